@@ -1,0 +1,87 @@
+//! Text from outside: decoding it, showing it safely, and guessing what a typing error meant.
+
+use std::borrow::Cow;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+/// Bytes that are not text in the encoding that they claim.
+#[derive(Debug, thiserror::Error)]
+#[error("the bytes are not valid {0}")]
+pub struct Undecodable(&'static str);
+
+/// Decodes by the byte-order mark, else as `declared`, else as UTF-8. Never replaces a character.
+pub fn decode<'a>(
+    bytes: &'a [u8],
+    declared: Option<&'static Encoding>,
+) -> Result<Cow<'a, str>, Undecodable> {
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or_else(|| match bytes {
+        // All our formats begin in ASCII, which betrays UTF-16 even without a mark.
+        [1..=127, 0, ..] => (UTF_16LE, 0),
+        [0, 1..=127, ..] => (UTF_16BE, 0),
+        // A declaration that was readable as ASCII cannot be right about UTF-16.
+        _ => (declared.map_or(UTF_8, Encoding::output_encoding), 0),
+    });
+    encoding
+        .decode_without_bom_handling_and_without_replacement(&bytes[mark..])
+        .ok_or(Undecodable(encoding.name()))
+}
+
+/// Escapes whatever could move a terminal's cursor, break a log line or reorder the text around it.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for c in text.chars() {
+        if is_unprintable(c) {
+            shown.extend(c.escape_default());
+        } else {
+            shown.push(c);
+        }
+    }
+    shown
+}
+
+pub fn is_unprintable(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// The candidate that differs least from `typed`.
+pub fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let typed = typed.to_lowercase();
+    known
+        .into_iter()
+        .min_by_key(|candidate| strsim::damerau_levenshtein(&typed, &candidate.to_lowercase()))
+}
+
+/// An error with all its causes, as one line.
+pub fn causes(error: &dyn std::error::Error) -> String {
+    let mut line = error.to_string();
+    for cause in std::iter::successors(error.source(), |error| error.source()) {
+        let cause = cause.to_string();
+        if !line.contains(&cause) {
+            line = format!("{line}: {cause}");
+        }
+    }
+    printable(&line)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn utf16_is_read_with_and_without_a_mark() {
+        for bytes in [&b"\xff\xfea\0\xe4\0"[..], b"a\0\xe4\0", b"\0a\0\xe4"] {
+            assert_eq!(decode(bytes, None).unwrap(), "aä");
+        }
+    }
+
+    #[test]
+    fn a_legacy_encoding_is_never_guessed() {
+        let error = decode(b"K\xf6ln", None).unwrap_err();
+        assert_eq!(error.to_string(), "the bytes are not valid UTF-8");
+    }
+
+    #[test]
+    fn escapes_and_line_breaks_do_not_reach_a_terminal() {
+        assert_eq!(printable("ä\x1b[2J\n\u{9b}\u{202e}"), r"ä\u{1b}[2J\n\u{9b}\u{202e}");
+    }
+}
