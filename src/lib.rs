@@ -1,10 +1,22 @@
 //! x
+mod admin;
 mod catalogue;
 mod commerce;
+mod config;
 mod document;
+mod ebay;
 pub mod event;
+mod gateway;
+mod http;
+mod intake;
+mod metrics;
 mod normalize;
+mod pattern;
 mod platform;
+mod privacy;
 mod refusal;
+mod relay;
 mod secret;
+mod server;
+mod store;
 mod text;

@@ -68,6 +68,9 @@ reasons! {
     UrlTokenRequired "url_token_required" 403
         "eBay does not sign this event, and the app has no URL token to know it by."
         "Set `platform.url_token` and append it to the ApplicationURL that eBay has."
+    UnsignedMail "unsigned_mail" 403
+        "eBay does not sign this event, and mail carries no URL token to know it by."
+        "Have returns and cases sent to the URL."
     SoapSignatureMissing "soap_signature_missing" 403
         "The envelope lacks the NotificationSignature or its Timestamp."
         "Nothing: eBay signs this event."
@@ -95,6 +98,9 @@ reasons! {
     TooSlow "too_slow" 408
         "The body did not arrive in time."
         "Check the network, or raise `limits.request_time`."
+    Incomplete "incomplete" 400
+        "The connection ended before the body did."
+        "Check the network and any proxy."
     NotFound "not_found" 404
         "No app has this path."
         "Compare the URL that eBay has with `platform.path` and `commerce.path`."

@@ -29,9 +29,18 @@ impl<'de> serde::Deserialize<'de> for Secret {
     }
 }
 
+/// A seller's lasting token.
+#[derive(Clone, Debug)]
+pub enum Credential {
+    /// OAuth's, which buys access tokens.
+    Refresh(Secret),
+    /// The Trading API's older kind.
+    AuthNAuth(Secret),
+}
+
 /// The SHA-256 of a secret: enough to recognise it, and safe to store.
-#[derive(Clone, Copy, Debug)]
-pub struct Fingerprint(pub [u8; 32]);
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
+pub struct Fingerprint([u8; 32]);
 
 impl Fingerprint {
     pub fn of(secret: &[u8]) -> Self {

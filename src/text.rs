@@ -39,8 +39,32 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
+/// The same JSON, with escapes for what [`printable`] escapes and JSON allows bare.
+pub fn printable_json(json: &str) -> Cow<'_, str> {
+    let is_bare = |c: char| c >= '\x7f' && is_unprintable(c);
+    if !json.bytes().fold(false, |seen, byte| seen | matches!(byte, 0x7f | 0xc2 | 0xe2)) {
+        return json.into();
+    }
+    let mut shown = String::with_capacity(json.len());
+    for part in json.split_inclusive(is_bare) {
+        match part.chars().next_back().filter(|&c| is_bare(c)) {
+            Some(c) => {
+                shown += &format!("{}\\u{:04x}", &part[..part.len() - c.len_utf8()], u32::from(c))
+            }
+            None => shown += part,
+        }
+    }
+    shown.into()
+}
+
 pub fn is_unprintable(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Puts stars for each secret.
+pub fn masked<'a>(text: &str, secrets: impl IntoIterator<Item = &'a str>) -> String {
+    let secrets = secrets.into_iter().filter(|secret| !secret.is_empty());
+    secrets.fold(text.to_owned(), |text, secret| text.replace(secret, "***"))
 }
 
 /// The candidate that differs least from `typed`.

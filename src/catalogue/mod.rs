@@ -8,6 +8,8 @@ use crate::event::Protocol;
 pub const UNKNOWN: &str = "ebay.unknown";
 /// The type that sets off an erasure.
 pub const ACCOUNT_DELETED: &str = "ebay.account.deleted";
+/// The type that has a seller's token tried.
+pub const AUTHORIZATION_REVOKED: &str = "ebay.account.authorization_revoked";
 /// The payload root of the SOAP events that eBay does not sign.
 pub const UNSIGNED_ROOT: &str = "NotificationEvent";
 
@@ -52,6 +54,12 @@ pub fn entries() -> &'static [Entry] {
     &ENTRIES
 }
 
+/// Every type, once.
+pub fn kinds() -> impl Iterator<Item = &'static str> {
+    let runs = entries().chunk_by(|a, b| a.kind == b.kind);
+    runs.filter_map(|run| Some(run.first()?.kind))
+}
+
 /// The rows for an event name or topic, in any letter case.
 pub fn named(protocol: Protocol, name: &str) -> impl Iterator<Item = &'static Entry> {
     let name = usual_spelling(name);
@@ -83,6 +91,11 @@ mod tests {
     #[test]
     fn every_row_is_read() {
         assert_eq!(entries().len(), rows().count());
+    }
+
+    #[test]
+    fn rows_are_sorted_by_type() {
+        assert!(entries().is_sorted_by_key(|entry| entry.kind));
     }
 
     #[test]

@@ -19,6 +19,13 @@ pub fn parse(bytes: &[u8], bounds: Bounds) -> Result<Value, Refusal> {
     )
 }
 
+/// Reads a stored event. Arrays can make it twice as deep as the XML that it came from.
+pub fn parse_own(bytes: &[u8]) -> serde_json::Result<Value> {
+    let mut reader = serde_json::Deserializer::from_slice(bytes);
+    reader.disable_recursion_limit();
+    serde::Deserialize::deserialize(&mut reader)
+}
+
 /// Applies the bounds before any value is built.
 fn measure(json: &[u8], bounds: Bounds) -> Result<(), Reason> {
     let (mut depth, mut values) = (0_usize, 0);

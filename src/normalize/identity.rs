@@ -45,6 +45,13 @@ pub(super) fn of_json(notification_id: Option<&str>, body: &Value, arrival: Arri
     hash.finish()
 }
 
+pub(super) fn of_polled(kind: &str, identity: &str, arrival: Arrival) -> Uuid {
+    let mut hash = Hash::new("poll", arrival);
+    hash.text(kind);
+    hash.text(identity);
+    hash.finish()
+}
+
 /// SHA-256 over parts that are each preceded by their length, so that no two sequences run together.
 struct Hash(Sha256);
 

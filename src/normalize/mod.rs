@@ -5,12 +5,14 @@ mod field;
 pub mod identity;
 mod members;
 mod payload;
+mod polled;
 
 use chrono::{DateTime, Utc};
 use serde_json::Value;
 use uuid::Uuid;
 
 use self::field::Field;
+pub use self::polled::Poll;
 use crate::{
     catalogue, commerce,
     event::{Data, Environment, Event, Origin, Protocol, Timestamp, Typed, User, VerifiedBy},

@@ -6,6 +6,7 @@ mod community;
 mod listing;
 mod order;
 
+pub use self::{listing::trading_listing, order::sale};
 use super::field::{Field, said};
 use crate::{
     catalogue,

@@ -1,0 +1,258 @@
+//! The `[apps.<name>]` tables, one for each of eBay's keysets.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use url::{Host, Url};
+
+use super::{
+    Subscriptions, amqp,
+    reader::{Parsed, Table, duration, flag, one_of},
+};
+use crate::{event::Environment, platform::Verifier, secret::Secret};
+
+#[derive(Clone, Debug)]
+pub struct App {
+    pub name: String,
+    pub environment: Environment,
+    pub keyset: Keyset,
+    pub exchange: String,
+    pub api_url: Url,
+    /// Where a seller gives consent.
+    pub auth_url: Url,
+    /// eBay's RuName.
+    pub redirect_uri: Option<String>,
+    pub platform: Option<Platform>,
+    pub commerce: Option<Commerce>,
+    pub subscriptions: Subscriptions,
+}
+
+#[derive(Clone, Debug)]
+pub struct Keyset {
+    pub app_id: String,
+    pub dev_id: Option<Secret>,
+    pub cert_id: Secret,
+    pub previous_cert_id: Option<Secret>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Platform {
+    pub path: String,
+    pub verifier: Verifier,
+    pub mail_max_skew: Duration,
+}
+
+#[derive(Clone, Debug)]
+pub struct Commerce {
+    pub path: String,
+    /// Exactly as written, because the challenge hashes it.
+    pub endpoint: String,
+    pub verification_token: Secret,
+}
+
+pub(super) fn read_all(tables: &Table) -> Vec<Arc<App>> {
+    let mut apps = Vec::new();
+    let mut paths = HashMap::new();
+    for name in tables.names() {
+        let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+        if !(1..=64).contains(&name.len()) || !name.bytes().all(allowed) {
+            tables.problem(&name, "must be named with at most 64 letters, digits, `-` and `_`");
+        }
+        let table = tables.table(&name);
+        let Some(app) = App::read(name, &table) else { continue };
+        let routes = [
+            ("platform.path", app.platform.as_ref().map(|it| &it.path)),
+            ("commerce.path", app.commerce.as_ref().map(|it| &it.path)),
+        ];
+        for (key, path) in routes.into_iter().filter_map(|(key, path)| Some((key, path?))) {
+            if let Some(other) = paths.insert(path.clone(), format!("apps.{}.{key}", app.name)) {
+                table
+                    .problem(key, format_args!("is the same as `{other}`; give each its own path"));
+            }
+        }
+        apps.push(Arc::new(app));
+    }
+    apps
+}
+
+impl App {
+    fn read(name: String, table: &Table) -> Option<Self> {
+        let worlds = [("production", Environment::Production), ("sandbox", Environment::Sandbox)];
+        let environment =
+            table.get("environment", one_of(worlds)).unwrap_or(Environment::Production);
+        let (exchange, domain) = match environment {
+            Environment::Production => ("ebay", "ebay.com"),
+            Environment::Sandbox => ("ebay.sandbox", "sandbox.ebay.com"),
+        };
+        let api_url = table.get("api_url", base_url);
+        // A stand-in for eBay on this machine has no second host.
+        let auth_url = table.get("auth_url", base_url).or(api_url.clone().filter(is_loopback));
+        let exchange = table.get("exchange", amqp::name).unwrap_or(exchange.to_owned());
+        let redirect_uri = table.secret("redirect_uri", word);
+        let keyset = Keyset::read(table);
+
+        let [soap, json] = ["platform", "commerce"].map(|name| table.table(name));
+        let takes_soap = soap.get("enabled", flag).unwrap_or(soap.exists() || table.has("dev_id"));
+        let takes_json = json.get("enabled", flag).unwrap_or(json.exists());
+        if takes_soap {
+            table
+                .require("dev_id", "the keyset's Dev ID, with which SOAP notifications are signed");
+        }
+        if takes_json {
+            json.require("endpoint", "the public URL, exactly as eBay's portal has it");
+            json.require(
+                "verification_token",
+                "the token in eBay's portal (`baygate token` makes one)",
+            );
+        }
+        if !takes_soap && !takes_json {
+            table.problem(
+                "dev_id",
+                "is needed for SOAP notifications, or `commerce.endpoint` and \
+                 `commerce.verification_token` for JSON ones; the app takes neither",
+            );
+        }
+        let platform = Platform::read(&soap, keyset.as_ref()).filter(|_| takes_soap);
+        let commerce = Commerce::read(&json).filter(|_| takes_json);
+        let subscriptions = Subscriptions::read(&table.table("subscriptions"));
+        Some(Self {
+            name,
+            environment,
+            keyset: keyset?,
+            exchange,
+            api_url: api_url.or(format!("https://api.{domain}").parse().ok())?,
+            auth_url: auth_url.or(format!("https://auth.{domain}").parse().ok())?,
+            redirect_uri,
+            platform,
+            commerce,
+            subscriptions,
+        })
+    }
+
+    /// The token that ends the SOAP route.
+    pub fn url_token(&self) -> Option<&Secret> {
+        self.platform.as_ref()?.verifier.url_tokens.first()
+    }
+
+    /// Every text that no output may show.
+    pub fn secrets(&self) -> impl Iterator<Item = &Secret> {
+        let keyset = &self.keyset;
+        (keyset.dev_id.iter().chain([&keyset.cert_id]).chain(&keyset.previous_cert_id))
+            .chain(self.platform.iter().flat_map(|it| &it.verifier.url_tokens))
+            .chain(self.commerce.iter().map(|it| &it.verification_token))
+    }
+}
+
+impl Keyset {
+    fn read(table: &Table) -> Option<Self> {
+        table.require("app_id", "the keyset's App ID (Client ID)");
+        table.require("cert_id", "the keyset's Cert ID (Client Secret)");
+        let app_id = table.secret("app_id", word);
+        let [dev_id, cert_id, previous_cert_id] = ["dev_id", "cert_id", "previous_cert_id"]
+            .map(|name| table.secret(name, word).map(Secret::from));
+        Some(Self { app_id: app_id?, dev_id, cert_id: cert_id?, previous_cert_id })
+    }
+
+    /// The current one first.
+    pub fn cert_ids(&self) -> impl Iterator<Item = &Secret> {
+        [&self.cert_id].into_iter().chain(&self.previous_cert_id)
+    }
+}
+
+impl Platform {
+    fn read(table: &Table, keyset: Option<&Keyset>) -> Option<Self> {
+        let token = |text: &str| {
+            match word(text)? {
+            token if token.contains(['/', '?', '#', '%', '"', '<', '>', '`', '{', '}', '\\']) => {
+                Err("has a character that cannot stand in a URL's path; `baygate token` makes a good one".into())
+            }
+            token => Ok(Secret::from(token)),
+        }
+        };
+        let tokens = ["url_token", "previous_url_token"].map(|name| table.secret(name, token));
+        if table.has("previous_url_token") {
+            table.require("url_token", "the new token");
+        }
+        let path = table.get("path", route).unwrap_or("/ebay/notify".to_owned());
+        let max_skew = table.get("max_skew", duration(1)).unwrap_or(Duration::from_mins(10));
+        let mail_max_skew = table.get("mail_max_skew", duration(1));
+        let keyset = keyset?;
+        let verifier = Verifier {
+            app_id: keyset.app_id.clone(),
+            dev_id: keyset.dev_id.clone()?,
+            cert_ids: keyset.cert_ids().cloned().collect(),
+            url_tokens: tokens.into_iter().flatten().collect(),
+            max_skew,
+        };
+        Some(Self {
+            path,
+            verifier,
+            mail_max_skew: mail_max_skew.unwrap_or(Duration::from_hours(24)),
+        })
+    }
+}
+
+impl Commerce {
+    fn read(table: &Table) -> Option<Self> {
+        let path = table.get("path", route).unwrap_or("/ebay/marketplace/deletion".to_owned());
+        let endpoint = table.secret("endpoint", |text| web_url(text).map(|_| text.to_owned()));
+        let verification_token = table.secret("verification_token", |token| {
+            let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+            if (32..=80).contains(&token.len()) && token.bytes().all(allowed) {
+                return Ok(Secret::from(token.to_owned()));
+            }
+            Err(format!(
+                "must be 32 to 80 letters, digits, `-` and `_`, as eBay demands, and has {} \
+                 characters; `baygate token` makes one",
+                token.chars().count()
+            ))
+        });
+        Some(Self { path, endpoint: endpoint?, verification_token: verification_token? })
+    }
+}
+
+fn word(text: &str) -> Parsed<String> {
+    if text.bytes().all(|byte| byte.is_ascii_graphic()) {
+        Ok(text.to_owned())
+    } else {
+        Err("has a space or a character that is not ASCII; copy it again".to_owned())
+    }
+}
+
+/// A path without its last slash, so the root is empty.
+fn route(text: &str) -> Parsed<String> {
+    let allowed = |byte: u8| byte.is_ascii_graphic() && !b"?#%".contains(&byte);
+    match text.trim_end_matches('/') {
+        "/healthz" => Err("is taken by the health check".to_owned()),
+        path if text.starts_with('/') && path.bytes().all(allowed) => Ok(path.to_owned()),
+        _ => {
+            Err("must be a path such as \"/ebay/notify\", with no host, space or `?#%`".to_owned())
+        }
+    }
+}
+
+pub fn web_url(text: &str) -> Parsed<Url> {
+    let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    (url.filter(|_| !text.contains(char::is_whitespace)))
+        .ok_or_else(|| "must be a whole URL, such as \"https://example.com/ebay\"".to_owned())
+}
+
+/// The keyset is sent there and keys are believed from there, so it must be https or this machine.
+fn base_url(text: &str) -> Parsed<Url> {
+    let url = web_url(text)?;
+    if url.scheme() != "https" && !is_loopback(&url) {
+        return Err("must be https, unless it is a loopback address".to_owned());
+    }
+    if !url.username().is_empty() || url.password().is_some() || url.query().is_some() {
+        return Err("must have no user, password or query".to_owned());
+    }
+    Ok(url)
+}
+
+pub fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Domain(name)) => name == "localhost",
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        None => false,
+    }
+}

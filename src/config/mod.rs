@@ -1,0 +1,265 @@
+//! The settings. `config.toml` at the top of the repository is their reference.
+
+mod amqp;
+mod app;
+mod dotenv;
+mod reader;
+mod source;
+mod subscriptions;
+
+use std::{
+    fmt,
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use bytesize::ByteSize;
+use tracing::level_filters::LevelFilter;
+
+use self::reader::{Reader, Table, address, count, duration, one_of, size};
+pub use self::{
+    amqp::{Amqp, BrokerUrl},
+    app::{App, Commerce, Keyset, Platform, is_loopback, web_url},
+    source::{ALIASES, Sources, read_text},
+    subscriptions::{SellerWishes, Subscriptions},
+};
+use crate::{document::Bounds, secret::Secret, text};
+
+const MINUTE: Duration = Duration::from_mins(1);
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub listen: SocketAddr,
+    pub tls: Option<Tls>,
+    pub admin: Admin,
+    pub store_dir: PathBuf,
+    pub retention: Duration,
+    pub amqp: Amqp,
+    /// How long one of eBay's keys is used before eBay is asked again.
+    pub key_cache: Duration,
+    pub reconcile_every: Option<Duration>,
+    /// How far polling stays behind the present.
+    pub reconcile_lag: Duration,
+    pub limits: Limits,
+    pub log: Log,
+    pub apps: Vec<Arc<App>>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Tls {
+    Files { certificate: PathBuf, key: PathBuf },
+    Acme { domains: Vec<String>, email: Option<String>, directory: String, ca: Option<PathBuf> },
+}
+
+#[derive(Clone, Debug)]
+pub struct Admin {
+    pub listen: SocketAddr,
+    pub password: Option<Secret>,
+    /// The names by which it may be reached, beside `localhost` and bare addresses.
+    pub hosts: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub soap_body: usize,
+    pub json_body: usize,
+    pub bounds: Bounds,
+    pub headers: usize,
+    pub connections: usize,
+    pub request_time: Duration,
+    pub bytes_in_flight: usize,
+    /// For each reason.
+    pub refusals: usize,
+    pub refusal_bytes: usize,
+    pub held: usize,
+    pub held_per_key: usize,
+    pub held_bytes: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Log {
+    pub json: bool,
+    pub level: LevelFilter,
+}
+
+/// All that is wrong with the settings or with the use of a command. The exit status is then 2.
+#[derive(Debug, thiserror::Error)]
+pub struct Invalid(pub Vec<String>);
+
+impl Invalid {
+    pub fn because(problem: impl fmt::Display) -> Self {
+        Self(vec![problem.to_string()])
+    }
+}
+
+impl fmt::Display for Invalid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let lines: Vec<_> = self.0.iter().map(|line| text::printable(line)).collect();
+        f.write_str(&lines.join("\n"))
+    }
+}
+
+impl Config {
+    pub fn load(file: Option<&Path>) -> Result<Self, Invalid> {
+        Self::read(Sources::gather(file))
+    }
+
+    /// Settings from this text alone, whatever the environment says.
+    pub fn from_toml(text: &str) -> Result<Self, Invalid> {
+        let mut sources = Sources::default();
+        sources.add_toml("the settings", text);
+        Self::read(sources)
+    }
+
+    pub fn read(sources: Sources) -> Result<Self, Invalid> {
+        if !sources.problems.is_empty() {
+            return Err(Invalid(sources.problems));
+        }
+        let reader = Reader::new(sources);
+        let root = reader.root();
+        let [server, store] = ["server", "store"].map(|name| root.table(name));
+        let apps = app::read_all(&root.table("apps"));
+        let config = Self {
+            listen: server.get("listen", address).unwrap_or(([0, 0, 0, 0], 8080).into()),
+            tls: Tls::read(&server.table("tls")),
+            admin: Admin::read(&root.table("admin")),
+            store_dir: store.path("dir").unwrap_or_else(|| store.beside_file("data".into())),
+            retention: store.get("retention", duration(0)).unwrap_or(7 * 24 * 60 * MINUTE),
+            amqp: Amqp::read(&root.table("amqp"), &apps),
+            key_cache: root.table("keys").get("cache", duration(1)).unwrap_or(60 * MINUTE),
+            reconcile_every: root.table("reconcile").get("every", duration(1)),
+            reconcile_lag: root.table("reconcile").get("lag", duration(0)).unwrap_or(2 * MINUTE),
+            limits: Limits::read(&root.table("limits")),
+            log: Log::read(&root.table("log")),
+            apps,
+        };
+        let problems = reader.finish();
+        if problems.is_empty() { Ok(config) } else { Err(Invalid(problems)) }
+    }
+
+    /// The app of that name, or without a name all of them. There is at least one.
+    pub fn select(&self, name: Option<&str>) -> Result<Vec<&Arc<App>>, Invalid> {
+        let apps = self.apps.iter();
+        let chosen: Vec<_> = apps.filter(|app| name.is_none_or(|it| it == app.name)).collect();
+        match name {
+            _ if !chosen.is_empty() => Ok(chosen),
+            Some(name) if !self.apps.is_empty() => Err(Invalid::because(format_args!(
+                "there is no app `{name}`; the settings have {}",
+                self.app_names()
+            ))),
+            _ => Err(Invalid::because(
+                "no app is set up; run `baygate init`, or set `apps.default.app_id` and \
+                 `cert_id` (EBAY_CLIENT_ID and EBAY_CLIENT_SECRET)",
+            )),
+        }
+    }
+
+    /// The app of that name, or the only one.
+    pub fn select_one(&self, name: Option<&str>) -> Result<&Arc<App>, Invalid> {
+        match self.select(name)?[..] {
+            [app] => Ok(app),
+            _ => {
+                Err(Invalid::because(format_args!("choose with --app among {}", self.app_names())))
+            }
+        }
+    }
+
+    fn app_names(&self) -> String {
+        self.apps.iter().map(|app| &*app.name).collect::<Vec<_>>().join(", ")
+    }
+}
+
+impl Tls {
+    fn read(table: &Table) -> Option<Self> {
+        let files = (table.path("certificate"), table.path("key"));
+        let domains = table.list("acme_domains", |domain| match url::Host::parse(domain) {
+            Ok(url::Host::Domain(domain)) if !domain.contains('*') => Ok(domain),
+            _ => Err("must be host names, such as \"ebay.example.com\"".to_owned()),
+        });
+        let email = table.get("acme_email", reader::text);
+        let directory = table.get("acme_directory", |url| web_url(url).map(String::from));
+        let ca = table.path("acme_ca");
+        match (files, domains.filter(|domains| !domains.is_empty())) {
+            ((None, None), None) => {}
+            ((Some(certificate), Some(key)), None) => {
+                return Some(Self::Files { certificate, key });
+            }
+            ((None, None), Some(domains)) => {
+                let lets_encrypt = rustls_acme::acme::LETS_ENCRYPT_PRODUCTION_DIRECTORY;
+                let directory = directory.unwrap_or(lets_encrypt.to_owned());
+                return Some(Self::Acme { domains, email, directory, ca });
+            }
+            (_, Some(_)) => {
+                table.problem("acme_domains", "is set beside certificate files; keep one")
+            }
+            (_, None) => {
+                table.require("certificate", "the PEM file with the certificate and its chain");
+                table.require("key", "the PEM file with the private key");
+            }
+        }
+        None
+    }
+}
+
+impl Admin {
+    fn read(table: &Table) -> Self {
+        let listen = table.get("listen", address).unwrap_or(([127, 0, 0, 1], 8081).into());
+        if !listen.ip().is_loopback() {
+            table.require("password", "a password, since `admin.listen` is not a loopback address");
+        }
+        Self {
+            listen,
+            password: table.secret("password", |text| reader::text(text).map(Secret::from)),
+            hosts: table.list("hosts", reader::text).unwrap_or_default(),
+        }
+    }
+}
+
+impl Limits {
+    fn read(table: &Table) -> Self {
+        let number = |name, most, usual| table.get(name, count(1..=most)).unwrap_or(usual);
+        let bytes = |name, least, most, usual| {
+            table.get(name, size(ByteSize::kib(least)..=ByteSize::mib(most))).unwrap_or(usual)
+        };
+        let usual = Bounds::default();
+        let limits = Self {
+            soap_body: bytes("soap_body", 1, 128, 8 << 20),
+            json_body: bytes("json_body", 1, 128, 1 << 20),
+            bounds: Bounds {
+                // The readers recurse, so the stack sets a limit to this limit.
+                depth: number("depth", 100, usual.depth),
+                elements: number("elements", 10_000_000, usual.elements),
+            },
+            headers: bytes("headers", 8, 1, 16 << 10),
+            connections: number("connections", 1_000_000, 4096),
+            request_time: table.get("request_time", duration(1)).unwrap_or(MINUTE / 6),
+            bytes_in_flight: bytes("bytes_in_flight", 1, 2048, 64 << 20),
+            refusals: number("refusals", 10_000_000, 10_000),
+            refusal_bytes: bytes("refusal_bytes", 1, 1 << 20, 64 << 20),
+            held: number("held", 1_000_000, 20_000),
+            held_per_key: number("held_per_key", 1_000_000, 10_000),
+            held_bytes: bytes("held_bytes", 1, 1 << 20, 64 << 20),
+        };
+        if limits.bytes_in_flight < limits.soap_body.max(limits.json_body) {
+            table.problem("bytes_in_flight", "must be at least `soap_body` and `json_body`");
+        }
+        limits
+    }
+}
+
+impl Log {
+    fn read(table: &Table) -> Self {
+        let levels = [
+            ("error", LevelFilter::ERROR),
+            ("warn", LevelFilter::WARN),
+            ("info", LevelFilter::INFO),
+            ("debug", LevelFilter::DEBUG),
+        ];
+        Self {
+            json: table.get("format", one_of([("text", false), ("json", true)])).unwrap_or(false),
+            level: table.get("level", one_of(levels)).unwrap_or(LevelFilter::INFO),
+        }
+    }
+}

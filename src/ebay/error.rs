@@ -1,0 +1,57 @@
+//! What can go wrong with a call to eBay, each as a sentence with its cure.
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot reach {0}: {1}. Check the network and `api_url`")]
+    Unreachable(String, String),
+    #[error(
+        "eBay rejects the keyset. Check `app_id` and `cert_id`, and that they are of the app's `environment`"
+    )]
+    Keyset,
+    #[error("eBay rejects the seller's token. Add the seller again with `baygate sellers add`")]
+    Credential,
+    #[error(
+        "this takes an OAuth token, and the seller's is Auth'n'Auth. Add the seller again without --token"
+    )]
+    NeedsOauth,
+    #[error("eBay answers {status}{}: {message}. {}", id.map(|id| format!(" with error {id}")).unwrap_or_default(), cure(*status, *id))]
+    Api { status: u16, id: Option<u64>, message: String },
+    #[error("eBay's answer cannot be read: {0}. Check that `api_url` is eBay's API")]
+    Unreadable(String),
+}
+
+impl Error {
+    /// eBay's number for the error.
+    pub fn id(&self) -> Option<u64> {
+        match self {
+            Self::Api { id, .. } => *id,
+            _ => None,
+        }
+    }
+
+    pub fn status(&self) -> Option<u16> {
+        match self {
+            Self::Api { status, .. } => Some(*status),
+            _ => None,
+        }
+    }
+}
+
+fn cure(status: u16, id: Option<u64>) -> &'static str {
+    match (status, id.unwrap_or(0)) {
+        (_, 195_020) => "The challenge failed; `baygate doctor` finds out why",
+        (_, 195_003 | 195_026) => "Set `subscriptions.alert_email`, and apply again",
+        (_, 195_021 | 195_012) => "It is there already; apply again",
+        (_, 195_024) => "Another subscription uses it; remove that first",
+        (_, 195_015) => "The destination is not enabled; apply again once `baygate doctor` passes",
+        (_, 195_002) => "Check the name in `subscriptions.topics`",
+        (_, 195_011 | 1100) => {
+            "The token lacks a scope; for a seller's topic, give consent again with `baygate sellers add`"
+        }
+        (429, _) | (_, 2001 | 518) => "The quota is used up; try again later",
+        (401, _) => "Check the keyset, and that it is of the app's `environment`",
+        (500.., _) | (_, 10_007) => "The fault is eBay's; try again later",
+        (300..=399, _) => "Redirects are not followed; check `api_url`",
+        _ => "Correct what it names, and try again",
+    }
+}

@@ -1,0 +1,142 @@
+//! Calls to eBay: OAuth, public keys, the Notification API and the Trading API.
+
+mod error;
+mod keyring;
+pub mod notification;
+mod oauth;
+pub mod preferences;
+pub mod trading;
+
+use std::{sync::Arc, time::Duration};
+
+use chrono::{DateTime, Utc};
+use reqwest::{RequestBuilder, header::HeaderMap, redirect::Policy};
+use url::Url;
+
+pub use self::{
+    error::Error,
+    keyring::{Keyring, Lookup, Need},
+    oauth::{BASE_SCOPE, Grant},
+};
+use crate::{
+    config::{App, is_loopback},
+    http, text,
+};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_ANSWER: usize = 64 << 20;
+/// The waits before a call is made again, unless eBay names one.
+const BACKOFF: [Duration; 3] =
+    [Duration::from_millis(250), Duration::from_secs(1), Duration::from_secs(4)];
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(30);
+
+type Result<T> = std::result::Result<T, Error>;
+
+/// eBay, as one app sees it.
+pub struct Client {
+    pub app: Arc<App>,
+    http: reqwest::Client,
+    /// The application's own access.
+    own: Grant,
+}
+
+/// Whether a call that fails for a passing reason is made again.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Tries {
+    Once,
+    Several,
+}
+
+struct Answer {
+    status: u16,
+    headers: HeaderMap,
+    body: Vec<u8>,
+}
+
+/// A client for calls to `url`. It follows no redirect.
+pub fn http_client(url: &Url) -> reqwest::ClientBuilder {
+    let builder = reqwest::Client::builder()
+        .user_agent(concat!("baygate/", env!("CARGO_PKG_VERSION")))
+        .redirect(Policy::none())
+        .connect_timeout(CONNECT_TIMEOUT)
+        .timeout(CALL_TIMEOUT);
+    let builder = if is_loopback(url) { builder.no_proxy() } else { builder };
+    // Without this, plain http fails on a machine that has no certificates.
+    if url.scheme() == "http" { builder.tls_certs_only([]) } else { builder }
+}
+
+impl Client {
+    pub fn new(app: Arc<App>) -> Result<Self> {
+        let http = http_client(&app.api_url).build().map_err(|error| unreachable(&app, error))?;
+        Ok(Self { app, http, own: Grant::application() })
+    }
+
+    fn url(&self, path: &str) -> Url {
+        path.split('/').fold(self.app.api_url.clone(), |url, part| http::with_segment(&url, part))
+    }
+
+    /// eBay's time, from the Date header of any answer.
+    pub async fn time(&self) -> Result<Option<DateTime<Utc>>> {
+        let url = self.url("commerce/notification/v1/topic");
+        let answer = self.send(Tries::Once, || self.http.get(url.clone())).await?;
+        let date = http::header(&answer.headers, "date").map(DateTime::parse_from_rfc2822);
+        Ok(date.and_then(|date| Some(date.ok()?.to_utc())))
+    }
+
+    /// Backs off on a lost connection, a 429 and a 5xx.
+    async fn send(&self, tries: Tries, request: impl Fn() -> RequestBuilder) -> Result<Answer> {
+        let mut waits = BACKOFF.into_iter().filter(|_| tries == Tries::Several);
+        loop {
+            let answer = self.send_once(request()).await;
+            let asked = match &answer {
+                Ok(it) if it.status == 429 || it.status >= 500 => {
+                    http::header(&it.headers, "retry-after")
+                }
+                Err(Error::Unreachable(..)) => None,
+                _ => return answer,
+            };
+            let asked = asked.and_then(|seconds| seconds.parse().ok()).map(Duration::from_secs);
+            match waits.next().map(|wait| wait.max(asked.unwrap_or_default())) {
+                Some(wait) if wait <= MAX_RETRY_AFTER => tokio::time::sleep(wait).await,
+                _ => return answer,
+            }
+        }
+    }
+
+    async fn send_once(&self, request: RequestBuilder) -> Result<Answer> {
+        let failed = |error| unreachable(&self.app, error);
+        let mut response = request.send().await.map_err(failed)?;
+        let mut body = Vec::new();
+        while let Some(chunk) = response.chunk().await.map_err(failed)? {
+            body.extend_from_slice(&chunk);
+            if body.len() > MAX_ANSWER {
+                return Err(Error::Unreadable("it is larger than 64 MiB".to_owned()));
+            }
+        }
+        Ok(Answer { status: response.status().as_u16(), headers: response.headers().clone(), body })
+    }
+
+    /// eBay quotes the request in some messages, and the request can hold a secret.
+    fn api_error(&self, status: u16, id: Option<u64>, message: &str, token: Option<&str>) -> Error {
+        let secrets = self.app.secrets().map(|secret| secret.expose()).chain(token);
+        let message: String = text::masked(message, secrets).chars().take(400).collect();
+        let message = match message.trim().trim_end_matches('.') {
+            "" => "no reason given".to_owned(),
+            message => text::printable(message),
+        };
+        Error::Api { status, id, message }
+    }
+}
+
+fn unreachable(app: &App, error: reqwest::Error) -> Error {
+    Error::Unreachable(app.api_url.authority().to_owned(), text::causes(&error.without_url()))
+}
+
+impl Answer {
+    fn json<T: serde::de::DeserializeOwned>(&self) -> Result<T> {
+        // serde's message could quote a token.
+        serde_json::from_slice(&self.body)
+            .map_err(|_| Error::Unreadable("it is not the JSON that was expected".to_owned()))
+    }
+}

@@ -1,0 +1,254 @@
+//! The Notification API: keys, the configuration, destinations, topics and subscriptions.
+
+use reqwest::Method;
+use serde::{Deserialize, de::DeserializeOwned};
+use serde_json::{Value, json};
+use url::Url;
+
+use super::{Answer, Client, Error, Grant, Result, Tries};
+use crate::{
+    commerce::{KeyDocument, KeyId},
+    config::Commerce,
+    http,
+    secret::Secret,
+};
+
+pub const ENABLED: &str = "ENABLED";
+const MAX_PAGES: usize = 100;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Destination {
+    pub destination_id: String,
+    #[serde(default)]
+    pub name: String,
+    pub status: String,
+    pub delivery_config: DeliveryConfig,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct DeliveryConfig {
+    pub endpoint: String,
+    pub verification_token: Option<Secret>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Subscription {
+    pub subscription_id: String,
+    pub topic_id: String,
+    pub status: String,
+    pub destination_id: String,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Topic {
+    pub topic_id: String,
+    #[serde(default)]
+    pub authorization_scopes: Vec<String>,
+    scope: String,
+    #[serde(default)]
+    supported_payloads: Vec<Payload>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Payload {
+    schema_version: String,
+    #[serde(default)]
+    deprecated: bool,
+}
+
+impl Topic {
+    /// Whether it is subscribed for each seller, and not once for the application.
+    pub fn is_per_user(&self) -> bool {
+        self.scope == "USER"
+    }
+
+    /// The newest schema that is not deprecated.
+    fn payload(&self) -> Value {
+        let rank = |it: &&Payload| {
+            let numbers = it.schema_version.split('.').map(|number| number.parse::<u32>().ok());
+            (!it.deprecated, numbers.collect::<Vec<_>>())
+        };
+        let version =
+            self.supported_payloads.iter().max_by_key(rank).map_or("1.0", |it| &it.schema_version);
+        json!({"format": "JSON", "schemaVersion": version, "deliveryProtocol": "HTTPS"})
+    }
+}
+
+/// A seller, or with `None` the application.
+pub type Caller<'a> = Option<&'a Grant>;
+
+impl Client {
+    /// One attempt: the keyring decides when there may be another.
+    pub(super) async fn public_key(&self, id: &KeyId) -> Result<KeyDocument> {
+        let url = self.resource(&["public_key", id.as_str()]);
+        self.call(None, Tries::Once, Method::GET, url, None).await?.json()
+    }
+
+    pub async fn alert_email(&self) -> Result<Option<String>> {
+        match self.rest(None, Method::GET, &["config"], None).await {
+            Ok(answer) => Ok(answer.json::<Value>()?["alertEmail"].as_str().map(str::to_owned)),
+            Err(error) if error.id() == Some(195_026) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub async fn set_alert_email(&self, email: &str) -> Result<()> {
+        self.rest(None, Method::PUT, &["config"], Some(json!({"alertEmail": email})))
+            .await
+            .map(drop)
+    }
+
+    pub async fn destinations(&self) -> Result<Vec<Destination>> {
+        self.list(None, "destination").await
+    }
+
+    /// Creates an enabled destination, or makes `existing` one. eBay sends the challenge first.
+    pub async fn put_destination(
+        &self,
+        existing: Option<&Destination>,
+        it: &Commerce,
+    ) -> Result<String> {
+        let body = json!({
+            "name": existing.map_or("baygate", |it| &it.name),
+            "status": ENABLED,
+            "deliveryConfig": {"endpoint": it.endpoint, "verificationToken": it.verification_token.expose()},
+        });
+        match existing.map(|it| &it.destination_id) {
+            Some(id) => self
+                .rest(None, Method::PUT, &["destination", id], Some(body))
+                .await
+                .map(|_| id.clone()),
+            None => created(&self.rest(None, Method::POST, &["destination"], Some(body)).await?),
+        }
+    }
+
+    pub async fn delete_destination(&self, id: &str) -> Result<()> {
+        self.rest(None, Method::DELETE, &["destination", id], None).await.map(drop)
+    }
+
+    pub async fn topics(&self) -> Result<Vec<Topic>> {
+        self.list(None, "topic").await
+    }
+
+    pub async fn subscriptions(&self, caller: Caller<'_>) -> Result<Vec<Subscription>> {
+        self.list(caller, "subscription").await
+    }
+
+    /// Creates an enabled subscription, or makes the one with `id` so.
+    pub async fn put_subscription(
+        &self,
+        caller: Caller<'_>,
+        id: Option<&str>,
+        topic: &Topic,
+        destination: &str,
+    ) -> Result<()> {
+        let mut body =
+            json!({"status": ENABLED, "destinationId": destination, "payload": topic.payload()});
+        match id {
+            Some(id) => self.rest(caller, Method::PUT, &["subscription", id], Some(body)).await,
+            None => {
+                body["topicId"] = topic.topic_id.as_str().into();
+                self.rest(caller, Method::POST, &["subscription"], Some(body)).await
+            }
+        }
+        .map(drop)
+    }
+
+    pub async fn delete_subscription(&self, caller: Caller<'_>, id: &str) -> Result<()> {
+        self.rest(caller, Method::DELETE, &["subscription", id], None).await.map(drop)
+    }
+
+    /// Has eBay send a made-up notification.
+    pub async fn test_subscription(&self, caller: Caller<'_>, id: &str) -> Result<()> {
+        self.rest(caller, Method::POST, &["subscription", id, "test"], None).await.map(drop)
+    }
+
+    fn resource(&self, path: &[&str]) -> Url {
+        path.iter()
+            .fold(self.url("commerce/notification/v1"), |url, part| http::with_segment(&url, part))
+    }
+
+    /// Of a `next` link only the continuation token is used, so it cannot lead anywhere else.
+    async fn list<T: DeserializeOwned>(&self, caller: Caller<'_>, name: &str) -> Result<Vec<T>> {
+        let unreadable = |why: &str| Error::Unreadable(format!("the list of {name}s {why}"));
+        let (mut items, mut token) = (Vec::new(), None);
+        for _ in 0..MAX_PAGES {
+            let mut url = self.resource(&[name]);
+            let token_pair = token.iter().map(|token| ("continuation_token", token));
+            url.query_pairs_mut().append_pair("limit", "100").extend_pairs(token_pair);
+            let mut page: Value =
+                self.call(caller, Tries::Several, Method::GET, url.clone(), None).await?.json()?;
+            let array = page.get_mut(format!("{name}s")).map(Value::take).unwrap_or_default();
+            let array: Option<Vec<T>> =
+                serde_json::from_value(array).map_err(|_| unreadable("lacks a field"))?;
+            items.extend(array.unwrap_or_default());
+            let Some(next) = page["next"].as_str().filter(|next| !next.is_empty()) else {
+                return Ok(items);
+            };
+            let next = url
+                .join(next)
+                .ok()
+                .and_then(|it| http::parameter(it.query()?, "continuation_token"));
+            token = Some(next.ok_or_else(|| unreadable("has a link with no continuation token"))?);
+        }
+        Err(unreadable("does not end"))
+    }
+
+    async fn rest(
+        &self,
+        caller: Caller<'_>,
+        method: Method,
+        path: &[&str],
+        body: Option<Value>,
+    ) -> Result<Answer> {
+        self.call(caller, Tries::Several, method, self.resource(path), body).await
+    }
+
+    async fn call(
+        &self,
+        caller: Caller<'_>,
+        tries: Tries,
+        method: Method,
+        url: Url,
+        body: Option<Value>,
+    ) -> Result<Answer> {
+        let (method, url, body) = (&method, &url, &body);
+        let call = |token: Secret| async move {
+            let request = || {
+                let request =
+                    self.http.request(method.clone(), url.clone()).bearer_auth(token.expose());
+                match body {
+                    Some(body) => request.json(body),
+                    None if method == Method::POST => request.header("content-length", 0),
+                    None => request,
+                }
+            };
+            let answer = self.send(tries, request).await?;
+            if (200..300).contains(&answer.status) {
+                return Ok(answer);
+            }
+            let error = &answer.json::<Value>().unwrap_or_default()["errors"][0];
+            let message = error["message"].as_str().unwrap_or_default();
+            Err(self.api_error(
+                answer.status,
+                error["errorId"].as_u64(),
+                message,
+                Some(token.expose()),
+            ))
+        };
+        self.authorized(caller.unwrap_or(&self.own), tries, |it| it.status() == Some(401), call)
+            .await
+    }
+}
+
+/// The id of a new thing is only in `Location`.
+fn created(answer: &Answer) -> Result<String> {
+    let id = http::header(&answer.headers, "location").and_then(|url| url.rsplit('/').next());
+    let id = id.filter(|id| !id.is_empty()).map(str::to_owned);
+    id.ok_or_else(|| Error::Unreadable("it has no Location".to_owned()))
+}

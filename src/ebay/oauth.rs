@@ -1,0 +1,171 @@
+//! Access tokens, for the application and for sellers, and a seller's consent.
+
+use std::time::Duration;
+
+use serde::Deserialize;
+use tokio::{sync::Mutex, time::Instant};
+use url::Url;
+
+use super::{Client, Error, Result, Tries};
+use crate::{
+    http,
+    secret::{Credential, Secret},
+};
+
+pub const BASE_SCOPE: &str = "https://api.ebay.com/oauth/api_scope";
+/// eBay issues 1,000 application tokens a day. Where it rejects a fresh one too, more will not help.
+const RENEWAL_PAUSE: Duration = Duration::from_mins(2);
+
+/// On whose behalf a call is made, with the access token that was last issued for that.
+pub struct Grant {
+    credential: Option<Credential>,
+    access: Mutex<Option<Access>>,
+}
+
+struct Access {
+    token: Secret,
+    good_until: Instant,
+    /// A rejection before this time is no reason for a new one.
+    keep_until: Instant,
+}
+
+#[derive(Default, Deserialize)]
+struct Tokens {
+    access_token: Option<Secret>,
+    expires_in: Option<u32>,
+    refresh_token: Option<Secret>,
+    error: Option<String>,
+    error_description: Option<String>,
+}
+
+impl Grant {
+    pub(super) fn application() -> Self {
+        Self { credential: None, access: Mutex::default() }
+    }
+
+    pub fn seller(credential: Credential) -> Self {
+        Self { credential: Some(credential), access: Mutex::default() }
+    }
+
+    pub(super) fn auth_n_auth(&self) -> Option<&Secret> {
+        match &self.credential {
+            Some(Credential::AuthNAuth(token)) => Some(token),
+            _ => None,
+        }
+    }
+}
+
+impl Client {
+    /// Asks for the application's token, which shows whether eBay knows the keyset.
+    pub async fn try_keyset(&self) -> Result<()> {
+        self.access(&self.own, Tries::Several, None).await.map(drop)
+    }
+
+    /// Makes a call with an access token, and once more with a new one if `rejects` says so.
+    pub(super) async fn authorized<T, F: Future<Output = Result<T>>>(
+        &self,
+        grant: &Grant,
+        tries: Tries,
+        rejects: fn(&Error) -> bool,
+        call: impl Fn(Secret) -> F,
+    ) -> Result<T> {
+        let token = self.access(grant, tries, None).await?;
+        let first = call(token.clone()).await;
+        if !first.as_ref().is_err_and(rejects) {
+            return first;
+        }
+        let renewed = self.access(grant, tries, Some(&token)).await?;
+        if renewed.fingerprint() == token.fingerprint() {
+            return first;
+        }
+        let second = call(renewed).await;
+        if second.as_ref().is_err_and(rejects)
+            && let Some(access) = &mut *grant.access.lock().await
+        {
+            access.keep_until = Instant::now() + RENEWAL_PAUSE;
+        }
+        second
+    }
+
+    /// The lock is held across the request, so that many callers cause one.
+    async fn access(
+        &self,
+        grant: &Grant,
+        tries: Tries,
+        rejected: Option<&Secret>,
+    ) -> Result<Secret> {
+        let mut access = grant.access.lock().await;
+        let now = Instant::now();
+        if let Some(it) = &*access {
+            let is_rejected =
+                rejected.is_some_and(|token| token.fingerprint() == it.token.fingerprint());
+            if now < if is_rejected { it.keep_until } else { it.good_until } {
+                return Ok(it.token.clone());
+            }
+        }
+        let form = match &grant.credential {
+            None => [("grant_type", "client_credentials"), ("scope", BASE_SCOPE)],
+            Some(Credential::Refresh(it)) => {
+                [("grant_type", "refresh_token"), ("refresh_token", it.expose())]
+            }
+            Some(Credential::AuthNAuth(_)) => return Err(Error::NeedsOauth),
+        };
+        let tokens = self.tokens(&form, tries).await?;
+        let token =
+            tokens.access_token.ok_or_else(|| Error::Unreadable("it has no token".to_owned()))?;
+        let life = Duration::from_secs(tokens.expires_in.unwrap_or(7200).into());
+        *access =
+            Some(Access { token: token.clone(), good_until: now + life * 9 / 10, keep_until: now });
+        Ok(token)
+    }
+
+    async fn tokens(&self, form: &[(&str, &str)], tries: Tries) -> Result<Tokens> {
+        let (keyset, url) = (&self.app.keyset, self.url("identity/v1/oauth2/token"));
+        for cert_id in keyset.cert_ids() {
+            let request = || {
+                self.http
+                    .post(url.clone())
+                    .basic_auth(&keyset.app_id, Some(cert_id.expose()))
+                    .form(form)
+            };
+            let answer = self.send(tries, request).await?;
+            let tokens: Tokens = answer.json().unwrap_or_default();
+            match (answer.status, tokens.error.as_deref()) {
+                (200, _) => return Ok(tokens),
+                (401, _) | (_, Some("invalid_client")) => {}
+                (400, Some("invalid_grant")) => return Err(Error::Credential),
+                (status, error) => {
+                    let message = tokens.error_description.as_deref().or(error).unwrap_or_default();
+                    let sent = form.get(1).map(|(_, value)| *value);
+                    return Err(self.api_error(status, None, message, sent));
+                }
+            }
+        }
+        Err(Error::Keyset)
+    }
+
+    /// The page on which a seller gives consent.
+    pub fn consent_url(&self, redirect_uri: &str, scopes: &[String], state: &str) -> Url {
+        let mut url =
+            http::with_segment(&http::with_segment(&self.app.auth_url, "oauth2"), "authorize");
+        url.query_pairs_mut()
+            .append_pair("client_id", &self.app.keyset.app_id)
+            .append_pair("response_type", "code")
+            .append_pair("redirect_uri", redirect_uri)
+            .append_pair("scope", &scopes.join(" "))
+            .append_pair("state", state);
+        // A plus sign in a value is encoded by now, and `%20` is a space to every reader.
+        url.set_query(url.query().map(|query| query.replace('+', "%20")).as_deref());
+        url
+    }
+
+    /// Trades the code from a seller's consent for a refresh token.
+    pub async fn redeem(&self, code: &str, redirect_uri: &str) -> Result<Credential> {
+        let form =
+            [("grant_type", "authorization_code"), ("code", code), ("redirect_uri", redirect_uri)];
+        let token = self.tokens(&form, Tries::Several).await?.refresh_token;
+        token
+            .map(Credential::Refresh)
+            .ok_or_else(|| Error::Unreadable("it has no refresh token".to_owned()))
+    }
+}

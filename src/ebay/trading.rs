@@ -1,0 +1,160 @@
+//! The Trading API's envelope, and the calls by which sellers are known and polled.
+
+use std::{fmt::Display, time::Duration};
+
+use super::{Client, Error, Grant, Result, Tries};
+use crate::{
+    document::{
+        Bounds,
+        xml::{self, EBAY_NAMESPACE, Element},
+    },
+    event::{Timestamp, User},
+    secret::Secret,
+};
+
+const COMPATIBILITY_LEVEL: &str = "1379";
+/// A page of orders takes eBay far longer than other calls.
+const TIMEOUT: Duration = Duration::from_mins(1);
+const BOUNDS: Bounds = Bounds { depth: 64, elements: 2_000_000 };
+/// An Auth'n'Auth token that is invalid, expired or revoked.
+const DEAD_TOKEN: [u64; 4] = [931, 932, 16_110, 17_470];
+/// Likewise an OAuth access token.
+const DEAD_ACCESS: [u64; 2] = [21_916_984, 21_917_053];
+
+/// The content of a request. Text enters it only escaped.
+#[derive(Default)]
+pub struct Xml(String);
+
+impl Xml {
+    pub fn text(self, name: &str, value: impl Display) -> Self {
+        self.nest(name, Self(quick_xml::escape::escape(value.to_string()).into_owned()))
+    }
+
+    pub fn maybe(self, name: &str, value: Option<impl Display>) -> Self {
+        value.into_iter().fold(self, |xml, value| xml.text(name, value))
+    }
+
+    pub fn nest(mut self, name: &str, content: Self) -> Self {
+        self.0 += &format!("<{name}>{}</{name}>", content.0);
+        self
+    }
+}
+
+/// An answer whose `Ack` was good. Only this module can make one.
+pub struct Response(String);
+
+impl Response {
+    pub fn root(&self) -> Result<Element<'_>> {
+        xml::parse(&self.0, BOUNDS)
+            .map_err(|refusal| Error::Unreadable(refusal.reason.code().to_owned()))
+    }
+}
+
+impl Client {
+    /// Whose token this is.
+    pub async fn user(&self, seller: &Grant) -> Result<User> {
+        let response = self.trade(seller, "GetUser", Xml::default()).await?;
+        let root = response.root()?;
+        let text = |name| root.all("User").next()?.text_of(name).map(str::to_owned);
+        let username =
+            text("UserID").ok_or_else(|| Error::Unreadable("it names no user".to_owned()))?;
+        Ok(User { username: Some(username), user_id: None, eias_token: text("EIASToken") })
+    }
+
+    /// One page, counting from 1, of the orders that changed in a span of at most 30 days.
+    pub async fn orders(
+        &self,
+        seller: &Grant,
+        [from, to]: [Timestamp; 2],
+        page: u32,
+    ) -> Result<Response> {
+        let request = Xml::default()
+            .text("DetailLevel", "ReturnAll")
+            .text("OrderRole", "Seller")
+            .text("ModTimeFrom", from)
+            .text("ModTimeTo", to)
+            .nest(
+                "Pagination",
+                Xml::default().text("EntriesPerPage", 100).text("PageNumber", page),
+            );
+        self.trade(seller, "GetOrders", request).await
+    }
+
+    /// The listings that changed in a span of under 48 hours. There is no paging.
+    pub async fn seller_events(
+        &self,
+        seller: &Grant,
+        [from, to]: [Timestamp; 2],
+    ) -> Result<Response> {
+        let request = Xml::default()
+            .text("DetailLevel", "ReturnAll")
+            .text("ModTimeFrom", from)
+            .text("ModTimeTo", to);
+        self.trade(seller, "GetSellerEvents", request).await
+    }
+
+    pub(super) async fn trade(&self, seller: &Grant, call: &str, request: Xml) -> Result<Response> {
+        let Some(token) = seller.auth_n_auth() else {
+            let rejects = |error: &Error| {
+                error.status() == Some(401)
+                    || error
+                        .id()
+                        .is_some_and(|id| DEAD_ACCESS.contains(&id) || DEAD_TOKEN.contains(&id))
+            };
+            let post = |token| self.post(call, &request.0, token, true);
+            return self.authorized(seller, Tries::Several, rejects, post).await;
+        };
+        let credentials = Xml::default()
+            .nest("RequesterCredentials", Xml::default().text("eBayAuthToken", token.expose()));
+        match self.post(call, &(credentials.0 + &request.0), token.clone(), false).await {
+            Err(error) if error.id().is_some_and(|id| DEAD_TOKEN.contains(&id)) => {
+                Err(Error::Credential)
+            }
+            other => other,
+        }
+    }
+
+    async fn post(
+        &self,
+        call: &str,
+        content: &str,
+        token: Secret,
+        oauth: bool,
+    ) -> Result<Response> {
+        let body = format!(
+            r#"<?xml version="1.0" encoding="UTF-8"?><{call}Request xmlns="{EBAY_NAMESPACE}">{content}</{call}Request>"#
+        );
+        let request = || {
+            let request =
+                (self.http.post(self.url("ws/api.dll")).timeout(TIMEOUT).body(body.clone()))
+                    .header("content-type", "text/xml; charset=utf-8")
+                    .header("x-ebay-api-call-name", call)
+                    .header("x-ebay-api-siteid", 0)
+                    .header("x-ebay-api-compatibility-level", COMPATIBILITY_LEVEL);
+            if oauth { request.header("x-ebay-api-iaf-token", token.expose()) } else { request }
+        };
+        let answer = self.send(Tries::Several, request).await?;
+        let failed =
+            |id, message: &str| self.api_error(answer.status, id, message, Some(token.expose()));
+        if answer.status != 200 {
+            return Err(failed(None, ""));
+        }
+        let text = xml::decode(&answer.body, None)
+            .map_err(|it| Error::Unreadable(it.reason.code().to_owned()))?;
+        let response = Response(text.into_owned());
+        let root = response.root()?;
+        if !matches!(root.text_of("Ack"), Some("Success" | "Warning")) {
+            // Warnings come in the same list, and may come first.
+            let error =
+                root.all("Errors").min_by_key(|it| it.text_of("SeverityCode") == Some("Warning"));
+            let text = |name| error?.text_of(name);
+            let id = text("ErrorCode").and_then(|code| code.parse().ok());
+            return Err(failed(
+                id,
+                text("LongMessage").or(text("ShortMessage")).unwrap_or_default(),
+            ));
+        }
+        drop(root);
+        Ok(response)
+    }
+}

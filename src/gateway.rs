@@ -1,0 +1,154 @@
+//! A running gateway: the two listeners, the relay and the chores, started and stopped together.
+
+use std::{fmt::Display, net::SocketAddr, sync::Arc, time::Duration};
+
+use anyhow::{Result, anyhow};
+use tokio::{
+    task::JoinSet,
+    time::{sleep, timeout},
+};
+use tokio_util::sync::CancellationToken;
+use tracing::{info, warn};
+
+use crate::{
+    admin,
+    config::{Config, Invalid},
+    http::{Acceptor, Listener},
+    intake::Intake,
+    relay::Relay,
+    server,
+    store::{Access, Store},
+};
+
+const SECOND: Duration = Duration::from_secs(1);
+/// How long the relay may go on after the last answer. What it does not finish stays in the store.
+const LAST_CALL: Duration = Duration::from_secs(2);
+
+pub struct Gateway {
+    pub public: SocketAddr,
+    pub admin: SocketAddr,
+    pub intake: Arc<Intake>,
+    listeners: (JoinSet<()>, CancellationToken),
+    relay: (JoinSet<()>, CancellationToken),
+    chores: JoinSet<()>,
+}
+
+impl Gateway {
+    pub async fn start(config: Config) -> Result<Self> {
+        config.select(None)?;
+        // A shell's usual 1,024 descriptors would be fewer than `limits.connections`.
+        let _ = rlimit::increase_nofile_limit(config.limits.connections as u64 + 1024);
+        let store = Store::open(&config.store_dir, Access::Serve)?;
+        let mut public = bind("server.listen", config.listen)?;
+        let private = bind("admin.listen", config.admin.listen)?;
+        let mut chores = JoinSet::new();
+        if let Some(tls) = &config.tls {
+            let started = Acceptor::new(tls, &config.store_dir);
+            let (acceptor, renewal) =
+                started.map_err(|error| Invalid::because(format_args!("{error:#}")))?;
+            public.tls = Some(acceptor);
+            chores.spawn(renewal);
+        }
+        // This write also syncs what a killed process left in the log, before any of it is called a
+        // duplicate. On a full disk the gateway starts all the same, and answers 503.
+        if let Err(error) = store.set_broker(false, "connecting".to_owned()).await {
+            warn!(%error, "cannot write");
+        }
+        let intake = Intake::new(config, store.clone()).await?;
+        let mut it = Self {
+            public: public.address,
+            admin: private.address,
+            intake: intake.clone(),
+            listeners: Default::default(),
+            relay: Default::default(),
+            chores,
+        };
+        it.listeners.0.spawn(server::serve(public, intake.clone(), it.listeners.1.clone()));
+        it.listeners.0.spawn(admin::serve(private, intake.clone(), it.listeners.1.clone()));
+        let (amqp, metrics) = (intake.config.amqp.clone(), intake.metrics.clone());
+        it.relay.0.spawn(Relay { amqp, store, metrics, stop: it.relay.1.clone() }.run());
+        it.start_chores();
+        info!(public = %it.public, admin = %it.admin, "listening");
+        Ok(it)
+    }
+
+    fn start_chores(&mut self) {
+        self.every(
+            "finish erasures",
+            2 * SECOND,
+            |it| async move { it.store.scrub().await.map(drop) },
+        );
+        self.every("verify held notifications", SECOND, |it| async move { it.review_held().await });
+        self.every("check sellers' tokens", 2 * SECOND, |it| async move {
+            let checked = it.check_sellers().await;
+            // Each try spends quota.
+            sleep(if checked.is_ok() { Duration::ZERO } else { 300 * SECOND }).await;
+            checked
+        });
+        self.every("expire events", 5 * SECOND, |it| async move {
+            it.store.expire(it.config.retention).await
+        });
+        self.every(
+            "forget what is old",
+            3600 * SECOND,
+            |it| async move { it.store.forget().await },
+        );
+        if let Some(every) = self.intake.config.reconcile_every {
+            self.every("poll eBay", every, |it| async move {
+                for account in &it.accounts {
+                    it.reconcile(&account.ebay, None, None).await?;
+                }
+                anyhow::Ok(())
+            });
+        }
+    }
+
+    /// Does a chore now, and again after each pause. A lasting failure is logged once.
+    fn every<E: Display, F: Future<Output = Result<(), E>> + Send>(
+        &mut self,
+        what: &'static str,
+        pause: Duration,
+        chore: impl Fn(Arc<Intake>) -> F + Send + 'static,
+    ) {
+        let intake = self.intake.clone();
+        self.chores.spawn(async move {
+            let mut last = None;
+            loop {
+                let failure = chore(intake.clone()).await.err().map(|error| error.to_string());
+                if let Some(error) = failure.as_ref().filter(|_| failure != last) {
+                    warn!(error, "cannot {what}");
+                }
+                last = failure;
+                sleep(pause).await;
+            }
+        });
+    }
+
+    /// Serves until `stop`, then finishes the requests under way. No part ends by itself, so if one
+    /// does, the whole stops too, for its supervisor to start it again.
+    pub async fn run_until(mut self, stop: impl Future<Output = ()>) -> Result<()> {
+        let broken = tokio::select! {
+            () = stop => None,
+            ended = self.listeners.0.join_next() => ended,
+            ended = self.relay.0.join_next() => ended,
+            ended = self.chores.join_next() => ended,
+        };
+        info!("stopping");
+        self.listeners.1.cancel();
+        while self.listeners.0.join_next().await.is_some() {}
+        self.chores.shutdown().await;
+        self.relay.1.cancel();
+        let _ = timeout(LAST_CALL, self.relay.0.join_next()).await;
+        self.relay.0.shutdown().await;
+        let _ = timeout(LAST_CALL, self.intake.store.scrub()).await;
+        broken.map_or(Ok(()), |ended| Err(anyhow!("a part of the gateway has ended: {ended:?}")))
+    }
+}
+
+fn bind(key: &str, address: SocketAddr) -> Result<Listener, Invalid> {
+    Listener::bind(address).map_err(|error| {
+        Invalid::because(format_args!(
+            "cannot listen on {address}: {error}; stop what uses it, or set `{key}` to another address"
+        ))
+    })
+}

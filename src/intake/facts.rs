@@ -1,0 +1,69 @@
+//! What an event tells about orders and listings, so that polling does not tell it again.
+
+use sha2::{Digest, Sha256};
+
+use crate::{
+    event::{Event, Listing, Money, Order},
+    store::Fact,
+};
+
+pub fn of(event: &Event) -> Vec<Fact> {
+    let (origin, typed) = (&event.data.origin, &event.data.typed);
+    let fact = |about: [&str; 3], value: &str| Fact {
+        about: hash(&[origin.environment.as_str(), &origin.app, about[0], about[1], about[2]]),
+        value: hash(&[value]),
+    };
+    // An order's id can change, so its lines are what is known again.
+    let lines = |kind, order: Option<&Order>| {
+        let lines = order.into_iter().flat_map(|order| &order.line_items);
+        let facts = lines.filter_map(|line| {
+            let sale = line.transaction_id.as_ref().or(line.line_item_id.as_ref())?;
+            Some(fact([kind, line.item_id.as_ref()?, sale], ""))
+        });
+        facts.collect()
+    };
+    let listing = typed.listing.as_ref().and_then(|it| Some((it, it.item_id.as_deref()?)));
+    match (event.kind.as_str(), listing) {
+        (kind @ ("ebay.order.created" | "ebay.order.confirmed" | "ebay.order.shipped"), _) => {
+            lines(kind, typed.order.as_ref())
+        }
+        ("ebay.auction.ended", _) => {
+            lines("ebay.order.created", typed.auction.as_ref().and_then(|it| it.order.as_ref()))
+        }
+        (kind @ "ebay.listing.ended", Some((_, id))) => vec![fact([kind, id, ""], "")],
+        (_, Some((listing, id))) => {
+            terms(listing).map(|(name, value)| fact(["listing", id, name], &value)).collect()
+        }
+        _ => Vec::new(),
+    }
+}
+
+/// What a seller revises. Each stands alone, since a poll has fewer fields than a notification.
+fn terms(it: &Listing) -> impl Iterator<Item = (&'static str, String)> {
+    let takes_bids = it.buying_options.iter().any(|option| option == "auction");
+    let variations = it.variations.iter().map(|it| {
+        let (sku, price) = (it.sku.as_deref().unwrap_or_default(), amount(it.price.as_ref()));
+        format!("{sku} {} {}\n", price.unwrap_or_default(), it.quantity.unwrap_or_default())
+    });
+    let terms = [
+        ("title", it.title.clone()),
+        ("sku", it.sku.clone()),
+        ("price", amount(it.price.as_ref()).filter(|_| !takes_bids)),
+        ("quantity", it.quantity.map(|quantity| quantity.to_string())),
+        ("variations", Some(variations.collect::<String>()).filter(|all| !all.is_empty())),
+    ];
+    terms.into_iter().filter_map(|(name, value)| Some((name, value?)))
+}
+
+/// The same for `19.9` and `19.90`.
+fn amount(money: Option<&Money>) -> Option<String> {
+    let value = &money?.value;
+    let (whole, fraction) = value.split_once('.').unwrap_or((value, ""));
+    Some(format!("{whole}.{}", fraction.trim_end_matches('0')))
+}
+
+fn hash(parts: &[&str]) -> i64 {
+    let digest =
+        parts.iter().fold(Sha256::new(), |hash, part| hash.chain_update(part).chain_update([0]));
+    digest.finalize().first_chunk().map_or(0, |bytes| i64::from_be_bytes(*bytes))
+}

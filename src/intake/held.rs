@@ -1,0 +1,87 @@
+//! Notifications whose key cannot be had: onto the disk, and off it when the key comes.
+
+use futures_util::future::try_join_all;
+use tracing::info;
+
+use super::{Account, Intake, Trust, refusals::weight, verify};
+use crate::{
+    catalogue,
+    commerce::KeyId,
+    document::json,
+    ebay::{Lookup, Need},
+    event::Protocol,
+    store::{self, Bound, Received},
+};
+
+/// How many held notifications are verified side by side, and so share a sync.
+const AT_ONCE: usize = 32;
+
+impl Intake {
+    /// Whether it is now on the disk.
+    pub(super) async fn hold(&self, account: &Account, received: &Received) -> bool {
+        let Ok(signature) = verify::signature(received) else { return false };
+        let limits = self.config.limits;
+        let mut kept = self.index(account, received.clone()).await;
+        // Another app's deletion of the same user must not erase this one's.
+        let is_deletion = self.compute(received, move |it| {
+            let body = json::parse(&it.body, limits.bounds).unwrap_or_default();
+            let topic = body["metadata"]["topic"].as_str().unwrap_or_default();
+            catalogue::named(Protocol::Commerce, topic)
+                .any(|it| it.kind == catalogue::ACCOUNT_DELETED)
+        });
+        if is_deletion.await == Ok(true) {
+            kept.named.clear();
+        }
+        let _turn = self.refusals.rows.acquire_many(weight(&kept)).await;
+        let bound = Bound { count: limits.held, bytes: limits.held_bytes };
+        let key_id = signature.key_id.as_str().to_owned();
+        self.store.hold(kept, key_id, bound, limits.held_per_key).await.unwrap_or(false)
+    }
+
+    /// Asks for the keys that are waited for, and settles what waits for those that come.
+    pub async fn review_held(&self) -> Result<(), store::Error> {
+        let mut need = Need::Held;
+        for (key_id, app) in self.store.wanted_keys().await? {
+            let Some((account, id)) = self.account(&app).zip(KeyId::new(&key_id)) else { continue };
+            match account.keyring.get(&id, &account.ebay, need).await {
+                // What is left of the budget is for the most wanted key, next time.
+                Lookup::Unavailable => need = Need::Known,
+                Lookup::Unusable => {}
+                Lookup::Found(_) | Lookup::Unknown => {
+                    let held = self.store.held_for(key_id, app).await?;
+                    for chunk in held.chunks(AT_ONCE) {
+                        let found =
+                            try_join_all(chunk.iter().map(|&id| self.store.unverified(id))).await?;
+                        let found = found.into_iter().flatten();
+                        try_join_all(
+                            found.map(|(row, received)| self.settle(account, row.id, received)),
+                        )
+                        .await?;
+                    }
+                    info!(
+                        app = account.ebay.app.name,
+                        count = held.len(),
+                        "checked held notifications"
+                    );
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn settle(
+        &self,
+        account: &Account,
+        id: i64,
+        received: Received,
+    ) -> Result<(), store::Error> {
+        match self.admit(account, &received, Trust::PROOF, Need::Known).await {
+            Ok(_) => self.store.discard(id).await,
+            Err(refusal) if refusal.reason.status() == 503 => Ok(()),
+            Err(refusal) => {
+                self.note(Some(&account.ebay.app.name), &refusal);
+                self.keep(account, received, refusal, Some(id)).await
+            }
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! Keeping what is refused, and giving it another chance.
+
+use std::{
+    collections::HashMap,
+    sync::{Mutex, PoisonError},
+    time::{Duration, Instant},
+};
+
+use serde::Serialize;
+use tokio::sync::Semaphore;
+use tracing::warn;
+
+use super::{Account, Intake, Outcome, Trust};
+use crate::{
+    ebay::Need,
+    privacy,
+    refusal::{Reason, Refusal},
+    store::{self, Bound, Kept, Page, Received, RefusalFilter, Stored},
+};
+
+/// One line for each reason in this time.
+const LOG_EVERY: Duration = Duration::from_secs(10);
+/// The rows that refusals may add to one transaction, where they share the sync with real events.
+const ROWS_AT_ONCE: u32 = 1024;
+
+pub(super) struct Throttle {
+    /// When each reason was last logged, and how often it has come since.
+    logged: Mutex<HashMap<Reason, (Instant, u64)>>,
+    pub rows: Semaphore,
+}
+
+impl Default for Throttle {
+    fn default() -> Self {
+        Self { logged: Mutex::default(), rows: Semaphore::new(ROWS_AT_ONCE as usize) }
+    }
+}
+
+/// What came of trying a refusal again.
+#[derive(Debug, Serialize)]
+#[serde(tag = "outcome", rename_all = "snake_case")]
+pub enum Retried {
+    Published { event_id: String },
+    Duplicate { event_id: String },
+    Refused { reason: &'static str, cause: String },
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum RetryError {
+    #[error("there is no refusal {0}; `baygate refused list` shows those that are kept")]
+    Missing(i64),
+    #[error(transparent)]
+    Store(#[from] store::Error),
+}
+
+/// Roughly the rows that it takes to keep this.
+pub(super) fn weight(kept: &Kept) -> u32 {
+    let rows = 16 + kept.named.len() + kept.received.body.len() / 4096;
+    rows.try_into().unwrap_or(ROWS_AT_ONCE).min(ROWS_AT_ONCE)
+}
+
+impl Intake {
+    /// Counts a refusal and logs it, though not too often.
+    pub fn note(&self, app: Option<&str>, refusal: &Refusal) {
+        let reason = refusal.reason;
+        self.metrics.refusal(reason);
+        let mut logged = self.refusals.logged.lock().unwrap_or_else(PoisonError::into_inner);
+        match logged.get_mut(&reason) {
+            Some((at, unlogged)) if at.elapsed() < LOG_EVERY => *unlogged += 1,
+            _ => {
+                let unlogged =
+                    logged.insert(reason, (Instant::now(), 0)).map_or(0, |(_, count)| count);
+                drop(logged);
+                warn!(
+                    app,
+                    reason = reason.code(),
+                    unlogged,
+                    "refused: {refusal} {}",
+                    reason.cure()
+                );
+            }
+        }
+    }
+
+    /// Keeps a refusal, since it may be a real notification that eBay will not send again.
+    pub async fn refuse(&self, account: &Account, received: Received, refusal: Refusal) -> Outcome {
+        self.note(Some(&account.ebay.app.name), &refusal);
+        self.metrics.notification(received.way.protocol().as_str(), "refused");
+        if !matches!(refusal.reason, Reason::StoreUnavailable | Reason::Overloaded)
+            && let Err(error) = self.keep(account, received, refusal.clone(), None).await
+        {
+            self.note(None, &super::unavailable(error));
+        }
+        Outcome::Refused(refusal)
+    }
+
+    pub(super) async fn keep(
+        &self,
+        account: &Account,
+        received: Received,
+        refusal: Refusal,
+        replaces: Option<i64>,
+    ) -> Result<(), store::Error> {
+        let (kept, limits) = (self.index(account, received).await, &self.config.limits);
+        let _turn = self.refusals.rows.acquire_many(weight(&kept)).await;
+        let bound = Bound { count: limits.refusals, bytes: limits.refusal_bytes };
+        self.store.refuse(kept, refusal, bound, replaces).await
+    }
+
+    /// Finds whom it names, so that an erasure can find it.
+    pub(super) async fn index(&self, account: &Account, received: Received) -> Kept {
+        let (app, bounds) = (&account.ebay.app, self.config.limits.bounds);
+        let environment = app.environment;
+        let named = self
+            .compute(&received, move |it| privacy::in_unverified(environment, &it.body, bounds));
+        let named = named.await.unwrap_or_else(|_| vec![privacy::Mention::ANYONE]);
+        Kept { app: app.name.clone(), received, named }
+    }
+
+    /// The refusals that pass the filter, the oldest first, which is the order to retry them in.
+    pub async fn refusal_ids(&self, filter: RefusalFilter) -> Result<Vec<i64>, store::Error> {
+        let (mut ids, mut page) = (Vec::new(), Page::first(1000));
+        loop {
+            let rows = self.store.refusals(filter.clone(), page).await?;
+            ids.extend(rows.iter().map(|row| row.id));
+            match rows.last() {
+                Some(last) => page.before = last.id,
+                None => return Ok(ids.into_iter().rev().collect()),
+            }
+        }
+    }
+
+    /// Verifies a refusal with today's settings, against the time of its arrival.
+    pub async fn retry(&self, id: i64, trust: Trust) -> Result<Retried, RetryError> {
+        let (row, received) = self.store.unverified(id).await?.ok_or(RetryError::Missing(id))?;
+        let refused = |cause: String| {
+            let reason = Reason::from_code(&row.reason).unwrap_or(Reason::KeyUnavailable).code();
+            Ok(Retried::Refused { reason, cause })
+        };
+        let Some(account) = self.account(&row.app) else {
+            return refused(format!("The settings no longer have the app `{}`.", row.app));
+        };
+        if received.body.is_empty() {
+            return refused(format!("{} No body was kept.", row.cause));
+        }
+        let retried = match self.admit(account, &received, trust, Need::Held).await {
+            Ok(Stored::New(event)) => Retried::Published { event_id: event.to_string() },
+            Ok(Stored::Duplicate(event)) => Retried::Duplicate { event_id: event.to_string() },
+            Err(refusal) => {
+                let (reason, cause) = (refusal.reason.code(), refusal.to_string());
+                // A passing failure says nothing new about the notification.
+                if reason != row.reason && refusal.reason.status() != 503 {
+                    self.keep(account, received, refusal, Some(id)).await?;
+                }
+                return Ok(Retried::Refused { reason, cause });
+            }
+        };
+        self.store.discard(id).await?;
+        Ok(retried)
+    }
+}

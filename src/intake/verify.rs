@@ -1,0 +1,109 @@
+//! From what was received to what is stored, by the protocol's rules.
+
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use super::{Account, Trust, facts, unavailable};
+use crate::{
+    commerce::{self, PublicKey, Signature},
+    config::App,
+    document::{Bounds, xml},
+    ebay::{Lookup, Need},
+    event::Event,
+    normalize::{self, Arrival, identity},
+    platform::{self, Delivery, Envelope, Verdict},
+    refusal::{Reason, Refusal},
+    store::{Received, Record, Way},
+};
+
+pub enum Verified {
+    Fresh(Box<Record>),
+    /// Well signed but too old. It counts only if an event with this id is stored already.
+    Late(Uuid, Refusal),
+}
+
+pub type Key = (Signature, Arc<PublicKey>);
+
+pub fn signature(received: &Received) -> Result<Signature, Refusal> {
+    Signature::parse(received.header("x-ebay-signature"))
+}
+
+/// The key that a JSON notification names. This is the only step that may have to wait.
+pub async fn key(
+    account: &Account,
+    received: &Received,
+    trust: Trust,
+    need: Need,
+) -> Result<Option<Key>, Refusal> {
+    if received.way != Way::Commerce || matches!(trust, Trust::Operator) {
+        return Ok(None);
+    }
+    let signature = signature(received)?;
+    match account.keyring.get(&signature.key_id, &account.ebay, need).await {
+        Lookup::Found(key) => Ok(Some((signature, key))),
+        Lookup::Unknown => Err(Reason::KeyUnknown.into()),
+        Lookup::Unusable | Lookup::Unavailable => Err(Reason::KeyUnavailable.into()),
+    }
+}
+
+pub fn read(
+    app: &App,
+    received: &Received,
+    trust: Trust,
+    key: Option<Key>,
+    bounds: Bounds,
+) -> Result<Verified, Refusal> {
+    let arrival = Arrival { app: &app.name, environment: app.environment, at: received.at.0 };
+    if received.way == Way::Commerce {
+        let notification = match (key, trust) {
+            (Some((signature, key)), _) => {
+                commerce::Notification::verify(&received.body, &signature, &key, bounds)?
+            }
+            (None, Trust::Operator) => commerce::Notification::released(&received.body, bounds)?,
+            (None, Trust::Proof { .. }) => return Err(Reason::KeyUnavailable.into()),
+        };
+        return fresh(normalize::commerce(notification, arrival));
+    }
+
+    let soap_action = received.header("soapaction");
+    let verifier = match trust {
+        Trust::Operator => None,
+        Trust::Proof { max_skew } => {
+            let platform = app.platform.as_ref().ok_or(Reason::NotFound)?;
+            let mut verifier = platform.verifier.clone();
+            if received.way == Way::Mail {
+                (verifier.url_tokens, verifier.max_skew) = (Vec::new(), platform.mail_max_skew);
+            }
+            verifier.max_skew = max_skew.unwrap_or(verifier.max_skew);
+            verifier.check_url_token(received.url_token)?;
+            Some(verifier)
+        }
+    };
+    let document = xml::decode(&received.body, received.header("content-type"))?;
+    let envelope = Envelope::parse(&document, bounds)?;
+    let delivery = Delivery { soap_action, url_token: received.url_token, arrived: arrival.at };
+    let verdict = match verifier {
+        Some(verifier) => verifier.verify(envelope, delivery),
+        None => Ok(Verdict::Fresh(platform::Notification::released(envelope, soap_action))),
+    };
+    match verdict {
+        Ok(Verdict::Fresh(notification)) => fresh(normalize::platform(&notification, arrival)),
+        Ok(Verdict::Late(envelope, refusal)) => {
+            Ok(Verified::Late(identity::of_envelope(&envelope, arrival), refusal))
+        }
+        Err(it) if it.reason == Reason::UrlTokenRequired && received.way == Way::Mail => {
+            Err(Reason::UnsignedMail.into())
+        }
+        Err(refusal) => Err(refusal),
+    }
+}
+
+fn fresh(event: Event) -> Result<Verified, Refusal> {
+    Ok(Verified::Fresh(record(event).map_err(unavailable)?.into()))
+}
+
+pub fn record(event: Event) -> Result<Record, crate::store::Error> {
+    let facts = facts::of(&event);
+    Record::new(event, facts)
+}

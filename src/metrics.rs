@@ -1,0 +1,141 @@
+//! Prometheus metrics. Every label's values come from a fixed list or from the settings.
+
+use std::{sync::atomic::AtomicU64, time::Duration};
+
+use chrono::Utc;
+use prometheus_client::{
+    encoding::text::encode,
+    metrics::{
+        counter::{ConstCounter, Counter},
+        family::Family,
+        gauge::Gauge,
+        histogram::Histogram,
+    },
+    registry::Registry,
+};
+
+use crate::{event::Timestamp, refusal::Reason, store::Status};
+
+type Labelled<M, const N: usize> = Family<[(&'static str, &'static str); N], M>;
+
+const WAYS: [&str; 3] = ["platform", "commerce", "poll"];
+const OUTCOMES: [&str; 4] = ["stored", "duplicate", "held", "refused"];
+const LOOKUPS: [&str; 4] = ["found", "unknown", "failed", "over_budget"];
+const OFFERS: [&str; 5] = ["delivered", "unrouted", "unwanted", "set_aside", "rejected"];
+
+/// What this process has counted since it started.
+pub struct Metrics {
+    notifications: Labelled<Counter, 2>,
+    refusals: Labelled<Counter, 1>,
+    key_lookups: Labelled<Counter, 1>,
+    offers: Labelled<Counter, 1>,
+    poll_failures: Counter,
+    answers: Histogram,
+}
+
+impl Default for Metrics {
+    /// Every series starts at zero, or `increase()` would miss its first step.
+    fn default() -> Self {
+        let it = Self {
+            notifications: Family::default(),
+            refusals: Family::default(),
+            key_lookups: Family::default(),
+            offers: Family::default(),
+            poll_failures: Counter::default(),
+            answers: Histogram::new([0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 2.0, 3.0]),
+        };
+        for (protocol, outcome) in WAYS.iter().flat_map(|way| OUTCOMES.map(|it| (way, it))) {
+            drop(it.notifications.get_or_create(&[("protocol", protocol), ("outcome", outcome)]));
+        }
+        Reason::ALL
+            .iter()
+            .for_each(|reason| drop(it.refusals.get_or_create(&[("reason", reason.code())])));
+        for (family, outcomes) in [(&it.key_lookups, &LOOKUPS[..]), (&it.offers, &OFFERS)] {
+            outcomes.iter().for_each(|outcome| drop(family.get_or_create(&[("outcome", outcome)])));
+        }
+        it
+    }
+}
+
+impl Metrics {
+    pub fn notification(&self, protocol: &'static str, outcome: &'static str) {
+        self.notifications.get_or_create(&[("protocol", protocol), ("outcome", outcome)]).inc();
+    }
+
+    pub fn refusal(&self, reason: Reason) {
+        self.refusals.get_or_create(&[("reason", reason.code())]).inc();
+    }
+
+    pub fn key_lookup(&self, outcome: &'static str) {
+        self.key_lookups.get_or_create(&[("outcome", outcome)]).inc();
+    }
+
+    pub fn offer(&self, outcome: &'static str) {
+        self.offers.get_or_create(&[("outcome", outcome)]).inc();
+    }
+
+    pub fn poll_failure(&self) {
+        self.poll_failures.inc();
+    }
+
+    pub fn answered_in(&self, time: Duration) {
+        self.answers.observe(time.as_secs_f64());
+    }
+
+    /// These, with the store's figures, in the OpenMetrics text format.
+    pub fn render(&self, status: &Status, writable: bool) -> String {
+        let mut it = Registry::with_prefix("baygate");
+        it.register(
+            "notifications",
+            "Notifications by protocol and outcome",
+            self.notifications.clone(),
+        );
+        it.register("refusals", "Refused requests by reason", self.refusals.clone());
+        it.register(
+            "answer_seconds",
+            "Time from a notification's headers to its answer",
+            self.answers.clone(),
+        );
+        it.register("key_lookups", "Look-ups of eBay's keys by outcome", self.key_lookups.clone());
+        it.register("offers", "Events offered to the broker by outcome", self.offers.clone());
+        it.register("poll_failures", "Polls of a seller that failed", self.poll_failures.clone());
+        it.register(
+            "erasures",
+            "Erasures in the life of the store",
+            ConstCounter::new(status.erasures),
+        );
+        let age = |since: Option<Timestamp>| {
+            since.map_or(0, |it| (Utc::now() - it.0).num_seconds().max(0) as u64)
+        };
+        let gauges = [
+            ("backlog", "Events that wait for the broker", status.backlog),
+            (
+                "backlog_age_seconds",
+                "Age of the oldest event that waits",
+                age(status.backlog_since),
+            ),
+            ("unrouted", "Events that no queue has taken", status.unrouted),
+            ("set_aside", "Events that the broker can never take", status.set_aside),
+            ("held", "Notifications that wait for a key", status.held),
+            ("refused", "Refusals that are kept", status.refused),
+            ("broker_up", "Whether events can be published", status.broker_up.into()),
+            ("store_up", "Whether the last write to the store succeeded", writable.into()),
+            ("store_bytes", "Size of the store", status.store_bytes),
+        ];
+        for (name, help, value) in gauges {
+            let gauge = Gauge::<u64, AtomicU64>::default();
+            gauge.set(value);
+            it.register(name, help, gauge);
+        }
+        let last = Labelled::<Gauge, 1>::default();
+        for kind in WAYS.into_iter().chain(["deletion"]) {
+            last.get_or_create(&[("kind", kind)])
+                .set(status.last.get(kind).map_or(0, |at| at.0.timestamp()));
+        }
+        it.register("last_arrival_timestamp_seconds", "When the last of a kind came, or 0", last);
+        let mut text = String::new();
+        // Writing to a string cannot fail.
+        let _ = encode(&mut text, &it);
+        text
+    }
+}

@@ -1,0 +1,95 @@
+//! Events from eBay's answers to polling. They come one for each line item, as notifications do.
+
+use serde_json::{Value, json};
+
+use super::{Arrival, Draft, field::Field, identity, members, payload};
+use crate::{
+    document::xml::Element,
+    event::{Event, Origin, Protocol, Timestamp, Typed, User, VerifiedBy},
+};
+
+/// One seller's answer to one call.
+#[derive(Clone, Copy)]
+pub struct Poll<'a> {
+    pub seller: &'a User,
+    pub arrival: Arrival<'a>,
+}
+
+impl Poll<'_> {
+    /// Each step that each line of an `Order` has reached, with the time of that step.
+    pub fn order(self, order: &Element) -> Vec<Event> {
+        let mut order = payload::of_type(order, "OrderType");
+        let lines = order.pointer_mut("/TransactionArray/Transaction").map(Value::take);
+        let mut events = Vec::new();
+        for line in lines.as_ref().and_then(Value::as_array).into_iter().flatten() {
+            order["TransactionArray"]["Transaction"] = json!([line]);
+            let (whole, sale) = (Field::of(&order), Field::of(line));
+            let Some(typed) = members::sale(sale, Field::ABSENT, whole) else { continue };
+            let paid_at = typed.payment.as_ref().and_then(|it| it.paid_at);
+            let shipped_at = typed.shipment.as_ref().and_then(|it| it.shipped_at);
+            let steps = [
+                ("ebay.order.created", true, typed.created_at),
+                (
+                    "ebay.order.confirmed",
+                    whole.get("CheckoutStatus/Status").is("Complete"),
+                    paid_at.or(typed.created_at),
+                ),
+                ("ebay.order.shipped", shipped_at.is_some(), shipped_at),
+            ];
+            let ids = [
+                sale.get("Item/ItemID"),
+                sale.get("TransactionID").or(sale.get("OrderLineItemID")),
+            ];
+            let identity = match ids.map(Field::text) {
+                [Some(item), Some(sale)] => format!("{item} {sale}"),
+                _ => line.to_string(),
+            };
+            for (kind, _, time) in steps.into_iter().filter(|(_, reached, _)| *reached) {
+                let typed = Typed { order: Some(typed.clone()), ..Typed::default() };
+                events.push(
+                    self.draft("GetOrders", kind, &identity, time, typed)
+                        .finish(json!({"Order": order})),
+                );
+            }
+        }
+        events
+    }
+
+    /// An `Item` that has ended, or else may have been revised.
+    pub fn listing(self, item: &Element) -> Option<Event> {
+        let item = payload::of_type(item, "ItemType");
+        let listing = members::trading_listing(Field::of(&item));
+        let id = listing.item_id.clone()?;
+        let (kind, identity, time) = match listing.status.as_deref() {
+            Some("ended" | "completed") => ("ebay.listing.ended", id, listing.ends_at),
+            // A listing can be revised back to what it was, so its content does not identify this.
+            _ => ("ebay.listing.revised", format!("{id} {:?}", self.arrival.at), None),
+        };
+        let typed = Typed { listing: Some(listing), ..Typed::default() };
+        Some(
+            self.draft("GetSellerEvents", kind, &identity, time, typed)
+                .finish(json!({"Item": item})),
+        )
+    }
+
+    fn draft(
+        self,
+        call: &str,
+        kind: &'static str,
+        identity: &str,
+        time: Option<Timestamp>,
+        typed: Typed,
+    ) -> Draft {
+        Draft {
+            id: identity::of_polled(kind, identity, self.arrival),
+            kind,
+            time,
+            origin: Origin {
+                event: Some(call.to_owned()),
+                ..self.arrival.origin(Protocol::Poll, VerifiedBy::Api)
+            },
+            recipient: Some(self.seller.clone()),
+            typed,
+        }
+    }
+}

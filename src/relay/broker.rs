@@ -1,0 +1,141 @@
+//! One connection to RabbitMQ, on which no wait is endless.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use lapin::{
+    Channel, Connection, ConnectionProperties, ConnectionStatus, ErrorKind, ExchangeKind,
+    options::{
+        ConfirmSelectOptions, ExchangeDeclareOptions, QueueBindOptions, QueueDeclareOptions,
+    },
+    tcp::OwnedTLSConfig,
+    types::{AMQPValue, FieldTable, ShortString},
+};
+use tokio::time::timeout;
+
+use crate::config::{Amqp, BrokerUrl, read_text};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
+const HEARTBEAT_SECONDS: u16 = 10;
+/// How long an answer may take, and how long while the broker says that it blocks publishers.
+const ANSWER_SECONDS: u32 = 15;
+const BLOCKED_SECONDS: u32 = 600;
+
+pub struct Broker(Connection);
+
+/// The broker has closed a channel over one request. The connection is still good.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Denied {
+    pub code: u16,
+    pub message: String,
+}
+
+pub fn short(text: &str) -> Result<ShortString> {
+    ShortString::try_new(text).ok().context("a name is too long for AMQP")
+}
+
+impl Broker {
+    pub async fn connect(url: &BrokerUrl, settings: &Amqp) -> Result<Self> {
+        let mut uri = url.0.clone();
+        uri.query.heartbeat.get_or_insert(HEARTBEAT_SECONDS);
+        uri.query.connection_timeout.get_or_insert(CONNECT_TIMEOUT.as_millis() as u64);
+        let cert_chain =
+            settings.ca.as_deref().map(read_text).transpose().context("cannot read `amqp.ca`")?;
+        let connecting = Connection::connect_uri_with_config(
+            uri,
+            ConnectionProperties::default().with_connection_name("baygate".into()),
+            OwnedTLSConfig { identity: None, cert_chain },
+            lapin::runtime::default_runtime()?,
+        );
+        Ok(Self(
+            timeout(CONNECT_TIMEOUT, connecting)
+                .await
+                .ok()
+                .context("the broker does not answer")??,
+        ))
+    }
+
+    pub fn status(&self) -> ConnectionStatus {
+        self.0.status().clone()
+    }
+
+    pub fn check(&self) -> Result<()> {
+        ensure!(self.0.status().connected(), "the connection to the broker is lost");
+        Ok(())
+    }
+
+    pub async fn close(self) {
+        let _ = timeout(Duration::from_secs(1), self.0.close(200, "stopping".into())).await;
+    }
+
+    /// Awaits the broker's answer. A refusal on a channel becomes [`Denied`].
+    pub async fn ask<T>(&self, request: impl Future<Output = lapin::Result<T>>) -> Result<T> {
+        let mut request = std::pin::pin!(request);
+        let (mut silent, mut blocked) = (0, 0);
+        while silent < ANSWER_SECONDS && blocked < BLOCKED_SECONDS {
+            match timeout(Duration::from_secs(1), &mut request).await {
+                Ok(Ok(answer)) => return Ok(answer),
+                Ok(Err(error)) => match error.kind() {
+                    ErrorKind::ProtocolError(it) if error.is_amqp_soft_error() => {
+                        bail!(Denied { code: it.get_id(), message: it.get_message().to_string() })
+                    }
+                    _ => bail!(error),
+                },
+                Err(_) if self.0.status().blocked() => blocked += 1,
+                Err(_) => silent += 1,
+            }
+        }
+        bail!("the broker does not answer")
+    }
+
+    /// A channel with confirms.
+    pub async fn channel(&self) -> Result<Channel> {
+        let channel = self.ask(self.0.create_channel()).await?;
+        self.ask(channel.confirm_select(ConfirmSelectOptions::default())).await?;
+        Ok(channel)
+    }
+
+    /// With `passive`, it only asks whether the exchange is there.
+    pub async fn exchange(
+        &self,
+        channel: &Channel,
+        name: &str,
+        kind: ExchangeKind,
+        passive: bool,
+    ) -> Result<()> {
+        let options =
+            ExchangeDeclareOptions { durable: true, passive, ..ExchangeDeclareOptions::default() };
+        self.ask(channel.exchange_declare(short(name)?, kind, options, FieldTable::default())).await
+    }
+
+    /// Declares a quorum queue, and returns how many messages it has.
+    pub async fn queue(
+        &self,
+        channel: &Channel,
+        name: &str,
+        mut arguments: FieldTable,
+    ) -> Result<u32> {
+        arguments.insert("x-queue-type".into(), AMQPValue::LongString("quorum".into()));
+        let options = QueueDeclareOptions { durable: true, ..QueueDeclareOptions::default() };
+        Ok(self.ask(channel.queue_declare(short(name)?, options, arguments)).await?.message_count())
+    }
+
+    pub async fn bind(
+        &self,
+        channel: &Channel,
+        queue: &str,
+        exchange: &str,
+        pattern: &str,
+    ) -> Result<()> {
+        let (options, arguments) = (QueueBindOptions::default(), FieldTable::default());
+        self.ask(channel.queue_bind(
+            short(queue)?,
+            short(exchange)?,
+            short(pattern)?,
+            options,
+            arguments,
+        ))
+        .await
+    }
+}

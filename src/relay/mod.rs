@@ -1,0 +1,226 @@
+//! From the store to the broker or stdout, in the order of arrival, for as long as it takes.
+
+mod broker;
+mod peers;
+mod publisher;
+mod stdout;
+mod unrouted;
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::Result;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tracing::{info, warn};
+
+pub use self::broker::Broker;
+use self::{peers::Peers, publisher::Publisher, stdout::Stdout, unrouted::Round};
+use crate::{
+    config::Amqp,
+    metrics::Metrics,
+    store::{Outcome, Outgoing, Store},
+    text,
+};
+
+/// The most events that are published before their confirms are awaited.
+const WINDOW: usize = 512;
+/// How soon the work of other processes is noticed.
+const TICK: Duration = Duration::from_millis(500);
+const FIRST_WAIT: Duration = Duration::from_millis(100);
+const LONGEST_WAIT: Duration = Duration::from_secs(5);
+/// After a nack, events go one by one for this long, so that none overtakes a rejected one.
+const CAUTION: Duration = Duration::from_secs(10);
+
+pub struct Relay {
+    pub amqp: Amqp,
+    pub store: Store,
+    pub metrics: Arc<Metrics>,
+    pub stop: CancellationToken,
+}
+
+enum Sink {
+    Stdout(Stdout),
+    Broker(Box<Publisher>, Box<Peers>),
+}
+
+/// Tells the log and the commands how the relay is, when that changes.
+struct Health {
+    store: Store,
+    last: Option<(bool, String)>,
+}
+
+impl Health {
+    async fn set(&mut self, up: bool, text: impl AsRef<str>) {
+        let state = (up, text::printable(text.as_ref()));
+        if self.last.as_ref() == Some(&state) {
+            return;
+        }
+        if up {
+            info!("publishing to {}", state.1);
+        } else {
+            warn!("events wait in the store: {}", state.1);
+        }
+        self.last = self.store.set_broker(up, state.1.clone()).await.ok().map(|()| state);
+    }
+}
+
+/// A wait that doubles, up to [`LONGEST_WAIT`].
+struct Backoff(Duration);
+
+impl Backoff {
+    async fn wait(&mut self, stop: &CancellationToken) {
+        stop.run_until_cancelled(sleep(self.0)).await;
+        self.0 = LONGEST_WAIT.min(self.0 * 2);
+    }
+}
+
+impl Relay {
+    /// Runs until `stop`. Then it offers what still waits, for as long as the caller lets it.
+    pub async fn run(self) {
+        let mut health = Health { store: self.store.clone(), last: None };
+        let mut backoff = Backoff(FIRST_WAIT);
+        let mut turn = 0;
+        while !self.stop.is_cancelled() {
+            let started = Instant::now();
+            let Some(sink) = self.stop.run_until_cancelled(self.open(&mut turn)).await else {
+                break;
+            };
+            let ended = match sink {
+                Ok((sink, name)) => self.pump(sink, &name, &mut health).await,
+                Err(error) => Err(error),
+            };
+            let Err(error) = ended else { break };
+            health.set(false, text::causes(&*error)).await;
+            if started.elapsed() > 4 * LONGEST_WAIT {
+                backoff = Backoff(FIRST_WAIT);
+            }
+            backoff.wait(&self.stop).await;
+        }
+    }
+
+    /// The first broker that answers, beginning with the one after the last that did.
+    async fn open(&self, turn: &mut usize) -> Result<(Sink, String)> {
+        let mut failures = Vec::new();
+        for url in self.amqp.urls.iter().cycle().skip(*turn).take(self.amqp.urls.len()) {
+            *turn = (*turn + 1) % self.amqp.urls.len();
+            let opened = async {
+                let broker = Broker::connect(url, &self.amqp).await?;
+                let peers = Peers::join(&broker, &self.amqp, &self.store).await?;
+                let publisher = Publisher::open(broker, self.amqp.clone()).await?;
+                anyhow::Ok(Sink::Broker(publisher.into(), peers.into()))
+            };
+            match opened.await {
+                Ok(sink) => return Ok((sink, url.to_string())),
+                Err(error) => failures.push(format!("{url}: {}", text::causes(&*error))),
+            }
+        }
+        failures.sort();
+        anyhow::ensure!(failures.is_empty(), "{}", failures.join("; "));
+        Ok((Sink::Stdout(Stdout::open(std::mem::replace(turn, 1) > 0)?), "stdout".to_owned()))
+    }
+
+    async fn pump(&self, mut sink: Sink, name: &str, health: &mut Health) -> Result<()> {
+        let mut round = Round::default();
+        let mut backoff = Backoff(FIRST_WAIT);
+        let mut careful_until = Instant::now();
+        let mut rejected = false;
+        loop {
+            if let Sink::Broker(publisher, peers) = &mut sink {
+                publisher.broker.check()?;
+                peers.exchange(&publisher.broker).await?;
+            }
+            let window = if Instant::now() < careful_until { 1 } else { WINDOW };
+            let mut offered = 0;
+            let mut nacked = false;
+            for from_round in [true, false] {
+                let batch = match from_round {
+                    true => round.next(&self.store, window).await?,
+                    false => self.store.waiting(window).await?,
+                };
+                if batch.is_empty() {
+                    continue;
+                }
+                let outcomes = self.offer(&mut sink, batch, health).await?;
+                round.note(&outcomes);
+                offered += outcomes.len();
+                nacked |= outcomes.iter().any(|(_, outcome)| *outcome == Outcome::Rejected);
+                self.settle(outcomes, health).await;
+                if nacked {
+                    break;
+                }
+            }
+            rejected = nacked || (rejected && offered == 0);
+            if rejected {
+                health
+                    .set(false, format!("{name} rejects events, as it does when a queue is full"))
+                    .await;
+            } else {
+                health.set(true, name).await;
+                backoff = Backoff(FIRST_WAIT);
+            }
+            if self.stop.is_cancelled() && (offered == 0 || nacked) {
+                if let Sink::Broker(publisher, mut peers) = sink {
+                    peers.tell(&publisher.broker).await?;
+                    publisher.broker.close().await;
+                }
+                return Ok(());
+            } else if nacked {
+                backoff.wait(&self.stop).await;
+                careful_until = Instant::now() + CAUTION;
+            } else if offered == 0 {
+                self.stop.run_until_cancelled(timeout(TICK, self.store.work_added())).await;
+            }
+        }
+    }
+
+    async fn offer(
+        &self,
+        sink: &mut Sink,
+        batch: Vec<Outgoing>,
+        health: &mut Health,
+    ) -> Result<Vec<(Outgoing, Outcome)>> {
+        let outcomes = match sink {
+            Sink::Stdout(stdout) => stdout.write(&batch).await?,
+            Sink::Broker(publisher, _) => {
+                let status = publisher.broker.status();
+                let mut publishing = std::pin::pin!(publisher.publish(&batch));
+                loop {
+                    match timeout(TICK, &mut publishing).await {
+                        Ok(outcomes) => break outcomes?,
+                        Err(_) if status.blocked() => {
+                            health
+                                .set(
+                                    false,
+                                    "the broker blocks publishers; it is short of memory or disk",
+                                )
+                                .await;
+                        }
+                        Err(_) => {}
+                    }
+                }
+            }
+        };
+        let judged = batch.into_iter().zip(outcomes).map(|(event, outcome)| match outcome {
+            Outcome::Unrouted(None) if self.amqp.optional.contains(&&*event.route.kind) => {
+                (event, Outcome::Unwanted)
+            }
+            outcome => (event, outcome),
+        });
+        Ok(judged.collect())
+    }
+
+    /// Waits for a full disk. To go on would publish the same events again and again.
+    async fn settle(&self, outcomes: Vec<(Outgoing, Outcome)>, health: &mut Health) {
+        for (event, outcome) in &outcomes {
+            self.metrics.offer(outcome.as_str());
+            if let Outcome::SetAside(why) = outcome {
+                warn!(id = %event.id, why, "set an event aside");
+            }
+        }
+        let outcomes = Arc::new(outcomes);
+        while let Err(error) = self.store.settle(outcomes.clone()).await {
+            health.set(false, error.to_string()).await;
+            sleep(2 * TICK).await;
+        }
+    }
+}

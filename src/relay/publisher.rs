@@ -1,0 +1,173 @@
+//! Publishing with confirms, and learning what became of each event.
+
+use std::collections::HashSet;
+
+use anyhow::{Result, bail};
+use lapin::{
+    BasicProperties, Channel, Confirmation, ExchangeKind,
+    options::BasicPublishOptions,
+    types::{AMQPValue, FieldTable},
+};
+use tracing::warn;
+
+use super::broker::{Broker, Denied, short};
+use crate::{
+    config::Amqp,
+    store::{Outcome, Outgoing},
+};
+
+const ACCESS_REFUSED: u16 = 403;
+const NOT_FOUND: u16 = 404;
+
+pub struct Publisher {
+    pub broker: Broker,
+    settings: Amqp,
+    channel: Channel,
+    /// What the log has been told about declarations that failed.
+    logged: HashSet<String>,
+}
+
+impl Publisher {
+    pub async fn open(broker: Broker, settings: Amqp) -> Result<Self> {
+        let mut it =
+            Self { channel: broker.channel().await?, broker, settings, logged: HashSet::new() };
+        it.declare().await?;
+        Ok(it)
+    }
+
+    /// A declaration that is denied is no reason to stop: someone else may have made it.
+    async fn declare(&mut self) -> Result<()> {
+        let Amqp { declare: true, exchanges, queues, .. } = self.settings.clone() else {
+            return Ok(());
+        };
+        for name in &exchanges {
+            let declared =
+                self.broker.exchange(&self.channel, name, ExchangeKind::Topic, false).await;
+            self.tolerate(declared).await?;
+        }
+        for queue in &queues {
+            let declared =
+                self.broker.queue(&self.channel, &queue.name, FieldTable::default()).await;
+            self.tolerate(declared.map(drop)).await?;
+            for pattern in &queue.bindings {
+                let bound = self
+                    .broker
+                    .bind(&self.channel, &queue.name, &queue.exchange, &pattern.to_string())
+                    .await;
+                self.tolerate(bound).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn tolerate(&mut self, result: Result<()>) -> Result<()> {
+        if let Err(error) = result {
+            let Denied { message, .. } = error.downcast()?;
+            if self.logged.insert(message.clone()) {
+                warn!(
+                    error = message,
+                    "cannot declare; if someone else does that, set `amqp.declare = false`"
+                );
+            }
+            self.channel = self.broker.channel().await?;
+        }
+        Ok(())
+    }
+
+    /// One outcome for each event, or an error, after which nothing is known about any of them.
+    pub async fn publish(&mut self, batch: &[Outgoing]) -> Result<Vec<Outcome>> {
+        match self.pipeline(batch).await {
+            Err(_) if !self.channel.status().connected() && self.broker.check().is_ok() => {}
+            other => return other,
+        }
+        // The broker has closed the channel over one of them, or the exchange has been deleted.
+        self.channel = self.broker.channel().await?;
+        self.declare().await?;
+        let mut outcomes: Vec<Outcome> = Vec::new();
+        for event in batch {
+            let mut earlier = batch.iter().zip(&outcomes);
+            let barred = earlier.find(|(it, outcome)| match outcome {
+                Outcome::Rejected => true,
+                Outcome::Unrouted(Some(_)) => it.route == event.route,
+                _ => false,
+            });
+            outcomes.push(match barred {
+                Some((_, outcome)) => outcome.clone(),
+                None => self.alone(event).await?,
+            });
+        }
+        Ok(outcomes)
+    }
+
+    async fn alone(&mut self, event: &Outgoing) -> Result<Outcome> {
+        let Denied { code, message } = match self.pipeline(std::slice::from_ref(event)).await {
+            Ok(mut outcomes) => return Ok(outcomes.pop().unwrap_or(Outcome::Rejected)),
+            Err(error) => error.downcast()?,
+        };
+        self.channel = self.broker.channel().await?;
+        Ok(match code {
+            // Someone can put that right, and it is then delivered with no more ado.
+            ACCESS_REFUSED | NOT_FOUND => Outcome::Unrouted(Some(message)),
+            _ => Outcome::SetAside(message),
+        })
+    }
+
+    async fn pipeline(&self, batch: &[Outgoing]) -> Result<Vec<Outcome>> {
+        let options = BasicPublishOptions { mandatory: true, immediate: false };
+        let mut messages = Vec::with_capacity(batch.len());
+        for event in batch {
+            messages.push((
+                short(&event.exchange)?,
+                short(&event.route.kind)?,
+                &event.json,
+                properties(event)?,
+            ));
+        }
+        let confirms = self.broker.ask(async {
+            let mut pending = Vec::with_capacity(messages.len());
+            for (exchange, key, json, properties) in messages {
+                pending.push(
+                    self.channel.basic_publish(exchange, key, options, json, properties).await?,
+                );
+            }
+            let mut confirms = Vec::with_capacity(pending.len());
+            for confirm in pending {
+                confirms.push(confirm.await?);
+            }
+            Ok(confirms)
+        });
+        // lapin hands a return to whichever confirm completes next. So only the message id inside
+        // a return says whose it is, and no confirm can be judged before all are there.
+        let (mut acked, mut returned) = (Vec::new(), HashSet::new());
+        for confirm in confirms.await? {
+            acked.push(confirm.is_ack());
+            let (Confirmation::Ack(message) | Confirmation::Nack(message)) = confirm else {
+                bail!("the channel does not confirm");
+            };
+            returned.extend(message.and_then(|it| {
+                it.delivery.properties.message_id().as_ref()?.as_str().parse().ok()
+            }));
+        }
+        let judge = |(event, acked): (&Outgoing, bool)| match acked {
+            false => Outcome::Rejected,
+            true if returned.contains::<uuid::Uuid>(&event.id) => Outcome::Unrouted(None),
+            true => Outcome::Delivered,
+        };
+        Ok(batch.iter().zip(acked).map(judge).collect())
+    }
+}
+
+fn properties(event: &Outgoing) -> Result<BasicProperties> {
+    let properties = BasicProperties::default()
+        .with_content_type("application/cloudevents+json".into())
+        .with_message_id(short(&event.id.to_string())?)
+        .with_type(short(&event.route.kind)?)
+        .with_timestamp(event.received_at.0.timestamp().try_into().unwrap_or(0))
+        .with_delivery_mode(2);
+    if event.replays == 0 {
+        return Ok(properties);
+    }
+    let mut headers = FieldTable::default();
+    headers.insert("x-baygate-replay".into(), AMQPValue::LongLongInt(event.replays.into()));
+    Ok(properties.with_headers(headers))
+}

@@ -1,0 +1,55 @@
+//! One event a line, where no broker is named.
+
+use std::{
+    fs::File,
+    io::{Read, Write},
+    os::{
+        fd::AsFd,
+        unix::fs::{FileTypeExt, MetadataExt},
+    },
+    sync::Arc,
+};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::{
+    store::{Outcome, Outgoing},
+    text,
+};
+
+pub struct Stdout {
+    /// Not std's handle, which reports success when stdout is closed.
+    file: Arc<File>,
+    /// A write that failed may have left half a line.
+    mid_line: bool,
+}
+
+impl Stdout {
+    pub fn open(after_failure: bool) -> Result<Self> {
+        let file =
+            File::from(std::io::stdout().as_fd().try_clone_to_owned().context("stdout is closed")?);
+        // Where stdout is closed at the start, Rust opens the null device in its place, and unlike
+        // a shell's `>/dev/null` it opens it for reading too.
+        let (ours, null) = (file.metadata()?, std::fs::metadata("/dev/null"));
+        let is_null =
+            ours.file_type().is_char_device() && null.is_ok_and(|it| it.rdev() == ours.rdev());
+        ensure!(
+            !is_null || (&file).read(&mut [0]).is_err(),
+            "stdout is closed; set `amqp.urls`, or redirect it"
+        );
+        Ok(Self { file: file.into(), mid_line: after_failure })
+    }
+
+    pub async fn write(&mut self, batch: &[Outgoing]) -> Result<Vec<Outcome>> {
+        let mut lines = Vec::with_capacity(batch.iter().map(|event| event.json.len() + 1).sum());
+        lines.extend(std::mem::take(&mut self.mid_line).then_some(b'\n'));
+        for event in batch {
+            lines.extend_from_slice(text::printable_json(str::from_utf8(&event.json)?).as_bytes());
+            lines.push(b'\n');
+        }
+        let file = self.file.clone();
+        let written = tokio::task::spawn_blocking(move || (&*file).write_all(&lines));
+        written.await?.context("cannot write to stdout")?;
+        Ok(vec![Outcome::Delivered; batch.len()])
+    }
+}

@@ -1,0 +1,233 @@
+//! Erasing a user. It has three steps, and each is recorded, so that a crash only delays the next:
+//! tombstones keep the user out from now on, the sweep deals with what is stored, and the scrub
+//! empties the write-ahead log.
+
+use std::time::Duration;
+
+use rusqlite::{Connection, params};
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::{CHUNK, Db, MEMORY, Page, Result, Sql, State, Store, file, unreadable};
+use crate::{
+    event::Timestamp,
+    privacy::{self, Mention},
+};
+
+/// How long a scrub waits for readers, while it holds up intake.
+const SCRUB_PATIENCE: Duration = Duration::from_millis(5);
+/// How many erasures one message to the other gateways tells of.
+const SHARED_AT_ONCE: usize = 10_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Cause {
+    Deletion,
+    Operator,
+    /// Another gateway told of it.
+    Peer,
+}
+
+impl Cause {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Deletion => "deletion",
+            Self::Operator => "operator",
+            Self::Peer => "peer",
+        }
+    }
+}
+
+/// The audit record of one erasure.
+#[derive(Debug, Serialize)]
+pub struct Erasure {
+    pub id: i64,
+    pub at: Timestamp,
+    pub cause: Cause,
+    /// The deletion that asked for it.
+    pub event_id: Option<String>,
+    pub events_erased: u64,
+    pub events_redacted: u64,
+    /// Refusals and held notifications.
+    pub unverified_erased: u64,
+    pub sellers_erased: u64,
+}
+
+impl Store {
+    /// Erases each of these users, and returns the id of the last audit record.
+    pub async fn erase(&self, users: Vec<Vec<Mention>>, cause: Cause) -> Result<i64> {
+        let mut last = 0;
+        for users in users.chunks(CHUNK).map(<[_]>::to_vec) {
+            let chunk =
+                self.write(move |db| users.iter().try_fold(0, |_, it| db.erase(it, cause, None)));
+            last = chunk.await?;
+        }
+        while !self.write(|db| db.sweep()).await? {}
+        Ok(last)
+    }
+
+    /// Finishes what erasures have begun. False while a reader, such as a backup, keeps old pages
+    /// alive.
+    pub async fn scrub(&self) -> Result<bool> {
+        while !self.write(|db| db.sweep()).await? {}
+        self.0.writer.between(scrub).await
+    }
+
+    /// The newest first.
+    pub async fn erasures(&self, page: Page) -> Result<Vec<Erasure>> {
+        let sql = "SELECT id, at, cause, event_id, erased, redacted, unverified, sellers
+                   FROM erasures WHERE id < ? ORDER BY id DESC LIMIT ?";
+        self.read(move |db| {
+            db.rows(sql, params![page.before, page.limit], |row| {
+                Ok(Erasure {
+                    id: row.get(0)?,
+                    at: row.get(1)?,
+                    cause: row.get(2)?,
+                    event_id: row
+                        .get::<_, Option<_>>(3)?
+                        .map(|id| Uuid::from_bytes(id).to_string()),
+                    events_erased: row.get(4)?,
+                    events_redacted: row.get(5)?,
+                    unverified_erased: row.get(6)?,
+                    sellers_erased: row.get(7)?,
+                })
+            })
+        })
+        .await
+    }
+
+    /// The oldest erasures that the other gateways have not been told of, by their ids.
+    pub async fn unshared(&self) -> Result<Vec<(i64, Vec<Mention>)>> {
+        let sql = "SELECT erasure, hashes FROM unshared ORDER BY erasure LIMIT ?";
+        self.write(|db| {
+            db.rows(sql, [SHARED_AT_ONCE], |row| {
+                Ok((row.get(0)?, Mention::unpack(row.get_ref(1)?.as_blob()?)))
+            })
+        })
+        .await
+    }
+
+    pub async fn shared_up_to(&self, id: i64) -> Result<()> {
+        self.write(move |db| db.run("DELETE FROM unshared WHERE erasure <= ?", [id]).map(drop))
+            .await
+    }
+
+    /// What tells this store from those of other gateways.
+    pub async fn gateway_id(&self) -> Result<String> {
+        self.write(|db| Ok(db.meta("gateway")?.unwrap_or_default())).await
+    }
+}
+
+impl Db<'_> {
+    pub(super) fn erased_among(&self, named: &[Mention]) -> Sql<Vec<Mention>> {
+        let sql = "SELECT hash FROM tombstones WHERE hash = ? AND at > ?";
+        let since = self.ago(MEMORY);
+        let found = named.iter().map(|it| Ok(self.value(sql, params![it, since])?.map(Mention)));
+        found.filter_map(Sql::transpose).collect()
+    }
+
+    pub(super) fn erase(&self, user: &[Mention], cause: Cause, event: Option<Uuid>) -> Sql<i64> {
+        let row = params![self.now, cause, event.map(Uuid::into_bytes)];
+        self.run("INSERT INTO erasures (at, cause, event_id) VALUES (?, ?, ?)", row)?;
+        let id = self.connection.last_insert_rowid();
+        if user.is_empty() {
+            return Ok(id);
+        }
+        for mention in user {
+            self.run(
+                "INSERT OR REPLACE INTO tombstones VALUES (?, ?)",
+                params![mention, self.now],
+            )?;
+        }
+        let hashes = Mention::pack(user);
+        // Most deletions are of users that this application has never seen.
+        if self.next_naming(user)?.is_some() {
+            self.run("INSERT INTO unswept VALUES (?, ?)", params![id, hashes])?;
+        }
+        if cause != Cause::Peer {
+            self.run("INSERT INTO unshared VALUES (?, ?, ?)", params![id, self.now, hashes])?;
+        }
+        // Even so, the log may hold rows about them that were deleted for another reason.
+        self.want_scrub()?;
+        Ok(id)
+    }
+
+    fn next_naming(&self, user: &[Mention]) -> Sql<Option<(Mention, i64)>> {
+        for &mention in user.iter().chain([&Mention::ANYONE]) {
+            if let Some(seq) =
+                self.value("SELECT seq FROM mentions WHERE hash = ? LIMIT 1", [mention])?
+            {
+                return Ok(Some((mention, seq)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Does one chunk of the unfinished erasures. True when none is left.
+    pub(super) fn sweep(&self) -> Sql<bool> {
+        for _ in 0..CHUNK / 4 {
+            let sql = "SELECT erasure, hashes FROM unswept ORDER BY erasure LIMIT 1";
+            let Some((id, hashes)) = self.row(sql, [], |row| <(i64, Vec<u8>)>::try_from(row))?
+            else {
+                return Ok(true);
+            };
+            let user = Mention::unpack(&hashes);
+            let Some((mention, seq)) = self.next_naming(&user)? else {
+                self.run("DELETE FROM unswept WHERE erasure = ?", [id])?;
+                continue;
+            };
+            let count = self.erase_body(seq, &user)?;
+            self.run(&format!("UPDATE erasures SET {count} = {count} + 1 WHERE id = ?"), [id])?;
+            self.run("DELETE FROM mentions WHERE hash = ? AND seq = ?", params![mention, seq])?;
+            self.want_scrub()?;
+        }
+        Ok(false)
+    }
+
+    /// Returns the column of the audit record in which it counts.
+    fn erase_body(&self, seq: i64, user: &[Mention]) -> Sql<&'static str> {
+        let sql = "SELECT state, environment FROM events WHERE seq = ?";
+        let event = self.row(sql, [seq], |row| <(State, _)>::try_from(row))?;
+        let content = self.body(seq)?.unwrap_or_default();
+        self.drop_body(seq)?;
+        Ok(match event {
+            Some((State::Waiting | State::Unrouted | State::SetAside, environment)) => {
+                let (json, named) =
+                    privacy::redact(&content, environment, user).map_err(unreadable)?;
+                self.put_body(Some(seq), &json, &named)?;
+                self.run("UPDATE events SET redacted = 1 WHERE seq = ?", [seq])?;
+                "redacted"
+            }
+            Some(_) => {
+                self.run(
+                    "UPDATE events SET gone = 'erased', subject = NULL, settled_at = coalesce(settled_at, ?),
+                         state = iif(state = 'replaying', 'delivered', state)
+                     WHERE seq = ?",
+                    params![self.now, seq],
+                )?;
+                "erased"
+            }
+            None if self.run("DELETE FROM sellers WHERE seq = ?", [seq])? == 1 => "sellers",
+            None => {
+                self.run("DELETE FROM unverified WHERE seq = ?", [seq])?;
+                "unverified"
+            }
+        })
+    }
+
+    pub(super) fn want_scrub(&self) -> Sql<()> {
+        self.run("INSERT OR REPLACE INTO meta VALUES ('scrub', random())", []).map(drop)
+    }
+}
+
+fn scrub(connection: &mut Connection) -> Sql<bool> {
+    let Some(wish) = Db::new(connection).meta::<i64>("scrub")? else { return Ok(true) };
+    connection.busy_timeout(SCRUB_PATIENCE)?;
+    let busy = connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0));
+    connection.busy_handler(Some(file::wait_for_other_process))?;
+    if busy? {
+        return Ok(false);
+    }
+    // Another process may have erased someone since the checkpoint.
+    Ok(connection.execute("DELETE FROM meta WHERE name = 'scrub' AND value = ?", [wish])? == 1)
+}

@@ -1,0 +1,185 @@
+//! Taking events in.
+
+use rusqlite::params;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::{Db, Result, Sql, Store, unreadable};
+use crate::{
+    catalogue::{ACCOUNT_DELETED, AUTHORIZATION_REVOKED},
+    event::{Environment, Event, Protocol, Timestamp},
+    privacy::{self, Mention},
+};
+
+/// Where an event is on its way to the broker.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum State {
+    Waiting,
+    /// Delivered before, and waiting again behind whatever is new.
+    Replaying,
+    /// No queue took it. It is offered again until one does.
+    Unrouted,
+    /// The broker can never take it.
+    SetAside,
+    Delivered,
+    /// No queue took it, and its type is optional.
+    Unwanted,
+}
+
+impl State {
+    pub const ALL: [Self; 6] = [
+        Self::Waiting,
+        Self::Replaying,
+        Self::Unrouted,
+        Self::SetAside,
+        Self::Delivered,
+        Self::Unwanted,
+    ];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Waiting => "waiting",
+            Self::Replaying => "replaying",
+            Self::Unrouted => "unrouted",
+            Self::SetAside => "set_aside",
+            Self::Delivered => "delivered",
+            Self::Unwanted => "unwanted",
+        }
+    }
+
+    pub(super) fn is_settled(self) -> bool {
+        matches!(self, Self::Delivered | Self::Unwanted)
+    }
+}
+
+/// Something that an event tells: a hash of what it is about, and one of what it says about that.
+#[derive(Clone, Copy, Debug)]
+pub struct Fact {
+    pub about: i64,
+    pub value: i64,
+}
+
+/// An event in the form in which it is stored. It is made outside the writer's thread.
+pub struct Record {
+    id: Uuid,
+    app: String,
+    environment: Environment,
+    kind: String,
+    protocol: Protocol,
+    subject: Option<String>,
+    received_at: Timestamp,
+    json: Vec<u8>,
+    named: Vec<Mention>,
+    facts: Vec<Fact>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stored {
+    New(Uuid),
+    Duplicate(Uuid),
+}
+
+impl Record {
+    pub fn new(event: Event, facts: Vec<Fact>) -> Result<Self> {
+        Ok(Self {
+            id: event.id.parse().map_err(unreadable)?,
+            json: serde_json::to_vec(&event).map_err(unreadable)?,
+            named: privacy::in_event(&event),
+            app: event.data.origin.app,
+            environment: event.data.origin.environment,
+            kind: event.kind,
+            protocol: event.data.origin.protocol,
+            subject: event.subject,
+            received_at: event.data.origin.received_at,
+            facts,
+        })
+    }
+}
+
+impl Store {
+    /// Stores an event unless its id is known, or it was polled and tells nothing new.
+    pub async fn insert(&self, record: Record) -> Result<Stored> {
+        let stored = self.write(|db| db.insert(record)).await?;
+        self.0.owed.notify_one();
+        Ok(stored)
+    }
+
+    pub async fn knows(&self, id: Uuid) -> Result<bool> {
+        self.write(move |db| db.knows(id)).await
+    }
+
+    /// Notes where an app's events go.
+    pub async fn register(
+        &self,
+        app: &str,
+        environment: Environment,
+        exchange: &str,
+    ) -> Result<()> {
+        let row = (app.to_owned(), environment, exchange.to_owned());
+        let sql = "INSERT INTO apps VALUES (?1, ?2, ?3)
+                   ON CONFLICT DO UPDATE SET exchange = ?3 WHERE exchange != ?3";
+        self.write(|db| db.run(sql, row).map(drop)).await
+    }
+}
+
+impl Db<'_> {
+    fn knows(&self, id: Uuid) -> Sql<bool> {
+        Ok(self.value::<i64>("SELECT seq FROM events WHERE id = ?", [id.as_bytes()])?.is_some())
+    }
+
+    fn insert(&self, mut it: Record) -> Sql<Stored> {
+        let is_polled = it.protocol == Protocol::Poll && !it.facts.is_empty();
+        if self.knows(it.id)? || (!self.learn(&it.facts)? && is_polled) {
+            return Ok(Stored::Duplicate(it.id));
+        }
+        let mut erased = Vec::new();
+        let seq = if it.kind == ACCOUNT_DELETED {
+            // Not indexed: no erasure may touch a deletion before it is delivered.
+            self.tally("deletion", it.received_at)?;
+            self.put_unindexed(None, &it.json, &it.named)?
+        } else {
+            if it.kind == AUTHORIZATION_REVOKED {
+                self.doubt_sellers(&it.named)?;
+            }
+            erased = self.erased_among(&it.named)?;
+            if !erased.is_empty() {
+                (it.json, it.named) =
+                    privacy::redact(&it.json, it.environment, &erased).map_err(unreadable)?;
+            }
+            self.put_body(None, &it.json, &it.named)?
+        };
+        self.run(
+            "INSERT INTO events
+                 (seq, id, app, environment, type, protocol, subject, received_at, state, redacted)
+             VALUES (?, ?, ?, ?, ?, ?, ?, ?, 'waiting', ?)",
+            params![
+                seq,
+                it.id.as_bytes(),
+                it.app,
+                it.environment,
+                it.kind,
+                it.protocol.as_str(),
+                it.subject,
+                it.received_at,
+                !erased.is_empty()
+            ],
+        )?;
+        self.tally(it.protocol.as_str(), it.received_at)?;
+        Ok(Stored::New(it.id))
+    }
+
+    /// Whether any of the facts is news.
+    fn learn(&self, facts: &[Fact]) -> Sql<bool> {
+        let sql = "INSERT INTO facts VALUES (?1, ?2, ?3)
+                   ON CONFLICT DO UPDATE SET value = ?2, at = ?3 WHERE value != ?2";
+        let changes = facts.iter().map(|it| self.run(sql, params![it.about, it.value, self.now]));
+        Ok(changes.sum::<Sql<usize>>()? > 0)
+    }
+
+    pub(super) fn tally(&self, what: &str, at: Timestamp) -> Sql<()> {
+        let sql = "INSERT INTO tallies VALUES (?1, ?2 / 3600000, 1, ?2)
+                   ON CONFLICT DO UPDATE SET count = count + 1, last_at = max(last_at, ?2)";
+        self.run(sql, params![what, at]).map(drop)
+    }
+}

@@ -1,0 +1,34 @@
+//! eBay's public keys, each under the `api_url` that it came from.
+
+use rusqlite::params;
+
+use super::{Result, Store};
+use crate::event::Timestamp;
+
+impl Store {
+    /// Each key's id, document and time of fetching.
+    pub async fn keys(&self, api_url: String) -> Result<Vec<(String, String, Timestamp)>> {
+        let sql = "SELECT id, document, fetched_at FROM keys WHERE api_url = ?";
+        self.write(|db| db.rows(sql, [api_url], |row| row.try_into())).await
+    }
+
+    /// Without a document, the key is forgotten.
+    pub async fn set_key(
+        &self,
+        api_url: String,
+        id: String,
+        document: Option<String>,
+    ) -> Result<()> {
+        self.write(move |db| {
+            match document {
+                Some(it) => db.run(
+                    "INSERT OR REPLACE INTO keys VALUES (?, ?, ?, ?)",
+                    params![api_url, id, it, db.now],
+                ),
+                None => db.run("DELETE FROM keys WHERE api_url = ? AND id = ?", [api_url, id]),
+            }
+            .map(drop)
+        })
+        .await
+    }
+}

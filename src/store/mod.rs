@@ -1,0 +1,254 @@
+//! SQLite. All SQL is in this module, which keeps these invariants:
+//!
+//! - A write returns only once its transaction is synced to the disk.
+//! - An event that is owed to the broker has its body, and nothing but the relay's word ends that.
+//! - Every personal byte is in `bodies.content`, indexed by whom it names, and is overwritten when
+//!   its row is deleted.
+//! - No transaction does unbounded work. Long jobs go in chunks, so that intake is not held up.
+//!
+//! Any number of processes may have the store open. Only one of them serves.
+
+mod bodies;
+mod erasure;
+mod events;
+mod file;
+mod keys;
+mod outbox;
+mod query;
+mod retention;
+mod sellers;
+mod status;
+mod unverified;
+mod writer;
+
+use std::{
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex, PoisonError},
+    time::Duration,
+};
+
+use chrono::{DateTime, TimeDelta, Utc};
+use rusqlite::{
+    Connection, Params, Row, ToSql,
+    types::{Assign, FromSql, FromSqlError, FromSqlResult, ValueRef},
+};
+use tokio::sync::{Notify, Semaphore};
+
+use self::writer::Writer;
+pub use self::{
+    erasure::{Cause, Erasure},
+    events::{Fact, Record, State, Stored},
+    outbox::{Outcome, Outgoing, Route},
+    query::{EventDetail, EventRow, Filter, Page},
+    sellers::{Feed, Seller},
+    status::{Hour, Status},
+    unverified::{Bound, Kept, Received, RefusalFilter, RefusalRow, Way},
+};
+use crate::{
+    event::{Environment, Timestamp},
+    privacy::Mention,
+};
+
+/// How long event ids, the hashes of erased users, and refusals are remembered.
+pub const MEMORY: Duration = Duration::from_hours(30 * 24);
+/// The rows that a long job handles in one transaction.
+const CHUNK: usize = 100;
+const READERS: usize = 4;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the store failed: {0}")]
+    Sql(Arc<rusqlite::Error>),
+    #[error("cannot use {0}: {1}; check `store.dir`, and that this user owns it")]
+    File(PathBuf, Arc<std::io::Error>),
+    #[error(
+        "there is no store in {0}; start `baygate serve` once, or check `store.dir` and --config"
+    )]
+    Missing(PathBuf),
+    #[error("another `baygate serve` is using {0}; stop it, or give each its own `store.dir`")]
+    Locked(PathBuf),
+    #[error("{0} has format {1}, which only a newer baygate can open; it is left as it is")]
+    Newer(PathBuf, usize),
+    #[error(
+        "{0} is damaged or is no store of baygate's ({1}); it is left as it is. Restore a backup, \
+         or move the folder away to start anew"
+    )]
+    Damaged(PathBuf, String),
+    #[error("the store's thread has ended")]
+    Closed,
+}
+
+impl From<rusqlite::Error> for Error {
+    fn from(error: rusqlite::Error) -> Self {
+        Self::Sql(Arc::new(error))
+    }
+}
+
+type Result<T> = std::result::Result<T, Error>;
+type Sql<T> = rusqlite::Result<T>;
+
+/// What a process wants with the store.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    /// Creates it if need be, and keeps other servers out.
+    Serve,
+    /// Creates it if need be.
+    Create,
+    Existing,
+}
+
+#[derive(Clone)]
+pub struct Store(Arc<Shared>);
+
+struct Shared {
+    dir: PathBuf,
+    readers: Mutex<Vec<Connection>>,
+    reading: Semaphore,
+    writer: Writer,
+    owed: Notify,
+    lock: Option<std::fs::File>,
+}
+
+impl Store {
+    pub fn open(dir: &Path, access: Access) -> Result<Self> {
+        let (connection, lock) = file::open(dir, access)?;
+        Ok(Self(Arc::new(Shared {
+            dir: dir.to_owned(),
+            readers: Mutex::default(),
+            reading: Semaphore::new(READERS),
+            writer: Writer::start(connection).map_err(file::failed(dir))?,
+            owed: Notify::new(),
+            lock,
+        })))
+    }
+
+    /// Resolves when this process has added to what the broker is owed.
+    pub async fn work_added(&self) {
+        self.0.owed.notified().await;
+    }
+
+    /// Runs `job` in a transaction that it may share with others.
+    async fn write<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&Db) -> Sql<T> + Send + 'static,
+    ) -> Result<T> {
+        self.0.writer.write(job).await
+    }
+
+    /// Runs `job` on a snapshot, beside the writer.
+    async fn read<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&Db) -> Sql<T> + Send + 'static,
+    ) -> Result<T> {
+        let _turn = self.0.reading.acquire().await;
+        let shared = self.0.clone();
+        let read = tokio::task::spawn_blocking(move || {
+            let idle = || shared.readers.lock().unwrap_or_else(PoisonError::into_inner);
+            let spare = idle().pop();
+            let mut connection = spare.map_or_else(|| file::reader(&shared.dir), Ok)?;
+            let snapshot = connection.transaction()?;
+            let value = job(&Db::new(&snapshot));
+            drop(snapshot);
+            idle().push(connection);
+            Ok(value?)
+        });
+        read.await.map_err(|_| Error::Closed)?
+    }
+}
+
+/// A connection, for the length of one transaction.
+struct Db<'a> {
+    connection: &'a Connection,
+    now: Timestamp,
+}
+
+impl<'a> Db<'a> {
+    fn new(connection: &'a Connection) -> Self {
+        Self { connection, now: Timestamp(Utc::now()) }
+    }
+
+    fn ago(&self, span: Duration) -> Timestamp {
+        let time = TimeDelta::from_std(span).ok().and_then(|it| self.now.0.checked_sub_signed(it));
+        Timestamp(time.unwrap_or_default())
+    }
+
+    /// The number of rows changed.
+    fn run(&self, sql: &str, params: impl Params) -> Sql<usize> {
+        self.connection.prepare_cached(sql)?.execute(params)
+    }
+
+    fn rows<T>(
+        &self,
+        sql: &str,
+        params: impl Params,
+        map: impl FnMut(&Row) -> Sql<T>,
+    ) -> Sql<Vec<T>> {
+        self.connection.prepare_cached(sql)?.query_map(params, map)?.collect()
+    }
+
+    fn row<T>(
+        &self,
+        sql: &str,
+        params: impl Params,
+        map: impl FnMut(&Row) -> Sql<T>,
+    ) -> Sql<Option<T>> {
+        self.connection.prepare_cached(sql)?.query_map(params, map)?.next().transpose()
+    }
+
+    fn column<T: FromSql>(&self, sql: &str, params: impl Params) -> Sql<Vec<T>> {
+        self.rows(sql, params, |row| row.get(0))
+    }
+
+    /// The first column of the first row. `None` also for NULL.
+    fn value<T: FromSql>(&self, sql: &str, params: impl Params) -> Sql<Option<T>> {
+        Ok(self.row(sql, params, |row| row.get(0))?.flatten())
+    }
+
+    fn meta<T: FromSql>(&self, name: &str) -> Sql<Option<T>> {
+        self.value("SELECT value FROM meta WHERE name = ?", [name])
+    }
+}
+
+fn unreadable(error: impl std::error::Error + Send + Sync + 'static) -> rusqlite::Error {
+    FromSqlError::Other(Box::new(error)).into()
+}
+
+impl ToSql for Timestamp {
+    fn to_sql(&self, place: Assign) -> Sql<()> {
+        place.assign_int(self.0.timestamp_millis())
+    }
+}
+
+impl FromSql for Timestamp {
+    fn column_result(value: ValueRef) -> FromSqlResult<Self> {
+        let millis = value.as_i64()?;
+        DateTime::from_timestamp_millis(millis).map(Self).ok_or(FromSqlError::OutOfRange(millis))
+    }
+}
+
+impl ToSql for Mention {
+    fn to_sql(&self, place: Assign) -> Sql<()> {
+        place.assign_int(self.0)
+    }
+}
+
+/// Stores an enum as the word that serde has for it.
+macro_rules! stored_as_word {
+    ($($name:ty),*) => {$(
+        impl ToSql for $name {
+            fn to_sql(&self, place: Assign) -> Sql<()> {
+                place.assign_transient_text(self.as_str())
+            }
+        }
+
+        impl FromSql for $name {
+            fn column_result(value: ValueRef) -> FromSqlResult<Self> {
+                let word = serde::de::value::StrDeserializer::new(value.as_str()?);
+                serde::Deserialize::deserialize(word)
+                    .map_err(|error: serde::de::value::Error| FromSqlError::Other(error.into()))
+            }
+        }
+    )*};
+}
+
+stored_as_word!(Environment, State, Way, Cause);

@@ -1,0 +1,258 @@
+//! Finding events, for the commands and the console alike, and replaying them.
+
+use rusqlite::{Row, ToSql, params, params_from_iter};
+use serde::Serialize;
+use serde_json::Value;
+use uuid::Uuid;
+
+use super::{Db, Result, Sql, State, Store, unreadable};
+use crate::{
+    document::json,
+    event::{Environment, Timestamp},
+    pattern::Pattern,
+    privacy::Mention,
+};
+
+/// All that is set must hold.
+#[derive(Clone, Debug, Default)]
+pub struct Filter {
+    pub ids: Vec<Uuid>,
+    pub types: Vec<Pattern>,
+    pub states: Vec<State>,
+    pub since: Option<Timestamp>,
+    pub until: Option<Timestamp>,
+    pub app: Option<String>,
+    pub subject: Option<String>,
+    pub user: Option<String>,
+    /// An event's id, a subject or a user.
+    pub search: Option<String>,
+}
+
+/// Rows below a position, the newest first.
+#[derive(Clone, Copy, Debug)]
+pub struct Page {
+    pub before: i64,
+    pub limit: usize,
+}
+
+impl Page {
+    pub fn first(limit: usize) -> Self {
+        Self { before: i64::MAX, limit }
+    }
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct EventRow {
+    #[serde(skip)]
+    pub seq: i64,
+    pub id: String,
+    #[serde(rename = "type")]
+    pub kind: String,
+    pub subject: Option<String>,
+    pub app: String,
+    pub protocol: String,
+    pub received_at: Timestamp,
+    pub state: State,
+    pub settled_at: Option<Timestamp>,
+    /// `whole`, `redacted`, `erased` or `expired`.
+    pub content: String,
+}
+
+#[derive(Debug, Serialize)]
+pub struct EventDetail {
+    #[serde(flatten)]
+    pub row: EventRow,
+    pub history: Vec<Step>,
+    /// As it is published, unless it has been erased or has expired.
+    pub event: Option<Value>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Step {
+    pub at: Timestamp,
+    pub state: State,
+    pub note: Option<String>,
+}
+
+const COLUMNS: &str = "seq, id, type, subject, app, protocol, received_at, state, settled_at,
+                       coalesce(gone, iif(redacted, 'redacted', 'whole'))";
+/// What is on its way already needs no replay, and what has no body can have none.
+const REPLAYABLE: &str = "gone IS NULL AND state IN ('delivered', 'unwanted', 'set_aside')";
+
+impl EventRow {
+    fn read(row: &Row) -> Sql<Self> {
+        Ok(Self {
+            seq: row.get(0)?,
+            id: Uuid::from_bytes(row.get(1)?).to_string(),
+            kind: row.get(2)?,
+            subject: row.get(3)?,
+            app: row.get(4)?,
+            protocol: row.get(5)?,
+            received_at: row.get(6)?,
+            state: row.get(7)?,
+            settled_at: row.get(8)?,
+            content: row.get(9)?,
+        })
+    }
+
+    pub fn is_replayable(&self) -> bool {
+        matches!(&*self.content, "whole" | "redacted")
+            && (self.state.is_settled() || self.state == State::SetAside)
+    }
+}
+
+/// A WHERE clause. Only fixed text goes into the SQL; every value is a parameter.
+#[derive(Default)]
+struct Clause {
+    terms: Vec<String>,
+    values: Vec<Box<dyn ToSql>>,
+}
+
+impl Clause {
+    /// Adds a term unless there are no values. Its `?` stands for all of them.
+    fn and<T: ToSql + 'static>(&mut self, term: &str, values: impl IntoIterator<Item = T>) {
+        let marks = self.bind(values);
+        if !marks.is_empty() {
+            self.terms.push(term.replace('?', &marks));
+        }
+    }
+
+    fn bind<T: ToSql + 'static>(&mut self, values: impl IntoIterator<Item = T>) -> String {
+        let marks = values.into_iter().map(|value| {
+            self.values.push(Box::new(value));
+            format!("?{}", self.values.len())
+        });
+        marks.collect::<Vec<_>>().join(", ")
+    }
+
+    /// The events that name a user, in either environment. The mention can be of millions, so this
+    /// is a subquery that yields them in order and can be left early.
+    fn naming(&mut self, user: &str) -> [String; 2] {
+        [Environment::Production, Environment::Sandbox].map(|world| {
+            let hash = self.bind([Mention::of(world, user)]);
+            format!("(SELECT seq FROM mentions WHERE hash = {hash}) CROSS JOIN events USING (seq)")
+        })
+    }
+}
+
+impl Filter {
+    /// Selects from the events that pass, with one arm for each index that can lead to them.
+    fn select<T>(
+        &self,
+        db: &Db,
+        (columns, term, order): (&str, &str, &str),
+        map: impl FnMut(&Row) -> Sql<T>,
+    ) -> Sql<Vec<T>> {
+        let mut it = Clause { terms: vec![term.to_owned()], ..Clause::default() };
+        it.and("id IN (?)", self.ids.iter().map(|id| id.into_bytes()));
+        it.and("type IN (?)", self.types.iter().flat_map(Pattern::kinds).copied());
+        it.and("state IN (?)", self.states.clone());
+        it.and("received_at >= ?", self.since);
+        it.and("received_at < ?", self.until);
+        it.and("app = ?", self.app.clone());
+        it.and("subject = ?", self.subject.clone());
+        if !self.states.is_empty() && !self.states.iter().any(|state| state.is_settled()) {
+            it.terms.push("settled_at IS NULL".to_owned());
+        }
+        let mut arms = Vec::new();
+        if let Some(text) = self.search.as_ref().or(self.user.as_ref()) {
+            arms.extend(it.naming(text).map(|source| format!("{source} WHERE")));
+        }
+        if let Some(text) = &self.search {
+            let id = it.bind([text.parse().ok().map(Uuid::into_bytes)]);
+            let subject = it.bind([text.clone()]);
+            arms.push(format!("events WHERE id = {id} AND"));
+            arms.push(format!("events WHERE subject = {subject} AND"));
+        }
+        if arms.is_empty() {
+            arms.push("events WHERE".to_owned());
+        }
+        let terms = it.terms.join(" AND ");
+        let arms: Vec<_> =
+            arms.iter().map(|arm| format!("SELECT {columns} FROM {arm} {terms}")).collect();
+        let mut statement = db.connection.prepare(&format!("{} {order}", arms.join(" UNION ")))?;
+        statement.query_map(params_from_iter(it.values), map)?.collect()
+    }
+}
+
+impl Store {
+    pub async fn events(
+        &self,
+        filter: Filter,
+        Page { before, limit }: Page,
+    ) -> Result<Vec<EventRow>> {
+        let (term, order) = (format!("seq < {before}"), format!("ORDER BY seq DESC LIMIT {limit}"));
+        self.read(move |db| filter.select(db, (COLUMNS, &term, &order), EventRow::read)).await
+    }
+
+    /// The events behind the position `after`, the oldest first, and the position to go on from.
+    pub async fn events_after(&self, filter: Filter, after: i64) -> Result<(Vec<EventRow>, i64)> {
+        self.read(move |db| {
+            let last: i64 = db.value("SELECT max(seq) FROM events", [])?.unwrap_or(0);
+            let end = last.min(after.saturating_add(10_000));
+            let term = format!("seq > {after} AND seq <= {end}");
+            Ok((filter.select(db, (COLUMNS, &term, "ORDER BY seq"), EventRow::read)?, end))
+        })
+        .await
+    }
+
+    pub async fn event(&self, id: Uuid) -> Result<Option<EventDetail>> {
+        self.read(move |db| {
+            let sql = format!("SELECT {COLUMNS} FROM events WHERE id = ?");
+            let Some(row) = db.row(&sql, [id.as_bytes()], EventRow::read)? else { return Ok(None) };
+            let mut history = vec![Step { at: row.received_at, state: State::Waiting, note: None }];
+            let sql = "SELECT at, state, note FROM history WHERE seq = ? ORDER BY rowid";
+            history.extend(db.rows(sql, [row.seq], |it| {
+                Ok(Step { at: it.get(0)?, state: it.get(1)?, note: it.get(2)? })
+            })?);
+            history.extend(row.settled_at.map(|at| Step { at, state: row.state, note: None }));
+            let event = db.body(row.seq)?.map(|it| json::parse_own(&it)).transpose();
+            Ok(Some(EventDetail { row, history, event: event.map_err(unreadable)? }))
+        })
+        .await
+    }
+
+    /// The positions of the events that [`replay`](Self::replay) would send again, oldest first.
+    pub async fn replayable(&self, filter: Filter) -> Result<Vec<i64>> {
+        self.read(move |db| {
+            filter.select(db, ("seq", REPLAYABLE, "ORDER BY seq"), |row| row.get(0))
+        })
+        .await
+    }
+
+    /// Queues events again, and tells `progress` how many it has queued so far.
+    pub async fn replay(&self, seqs: &[i64], mut progress: impl FnMut(usize)) -> Result<usize> {
+        let mut queued = 0;
+        for chunk in seqs.chunks(super::CHUNK).map(<[_]>::to_vec) {
+            let started = std::time::Instant::now();
+            queued += self
+                .write(move |db| chunk.iter().map(|&seq| db.replay(seq)).sum::<Sql<usize>>())
+                .await?;
+            self.0.owed.notify_one();
+            progress(queued);
+            // SQLite's lock is not fair, so leave a server in another process its turn.
+            tokio::time::sleep(started.elapsed().min(std::time::Duration::from_millis(5))).await;
+        }
+        Ok(queued)
+    }
+}
+
+impl Db<'_> {
+    fn replay(&self, seq: i64) -> Sql<usize> {
+        let sql = format!("SELECT state, settled_at FROM events WHERE seq = ? AND {REPLAYABLE}");
+        let Some((earlier, settled_at)) =
+            self.row(&sql, [seq], |row| <(State, Option<_>)>::try_from(row))?
+        else {
+            return Ok(0);
+        };
+        if let Some(at) = settled_at {
+            self.remember(seq, at, earlier, None)?;
+        }
+        // One that was set aside is still owed, so an erasure must redact it and not drop it.
+        let state = if earlier.is_settled() { State::Replaying } else { State::Waiting };
+        self.remember(seq, self.now, state, Some("an operator asked for it"))?;
+        let sql =
+            "UPDATE events SET state = ?, settled_at = NULL, replays = replays + 1 WHERE seq = ?";
+        self.run(sql, params![state, seq])
+    }
+}

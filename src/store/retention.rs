@@ -1,0 +1,123 @@
+//! Letting go of what is old. Nothing that is owed to the broker ever is.
+
+use std::time::Duration;
+
+use rusqlite::params;
+
+use super::{CHUNK, Db, MEMORY, Result, Sql, Store, unverified::HELD};
+use crate::refusal::Reason;
+
+const DAY: Duration = Duration::from_hours(24);
+/// After this, a held notification becomes a refusal, which can still be retried.
+const HOLD: Duration = DAY.saturating_mul(7);
+const AUDIT: Duration = DAY.saturating_mul(3 * 365);
+/// Longer than polling looks back.
+const FACTS: Duration = DAY.saturating_mul(35);
+
+impl Store {
+    /// Drops the bodies of events that were settled `retention` ago, and gives back the space.
+    pub async fn expire(&self, retention: Duration) -> Result<()> {
+        while self.write(move |db| db.expire_events(retention)).await? {}
+        while self.write(|db| db.shrink()).await? {}
+        Ok(())
+    }
+
+    /// Forgets all else that has outlived its time. This scans, so it is for once an hour.
+    pub async fn forget(&self) -> Result<()> {
+        for (table, key, age) in [
+            ("tombstones", "hash", MEMORY),
+            ("facts", "hash", FACTS),
+            ("unshared", "erasure", MEMORY),
+        ] {
+            let mut from = Some(i64::MIN);
+            while let Some(start) = from {
+                from = self.write(move |db| db.forget_range(table, key, start, age)).await?;
+            }
+        }
+        let sql =
+            "SELECT seq, reason = ? FROM unverified WHERE received_at < iif(reason = ?1, ?, ?)";
+        let old = self.read(|db| {
+            db.rows(sql, params![HELD, db.ago(HOLD), db.ago(MEMORY)], |row| {
+                <(i64, bool)>::try_from(row)
+            })
+        });
+        for chunk in old.await?.chunks(CHUNK).map(<[_]>::to_vec) {
+            self.write(move |db| {
+                chunk.iter().try_for_each(|&(seq, held)| {
+                    if held { db.give_up(seq) } else { db.discard(seq).map(drop) }
+                })
+            })
+            .await?;
+        }
+        self.write(|db| {
+            let oldest = "SELECT id FROM erasures ORDER BY id LIMIT 5000";
+            db.run(
+                &format!("DELETE FROM erasures WHERE id IN ({oldest}) AND at < ?"),
+                [db.ago(AUDIT)],
+            )?;
+            // The last of each kind stays, to say when that was.
+            let last = "SELECT max(hour) FROM tallies AS it WHERE it.what = tallies.what";
+            db.run(
+                &format!("DELETE FROM tallies WHERE last_at < ? AND hour < ({last})"),
+                [db.ago(MEMORY)],
+            )
+        })
+        .await
+        .map(drop)
+    }
+}
+
+impl Db<'_> {
+    /// Whether there may be more.
+    fn expire_events(&self, retention: Duration) -> Sql<bool> {
+        let sql = "SELECT seq FROM events WHERE settled_at <= ? AND gone IS NULL ORDER BY settled_at LIMIT ?";
+        let expired: Vec<i64> = self.column(sql, params![self.ago(retention), CHUNK / 4])?;
+        for &seq in &expired {
+            self.drop_body(seq)?;
+            self.run("UPDATE events SET gone = 'expired' WHERE seq = ?", [seq])?;
+        }
+        let sql = "SELECT seq FROM events WHERE settled_at < ? AND gone IS NOT NULL ORDER BY settled_at LIMIT ?";
+        let forgotten: Vec<i64> = self.column(sql, params![self.ago(MEMORY), CHUNK])?;
+        for &seq in &forgotten {
+            self.run("DELETE FROM events WHERE seq = ?", [seq])?;
+            self.run("DELETE FROM history WHERE seq = ?", [seq])?;
+        }
+        Ok(!expired.is_empty() || !forgotten.is_empty())
+    }
+
+    /// Shortens the file by some pages, unless few are free: new events will soon fill those.
+    fn shrink(&self) -> Sql<bool> {
+        let sql = "SELECT freelist_count > max(page_count / 10, 128) FROM pragma_freelist_count, pragma_page_count";
+        let sparse = self.value(sql, [])? == Some(true);
+        if sparse {
+            self.rows("PRAGMA incremental_vacuum(128)", [], |_| Ok(()))?;
+        }
+        Ok(sparse)
+    }
+
+    /// Deletes the old rows among the next ones from `start`, and returns where to go on.
+    fn forget_range(&self, table: &str, key: &str, start: i64, age: Duration) -> Sql<Option<i64>> {
+        let sql = format!(
+            "SELECT {key} FROM {table} WHERE {key} >= ? ORDER BY {key} LIMIT 1 OFFSET 2000"
+        );
+        let end = self.value(&sql, [start])?;
+        let sql = format!("DELETE FROM {table} WHERE {key} BETWEEN ? AND ? AND at < ?");
+        self.run(&sql, params![start, end.unwrap_or(i64::MAX), self.ago(age)])?;
+        Ok(end)
+    }
+
+    /// Deleted and inserted again, so that the triggers move it to its new bin.
+    fn give_up(&self, seq: i64) -> Sql<()> {
+        let sql = "DELETE FROM unverified WHERE seq = ? RETURNING app, way, received_at, bytes";
+        for (app, way, at, bytes) in
+            self.rows(sql, [seq], |row| <(String, String, i64, i64)>::try_from(row))?
+        {
+            let row = params![seq, Reason::KeyUnavailable.code(), app, way, at, bytes];
+            self.run(
+                "INSERT INTO unverified VALUES (?, ?, 'it was held for a week', ?, ?, NULL, ?, ?)",
+                row,
+            )?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,117 @@
+//! The store at a glance, for `status`, the console and the metrics.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use super::{Db, Result, Sql, State, Store, unverified::HELD};
+use crate::event::Timestamp;
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Status {
+    pub serving: bool,
+    /// The relay's last word on where it publishes. Absent when no gateway runs.
+    pub broker: Option<String>,
+    /// Whether events can be published there.
+    pub broker_up: bool,
+    pub backlog: u64,
+    /// The arrival of the oldest event that waits. Replays do not count.
+    pub backlog_since: Option<Timestamp>,
+    pub unrouted: u64,
+    pub set_aside: u64,
+    pub held: u64,
+    pub held_since: Option<Timestamp>,
+    pub refused: u64,
+    pub refused_by_reason: BTreeMap<String, u64>,
+    /// When the last `platform`, `commerce`, `poll`, `deletion` and `refused` came.
+    pub last: BTreeMap<String, Timestamp>,
+    pub erasures: u64,
+    pub store_bytes: u64,
+}
+
+/// The arrivals of one hour.
+#[derive(Clone, Copy, Debug)]
+pub struct Hour {
+    pub start: Timestamp,
+    pub events: u64,
+    pub refused: u64,
+}
+
+impl Store {
+    pub async fn status(&self) -> Result<Status> {
+        let (serving, store_bytes) = (self.is_served(), self.bytes());
+        self.read(move |db| {
+            let bins = db.rows("SELECT reason, count FROM bins WHERE count > 0", [], |row| row.try_into())?;
+            let mut bins: BTreeMap<String, u64> = bins.into_iter().collect();
+            let last = db.rows("SELECT what, max(last_at) FROM tallies GROUP BY what", [], |row| row.try_into())?;
+            Ok(Status {
+                serving,
+                broker: db.meta("broker")?.filter(|_| serving),
+                broker_up: serving && db.meta("broker_up")? == Some(true),
+                backlog: db.count(State::Waiting)? + db.count(State::Replaying)?,
+                backlog_since: db.value(
+                    "SELECT received_at FROM events WHERE settled_at IS NULL AND state = 'waiting' ORDER BY seq",
+                    [],
+                )?,
+                unrouted: db.count(State::Unrouted)?,
+                set_aside: db.count(State::SetAside)?,
+                held: bins.remove(HELD).unwrap_or(0),
+                held_since: db.value("SELECT received_at FROM unverified WHERE reason = ? ORDER BY seq", [HELD])?,
+                refused: bins.values().sum(),
+                refused_by_reason: bins,
+                last: last.into_iter().collect(),
+                erasures: db.value("SELECT max(id) FROM erasures", [])?.unwrap_or(0),
+                store_bytes,
+            })
+        })
+        .await
+    }
+
+    /// The last 24 hours, the present one last.
+    pub async fn hours(&self) -> Result<Vec<Hour>> {
+        let sql = "SELECT ?1 * 3600000,
+                       coalesce(sum(count) FILTER (WHERE what != 'refused'), 0),
+                       coalesce(sum(count) FILTER (WHERE what = 'refused'), 0)
+                   FROM tallies WHERE what IN ('platform', 'commerce', 'poll', 'refused') AND hour = ?1";
+        self.read(|db| {
+            let now = db.now.0.timestamp() / 3600;
+            let hours = (now - 23..=now).map(|hour| {
+                db.row(sql, [hour], |row| {
+                    Ok(Hour { start: row.get(0)?, events: row.get(1)?, refused: row.get(2)? })
+                })
+            });
+            hours.filter_map(Sql::transpose).collect()
+        })
+        .await
+    }
+
+    /// Leaves the relay's state where commands can read it.
+    pub async fn set_broker(&self, up: bool, text: String) -> Result<()> {
+        let sql = "INSERT OR REPLACE INTO meta VALUES ('broker_up', ?), ('broker', ?)";
+        self.write(move |db| db.run(sql, (up, text)).map(drop)).await
+    }
+
+    /// Whether a notification of this size could be stored. It is written and taken back.
+    pub async fn try_write(&self, bytes: usize) -> Result<()> {
+        self.write(move |db| db.drop_unindexed(db.put_unindexed(None, &vec![b' '; bytes], &[])?))
+            .await
+    }
+
+    /// False from a failed write until the next that succeeds.
+    pub fn is_writable(&self) -> bool {
+        self.0.writer.is_healthy()
+    }
+
+    /// SQLite's first complaint about the file, if it has one. This reads all of it.
+    pub async fn damage(&self) -> Result<Option<String>> {
+        self.read(|db| Ok(db.value("PRAGMA quick_check(1)", [])?.filter(|it: &String| it != "ok")))
+            .await
+    }
+}
+
+impl Db<'_> {
+    fn count(&self, state: State) -> Sql<u64> {
+        let sql = "SELECT count(*) FROM events INDEXED BY events_owed WHERE settled_at IS NULL AND state = ?";
+        Ok(self.value(sql, [state])?.unwrap_or(0))
+    }
+}

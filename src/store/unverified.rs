@@ -1,0 +1,257 @@
+//! Refusals and held notifications, with all that it takes to verify them later.
+
+use bytes::Bytes;
+use rusqlite::params;
+use serde::{Deserialize, Serialize};
+
+use super::{Db, Page, Result, Sql, Store, unreadable};
+use crate::{
+    event::{Protocol, Timestamp},
+    privacy::Mention,
+    refusal::{Reason, Refusal},
+    secret::Fingerprint,
+};
+
+pub(super) const HELD: &str = "held";
+/// What an entry of the index by users costs on the disk.
+const BYTES_PER_MENTION: usize = 32;
+
+/// How a notification came in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Way {
+    Platform,
+    Commerce,
+    Mail,
+}
+
+impl Way {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Platform => "platform",
+            Self::Commerce => "commerce",
+            Self::Mail => "mail",
+        }
+    }
+
+    pub fn protocol(self) -> Protocol {
+        if self == Self::Commerce { Protocol::Commerce } else { Protocol::Platform }
+    }
+}
+
+/// A notification as it arrived.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Received {
+    pub way: Way,
+    pub at: Timestamp,
+    /// With names in lower case.
+    pub headers: Vec<(String, String)>,
+    pub url_token: Option<Fingerprint>,
+    #[serde(skip)]
+    pub body: Bytes,
+}
+
+impl Received {
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.iter().find_map(|(key, value)| (key == name).then_some(&**value))
+    }
+
+    /// One line of JSON, then the body.
+    fn encode(&self) -> Sql<Vec<u8>> {
+        let line = serde_json::to_vec(self).map_err(unreadable)?;
+        Ok([&line[..], b"\n", &self.body].concat())
+    }
+
+    fn decode(content: Bytes) -> Sql<Self> {
+        let line = content.split(|&byte| byte == b'\n').next().unwrap_or_default();
+        let head = serde_json::from_slice(line).map_err(unreadable)?;
+        Ok(Self { body: content.slice(content.len().min(line.len() + 1)..), ..head })
+    }
+}
+
+/// A notification that is to be kept unverified.
+pub struct Kept {
+    pub app: String,
+    pub received: Received,
+    pub named: Vec<Mention>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Bound {
+    pub count: usize,
+    pub bytes: usize,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct RefusalRow {
+    pub id: i64,
+    pub received_at: Timestamp,
+    pub app: String,
+    pub way: Way,
+    pub reason: String,
+    pub cause: String,
+    pub cure: &'static str,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct RefusalFilter {
+    pub reason: Option<Reason>,
+    pub app: Option<String>,
+    pub since: Option<Timestamp>,
+}
+
+impl Store {
+    /// Keeps a refusal, and drops the oldest of its reason to stay within `bound`. One that names an
+    /// erased user is not kept. `replaces` is an earlier entry for the same notification.
+    pub async fn refuse(
+        &self,
+        kept: Kept,
+        refusal: Refusal,
+        bound: Bound,
+        replaces: Option<i64>,
+    ) -> Result<()> {
+        let content = kept.received.encode()?;
+        self.write(move |db| {
+            match replaces {
+                Some(seq) if !db.discard(seq)? => return Ok(()),
+                Some(_) => {}
+                None => db.tally("refused", kept.received.at)?,
+            }
+            let reason = refusal.reason.code();
+            if size(&kept, &content) > bound.bytes || !db.erased_among(&kept.named)?.is_empty() {
+                return Ok(());
+            }
+            while !db.has_room(reason, size(&kept, &content), bound)?
+                && let Some(oldest) =
+                    db.value("SELECT min(seq) FROM unverified WHERE reason = ?", [reason])?
+            {
+                db.discard(oldest)?;
+            }
+            db.keep(replaces, &kept, &content, (reason, refusal.detail.as_deref()), None)
+        })
+        .await
+    }
+
+    /// Holds a notification until its key comes. False if there is no room, since nothing held is
+    /// ever pushed out, or if it names an erased user, since it cannot be redacted unverified.
+    pub async fn hold(
+        &self,
+        kept: Kept,
+        key_id: String,
+        bound: Bound,
+        per_key: usize,
+    ) -> Result<bool> {
+        let content = kept.received.encode()?;
+        self.write(move |db| {
+            let holds = db.has_room(HELD, size(&kept, &content), bound)?
+                && db.value("SELECT count(*) FROM unverified WHERE key_id = ?", [&key_id])?
+                    < Some(per_key)
+                && db.erased_among(&kept.named)?.is_empty();
+            if holds {
+                db.keep(None, &kept, &content, (HELD, None), Some(&key_id))?;
+            }
+            Ok(holds)
+        })
+        .await
+    }
+
+    /// The keys that notifications wait for, with their app: the most wanted first, then the oldest.
+    pub async fn wanted_keys(&self) -> Result<Vec<(String, String)>> {
+        let sql = "SELECT key_id, app FROM unverified WHERE key_id IS NOT NULL
+                   GROUP BY key_id, app ORDER BY count(*) DESC, min(seq)";
+        self.read(|db| db.rows(sql, [], |row| row.try_into())).await
+    }
+
+    /// What waits for a key, oldest first.
+    pub async fn held_for(&self, key_id: String, app: String) -> Result<Vec<i64>> {
+        let sql = "SELECT seq FROM unverified WHERE key_id = ? AND app = ? ORDER BY seq";
+        self.read(|db| db.column(sql, [key_id, app])).await
+    }
+
+    /// A refusal or a held notification.
+    pub async fn unverified(&self, id: i64) -> Result<Option<(RefusalRow, Received)>> {
+        self.read(move |db| {
+            let row = db.row(&format!("{ROWS} WHERE seq = ?"), [id], refusal_row)?;
+            let found = row.zip(db.body(id)?);
+            found.map(|(row, content)| Ok((row, Received::decode(content.into())?))).transpose()
+        })
+        .await
+    }
+
+    /// The newest first.
+    pub async fn refusals(&self, filter: RefusalFilter, page: Page) -> Result<Vec<RefusalRow>> {
+        self.read(move |db| {
+            let reason = if filter.reason.is_some() { "reason = ?1" } else { "?1 IS NULL" };
+            let sql = format!(
+                "{ROWS} WHERE {reason} AND key_id IS NULL AND app = coalesce(?2, app)
+                     AND received_at >= coalesce(?3, received_at) AND seq < ?4
+                 ORDER BY seq DESC LIMIT ?5"
+            );
+            let RefusalFilter { reason, app, since } = filter;
+            db.rows(
+                &sql,
+                params![reason.map(Reason::code), app, since, page.before, page.limit],
+                refusal_row,
+            )
+        })
+        .await
+    }
+
+    pub async fn discard(&self, id: i64) -> Result<()> {
+        self.write(move |db| db.discard(id).map(drop)).await
+    }
+}
+
+const ROWS: &str = "SELECT seq, received_at, app, way, reason, detail FROM unverified";
+
+fn refusal_row(row: &rusqlite::Row) -> Sql<RefusalRow> {
+    let (code, detail): (String, _) = (row.get(4)?, row.get(5)?);
+    let reason = Reason::from_code(&code).unwrap_or(Reason::KeyUnavailable);
+    Ok(RefusalRow {
+        id: row.get(0)?,
+        received_at: row.get(1)?,
+        app: row.get(2)?,
+        way: row.get(3)?,
+        reason: code,
+        cause: Refusal { reason, detail }.to_string(),
+        cure: reason.cure(),
+    })
+}
+
+fn size(kept: &Kept, content: &[u8]) -> usize {
+    content.len() + kept.named.len() * BYTES_PER_MENTION
+}
+
+impl Db<'_> {
+    fn has_room(&self, reason: &str, more: usize, bound: Bound) -> Sql<bool> {
+        let sql = "SELECT count, bytes FROM bins WHERE reason = ?";
+        let (count, bytes): (usize, usize) =
+            self.row(sql, [reason], |row| row.try_into())?.unwrap_or_default();
+        Ok(count < bound.count && bytes + more <= bound.bytes)
+    }
+
+    fn keep(
+        &self,
+        seq: Option<i64>,
+        kept: &Kept,
+        content: &[u8],
+        (reason, detail): (&str, Option<&str>),
+        key_id: Option<&str>,
+    ) -> Sql<()> {
+        let seq = self.put_body(seq, content, &kept.named)?;
+        let Received { way, at, .. } = kept.received;
+        let row = params![seq, reason, detail, kept.app, way, key_id, at, size(kept, content)];
+        self.run("INSERT INTO unverified VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row).map(drop)
+    }
+
+    /// Whether it was still there.
+    pub(super) fn discard(&self, seq: i64) -> Sql<bool> {
+        let was_there = self.run("DELETE FROM unverified WHERE seq = ?", [seq])? == 1;
+        if was_there {
+            self.drop_body(seq)?;
+            // It may have been a deletion, which no erasure looks for.
+            self.want_scrub()?;
+        }
+        Ok(was_there)
+    }
+}

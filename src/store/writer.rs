@@ -1,0 +1,115 @@
+//! The one thread that writes. The jobs that have queued up during a sync share the next one.
+
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    thread,
+};
+
+use rusqlite::{Connection, TransactionBehavior};
+use tokio::sync::{mpsc, oneshot};
+
+use super::{Db, Error, Result, Sql};
+
+/// Jobs that may wait, and so the most in one transaction.
+const QUEUE: usize = 512;
+
+/// Tells a job's caller how its transaction ended.
+type Reply = Box<dyn FnOnce(&Result<()>)>;
+
+enum Job {
+    /// Gets the transaction, or why there is none. Returns its own failure and its reply.
+    Within(Box<dyn FnOnce(Result<&Db>) -> (Result<()>, Reply) + Send>),
+    /// For what SQLite allows only outside a transaction.
+    Between(Box<dyn FnOnce(&mut Connection) + Send>),
+}
+
+pub(super) struct Writer {
+    jobs: Option<mpsc::Sender<Job>>,
+    thread: Option<thread::JoinHandle<()>>,
+    healthy: Arc<AtomicBool>,
+}
+
+impl Writer {
+    pub fn start(connection: Connection) -> io::Result<Self> {
+        let (jobs, queue) = mpsc::channel(QUEUE);
+        let healthy = Arc::new(AtomicBool::new(true));
+        let shared = healthy.clone();
+        let thread = thread::Builder::new().name("store".to_owned());
+        let thread = thread.spawn(move || run(connection, queue, &shared))?;
+        Ok(Self { jobs: Some(jobs), thread: Some(thread), healthy })
+    }
+
+    pub fn is_healthy(&self) -> bool {
+        self.healthy.load(Relaxed) && self.jobs.as_ref().is_some_and(|jobs| !jobs.is_closed())
+    }
+
+    /// Resolves after the commit, which SQLite syncs. If any job of the transaction fails, all do.
+    pub async fn write<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&Db) -> Sql<T> + Send + 'static,
+    ) -> Result<T> {
+        let (answer, answered) = oneshot::channel();
+        let job = Job::Within(Box::new(|db| {
+            let value = db.and_then(|db| Ok(job(db)?));
+            let failure = value.as_ref().map(|_| ()).map_err(Error::clone);
+            (failure, Box::new(|committed| drop(answer.send(committed.clone().and(value)))))
+        }));
+        self.send(job, answered).await
+    }
+
+    pub async fn between<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Connection) -> Sql<T> + Send + 'static,
+    ) -> Result<T> {
+        let (answer, answered) = oneshot::channel();
+        let job = Job::Between(Box::new(|it| drop(answer.send(job(it).map_err(Error::from)))));
+        self.send(job, answered).await
+    }
+
+    async fn send<T>(&self, job: Job, answered: oneshot::Receiver<Result<T>>) -> Result<T> {
+        let jobs = self.jobs.as_ref().ok_or(Error::Closed)?;
+        jobs.send(job).await.map_err(|_| Error::Closed)?;
+        answered.await.map_err(|_| Error::Closed)?
+    }
+}
+
+/// Waits for the connection to close, which folds the log into the database.
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.jobs = None;
+        self.thread.take().map(thread::JoinHandle::join);
+    }
+}
+
+fn run(mut connection: Connection, mut queue: mpsc::Receiver<Job>, healthy: &AtomicBool) {
+    let mut batch = Vec::new();
+    while queue.blocking_recv_many(&mut batch, QUEUE) > 0 {
+        let mut within = Vec::new();
+        for job in batch.drain(..) {
+            match job {
+                Job::Within(job) => within.push(job),
+                Job::Between(job) => job(&mut connection),
+            }
+        }
+        let changes = connection.total_changes();
+        let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate);
+        let transaction = transaction.map_err(Error::from);
+        let mut replies = Vec::with_capacity(within.len());
+        let db = transaction.as_ref().map(|it| Db::new(it)).map_err(Error::clone);
+        let db = within.into_iter().fold(db, |db, job| {
+            let (failure, reply) = job(db.as_ref().map_err(Error::clone));
+            replies.push(reply);
+            failure.and(db)
+        });
+        let committed = db.map(drop).and_then(|()| Ok(transaction?.commit()?));
+        // A transaction that only read says nothing about a full disk.
+        if committed.is_err() || connection.total_changes() != changes {
+            healthy.store(committed.is_ok(), Relaxed);
+        }
+        replies.into_iter().for_each(|reply| reply(&committed));
+    }
+}
