@@ -1,22 +1,66 @@
-//! x
-mod admin;
-mod catalogue;
-mod commerce;
-mod config;
-mod document;
-mod ebay;
+//! A gateway that verifies eBay's notifications, stores them and publishes typed events to RabbitMQ.
+//!
+//! The library's public interface is [`event`], for consumers. With `default-features = false` it
+//! is all that is compiled.
+
 pub mod event;
+
+// For the binary, the tests and the benchmark. They can change in any release.
+#[cfg(feature = "gateway")]
+#[doc(hidden)]
+pub mod cli;
+#[cfg(feature = "gateway")]
+#[doc(hidden)]
+pub mod simulator;
+
+#[cfg(feature = "gateway")]
+mod admin;
+#[cfg(feature = "gateway")]
+mod catalogue;
+#[cfg(feature = "gateway")]
+mod commerce;
+#[cfg(feature = "gateway")]
+mod config;
+#[cfg(feature = "gateway")]
+mod document;
+#[cfg(feature = "gateway")]
+mod ebay;
+#[cfg(feature = "gateway")]
 mod gateway;
+#[cfg(feature = "gateway")]
 mod http;
+#[cfg(feature = "gateway")]
 mod intake;
+#[cfg(feature = "gateway")]
 mod metrics;
+#[cfg(feature = "gateway")]
 mod normalize;
+#[cfg(feature = "gateway")]
+mod operator;
+#[cfg(feature = "gateway")]
 mod pattern;
+#[cfg(feature = "gateway")]
 mod platform;
+#[cfg(feature = "gateway")]
 mod privacy;
+#[cfg(feature = "gateway")]
 mod refusal;
+#[cfg(feature = "gateway")]
 mod relay;
+#[cfg(feature = "gateway")]
 mod secret;
+#[cfg(feature = "gateway")]
 mod server;
+#[cfg(feature = "gateway")]
 mod store;
+#[cfg(feature = "gateway")]
+mod subscriptions;
+#[cfg(feature = "gateway")]
 mod text;
+
+#[cfg(test)]
+#[cfg(feature = "gateway")]
+mod generated;
+#[cfg(test)]
+#[cfg(feature = "gateway")]
+mod properties;

@@ -1,1 +1,5 @@
-fn main() {}
+//! The `baygate` command.
+
+fn main() -> std::process::ExitCode {
+    baygate::cli::main()
+}

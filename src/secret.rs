@@ -2,12 +2,18 @@
 
 use secrecy::{ExposeSecret, SecretString};
 use sha2::{Digest, Sha256};
+use uuid::Uuid;
 
 /// A credential. It has no `Display` and no `Serialize`, and its `Debug` shows nothing of it.
 #[derive(Clone, Debug)]
 pub struct Secret(SecretString);
 
 impl Secret {
+    /// 64 hexadecimal digits, which suit eBay's verification token and a URL alike.
+    pub fn random() -> Self {
+        format!("{}{}", Uuid::new_v4().simple(), Uuid::new_v4().simple()).into()
+    }
+
     pub fn expose(&self) -> &str {
         self.0.expose_secret()
     }

@@ -114,6 +114,12 @@ impl Server {
             Received { way, at: Timestamp(Utc::now()), headers, url_token, body: Bytes::new() };
         let most = if way == Way::Commerce { limits.json_body } else { limits.soap_body };
         let outcome = match http::read_body(body, most, limits.request_time, &self.budget).await {
+            // There is nothing to keep of it. `baygate doctor` tries the route and the token so.
+            Ok((body, _)) if body.is_empty() && way == Way::Platform => {
+                let mut verifier = account.ebay.app.platform.iter().map(|it| &it.verifier);
+                let wrong = verifier.find_map(|it| it.check_url_token(url_token).err());
+                return refused(wrong.map_or(Reason::Malformed.because("it is empty"), Into::into));
+            }
             Ok((body, _share)) => self.intake.take(account, Received { body, ..received }).await,
             Err(reason) => self.intake.refuse(account, received, reason.into()).await,
         };

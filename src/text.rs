@@ -39,6 +39,11 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
+/// Like [`printable`], for a text that is shown on lines of its own.
+pub fn printable_lines(text: &str) -> String {
+    text.lines().map(|line| printable(&line.replace('\t', "    "))).collect::<Vec<_>>().join("\n")
+}
+
 /// The same JSON, with escapes for what [`printable`] escapes and JSON allows bare.
 pub fn printable_json(json: &str) -> Cow<'_, str> {
     let is_bare = |c: char| c >= '\x7f' && is_unprintable(c);

@@ -18,6 +18,8 @@ pub struct Amqp {
     pub optional: Vec<&'static str>,
     pub declare: bool,
     pub ca: Option<PathBuf>,
+    /// RabbitMQ's HTTP API, through which `doctor` can see the bindings.
+    pub management_url: Option<url::Url>,
     pub queues: Vec<Queue>,
     /// Every app's exchange, once.
     pub exchanges: Vec<String>,
@@ -83,6 +85,7 @@ impl Amqp {
             optional: optional.iter().flat_map(Pattern::kinds).copied().collect(),
             declare: table.get("declare", flag).unwrap_or(true),
             ca: table.path("ca"),
+            management_url: table.get("management_url", super::web_url),
             queues: (queues.names().iter())
                 .filter_map(|index| Queue::read(&queues.table(index), &exchanges))
                 .collect(),

@@ -8,7 +8,7 @@ use super::{
     Subscriptions, amqp,
     reader::{Parsed, Table, duration, flag, one_of},
 };
-use crate::{event::Environment, platform::Verifier, secret::Secret};
+use crate::{event::Environment, platform::Verifier, secret::Secret, text};
 
 #[derive(Clone, Debug)]
 pub struct App {
@@ -131,6 +131,36 @@ impl App {
     /// The token that ends the SOAP route.
     pub fn url_token(&self) -> Option<&Secret> {
         self.platform.as_ref()?.verifier.url_tokens.first()
+    }
+
+    /// The public URL of the SOAP route, without the token. Unless it is set, it is taken to be
+    /// beside the JSON endpoint.
+    pub fn application_url(&self) -> Option<String> {
+        self.subscriptions.application_url.clone().or_else(|| {
+            let commerce = self.commerce.as_ref()?;
+            let base = commerce.endpoint.trim_end_matches('/').strip_suffix(&commerce.path)?;
+            Some(format!("{base}{}", self.platform.as_ref()?.path))
+        })
+    }
+
+    /// A web URL with the token as its last segment. Any other stays as it is.
+    pub fn with_url_token(&self, url: &str) -> String {
+        let (path, query) = url.split_at(url.find('?').unwrap_or(url.len()));
+        let path = path.trim_end_matches('/');
+        match self.url_token().map(Secret::expose) {
+            Some(token) if web_url(url).is_ok() && path.rsplit('/').next() != Some(token) => {
+                format!("{path}/{token}{query}")
+            }
+            _ => url.to_owned(),
+        }
+    }
+
+    /// Without this app's secrets, and without what follows its SOAP path, which is some token.
+    pub fn masked(&self, text: &str) -> String {
+        let routes = self.platform.iter().filter(|it| !it.path.is_empty());
+        let after = routes.flat_map(|it| text.split(&*it.path).skip(1));
+        let tokens = after.filter_map(|rest| rest.strip_prefix('/')?.split([' ', ',', '?']).next());
+        text::masked(text, tokens.chain(self.secrets().map(Secret::expose)))
     }
 
     /// Every text that no output may show.

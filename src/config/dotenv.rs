@@ -60,9 +60,39 @@ fn value(rest: &str, lookup: impl Fn(&str) -> Option<String>) -> Option<String> 
     Some(expanded)
 }
 
+/// The same file with these variables set, each where it stood before, or else at the end.
+pub fn with(text: &str, variables: &[(String, String)]) -> String {
+    let end = if text.contains("\r\n") { "\r\n" } else { "\n" };
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let (mut lines, old): (Vec<_>, _) =
+        (text.lines().map(str::to_owned).collect(), parse(&text, &HashMap::new()));
+    for (name, value) in variables {
+        let line = match value.contains([' ', '#', '$', '"', '\'', '\\']) {
+            false => format!("{name}={value}"),
+            true if !value.contains('\'') => format!("{name}='{value}'"),
+            true => format!("{name}=\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\"")),
+        };
+        match old.iter().rfind(|it| it.name == *name).and_then(|it| lines.get_mut(it.number - 1)) {
+            Some(place) => *place = line,
+            None => lines.push(line),
+        }
+    }
+    lines.iter().flat_map(|line| [line, end]).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn what_is_written_is_read_back_and_the_rest_stays() {
+        for value in ["x", "a #b", "${HOME}", r#"it's "so" \"#] {
+            let text = with("# mine\r\nA=\r\nB=1", &[("A".to_owned(), value.to_owned())]);
+            assert!(text.starts_with("# mine\r\nA=") && text.ends_with("\r\nB=1\r\n"), "{text}");
+            let environment = HashMap::from([("HOME".to_owned(), "/h".to_owned())]);
+            assert_eq!(parse(&text, &environment)[0].value.as_deref(), Some(value));
+        }
+    }
 
     #[test]
     fn values_are_read_as_people_write_them() {

@@ -2,7 +2,7 @@
 
 mod amqp;
 mod app;
-mod dotenv;
+pub mod dotenv;
 mod reader;
 mod source;
 mod subscriptions;
@@ -21,9 +21,9 @@ use tracing::level_filters::LevelFilter;
 use self::reader::{Reader, Table, address, count, duration, one_of, size};
 pub use self::{
     amqp::{Amqp, BrokerUrl},
-    app::{App, Commerce, Keyset, Platform, is_loopback, web_url},
-    source::{ALIASES, Sources, read_text},
-    subscriptions::{SellerWishes, Subscriptions},
+    app::{App, Commerce, is_loopback, web_url},
+    source::{Layer, Sources, read_text, variable_of},
+    subscriptions::Subscriptions,
 };
 use crate::{document::Bounds, secret::Secret, text};
 

@@ -13,7 +13,7 @@ use std::{
 
 use bytesize::ByteSize;
 
-use super::source::{Layer, Raw, Setting, Sources, folded, read_text};
+use super::source::{Layer, Raw, Setting, Sources, folded, read_text, variable_of};
 use crate::text;
 
 /// A value, or what is wrong with it, phrased to follow the key's name. It never quotes the value.
@@ -106,12 +106,7 @@ impl<'a> Table<'a> {
     }
 
     pub fn has(&self, name: &str) -> bool {
-        let mut keys = [name.to_owned(), format!("{name}_file")].into_iter();
-        keys.any(|name| {
-            let setting =
-                self.reader.sources.settings.get(&folded(&format!("{}{name}", self.prefix)));
-            setting.is_some_and(|it| !matches!(&it.raw, Raw::Text(text) if text.is_empty()))
-        })
+        self.reader.sources.has(&format!("{}{name}", self.prefix))
     }
 
     pub fn problem(&self, name: &str, what: impl Display) {
@@ -123,12 +118,7 @@ impl<'a> Table<'a> {
     /// Reports a key that is not set, with the variable that would set it.
     pub fn require(&self, name: &str, what: &str) {
         if !self.has(name) {
-            let key = format!("{}{name}", self.prefix);
-            let alias = super::ALIASES.iter().find(|(_, it)| *it == key);
-            let variable = alias.map_or_else(
-                || format!("BAYGATE_{}", folded(&key).to_ascii_uppercase().replace('.', "__")),
-                |(alias, _)| (*alias).to_owned(),
-            );
+            let variable = variable_of(&format!("{}{name}", self.prefix));
             self.problem(name, format_args!("is missing; set it, or {variable}, to {what}"));
         }
     }

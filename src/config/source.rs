@@ -17,7 +17,7 @@ use crate::text;
 const MAX_FILE: u64 = 4 << 20;
 
 /// The variables that users of the Laravel SDK already have, and the usual one for a broker.
-pub const ALIASES: [(&str, &str); 9] = [
+const ALIASES: [(&str, &str); 9] = [
     ("EBAY_CLIENT_ID", "apps.default.app_id"),
     ("EBAY_CLIENT_SECRET", "apps.default.cert_id"),
     ("EBAY_DEV_ID", "apps.default.dev_id"),
@@ -115,6 +115,25 @@ impl Sources {
         sources
     }
 
+    /// Whether a key has a value, itself or through a file.
+    pub fn has(&self, key: &str) -> bool {
+        [folded(key), folded(&format!("{key}_file"))].iter().any(|key| {
+            match self.settings.get(key).map(|it| &it.raw) {
+                Some(Raw::Text(text)) => !text.is_empty(),
+                Some(Raw::List(items)) => !items.is_empty(),
+                other => other.is_some(),
+            }
+        })
+    }
+
+    /// A single value, as it is written.
+    pub fn text(&self, key: &str) -> Option<String> {
+        match &self.settings.get(&folded(key))?.raw {
+            Raw::Text(text) if !text.is_empty() => Some(text.clone()),
+            _ => None,
+        }
+    }
+
     fn read(&mut self, path: &Path, required: bool) -> Option<String> {
         match read_text(path) {
             Ok(text) => return Some(text),
@@ -174,7 +193,7 @@ impl Sources {
         }
     }
 
-    fn add_variable(&mut self, name: &str, value: &str, layer: Layer, place: String) {
+    pub fn add_variable(&mut self, name: &str, value: &str, layer: Layer, place: String) {
         if let Some(key) = key_of(name) {
             self.add(key, Raw::Text(value.trim().to_owned()), layer, place);
         }
@@ -188,6 +207,14 @@ impl Sources {
         let folded = folded(&key);
         let key = self.settings.remove(&folded).map_or(key, |earlier| earlier.key);
         self.settings.insert(folded, Setting { key, raw, layer, place });
+    }
+}
+
+/// The variable that sets a key.
+pub fn variable_of(key: &str) -> String {
+    match ALIASES.iter().find(|(_, it)| *it == key) {
+        Some((alias, _)) => (*alias).to_owned(),
+        None => format!("BAYGATE_{}", folded(key).to_ascii_uppercase().replace('.', "__")),
     }
 }
 

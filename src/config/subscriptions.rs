@@ -60,6 +60,11 @@ impl Subscriptions {
         }
     }
 
+    /// The usual wishes, and those of each seller who has a table.
+    pub fn all(&self) -> impl Iterator<Item = &SellerWishes> {
+        self.sellers.values().chain([&self.usual])
+    }
+
     pub fn of_seller(&self, name: &str) -> &SellerWishes {
         self.sellers.get(&folded(name)).unwrap_or(&self.usual)
     }

@@ -167,8 +167,10 @@ impl Client {
 
     /// eBay looks back 72 hours at most, and allows 50 of these calls an hour.
     pub async fn usage(&self, seller: &Grant, since: Timestamp) -> Result<Usage> {
+        let now = chrono::Utc::now();
+        let since = since.0.clamp(now - chrono::TimeDelta::minutes(72 * 60 - 5), now);
         let request =
-            Xml::default().text("StartTime", since).text("EndTime", Timestamp(chrono::Utc::now()));
+            Xml::default().text("StartTime", Timestamp(since)).text("EndTime", Timestamp(now));
         let response = self.trade(seller, "GetNotificationsUsage", request).await?;
         let root = response.root()?;
         let count = |name| {

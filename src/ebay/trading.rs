@@ -40,6 +40,12 @@ impl Xml {
     }
 }
 
+impl Display for Xml {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
 /// An answer whose `Ack` was good. Only this module can make one.
 pub struct Response(String);
 

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize, Serializer};
 
 /// A time in UTC, always written with milliseconds, so that the texts sort as the times do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize)]
-#[cfg_attr(feature = "gateway", derive(schemars::JsonSchema), schemars(inline))]
+#[cfg_attr(test, derive(schemars::JsonSchema), schemars(inline))]
 pub struct Timestamp(pub DateTime<Utc>);
 
 impl fmt::Display for Timestamp {
@@ -24,7 +24,7 @@ impl Serialize for Timestamp {
 
 /// An amount of money.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "gateway", derive(schemars::JsonSchema))]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Money {
     /// A decimal number with the digits that eBay sent, such as `19.90`.

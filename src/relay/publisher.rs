@@ -145,12 +145,12 @@ impl Publisher {
                 bail!("the channel does not confirm");
             };
             returned.extend(message.and_then(|it| {
-                it.delivery.properties.message_id().as_ref()?.as_str().parse().ok()
+                it.delivery.properties.message_id().as_ref()?.as_str().parse::<uuid::Uuid>().ok()
             }));
         }
         let judge = |(event, acked): (&Outgoing, bool)| match acked {
             false => Outcome::Rejected,
-            true if returned.contains::<uuid::Uuid>(&event.id) => Outcome::Unrouted(None),
+            true if returned.contains(&event.id) => Outcome::Unrouted(None),
             true => Outcome::Delivered,
         };
         Ok(batch.iter().zip(acked).map(judge).collect())

@@ -19,10 +19,11 @@ const QUEUE: usize = 512;
 
 /// Tells a job's caller how its transaction ended.
 type Reply = Box<dyn FnOnce(&Result<()>)>;
+/// Gets the transaction, or why there is none. Returns its own failure and its reply.
+type Work = Box<dyn FnOnce(Result<&Db>) -> (Result<()>, Reply) + Send>;
 
 enum Job {
-    /// Gets the transaction, or why there is none. Returns its own failure and its reply.
-    Within(Box<dyn FnOnce(Result<&Db>) -> (Result<()>, Reply) + Send>),
+    Within(Work),
     /// For what SQLite allows only outside a transaction.
     Between(Box<dyn FnOnce(&mut Connection) + Send>),
 }

@@ -1,1 +1,25 @@
+//! Tests through the real binary, a real RabbitMQ and a real browser. `scripts/test` installs what
+//! they need.
 
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::print_stderr)]
+
+mod answers;
+mod catalogue;
+mod commands;
+mod console;
+mod delivery;
+mod doctor;
+mod ebay_material;
+mod erasure;
+mod faults;
+mod first_run;
+mod harness;
+mod https;
+mod keys;
+mod limits;
+mod mail;
+mod reconcile;
+mod settings;
+mod setup;
+mod store;
+mod variants;

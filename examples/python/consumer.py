@@ -1,0 +1,43 @@
+"""A consumer of orders and account deletions: `pip install pika`, then `python consumer.py`."""
+
+import json
+import os
+from typing import Any
+
+import pika
+
+
+def handle(event: dict[str, Any]) -> None:
+    data = event["data"]
+    if event["type"] == "ebay.account.deleted":
+        # Erase what you hold under any of user_id, username and eias_token.
+        print("erase", json.dumps(data.get("account", {}).get("user_id")), flush=True)
+    for line in data.get("order", {}).get("line_items", []):
+        print(event["type"], line.get("quantity"), "x", json.dumps(line.get("sku")), flush=True)
+
+
+def main() -> None:
+    exchange, queue = os.environ.get("EXCHANGE", "ebay"), os.environ.get("QUEUE", "shop")
+    url = pika.URLParameters(os.environ.get("AMQP_URL", "amqp://127.0.0.1"))
+    channel = pika.BlockingConnection(url).channel()
+    channel.exchange_declare(exchange, "topic", durable=True)
+    channel.queue_declare(queue, durable=True, arguments={"x-queue-type": "quorum"})
+    for pattern in ("ebay.order.#", "ebay.account.deleted"):
+        channel.queue_bind(queue, exchange, pattern)
+    channel.basic_qos(prefetch_count=20)
+
+    # In earnest, this is a unique column that is written in the same transaction as the work.
+    seen: set[str] = set()
+    for delivery, _, body in channel.consume(queue):
+        if delivery is None or body is None:
+            continue
+        event = json.loads(body)
+        if event["id"] not in seen:
+            handle(event)
+            seen.add(event["id"])
+        # Only now, so that a crash has it delivered again.
+        channel.basic_ack(delivery.delivery_tag)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,50 @@
+groups:
+  - name: baygate
+    rules:
+      - alert: BaygateDown
+        expr: up{job="baygate"} == 0
+        for: 2m
+        labels: {severity: page}
+        annotations: {summary: "The gateway does not answer, and eBay gives up within minutes."}
+      - alert: BaygateStoreFailing
+        expr: baygate_store_up == 0 or increase(baygate_refusals_total{reason="store_unavailable"}[5m]) > 0
+        labels: {severity: page}
+        annotations: {summary: "Notifications get 503. Make room on the store's disk."}
+      # eBay sends deletions to every production keyset all day. Drop this rule for the sandbox.
+      - alert: BaygateNoDeletionNotice
+        expr: time() - max(baygate_last_arrival_timestamp_seconds{kind="deletion"}) > 3 * 3600
+        for: 15m
+        labels: {severity: page}
+        annotations: {summary: "No account deletion for hours, so the endpoint is dead. Run baygate doctor."}
+      - alert: BaygateBrokerDown
+        expr: baygate_broker_up == 0
+        for: 5m
+        labels: {severity: page}
+        annotations: {summary: "Events wait in the store. baygate status says why."}
+      - alert: BaygateBacklogOld
+        expr: baygate_backlog_age_seconds > 600
+        labels: {severity: ticket}
+        annotations: {summary: "An event has waited for the broker for over ten minutes."}
+      - alert: BaygateUndelivered
+        expr: baygate_unrouted + baygate_set_aside > 0
+        for: 15m
+        labels: {severity: ticket}
+        annotations: {summary: "No queue takes some events. See baygate events list --state unrouted,set_aside."}
+      - alert: BaygateKeyMissing
+        expr: baygate_held > 0
+        for: 15m
+        labels: {severity: ticket}
+        annotations: {summary: "Notifications wait for a key from eBay. Run baygate doctor."}
+      - alert: BaygateRefusing
+        expr: increase(baygate_refusals_total{reason!~"not_found|method_not_allowed|challenge_code_missing"}[30m]) > 3
+        labels: {severity: ticket}
+        annotations: {summary: "Notifications are refused as {{ $labels.reason }}. See baygate refused list."}
+      - alert: BaygateSlowAnswers
+        expr: histogram_quantile(0.99, rate(baygate_answer_seconds_bucket[10m])) > 1
+        for: 10m
+        labels: {severity: ticket}
+        annotations: {summary: "Answers take over a second, and eBay allows three."}
+      - alert: BaygatePollFailing
+        expr: increase(baygate_poll_failures_total[1h]) > 3
+        labels: {severity: ticket}
+        annotations: {summary: "Polling fails. Run baygate reconcile to see for whom."}

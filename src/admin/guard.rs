@@ -1,0 +1,61 @@
+//! Who may use the admin listener, and what a browser may do with its pages.
+
+use std::time::Duration;
+
+use hyper::HeaderMap;
+use url::{Host, Url};
+
+use crate::{
+    config::Admin,
+    http::{self, Response},
+    secret::Fingerprint,
+};
+
+/// Slows down guessing.
+const WRONG_PASSWORD: Duration = Duration::from_millis(500);
+const HEADERS: [(&str, &str); 4] = [
+    (
+        "content-security-policy",
+        "default-src 'none'; style-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
+    ),
+    ("x-content-type-options", "nosniff"),
+    ("referrer-policy", "same-origin"),
+    ("cache-control", "no-store"),
+];
+
+pub fn harden(response: Response) -> Response {
+    HEADERS.iter().fold(response, |it, (name, value)| http::with_header(it, name, value))
+}
+
+/// The answer to a request that may not pass.
+pub async fn check(admin: &Admin, headers: &HeaderMap) -> Option<Response> {
+    let host = http::header(headers, "host").unwrap_or_default();
+    let is_listed = |name: &str| admin.hosts.iter().any(|it| it.eq_ignore_ascii_case(name));
+    // A stranger's page can point a name of its own at this machine, but cannot be served from its address.
+    let is_ours = |url: Url| match url.host() {
+        Some(Host::Domain(name)) => name == "localhost" || is_listed(name) || is_listed(host),
+        other => other.is_some(),
+    };
+    if !Url::parse(&format!("http://{host}")).is_ok_and(is_ours) {
+        return Some(http::plain(403, "this Host is not in `admin.hosts`"));
+    }
+    // A browser names the origin of every POST.
+    if let Some(origin) = headers.get("origin") {
+        let authority = origin.to_str().ok().and_then(|it| it.split_once("://"));
+        if !authority.is_some_and(|(_, it)| it.eq_ignore_ascii_case(host) || is_listed(it)) {
+            return Some(http::plain(403, "this request comes from another site"));
+        }
+    }
+    let password = admin.password.as_ref()?.fingerprint();
+    match http::basic_auth(headers) {
+        Some((_, sent)) if Fingerprint::of(sent.as_bytes()) == password => return None,
+        Some(_) => tokio::time::sleep(WRONG_PASSWORD).await,
+        None => {}
+    }
+    let answer = http::plain(401, "give `admin.password`, with any user name");
+    Some(http::with_header(
+        answer,
+        "www-authenticate",
+        "Basic realm=\"baygate\", charset=\"UTF-8\"",
+    ))
+}

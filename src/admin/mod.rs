@@ -1,0 +1,51 @@
+//! The operator's listener: probes, metrics and the console.
+
+mod console;
+mod guard;
+mod pages;
+
+use std::sync::Arc;
+
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    http::{self, Listener, Request, Response},
+    intake::Intake,
+};
+
+/// The size of an ordinary notification.
+const PROBE_BYTES: usize = 16 << 10;
+
+pub async fn serve(listener: Listener, intake: Arc<Intake>, stop: CancellationToken) {
+    let limits = crate::config::Limits { connections: 256, ..intake.config.limits };
+    let handle = move |request| {
+        let intake = intake.clone();
+        async move { guard::harden(handle(&intake, request).await) }
+    };
+    listener.serve(limits, stop, handle).await;
+}
+
+async fn handle(intake: &Intake, request: Request) -> Response {
+    let (store, head) = (&intake.store, request.into_parts().0);
+    let path = head.uri.path().trim_end_matches('/');
+    match path {
+        "/healthz" => return http::plain(200, "ok"),
+        // Behind a load balancer, no notification comes to show that there is room again.
+        "/readyz" if store.is_writable() || store.try_write(PROBE_BYTES).await.is_ok() => {
+            return http::plain(200, "ready");
+        }
+        "/readyz" => return http::plain(503, "the store cannot take a notification"),
+        _ => {}
+    }
+    if let Some(refusal) = guard::check(&intake.config.admin, &head.headers).await {
+        return refusal;
+    }
+    let answer = match path {
+        "/metrics" => (store.status().await.map_err(Into::into)).map(|status| {
+            let text = intake.metrics.render(&status, store.is_writable());
+            http::answer(200, "text/plain; version=0.0.4; charset=utf-8", text)
+        }),
+        _ => console::route(intake, &head.method, path, head.uri.query().unwrap_or_default()).await,
+    };
+    answer.unwrap_or_else(|error| http::plain(503, &error.to_string()))
+}

@@ -1,0 +1,260 @@
+//! `baygate demo`: the real gateway and the simulator, with a store and an exchange of their own.
+
+use std::{
+    fs,
+    net::{Ipv4Addr, TcpListener},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, ensure};
+use chrono::{TimeDelta, Utc};
+use futures_util::StreamExt;
+use lapin::{
+    Channel, Consumer, ExchangeKind,
+    options::{BasicConsumeOptions, ExchangeDeleteOptions, QueueDeclareOptions},
+    types::FieldTable,
+};
+use tokio::time::{sleep, timeout};
+
+use super::{
+    process,
+    terminal::{self, tell},
+};
+use crate::{
+    config::{Amqp, App, BrokerUrl, Config, Invalid},
+    event::{Protocol, Timestamp},
+    gateway::Gateway,
+    intake::Intake,
+    relay::Broker,
+    secret::Secret,
+    simulator::{Draft, Keyset, Notice, Signer, Simulator},
+    store::{Filter, Page, Received, Way},
+};
+
+const PATIENCE: Duration = Duration::from_secs(20);
+const TOUR: [&str; 6] = [
+    "FixedPriceTransaction",
+    "AuctionCheckoutComplete",
+    "ReturnCreated",
+    "ITEM_MARKED_SHIPPED",
+    "NEW_MESSAGE",
+    "MARKETPLACE_ACCOUNT_DELETION",
+];
+
+/// Run the gateway against a simulated eBay. It needs no settings, broker or network
+#[derive(clap::Args)]
+#[command(after_help = "\
+Events go to stdout, the story to stderr. With AMQP_URL they pass through that broker.
+
+Examples:
+  baygate demo
+  AMQP_URL=amqp://127.0.0.1 baygate demo
+  baygate demo --keep")]
+pub struct Args {
+    /// Fill the console with a day of traffic, and serve until Ctrl-C
+    #[arg(long)]
+    keep: bool,
+}
+
+impl Args {
+    pub async fn run(self) -> Result<()> {
+        let (stop, dir) =
+            (process::stop_signal()?, tempfile::Builder::new().prefix("baygate-demo-").tempdir()?);
+        let keyset = Keyset { app_id: "Demo-SBX".to_owned(), dev_id: random(), cert_id: random() };
+        let ebay = Simulator::start((Ipv4Addr::LOCALHOST, 0).into(), Signer::new(keyset))?;
+        let (text, file) = (settings(&ebay)?, dir.path().join("config.toml"));
+        fs::write(&file, &text)?;
+        let mut config = Config { store_dir: dir.path().join("data"), ..Config::from_toml(&text)? };
+        if let Some(url) = std::env::var("AMQP_URL").ok().filter(|url| !url.trim().is_empty()) {
+            let url = BrokerUrl::parse(url.split(',').next().unwrap_or_default().trim());
+            config
+                .amqp
+                .urls
+                .push(url.map_err(|why| Invalid::because(format_args!("AMQP_URL {why}")))?);
+        }
+        let app = config.select_one(None)?.clone();
+        let mut queue = Queue::open(&config.amqp, &app.exchange)
+            .await
+            .context("cannot use the broker in AMQP_URL")?;
+        let gateway = Gateway::start(config).await?;
+        let (intake, console) = (gateway.intake.clone(), gateway.admin);
+        tell(format_args!(
+            "The gateway listens at http://{}, and the simulator plays eBay at {}",
+            gateway.public, ebay.url
+        ));
+
+        let story = async {
+            if self.keep {
+                fill(&intake, &ebay, &app).await;
+            }
+            tour(&ebay, &app).await?;
+            let count = intake.store.events(Filter::default(), Page::first(10_000)).await?.len();
+            let delivered = async {
+                while intake.store.status().await?.backlog > 0 {
+                    sleep(Duration::from_millis(10)).await;
+                }
+                match &mut queue {
+                    Some(queue) => queue.print(count).await,
+                    None => Ok(()),
+                }
+            };
+            timeout(PATIENCE, delivered).await.ok().context("the events have not come out")??;
+            let way = if queue.is_some() { "came back from a queue" } else { "are on stdout" };
+            tell(format_args!("{count} events {way}. The duplicate and the forgeries gave none."));
+            if self.keep {
+                tell(format_args!(
+                    "\nConsole: http://{console}/\nCommands: add --config {}\nCtrl-C ends the demo.",
+                    file.display()
+                ));
+                match &mut queue {
+                    Some(queue) => queue.print(usize::MAX).await?,
+                    None => std::future::pending().await,
+                }
+            }
+            anyhow::Ok(())
+        };
+        let mut told = Ok(());
+        let ended = gateway
+            .run_until(async {
+                tokio::select! { it = story => told = it, () = stop => {} }
+            })
+            .await;
+        if let Some(queue) = queue {
+            queue.close().await;
+        }
+        told.and(ended)
+    }
+}
+
+fn random() -> String {
+    Secret::random().expose().to_owned()
+}
+
+fn settings(ebay: &Simulator) -> Result<String> {
+    let Keyset { app_id, dev_id, cert_id } = &ebay.signer.keyset;
+    // The endpoint is hashed, so the port has to be known before the gateway starts.
+    let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+    let (api_url, exchange, url_token, verification_token) =
+        (&ebay.url, &random()[..12], random(), random());
+    Ok(format!(
+        r#"server.listen = "{address}"
+admin.listen = "127.0.0.1:0"
+amqp.share_erasures = false
+
+[apps.demo]
+environment = "sandbox"
+app_id = "{app_id}"
+dev_id = "{dev_id}"
+cert_id = "{cert_id}"
+api_url = "{api_url}"
+exchange = "baygate.demo.{exchange}"
+platform.path = "/demo/notify"
+platform.url_token = "{url_token}"
+commerce.path = "/demo/deletion"
+commerce.endpoint = "http://{address}/demo/deletion"
+commerce.verification_token = "{verification_token}"
+"#
+    ))
+}
+
+/// Fails unless the gateway answers each as it must.
+async fn tour(ebay: &Simulator, app: &App) -> Result<()> {
+    let (commerce, soap_url) =
+        app.commerce.as_ref().zip(app.application_url()).context("the demo's app is incomplete")?;
+    ensure!(
+        ebay.challenge(&commerce.endpoint, commerce.verification_token.expose()).await,
+        "the challenge failed"
+    );
+    tell("  200  the challenge, with the right hash");
+    let send = async |what: &str, notice: &Notice, expected: u16| {
+        let (protocol, url) = match notice.protocol {
+            Protocol::Commerce => ("JSON", commerce.endpoint.clone()),
+            _ => ("SOAP", app.with_url_token(&soap_url)),
+        };
+        let (status, body) = notice.post(&ebay.client, &url).await?;
+        let answer: serde_json::Value = serde_json::from_str(&body)?;
+        let word = answer["status"].as_str().or(answer["reason"].as_str()).unwrap_or_default();
+        tell(format_args!("  {status}  {protocol} {what}: {word}"));
+        ensure!(status == expected, "the answer should have been {expected}");
+        Ok(())
+    };
+    let (id, mut sent) = (ebay.signer.next_id(), Vec::new());
+    for name in TOUR {
+        let draft = Draft::named(name, None).map_err(anyhow::Error::msg)?;
+        // One order goes through all its steps. Each JSON notification keeps an id of its own.
+        let draft = draft.with("simulated_@ID@", random()).with("@ID@", id);
+        let notice = ebay.signer.sign(&draft);
+        send(name, &notice, 200).await?;
+        sent.push((name, draft, notice));
+    }
+    if let [(sale, sale_draft, notice), .., (deletion, deletion_draft, _)] = &sent[..] {
+        let forger = ebay.signer.forger();
+        send(&format!("{sale}, once more"), notice, 200).await?;
+        send(&format!("{sale}, forged"), &forger.sign(sale_draft), 403).await?;
+        send(&format!("{deletion}, forged"), &forger.sign(deletion_draft), 412).await?;
+    }
+    Ok(())
+}
+
+/// The whole catalogue, as if it had come over the last day, so that the console has a chart.
+async fn fill(intake: &Intake, ebay: &Simulator, app: &App) {
+    let Some(account) = intake.account(&app.name) else { return };
+    let busy = [4, 3, 2, 1, 1, 2, 3, 5, 7, 8, 9, 8, 10, 9, 8, 9, 11, 12, 10, 8, 7, 6, 5];
+    let hours =
+        (1..24).rev().zip(busy).flat_map(|(ago, count)| (0..count).map(move |n| ago * 60 - n));
+    for (minutes, (_, draft)) in hours.zip(Draft::all()) {
+        let at = Utc::now() - TimeDelta::minutes(minutes);
+        let Notice { protocol, headers, body } = ebay.signer.sign_at(&draft, at);
+        let received = Received {
+            way: if protocol == Protocol::Commerce { Way::Commerce } else { Way::Platform },
+            at: Timestamp(at),
+            headers: headers.into_iter().map(|(name, value)| (name.to_owned(), value)).collect(),
+            url_token: app.url_token().map(Secret::fingerprint),
+            body: body.into(),
+        };
+        intake.take(account, received).await;
+    }
+}
+
+/// A queue that ends with its connection, on the demo's exchange.
+struct Queue {
+    broker: Broker,
+    channel: Channel,
+    exchange: String,
+    inbox: Consumer,
+}
+
+impl Queue {
+    async fn open(amqp: &Amqp, exchange: &str) -> Result<Option<Self>> {
+        let Some(url) = amqp.urls.first() else { return Ok(None) };
+        let broker = Broker::connect(url, amqp).await?;
+        let channel = broker.channel().await?;
+        broker.exchange(&channel, exchange, ExchangeKind::Topic, false).await?;
+        let options = QueueDeclareOptions { exclusive: true, ..QueueDeclareOptions::default() };
+        broker.ask(channel.queue_declare(exchange.into(), options, FieldTable::default())).await?;
+        broker.bind(&channel, exchange, exchange, "#").await?;
+        let options = BasicConsumeOptions { no_ack: true, ..BasicConsumeOptions::default() };
+        let inbox = broker
+            .ask(channel.basic_consume(exchange.into(), "".into(), options, FieldTable::default()))
+            .await?;
+        Ok(Some(Self { broker, channel, exchange: exchange.to_owned(), inbox }))
+    }
+
+    async fn print(&mut self, count: usize) -> Result<()> {
+        for _ in 0..count {
+            let delivery = self.inbox.next().await.context("the queue is gone")??;
+            terminal::say_json(&crate::document::json::parse_own(&delivery.data)?)?;
+        }
+        Ok(())
+    }
+
+    async fn close(self) {
+        let delete = self
+            .channel
+            .exchange_delete(self.exchange.as_str().into(), ExchangeDeleteOptions::default());
+        if self.broker.ask(delete).await.is_err() {
+            tell(format_args!("The exchange {} is left on the broker.", self.exchange));
+        }
+        self.broker.close().await;
+    }
+}

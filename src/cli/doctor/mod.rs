@@ -1,0 +1,154 @@
+//! `baygate doctor`: from the outside in. It publishes nothing and changes nothing.
+
+mod broker;
+mod ebay;
+mod routes;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::{Global, done_if, terminal};
+use crate::{
+    config::{App, Config, web_url},
+    event::Environment,
+    store::{self, Access, Store},
+};
+
+/// A shorter URL token could be guessed.
+const MIN_URL_TOKEN: usize = 16;
+
+/// Check the whole way from eBay to a queue, and name the cure for what is wrong
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  baygate doctor
+  baygate doctor --portal-url https://www.example.com/ebay/marketplace/deletion")]
+pub struct Args {
+    /// Only this app
+    #[arg(long)]
+    app: Option<String>,
+    /// The endpoint as it stands in eBay's portal [default: `commerce.endpoint`]
+    #[arg(long, value_name = "URL", value_parser = |text: &str| web_url(text).map(|_| text.to_owned()))]
+    portal_url: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Level {
+    Ok,
+    Warn,
+    Fail,
+}
+
+#[derive(Debug, Serialize)]
+struct Finding {
+    level: Level,
+    text: String,
+    cure: Option<String>,
+}
+
+fn ok(text: impl ToString) -> Finding {
+    Finding { level: Level::Ok, text: text.to_string(), cure: None }
+}
+
+fn warn(text: impl ToString, cure: impl ToString) -> Finding {
+    Finding { level: Level::Warn, text: text.to_string(), cure: Some(cure.to_string()) }
+}
+
+fn fail(text: impl ToString, cure: impl ToString) -> Finding {
+    Finding { level: Level::Fail, ..warn(text, cure) }
+}
+
+impl Args {
+    pub async fn run(self, global: &Global) -> Result<()> {
+        let config = global.config()?;
+        let (apps, mut failures) = (config.select(self.app.as_deref())?, 0);
+        let mut print = |app: Option<&App>, check: &str, findings: Vec<Finding>| {
+            findings.into_iter().try_for_each(|Finding { level, text, cure }| {
+                failures += usize::from(level == Level::Fail);
+                let (text, name) = (app.map_or(text.clone(), |app| app.masked(&text)), app.map(|app| &app.name));
+                let row = serde_json::json!({"app": name, "check": check, "level": level, "text": text, "cure": cure});
+                let label = name.filter(|_| apps.len() > 1).map(|name| format!("{name}: ")).unwrap_or_default();
+                let cure = cure.map(|cure| format!("\n{:17}Cure: {cure}", "")).unwrap_or_default();
+                let level = format!("{level:?}").to_lowercase();
+                global.print(&row, format_args!("{level:5} {check:10} {label}{text}{cure}"))
+            })
+        };
+        let store = Store::open(&config.store_dir, Access::Existing);
+        for &app in &apps {
+            let client = crate::ebay::Client::new(app.clone())?;
+            print(Some(app), "settings", settings(app))?;
+            print(
+                Some(app),
+                "challenge",
+                routes::challenge(app, self.portal_url.as_deref()).await,
+            )?;
+            print(Some(app), "soap", routes::soap(app).await)?;
+            let (keyset, is_known) = ebay::keyset(&client).await;
+            print(Some(app), "keyset", keyset)?;
+            print(Some(app), "clock", ebay::clock(&client).await)?;
+            if is_known {
+                print(Some(app), "marked", ebay::marks(&client, store.as_ref().ok()).await)?;
+            }
+        }
+        print(None, "store", vec![check_store(&config, &store).await])?;
+        print(None, "broker", broker::connections(&config.amqp).await)?;
+        for &app in &apps {
+            print(
+                Some(app),
+                "deletions",
+                Vec::from_iter(broker::deletions(&config.amqp, app, store.as_ref().ok()).await),
+            )?;
+        }
+        terminal::tell(if failures == 0 {
+            "Nothing failed.".to_owned()
+        } else {
+            format!("{failures} failed.")
+        });
+        done_if(failures == 0)
+    }
+}
+
+fn settings(app: &App) -> Vec<Finding> {
+    let mut findings =
+        vec![ok(format_args!("a {} app, which publishes to `{}`", app.environment, app.exchange))];
+    let cure = "Set `platform.url_token` to what `baygate token` prints, then run `baygate subscriptions apply`.";
+    match app.url_token() {
+        None if app.platform.is_some() => {
+            findings.push(warn("without a URL token, returns and cases are refused", cure))
+        }
+        Some(token) if token.expose().len() < MIN_URL_TOKEN => {
+            findings.push(warn("the URL token is short enough to guess", cure))
+        }
+        _ => {}
+    }
+    if app.commerce.is_none() && app.environment == Environment::Production {
+        findings.push(warn(
+            "the app takes no account deletions",
+            "Set `commerce.endpoint`, unless they go elsewhere or eBay has exempted you.",
+        ));
+    }
+    findings
+}
+
+async fn check_store(config: &Config, store: &Result<Store, store::Error>) -> Finding {
+    let dir = config.store_dir.display();
+    let checked = async {
+        let store = store.clone()?;
+        store.try_write(1 << 20).await?;
+        store.damage().await
+    };
+    match checked.await {
+        Ok(None) => ok(format_args!("{dir} is sound and can be written")),
+        Ok(Some(damage)) => fail(
+            format_args!("{dir} is damaged: {damage}"),
+            "Restore a backup, or move the folder away.",
+        ),
+        Err(store::Error::Missing(_)) => {
+            warn(format_args!("there is no store in {dir} yet"), "Start `baygate serve`.")
+        }
+        Err(error) => {
+            fail(error, "Check `store.dir`: its owner, its content, and the room on its disk.")
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! `baygate erase`.
+
+use anyhow::{Context, Result, bail};
+
+use super::{
+    Global,
+    events::pages,
+    terminal::{self, clock},
+};
+use crate::{
+    config::Invalid,
+    event::Environment,
+    privacy::Mention,
+    store::{Cause, Erasure, Page},
+};
+
+/// Erase one user by hand, or list the audit record of erasures
+#[derive(clap::Args)]
+#[command(after_help = "\
+Give every identifier that you know: SOAP events name a user by username, JSON ones at times by id alone.
+
+Examples:
+  baygate erase a_buyer b4Kd9vTn1cE
+  baygate erase --list")]
+pub struct Args {
+    /// The user's username, user id and EIAS token
+    #[arg(value_name = "IDENTIFIER", required_unless_present = "list")]
+    identifiers: Vec<String>,
+    /// An app of the user's environment, where the apps differ in that
+    #[arg(long)]
+    app: Option<String>,
+    /// Do not ask
+    #[arg(long, short)]
+    yes: bool,
+    /// List the erasures, the newest first
+    #[arg(long, conflicts_with = "identifiers")]
+    list: bool,
+    /// How many to list; 0 for all
+    #[arg(long, short = 'n', default_value_t = 50)]
+    limit: usize,
+}
+
+impl Args {
+    pub async fn run(self, global: &Global) -> Result<()> {
+        let (config, store) = global.store()?;
+        let print = |rows: &[Erasure]| {
+            let head =
+                ["id", "at", "cause", "erased", "redacted", "refusals", "sellers", "deletion"];
+            global.list(rows, "Nobody has been erased.", head, |it| {
+                [
+                    it.id.to_string(),
+                    clock(it.at),
+                    it.cause.as_str().to_owned(),
+                    it.events_erased.to_string(),
+                    it.events_redacted.to_string(),
+                    it.unverified_erased.to_string(),
+                    it.sellers_erased.to_string(),
+                    it.event_id.clone().unwrap_or("-".to_owned()),
+                ]
+            })
+        };
+        if self.list {
+            return pages(self.limit, async |page| store.erasures(page).await, |row| row.id, print)
+                .await;
+        }
+        let mut worlds: Vec<Environment> =
+            config.select(self.app.as_deref())?.iter().map(|it| it.environment).collect();
+        worlds.dedup();
+        let [world] = worlds[..] else {
+            bail!(Invalid::because(
+                "production and the sandbox have users of their own; choose with --app"
+            ));
+        };
+        let user: Option<_> = self.identifiers.iter().map(|it| Mention::of(world, it)).collect();
+        let user = user.context(Invalid::because("an identifier is empty or too long"))?;
+        terminal::confirm(
+            format_args!("Erase this {world} user for good, on every gateway?"),
+            self.yes,
+        )?;
+        let id = store.erase(vec![user], Cause::Operator).await?;
+        if !store.scrub().await? {
+            terminal::tell(
+                "The store is being read. The gateway, or the backup, clears the last bytes after that.",
+            );
+        }
+        print(&store.erasures(Page { before: id + 1, limit: 1 }).await?)
+    }
+}

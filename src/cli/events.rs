@@ -1,0 +1,210 @@
+//! `baygate events`.
+
+use std::{
+    io::{self, IsTerminal, Write},
+    time::Duration,
+};
+
+use anyhow::{Context, Result};
+use serde_json::json;
+use uuid::Uuid;
+
+use super::{
+    Global,
+    terminal::{self, clock},
+};
+use crate::{
+    event::Timestamp,
+    operator::{self, counted},
+    pattern::Pattern,
+    store::{EventRow, Filter, Page, State, Store},
+    text,
+};
+
+/// The rows that are read, and laid out as one table, at a time.
+const ROWS: usize = 5000;
+
+/// Find stored events, and send them again
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  baygate events list --subject 30-14567-89012
+  baygate events list --user a_buyer --since 2h --json
+  baygate events tail --type 'ebay.order.#'
+  baygate events replay --type 'ebay.order.#' --since 2026-11-17")]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// List events, the newest first
+    List {
+        #[command(flatten)]
+        filter: Filters,
+        /// How many at most; 0 for all
+        #[arg(long, short = 'n', default_value_t = 50)]
+        limit: usize,
+    },
+    /// Show one event with its delivery history
+    Show { id: Uuid },
+    /// Show the last events, and then each new one
+    Tail {
+        #[command(flatten)]
+        filter: Filters,
+    },
+    /// Publish events again, with the same ids and the header x-baygate-replay
+    Replay {
+        /// Only these events
+        ids: Vec<Uuid>,
+        #[command(flatten)]
+        filter: Filters,
+        /// Do not ask
+        #[arg(long, short)]
+        yes: bool,
+    },
+}
+
+#[derive(clap::Args)]
+struct Filters {
+    /// An AMQP pattern, such as 'ebay.order.#'
+    #[arg(long = "type", value_name = "PATTERN", value_delimiter = ',')]
+    types: Vec<Pattern>,
+    /// waiting, replaying, unrouted, set_aside, delivered or unwanted
+    #[arg(long = "state", value_name = "STATE", value_delimiter = ',', value_parser = operator::state)]
+    states: Vec<State>,
+    /// Received since: a span such as 2h, or a date or time in UTC
+    #[arg(long, value_name = "TIME", value_parser = operator::time)]
+    since: Option<Timestamp>,
+    /// Received before
+    #[arg(long, value_name = "TIME", value_parser = operator::time)]
+    until: Option<Timestamp>,
+    /// The app's name
+    #[arg(long)]
+    app: Option<String>,
+    /// The id of an order, a listing or the like
+    #[arg(long, value_name = "ID")]
+    subject: Option<String>,
+    /// A whole username, user id or EIAS token, in any role
+    #[arg(long)]
+    user: Option<String>,
+}
+
+impl From<Filters> for Filter {
+    fn from(Filters { types, states, since, until, app, subject, user }: Filters) -> Self {
+        Self { types, states, since, until, app, subject, user, ..Self::default() }
+    }
+}
+
+impl Args {
+    pub async fn run(self, global: &Global) -> Result<()> {
+        let (_, store) = global.store()?;
+        match self.action {
+            Action::List { filter, limit } => {
+                let filter = Filter::from(filter);
+                let rows = async |page| store.events(filter.clone(), page).await;
+                let head = ["received", "type", "subject", "app", "state", "id"];
+                pages(
+                    limit,
+                    rows,
+                    |row| row.seq,
+                    |rows| global.list(rows, "No event fits.", head, cells),
+                )
+                .await
+            }
+            Action::Show { id } => show(global, &store, id).await,
+            Action::Tail { filter } => tail(global, &store, filter.into()).await,
+            Action::Replay { ids, filter, yes } => {
+                replay(global, &store, Filter { ids, ..filter.into() }, yes).await
+            }
+        }
+    }
+}
+
+/// Prints up to `limit` rows, or with 0 all, without ever holding more than a page.
+pub async fn pages<T>(
+    limit: usize,
+    read: impl AsyncFn(Page) -> Result<Vec<T>, crate::store::Error>,
+    position: fn(&T) -> i64,
+    print: impl Fn(&[T]) -> Result<()>,
+) -> Result<()> {
+    let (mut left, mut before) = (if limit == 0 { usize::MAX } else { limit }, i64::MAX);
+    loop {
+        let limit = left.min(ROWS);
+        let rows = read(Page { before, limit: limit + 1 }).await?;
+        let (shown, more) = rows.split_at(rows.len().min(limit));
+        print(shown)?;
+        left -= shown.len();
+        match shown.last().filter(|_| !more.is_empty()) {
+            Some(last) if left > 0 => before = position(last),
+            Some(_) => break terminal::tell("There are older ones; raise --limit."),
+            None => break,
+        }
+    }
+    Ok(())
+}
+
+fn cells(row: &EventRow) -> [String; 6] {
+    let state = match &*row.content {
+        "whole" => row.state.as_str().to_owned(),
+        content => format!("{}, {content}", row.state.as_str()),
+    };
+    let subject = row.subject.clone().unwrap_or("-".to_owned());
+    [clock(row.received_at), row.kind.clone(), subject, row.app.clone(), state, row.id.clone()]
+}
+
+async fn show(global: &Global, store: &Store, id: Uuid) -> Result<()> {
+    let it =
+        store.event(id).await?.context("no event has this id; ids are remembered for 30 days")?;
+    if global.json {
+        return terminal::say_json(&it);
+    }
+    terminal::say(format_args!("{} {id}", it.row.kind))?;
+    let steps = it
+        .history
+        .into_iter()
+        .map(|it| [clock(it.at), it.state.as_str().to_owned(), it.note.unwrap_or_default()]);
+    terminal::table(None, steps)?;
+    Ok(match it.event {
+        Some(event) => terminal::say(text::printable_json(&format!("\n{event:#}"))),
+        None => terminal::say(format_args!("\nThe content is {}.", it.row.content)),
+    }?)
+}
+
+async fn tail(global: &Global, store: &Store, filter: Filter) -> Result<()> {
+    let (_, mut position) = store.events_after(Filter::default(), i64::MAX).await?;
+    let mut rows = store.events(filter.clone(), Page { before: position + 1, limit: 10 }).await?;
+    rows.reverse();
+    loop {
+        rows.iter().try_for_each(|row| global.print(row, cells(row).join("  ")))?;
+        let after = position;
+        (rows, position) = store.events_after(filter.clone(), after).await?;
+        if position == after {
+            tokio::time::sleep(Duration::from_millis(250)).await;
+        }
+    }
+}
+
+async fn replay(global: &Global, store: &Store, filter: Filter, yes: bool) -> Result<()> {
+    let seqs = store.replayable(filter).await?;
+    if seqs.is_empty() {
+        let words = "Nothing to replay. An event that still waits needs no replay, and one that is erased or has expired can have none.";
+        return global.print(&json!({"replayed": 0}), words);
+    }
+    terminal::confirm(format_args!("Replay {}?", counted(seqs.len(), "event")), yes)?;
+    let (end, every) = if io::stderr().is_terminal() { ('\r', 1) } else { ('\n', 10_000) };
+    let mut shown = 0;
+    let progress = |queued: usize| {
+        if queued >= shown + every {
+            shown = queued;
+            let _ = write!(io::stderr(), "{queued} of {}{end}", seqs.len());
+        }
+    };
+    let queued = store.replay(&seqs, progress).await?;
+    let when = if store.is_served() { "" } else { " They go out when `baygate serve` runs." };
+    global.print(
+        &json!({"replayed": queued}),
+        format_args!("Queued {} again.{when}", counted(queued, "event")),
+    )
+}

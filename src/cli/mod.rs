@@ -1,0 +1,191 @@
+//! The commands, one to a file.
+
+mod backup;
+mod demo;
+mod doctor;
+mod erase;
+mod events;
+mod init;
+mod mail;
+mod process;
+mod reconcile;
+mod refused;
+mod sellers;
+mod simulate;
+mod status;
+mod subscriptions;
+mod terminal;
+mod token;
+mod usage;
+
+use std::{io, path::PathBuf, process::ExitCode, sync::Arc, time::Duration};
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::{
+    config::{Config, Invalid},
+    ebay::Client,
+    gateway::Gateway,
+    intake::Intake,
+    store::{Access, Store},
+    text,
+};
+
+/// Verifies eBay's notifications, stores them, and publishes them to RabbitMQ as typed events.
+#[derive(Parser)]
+#[command(
+    name = "baygate",
+    version,
+    max_term_width = 100,
+    after_help = "\
+Examples:
+  baygate demo                            see it work, with no settings
+  baygate init --url https://example.com  write the settings for a keyset
+  baygate serve                           run the gateway
+  baygate events list --subject 30-14567-89012
+
+Exit status: 0 done, 1 failed, 2 wrong use or wrong settings."
+)]
+struct Cli {
+    #[command(flatten)]
+    global: Global,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Args)]
+struct Global {
+    /// The settings [default: ./config.toml, if there is one]
+    #[arg(long, global = true, value_name = "FILE", env = "BAYGATE_CONFIG", display_order = 100)]
+    config: Option<PathBuf>,
+    /// Print one JSON object a line
+    #[arg(long, global = true, display_order = 101)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the gateway until SIGTERM or Ctrl-C
+    Serve,
+    Demo(demo::Args),
+    Simulate(simulate::Args),
+    Init(init::Args),
+    Token(token::Args),
+    Doctor(doctor::Args),
+    Sellers(sellers::Args),
+    Subscriptions(subscriptions::Args),
+    Usage(usage::Args),
+    Reconcile(reconcile::Args),
+    Mail(mail::Args),
+    /// Say whether all is well, and exit 1 if it is not
+    Status,
+    Events(events::Args),
+    Refused(refused::Args),
+    Erase(erase::Args),
+    Backup(backup::Args),
+    /// Print the completions for a shell
+    #[command(after_help = "Example:\n  baygate completions bash > /etc/bash_completion.d/baygate")]
+    Completions {
+        shell: clap_complete::Shell,
+    },
+}
+
+/// Ends a command that has already said what is wrong.
+#[derive(Debug, thiserror::Error)]
+#[error("exit status {0}")]
+struct Exit(u8);
+
+fn done_if(all_is_well: bool) -> Result<()> {
+    if all_is_well { Ok(()) } else { Err(Exit(1).into()) }
+}
+
+/// Runs the command that the process was started with.
+pub fn main() -> ExitCode {
+    let Cli { global, command } = Cli::parse();
+    let ended = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+        let ended = runtime.block_on(command.run(&global));
+        // A write to a stdout that nobody reads would never return.
+        runtime.shutdown_timeout(Duration::from_secs(2));
+        ended
+    });
+    let Err(error) = ended else { return ExitCode::SUCCESS };
+    if error.downcast_ref().is_some_and(|it: &io::Error| it.kind() == io::ErrorKind::BrokenPipe) {
+        ExitCode::SUCCESS
+    } else if let Some(Exit(status)) = error.downcast_ref() {
+        ExitCode::from(*status)
+    } else if let Some(Invalid(problems)) = error.downcast_ref() {
+        problems.iter().for_each(|problem| terminal::tell(format_args!("error: {problem}")));
+        ExitCode::from(2)
+    } else {
+        terminal::tell(format_args!("error: {}", text::causes(&*error)));
+        ExitCode::FAILURE
+    }
+}
+
+impl Command {
+    async fn run(self, global: &Global) -> Result<()> {
+        process::survive_file_size_limit()?;
+        match self {
+            Self::Serve => {
+                let (config, stop) = (global.config()?, process::stop_signal()?);
+                process::log(config.log);
+                Gateway::start(config).await?.run_until(stop).await
+            }
+            Self::Demo(it) => it.run().await,
+            Self::Simulate(it) => it.run(global).await,
+            Self::Init(it) => it.run(global),
+            Self::Token(it) => it.run(),
+            Self::Doctor(it) => it.run(global).await,
+            Self::Sellers(it) => it.run(global).await,
+            Self::Subscriptions(it) => it.run(global).await,
+            Self::Usage(it) => it.run(global).await,
+            Self::Reconcile(it) => it.run(global).await,
+            Self::Mail(it) => it.run(global).await,
+            Self::Status => status::run(global).await,
+            Self::Events(it) => it.run(global).await,
+            Self::Refused(it) => it.run(global).await,
+            Self::Erase(it) => it.run(global).await,
+            Self::Backup(it) => it.run(global).await,
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "baygate", &mut script);
+                Ok(io::Write::write_all(&mut io::stdout(), &script)?)
+            }
+        }
+    }
+}
+
+impl Global {
+    fn config(&self) -> Result<Config, Invalid> {
+        Config::load(self.config.as_deref())
+    }
+
+    /// For a command that only works on what is stored.
+    fn store(&self) -> Result<(Config, Store)> {
+        let config = self.config()?;
+        let store = Store::open(&config.store_dir, Access::Existing)?;
+        Ok((config, store))
+    }
+
+    /// For a command that works on apps, with the way to eBay of those that `app` chooses.
+    async fn intake(&self, app: Option<&str>) -> Result<(Arc<Intake>, Vec<Arc<Client>>)> {
+        let config = self.config()?;
+        config.select(app)?;
+        let store = Store::open(&config.store_dir, Access::Create)?;
+        let intake = Intake::new(config, store).await?;
+        let all = intake.accounts.iter().map(|account| account.ebay.clone());
+        let chosen = all.filter(|ebay| app.is_none_or(|name| name == ebay.app.name)).collect();
+        Ok((intake, chosen))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_arguments_are_consistent() {
+        Cli::command().debug_assert();
+    }
+}

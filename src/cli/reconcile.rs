@@ -1,0 +1,46 @@
+//! `baygate reconcile`.
+
+use anyhow::{Result, ensure};
+
+use super::{Global, done_if};
+use crate::{config::Invalid, event::Timestamp, operator};
+
+/// Poll eBay once for orders and listings that no notification has told of
+#[derive(clap::Args)]
+#[command(after_help = "\
+Set `reconcile.every` to have `baygate serve` do this on a schedule.
+
+Examples:
+  baygate reconcile
+  baygate reconcile --seller a_seller --since 3d")]
+pub struct Args {
+    /// Only this app
+    #[arg(long)]
+    app: Option<String>,
+    /// Only this seller
+    #[arg(long)]
+    seller: Option<String>,
+    /// Go back to this time, if that is before the last poll: a span such as 3d, or a date
+    #[arg(long, value_name = "TIME", value_parser = operator::time)]
+    since: Option<Timestamp>,
+}
+
+impl Args {
+    pub async fn run(self, global: &Global) -> Result<()> {
+        let (intake, apps) = global.intake(self.app.as_deref()).await?;
+        let mut report = Vec::new();
+        for ebay in &apps {
+            report.extend(intake.reconcile(ebay, self.seller.as_deref(), self.since).await?);
+        }
+        ensure!(
+            !report.is_empty(),
+            Invalid::because(
+                "there is no such seller to poll; see `baygate sellers list` and `add`"
+            )
+        );
+        global.list(&report, "", ["app", "seller", "published", "errors"], |it| {
+            [it.app.clone(), it.seller.clone(), it.published.to_string(), it.errors.join("; ")]
+        })?;
+        done_if(report.iter().all(|it| it.errors.is_empty()))
+    }
+}

@@ -1,0 +1,215 @@
+//! `baygate refused`.
+
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use serde_json::json;
+
+use super::{
+    Global, done_if,
+    events::pages,
+    terminal::{self, clock},
+};
+use crate::{
+    event::Timestamp,
+    intake::{Intake, Retried, RetryError, Trust},
+    operator::{self, RefusalDetail, counted},
+    refusal::Reason,
+    store::{RefusalFilter, RefusalRow},
+};
+
+/// Look at refused notifications, and give them another chance
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  baygate refused list --since 12h
+  baygate refused retry --all                 after mending a key
+  baygate refused retry --all --max-skew 3h   after mending the clock
+  baygate refused release 17")]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// List refusals with the likely cure, the newest first
+    List {
+        #[command(flatten)]
+        filter: Filters,
+        /// How many at most; 0 for all
+        #[arg(long, short = 'n', default_value_t = 50)]
+        limit: usize,
+    },
+    /// Show one with its headers and body, less any signature
+    Show { id: i64 },
+    /// Verify again, with today's settings and against the time of arrival
+    Retry {
+        #[command(flatten)]
+        choice: Choice,
+        /// Allow for a clock that was wrong by up to this much, such as 3h
+        #[arg(long, value_name = "SPAN", value_parser = humantime::parse_duration)]
+        max_skew: Option<Duration>,
+    },
+    /// Publish one unverified, on your word. Its `verified_by` is `operator`
+    Release {
+        id: i64,
+        /// Do not ask
+        #[arg(long, short)]
+        yes: bool,
+    },
+    /// Delete refusals for good
+    Discard {
+        #[command(flatten)]
+        choice: Choice,
+        /// Do not ask
+        #[arg(long, short)]
+        yes: bool,
+    },
+}
+
+#[derive(clap::Args)]
+struct Filters {
+    /// A reason code
+    #[arg(long, value_parser = operator::reason)]
+    reason: Option<Reason>,
+    /// The app's name
+    #[arg(long)]
+    app: Option<String>,
+    /// Received since: a span such as 2h, or a date or time in UTC
+    #[arg(long, value_name = "TIME", value_parser = operator::time)]
+    since: Option<Timestamp>,
+}
+
+#[derive(clap::Args)]
+struct Choice {
+    /// The refusals' ids
+    #[arg(required_unless_present = "all", conflicts_with_all = ["all", "reason", "app", "since"])]
+    ids: Vec<i64>,
+    /// All that pass the filters
+    #[arg(long)]
+    all: bool,
+    #[command(flatten)]
+    filter: Filters,
+}
+
+impl From<Filters> for RefusalFilter {
+    fn from(Filters { reason, app, since }: Filters) -> Self {
+        Self { reason, app, since }
+    }
+}
+
+impl Choice {
+    async fn ids(self, intake: &Intake) -> Result<Vec<i64>> {
+        Ok(if self.all { intake.refusal_ids(self.filter.into()).await? } else { self.ids })
+    }
+}
+
+impl Args {
+    pub async fn run(self, global: &Global) -> Result<()> {
+        let (config, store) = global.store()?;
+        match self.action {
+            Action::List { filter, limit } => {
+                let filter = RefusalFilter::from(filter);
+                let rows = async |page| store.refusals(filter.clone(), page).await;
+                let head = ["id", "received", "app", "reason", "cure"];
+                let cells = |it: &RefusalRow| {
+                    [
+                        it.id.to_string(),
+                        clock(it.received_at),
+                        it.app.clone(),
+                        it.reason.clone(),
+                        it.cure.to_owned(),
+                    ]
+                };
+                pages(
+                    limit,
+                    rows,
+                    |row| row.id,
+                    |rows| global.list(rows, "Nothing is refused.", head, cells),
+                )
+                .await
+            }
+            Action::Show { id } => {
+                let it =
+                    RefusalDetail::of(&store, &config, id).await?.ok_or(RetryError::Missing(id))?;
+                let RefusalRow { received_at, app, reason, cause, cure, .. } = &it.row;
+                let headers: String =
+                    it.headers.iter().map(|(name, value)| format!("{name}: {value}\n")).collect();
+                let head =
+                    format!("{reason}, for the app {app}, at {received_at}\n{cause}\nCure: {cure}");
+                global.print(&it, format_args!("{head}\n\n{headers}\n{}", it.body))
+            }
+            Action::Retry { choice, max_skew } => {
+                let (intake, all) = (Intake::new(config, store).await?, choice.all);
+                let ids = choice.ids(&intake).await?;
+                let refused = retry(global, &intake, &ids, Trust::Proof { max_skew }).await?;
+                terminal::tell(format_args!(
+                    "{} accepted, {refused} still refused.",
+                    ids.len() - refused
+                ));
+                // Among all there are always forgeries, and to refuse those again is no failure.
+                done_if(all || refused == 0)
+            }
+            Action::Release { id, yes } => {
+                // The id on the command line is the operator's word, so a script needs no --yes.
+                let is_script = !std::io::IsTerminal::is_terminal(&std::io::stdin());
+                terminal::confirm(
+                    format_args!("Publish refusal {id}, though it may be forged?"),
+                    yes || is_script,
+                )?;
+                done_if(
+                    retry(global, &*Intake::new(config, store).await?, &[id], Trust::Operator)
+                        .await?
+                        == 0,
+                )
+            }
+            Action::Discard { choice, yes } => {
+                let ids = choice.ids(&*Intake::new(config, store.clone()).await?).await?;
+                for &id in &ids {
+                    // What is held has had its 202, and is no refusal.
+                    if store
+                        .unverified(id)
+                        .await?
+                        .is_none_or(|(row, _)| Reason::from_code(&row.reason).is_none())
+                    {
+                        bail!(RetryError::Missing(id));
+                    }
+                }
+                let count = counted(ids.len(), "refusal");
+                terminal::confirm(format_args!("Delete {count} for good?"), yes || ids.is_empty())?;
+                for chunk in ids.chunks(100) {
+                    futures_util::future::try_join_all(chunk.iter().map(|&id| store.discard(id)))
+                        .await?;
+                }
+                global.print(&json!({"discarded": ids.len()}), format_args!("Discarded {count}."))
+            }
+        }
+    }
+}
+
+/// Returns how many are still refused.
+async fn retry(global: &Global, intake: &Intake, ids: &[i64], trust: Trust) -> Result<usize> {
+    let mut refused = 0;
+    for &id in ids {
+        let retried = match intake.retry(id, trust).await {
+            // A deletion that was retried a moment ago can have erased it.
+            Err(error @ RetryError::Missing(_)) => {
+                Retried::Refused { reason: "missing", cause: error.to_string() }
+            }
+            other => other?,
+        };
+        let words = match &retried {
+            Retried::Published { event_id } => format!("published as {event_id}"),
+            Retried::Duplicate { event_id } => format!("a duplicate of {event_id}"),
+            Retried::Refused { reason, cause } => {
+                refused += 1;
+                format!("still refused, {reason}: {cause}")
+            }
+        };
+        let mut row = json!(retried);
+        row["id"] = id.into();
+        global.print(&row, format_args!("{id}: {words}"))?;
+    }
+    Ok(refused)
+}

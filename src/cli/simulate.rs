@@ -1,0 +1,183 @@
+//! `baygate simulate`.
+
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    path::PathBuf,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde_json::{Value, json};
+
+use super::{Global, done_if, process, terminal};
+use crate::{
+    config::{App, Config, Invalid, is_loopback, read_text, web_url},
+    ebay::http_client,
+    event::{Environment, Protocol},
+    simulator::{Draft, Keyset, Signer, Simulator},
+};
+
+/// Play eBay: send a signed notification to the running gateway
+#[derive(clap::Args)]
+#[command(after_help = "\
+SOAP is signed with the app's keyset. JSON is signed with a new key, which the gateway asks
+`api_url` for. So `api_url` must be a loopback address, where this command then answers.
+
+Examples:
+  baygate simulate FixedPriceTransaction
+  baygate simulate ebay.return.closed --protocol commerce
+  baygate simulate MARKETPLACE_ACCOUNT_DELETION --forged
+  baygate simulate --keep      serve eBay's APIs, for trying the other commands")]
+pub struct Args {
+    /// eBay's event names or topics, or types
+    #[arg(value_name = "EVENT", required_unless_present_any = ["file", "all", "keep"])]
+    events: Vec<String>,
+    /// Send every event of the catalogue
+    #[arg(long)]
+    all: bool,
+    /// Send this body, with @TIMESTAMP@, @SIGNATURE@ and @ID@ filled in
+    #[arg(long)]
+    file: Option<PathBuf>,
+    /// For a type that both protocols feed
+    #[arg(long, value_parser = ["platform", "commerce"])]
+    protocol: Option<String>,
+    /// Sign with a wrong key. The gateway is then expected to refuse
+    #[arg(long)]
+    forged: bool,
+    /// The app, if there are several
+    #[arg(long)]
+    app: Option<String>,
+    /// The gateway's address [default: from `server.listen`]
+    #[arg(long, value_parser = web_url)]
+    url: Option<url::Url>,
+    /// Allow a production app, whose consumers will take the event for real
+    #[arg(long)]
+    production: bool,
+    /// Go on serving eBay's APIs at `api_url` until Ctrl-C
+    #[arg(long)]
+    keep: bool,
+}
+
+impl Args {
+    pub async fn run(self, global: &Global) -> Result<()> {
+        let config = global.config()?;
+        let (app, drafts) = (config.select_one(self.app.as_deref())?, self.drafts()?);
+        if app.environment == Environment::Production && !self.production && !drafts.is_empty() {
+            bail!(Invalid::because(
+                "this is a production app, so real consumers would get a made-up event; add --production if you mean it"
+            ));
+        }
+        let stop = self.keep.then(process::stop_signal).transpose()?;
+        let signer = Signer::new(keyset(app));
+        let forger = self.forged.then(|| signer.forger());
+        let needs_api = self.keep || drafts.iter().any(|it| it.protocol == Protocol::Commerce);
+        let simulator =
+            if needs_api { serve(app, signer, self.keep).await? } else { aside(signer)? };
+
+        let base = self.url.map_or_else(|| local_url(&config), Ok)?;
+        let client = http_client(&base).build()?;
+        let mut as_expected = true;
+        for draft in &drafts {
+            let path = match draft.protocol {
+                Protocol::Commerce => app.commerce.as_ref().map(|it| &it.path),
+                _ => app.platform.as_ref().map(|it| &it.path),
+            };
+            let lack = format!(
+                "the app does not take the protocol `{}`; choose with --protocol",
+                draft.protocol
+            );
+            let url = format!(
+                "{}{}",
+                base.as_str().trim_end_matches('/'),
+                path.context(Invalid::because(lack))?
+            );
+            let url =
+                if draft.protocol == Protocol::Platform { app.with_url_token(&url) } else { url };
+            let answer =
+                forger.as_ref().unwrap_or(&simulator.signer).sign(draft).post(&client, &url).await;
+            let (status, body) = answer.with_context(|| {
+                format!("no gateway answers at {base}; start `baygate serve`, or give --url")
+            })?;
+            let answer: Value = serde_json::from_str(&body).unwrap_or_default();
+            global.print(
+                &json!({"status": status, "answer": answer}),
+                format_args!("{status} {body}"),
+            )?;
+            as_expected &= if self.forged { matches!(status, 403 | 412) } else { status == 200 };
+        }
+        if let Some(stop) = stop {
+            terminal::tell(format_args!("Playing eBay at {} until Ctrl-C.", simulator.url));
+            stop.await;
+        }
+        done_if(as_expected)
+    }
+
+    fn drafts(&self) -> Result<Vec<Draft>> {
+        let protocol =
+            self.protocol.as_ref().map(|it| serde_json::from_value(json!(it))).transpose()?;
+        let named =
+            self.events.iter().map(|name| Draft::named(name, protocol).map_err(Invalid::because));
+        let mut drafts = named.collect::<Result<Vec<_>, _>>()?;
+        if self.all {
+            drafts.extend(
+                Draft::all()
+                    .map(|(_, it)| it)
+                    .filter(|it| protocol.is_none_or(|only| it.protocol == only)),
+            );
+        }
+        if let Some(file) = &self.file {
+            let text =
+                read_text(file).with_context(|| format!("cannot read {}", file.display()))?;
+            drafts.push(Draft::from_text(text));
+        }
+        ensure!(
+            !(self.forged && !self.all && drafts.iter().any(Draft::is_unsigned)),
+            Invalid::because("eBay does not sign this event, so there is no signature to forge")
+        );
+        drafts.retain(|it| !(self.forged && it.is_unsigned()));
+        Ok(drafts)
+    }
+}
+
+fn keyset(app: &App) -> Keyset {
+    let it = &app.keyset;
+    let dev_id = it.dev_id.as_ref().map(|it| it.expose().to_owned()).unwrap_or_default();
+    Keyset { app_id: it.app_id.clone(), dev_id, cert_id: it.cert_id.expose().to_owned() }
+}
+
+/// Makes the signer's key known at `api_url`.
+async fn serve(app: &App, signer: Signer, alone: bool) -> Result<Simulator> {
+    let url = &app.api_url;
+    ensure!(
+        is_loopback(url) && url.scheme() == "http",
+        Invalid::because(
+            "the gateway believes only keys from `api_url`; to simulate JSON, set it to a free loopback address, such as \"http://127.0.0.1:8099\""
+        )
+    );
+    let (key_url, document) =
+        (url.join(&format!("simulator/keys/{}", signer.key_id))?, signer.key_document());
+    let handed = http_client(url).build()?.put(key_url).json(&document).send().await;
+    if !alone && handed.is_ok_and(|answer| answer.status() == 200) {
+        return aside(signer);
+    }
+    let address = url.socket_addrs(|| None)?.into_iter().min_by_key(SocketAddr::is_ipv6);
+    Simulator::start(address.context("`api_url` has no address")?, signer)
+        .with_context(|| format!("cannot listen at {url}"))
+}
+
+/// A simulator that nobody will ask.
+fn aside(signer: Signer) -> Result<Simulator> {
+    Simulator::start((Ipv4Addr::LOCALHOST, 0).into(), signer)
+}
+
+/// The public listener, as this machine reaches it.
+fn local_url(config: &Config) -> Result<url::Url> {
+    ensure!(
+        config.tls.is_none(),
+        Invalid::because("the gateway speaks HTTPS, so give its name with --url")
+    );
+    let mut address = config.listen;
+    if address.ip().is_unspecified() {
+        address.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    Ok(format!("http://{address}").parse()?)
+}

@@ -1,0 +1,43 @@
+//! `baygate status`.
+
+use anyhow::Result;
+
+use super::{Global, done_if, terminal};
+use crate::operator::{Health, ago};
+
+pub async fn run(global: &Global) -> Result<()> {
+    let (config, store) = global.store()?;
+    let health = Health::of(&store, &config).await?;
+    if global.json {
+        terminal::say_json(&health)?;
+        return done_if(health.attention.is_empty());
+    }
+    let it = &health.status;
+    let broker = it
+        .broker
+        .as_ref()
+        .map(|text| format!("{}: {text}", if it.broker_up { "up" } else { "down" }));
+    let oldest = it.backlog_since.map(|since| format!(", the oldest from {}", ago(since)));
+    let rows = [
+        ("gateway", if it.serving { "running" } else { "stopped" }.to_owned()),
+        ("broker", broker.unwrap_or("not connected".to_owned())),
+        ("backlog", format!("{}{}", it.backlog, oldest.unwrap_or_default())),
+        ("unrouted", it.unrouted.to_string()),
+        ("set aside", it.set_aside.to_string()),
+        ("held", it.held.to_string()),
+        ("refused", it.refused.to_string()),
+        ("store", bytesize::ByteSize(it.store_bytes).to_string()),
+    ];
+    let arrivals = health.arrivals().map(|(name, when)| [format!("last {name}"), when]);
+    terminal::table(
+        None,
+        rows.map(|(name, value)| [name.to_owned(), value]).into_iter().chain(arrivals),
+    )?;
+    terminal::say(if health.attention.is_empty() {
+        "\nAll is well."
+    } else {
+        "\nNeeds attention:"
+    })?;
+    health.attention.iter().try_for_each(|line| terminal::say(format_args!("- {line}")))?;
+    done_if(health.attention.is_empty())
+}

@@ -1,0 +1,123 @@
+//! `baygate subscriptions`.
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::{Global, done_if, terminal};
+use crate::{
+    operator::counted,
+    subscriptions::{Line, Parties, Plan},
+};
+
+/// Make eBay send what the settings ask for
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  baygate subscriptions plan
+  baygate subscriptions apply --yes
+  baygate subscriptions test AUTHORIZATION_REVOCATION")]
+pub struct Args {
+    /// Only this app
+    #[arg(long, global = true)]
+    app: Option<String>,
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Print how eBay differs from the settings, and change nothing
+    Plan {
+        /// Also remove what the settings do not name
+        #[arg(long)]
+        prune: bool,
+    },
+    /// Make the changes
+    Apply {
+        /// Also remove what the settings do not name
+        #[arg(long)]
+        prune: bool,
+        /// Do not ask
+        #[arg(long, short)]
+        yes: bool,
+    },
+    /// Print what eBay has
+    Show,
+    /// Have eBay send a test notification for each JSON subscription
+    Test {
+        /// Only for this topic
+        topic: Option<String>,
+    },
+}
+
+impl Args {
+    pub async fn run(self, global: &Global) -> Result<()> {
+        let (intake, apps) = global.intake(self.app.as_deref()).await?;
+        let mut all_is_well = true;
+        for ebay in &apps {
+            let parties = Parties::of(&intake, ebay).await?;
+            all_is_well &= match &self.action {
+                &Action::Plan { prune } => {
+                    print_plan(global, &parties, &parties.plan(prune).await)?
+                }
+                &Action::Apply { prune, yes } => apply(global, &parties, prune, yes).await?,
+                Action::Show => print_found(global, "has", parties.show().await)?,
+                Action::Test { topic } => {
+                    print_found(global, "done", parties.test(topic.as_deref()).await)?
+                }
+            };
+        }
+        done_if(all_is_well)
+    }
+}
+
+async fn apply(global: &Global, parties: &Parties<'_>, prune: bool, yes: bool) -> Result<bool> {
+    let plan = parties.plan(prune).await;
+    let mut all_is_well = print_plan(global, parties, &plan)?;
+    terminal::confirm(
+        format_args!("Make {} at eBay?", counted(plan.steps.len(), "change")),
+        yes || plan.steps.is_empty(),
+    )?;
+    let report = |line: &Line, failure: Option<String>| {
+        all_is_well &= failure.is_none();
+        // A closed stdout is no reason to stop half-way.
+        let _ = match failure {
+            None => print(global, "done", line),
+            Some(why) => print(
+                global,
+                "failed",
+                &Line { text: format!("{}: {why}", line.text), ..line.clone() },
+            ),
+        };
+    };
+    parties.apply(plan, report).await;
+    Ok(all_is_well)
+}
+
+/// Whether all could be planned.
+fn print_plan(global: &Global, parties: &Parties, plan: &Plan) -> Result<bool> {
+    plan.steps.iter().try_for_each(|step| print(global, "planned", &step.line))?;
+    plan.extras.iter().try_for_each(|line| print(global, "kept", line))?;
+    plan.problems.iter().try_for_each(|line| print(global, "failed", line))?;
+    if !plan.extras.is_empty() {
+        terminal::tell("What is kept is not in the settings; --prune removes it.");
+    }
+    if plan.steps.is_empty() && plan.problems.is_empty() {
+        terminal::tell(format_args!("Nothing to change for the app {}.", parties.ebay.app.name));
+    }
+    Ok(plan.problems.is_empty())
+}
+
+fn print_found(global: &Global, state: &str, [found, problems]: [Vec<Line>; 2]) -> Result<bool> {
+    found.iter().try_for_each(|line| print(global, state, line))?;
+    problems.iter().try_for_each(|line| print(global, "failed", line))?;
+    Ok(problems.is_empty())
+}
+
+fn print(global: &Global, state: &str, Line { app, seller, text }: &Line) -> Result<()> {
+    let whom = seller.as_ref().map_or(app.clone(), |seller| format!("{app}/{seller}"));
+    global.print(
+        &json!({"state": state, "app": app, "seller": seller, "text": text}),
+        format_args!("{state:8} {whom}: {text}"),
+    )
+}

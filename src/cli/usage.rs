@@ -1,0 +1,58 @@
+//! `baygate usage`.
+
+use anyhow::{Context, Result};
+use serde_json::json;
+
+use super::{Global, terminal};
+use crate::{config::Invalid, event::Timestamp, operator, subscriptions::Parties};
+
+/// Show eBay's own count of SOAP deliveries, and when it marked the application down
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  baygate usage --since 3d")]
+pub struct Args {
+    /// Only this app
+    #[arg(long)]
+    app: Option<String>,
+    /// A span or a date. eBay looks back 72 hours at most
+    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = operator::time)]
+    since: Timestamp,
+}
+
+impl Args {
+    pub async fn run(self, global: &Global) -> Result<()> {
+        let (intake, apps) = global.intake(self.app.as_deref()).await?;
+        for ebay in &apps {
+            let (parties, app) = (Parties::of(&intake, ebay).await?, &ebay.app.name);
+            let usage =
+                parties.as_any_seller(async |seller| ebay.usage(seller, self.since).await).await;
+            let lack = format!(
+                "eBay tells this only to a seller's token; run `baygate sellers add NAME --app {app}`"
+            );
+            let (_, it) = usage.context(Invalid::because(lack))??;
+            if global.json {
+                let mut row = json!(it);
+                row["app"] = json!(app);
+                terminal::say_json(&row)?;
+                continue;
+            }
+            let [a, b, c, d, e] =
+                [it.delivered, it.queued_new, it.queued_pending, it.expired, it.errors]
+                    .map(|it| it.to_string());
+            let head = ["app", "delivered", "queued new", "queued pending", "expired", "errors"];
+            terminal::table(Some(head), [[app.clone(), a, b, c, d, e]].into_iter())?;
+            global.list(
+                &it.marks,
+                "eBay has not marked it down in this time.",
+                ["time", "marked", "reason"],
+                |mark| {
+                    [
+                        mark.time.map(terminal::clock).unwrap_or_default(),
+                        if mark.down { "down" } else { "up" }.to_owned(),
+                        mark.reason.clone().unwrap_or_default(),
+                    ]
+                },
+            )?;
+        }
+        Ok(())
+    }
+}

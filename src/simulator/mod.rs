@@ -1,0 +1,187 @@
+//! A stand-in for eBay on loopback. It signs and sends notifications, and serves the calls that the
+//! gateway makes, strictly. A gateway trusts it only because its `api_url` points here.
+
+mod draft;
+mod market;
+mod notification;
+mod oauth;
+mod signer;
+mod trading;
+
+use std::{
+    collections::{HashMap, VecDeque},
+    net::SocketAddr,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use anyhow::{Result, ensure};
+use bytes::Bytes;
+use chrono::{TimeDelta, Utc};
+use hyper::http::request::Parts;
+use serde_json::Value;
+use sha2::{Digest, Sha256};
+use tokio_util::sync::{CancellationToken, DropGuard};
+use url::Url;
+use uuid::Uuid;
+
+pub use self::{
+    draft::Draft,
+    market::{Listing, Sale},
+    signer::{Keyset, Notice, Signer},
+};
+use crate::{
+    config::{Config, is_loopback},
+    ebay::http_client,
+    http::{self, Budget, Listener, Request, Response},
+};
+
+/// How many calls are remembered.
+const LOG: usize = 10_000;
+
+/// Serves for as long as it lives.
+pub struct Simulator {
+    ebay: Arc<Ebay>,
+    _serving: DropGuard,
+}
+
+pub struct Ebay {
+    pub url: Url,
+    pub signer: Signer,
+    pub client: reqwest::Client,
+    world: Mutex<World>,
+}
+
+/// All that the simulator knows. A test may change it at will.
+#[derive(Default)]
+pub struct World {
+    /// Public keys, by id.
+    pub keys: HashMap<String, Value>,
+    pub oauth: oauth::State,
+    pub notification: notification::State,
+    pub trading: trading::State,
+    pub market: market::State,
+    /// The calls so far, as `GET /path`, or for the Trading API by name.
+    pub calls: VecDeque<String>,
+    /// The next calls that contain one of these texts get its status, once for each entry.
+    pub failures: Vec<(&'static str, u16)>,
+    /// Every call gets 503.
+    pub down: bool,
+    pub delay: Duration,
+    /// How far the Date header is ahead.
+    pub clock: TimeDelta,
+}
+
+impl std::ops::Deref for Simulator {
+    type Target = Ebay;
+
+    fn deref(&self) -> &Ebay {
+        &self.ebay
+    }
+}
+
+impl Simulator {
+    pub fn start(address: SocketAddr, signer: Signer) -> Result<Self> {
+        ensure!(address.ip().is_loopback(), "the simulator listens on loopback only");
+        let (listener, limits) = (Listener::bind(address)?, Config::from_toml("")?.limits);
+        let url = format!("http://{}", listener.address).parse()?;
+        let keys = [(signer.key_id.clone(), signer.key_document())].into();
+        let world = Mutex::new(World { keys, ..World::default() });
+        let ebay = Arc::new(Ebay { client: http_client(&url).build()?, url, signer, world });
+        let (stop, served) = (CancellationToken::new(), ebay.clone());
+        tokio::spawn(
+            listener.serve(limits, stop.clone(), move |request| served.clone().handle(request)),
+        );
+        Ok(Self { ebay, _serving: stop.drop_guard() })
+    }
+}
+
+impl Ebay {
+    pub fn world(&self) -> MutexGuard<'_, World> {
+        self.world.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// How many calls have contained this text.
+    pub fn calls(&self, text: &str) -> usize {
+        self.world().calls.iter().filter(|call| call.contains(text)).count()
+    }
+
+    /// Whether an endpoint answers the challenge as eBay demands.
+    pub async fn challenge(&self, endpoint: &str, token: &str) -> bool {
+        let code = Uuid::new_v4().simple().to_string();
+        let expected = hex::encode(Sha256::digest(format!("{code}{token}{endpoint}")));
+        let answered = async {
+            let request = self.client.get(local(endpoint)?).query(&[("challenge_code", &code)]);
+            let answer = request.send().await.ok().filter(|it| it.status() == 200)?;
+            http::header(answer.headers(), "content-type")?.strip_prefix("application/json")?;
+            answer.json::<Value>().await.ok()
+        };
+        answered.await.is_some_and(|body| body["challengeResponse"] == *expected)
+    }
+
+    /// Whether it was acknowledged.
+    async fn deliver(&self, draft: &Draft, url: &str) -> bool {
+        let Some(url) = local(url) else { return false };
+        let answer = self.signer.sign(draft).post(&self.client, url.as_str()).await;
+        answer.is_ok_and(|(status, _)| status < 300)
+    }
+
+    async fn handle(self: Arc<Self>, request: Request) -> Response {
+        let (head, body) = request.into_parts();
+        let budget = Budget::new(1 << 20);
+        let Ok((body, _)) = http::read_body(body, 1 << 20, Duration::from_secs(10), &budget).await
+        else {
+            return http::plain(400, "the body is too large or too slow");
+        };
+        let (failure, delay, clock) = self.world().note(&head);
+        tokio::time::sleep(delay).await;
+        let response = match failure {
+            Some(status) => http::plain(status, "a simulated failure"),
+            None => self.route(&head, body).await,
+        };
+        let date = (Utc::now() + clock).format("%a, %d %b %Y %H:%M:%S GMT");
+        http::with_header(response, "date", &date.to_string())
+    }
+
+    async fn route(&self, head: &Parts, body: Bytes) -> Response {
+        let path: Vec<_> = head.uri.path().split('/').skip(1).collect();
+        match (head.method.as_str(), &path[..]) {
+            ("POST", ["identity", "v1", "oauth2", "token"]) => oauth::token(self, head, &body),
+            ("GET", ["oauth2", "authorize"]) => oauth::consent(self, head),
+            ("GET", ["accepted"]) => {
+                http::plain(200, "Consent is given. Paste this page's address.")
+            }
+            ("POST", ["ws", "api.dll"]) => trading::call(&mut self.world(), head, &body),
+            (_, ["commerce", "notification", "v1", rest @ ..]) => {
+                notification::call(self, head, rest, &body).await
+            }
+            // By this, `baygate simulate` works beside a simulator that already has the port.
+            ("PUT", ["simulator", "keys", id]) => {
+                let document = serde_json::from_slice(&body).unwrap_or_default();
+                self.world().keys.insert((*id).to_owned(), document);
+                http::plain(200, "kept")
+            }
+            _ => http::plain(404, "the simulator has no such call"),
+        }
+    }
+}
+
+impl World {
+    /// Logs a call, and says how it is to go wrong.
+    fn note(&mut self, head: &Parts) -> (Option<u16>, Duration, TimeDelta) {
+        let call = http::header(&head.headers, "x-ebay-api-call-name")
+            .map_or_else(|| format!("{} {}", head.method, head.uri.path()), str::to_owned);
+        let planned = self.failures.iter().position(|(text, _)| call.contains(text));
+        let failure = planned.map(|index| self.failures.remove(index).1);
+        if self.calls.len() == LOG {
+            self.calls.pop_front();
+        }
+        self.calls.push_back(call);
+        (failure.or(self.down.then_some(503)), self.delay, self.clock)
+    }
+}
+
+/// The simulator sends nothing beyond this machine.
+fn local(url: &str) -> Option<Url> {
+    url.parse().ok().filter(is_loopback)
+}

@@ -1,0 +1,96 @@
+//! The simulator's OAuth: consent, codes and tokens.
+
+use std::collections::HashMap;
+
+use hyper::http::request::Parts;
+use serde_json::json;
+use uuid::Uuid;
+
+use super::Ebay;
+use crate::http::{self, Response};
+
+pub const SCOPE: &str = "https://api.ebay.com/oauth/api_scope";
+
+/// For whom a token stands, and what it allows.
+#[derive(Clone)]
+pub struct Holder {
+    /// `None` for the application.
+    pub seller: Option<String>,
+    pub scopes: Vec<String>,
+}
+
+#[derive(Default)]
+pub struct State {
+    pub access: HashMap<String, Holder>,
+    pub refresh: HashMap<String, Holder>,
+    /// Auth'n'Auth tokens, with their sellers.
+    pub auth_n_auth: HashMap<String, String>,
+    /// With the `redirect_uri` that each was issued for.
+    codes: HashMap<String, (Holder, String)>,
+}
+
+impl State {
+    pub fn revoke(&mut self, seller: &str) {
+        for tokens in [&mut self.access, &mut self.refresh] {
+            tokens.retain(|_, holder| holder.seller.as_deref() != Some(seller));
+        }
+        self.auth_n_auth.retain(|_, holder| holder != seller);
+    }
+}
+
+/// With the characters that make eBay's own hard to pass around.
+fn issue<T>(tokens: &mut HashMap<String, T>, holder: T) -> String {
+    let token = format!("v^1.1#i^1#t^{}+/=", Uuid::new_v4().simple());
+    tokens.insert(token.clone(), holder);
+    token
+}
+
+/// Consent is given at once, by `a_seller` unless `&seller=` names another.
+pub(super) fn consent(ebay: &Ebay, head: &Parts) -> Response {
+    let get = |name| http::parameter(head.uri.query().unwrap_or_default(), name);
+    let is_ours = get("client_id").as_ref() == Some(&ebay.signer.keyset.app_id)
+        && get("response_type").as_deref() == Some("code");
+    let (true, Some(redirect_uri), Some(scopes)) = (is_ours, get("redirect_uri"), get("scope"))
+    else {
+        return http::plain(400, "client_id, response_type, redirect_uri or scope is wrong");
+    };
+    let holder = Holder {
+        seller: get("seller").or(Some("a_seller".to_owned())),
+        scopes: scopes.split(' ').map(str::to_owned).collect(),
+    };
+    let code = issue(&mut ebay.world().oauth.codes, (holder, redirect_uri));
+    let mut url = http::with_segment(&ebay.url, "accepted");
+    url.query_pairs_mut()
+        .extend_pairs(get("state").map(|it| ("state", it)))
+        .append_pair("code", &code);
+    http::with_header(http::plain(302, "accepted"), "location", url.as_str())
+}
+
+pub(super) fn token(ebay: &Ebay, head: &Parts, body: &[u8]) -> Response {
+    let refuse = |status, error| http::json(status, &json!({"error": error}));
+    let keyset = &ebay.signer.keyset;
+    if http::basic_auth(&head.headers) != Some((keyset.app_id.clone(), keyset.cert_id.clone())) {
+        return refuse(401, "invalid_client");
+    } else if http::header(&head.headers, "content-type")
+        != Some("application/x-www-form-urlencoded")
+    {
+        return refuse(400, "invalid_request");
+    }
+    let get = |name| http::parameter(&String::from_utf8_lossy(body), name).unwrap_or_default();
+    let (state, grant) = (&mut ebay.world().oauth, get("grant_type"));
+    let holder = match &*grant {
+        "client_credentials" if get("scope") != SCOPE => return refuse(400, "invalid_scope"),
+        "client_credentials" => Some(Holder { seller: None, scopes: vec![SCOPE.to_owned()] }),
+        "refresh_token" => state.refresh.get(&get("refresh_token")).cloned(),
+        "authorization_code" => (state.codes.remove(&get("code")))
+            .and_then(|(holder, uri)| (uri == get("redirect_uri")).then_some(holder)),
+        _ => return refuse(400, "unsupported_grant_type"),
+    };
+    let Some(holder) = holder else { return refuse(400, "invalid_grant") };
+    let mut tokens =
+        json!({"access_token": issue(&mut state.access, holder.clone()), "expires_in": 7200});
+    if grant == "authorization_code" {
+        tokens["refresh_token"] = issue(&mut state.refresh, holder).into();
+    }
+    http::json(200, &tokens)
+}

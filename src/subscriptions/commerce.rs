@@ -1,0 +1,233 @@
+//! The plan for the Notification API, in the order that eBay demands: the configuration, the
+//! destination, the subscriptions.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Context, Result, anyhow, ensure};
+
+use super::{Change, Line, Parties, Plan};
+use crate::{
+    config::Commerce,
+    ebay::{
+        self,
+        notification::{Destination, ENABLED, Subscription, Topic},
+    },
+    text,
+};
+
+/// It is a legal duty and is set up in eBay's portal, so not even `--prune` removes it.
+const DELETION: &str = "MARKETPLACE_ACCOUNT_DELETION";
+
+impl Parties<'_> {
+    pub(super) async fn plan_commerce(&self, plan: &mut Plan) -> Result<()> {
+        let wishes = &self.ebay.app.subscriptions;
+        let names: BTreeSet<_> = wishes.all().flat_map(|it| &it.topics).collect();
+        let Some(commerce) = &self.ebay.app.commerce else {
+            ensure!(
+                names.is_empty(),
+                "`topics` are JSON notifications, which the app does not take; set `commerce.endpoint`"
+            );
+            return Ok(());
+        };
+        let known = if names.is_empty() { Vec::new() } else { self.ebay.topics().await? };
+        let mut topics = Vec::new();
+        for name in names {
+            match find_topic(&known, name) {
+                Ok(topic) => topics.push(topic),
+                Err(error) => plan.problems.push(self.line(None, error)),
+            }
+        }
+        let (ours, others): (Vec<_>, Vec<_>) = (self.ebay.destinations().await?.into_iter())
+            .partition(|it| it.delivery_config.endpoint == commerce.endpoint);
+        if !topics.is_empty() || !ours.is_empty() {
+            self.plan_destination(commerce, ours.into_iter().next(), plan).await?;
+        }
+        if let Some(topic) = topics.iter().find(|it| it.is_per_user() && self.sellers.is_empty()) {
+            let problem = format!(
+                "{} is subscribed for each seller; run `baygate sellers add NAME`",
+                topic.topic_id
+            );
+            plan.problems.push(self.line(None, problem));
+        }
+        let mut in_use = Vec::new();
+        for seller in self.everyone() {
+            let name = seller.and_then(|index| self.sellers.get(index)).map(|(it, _)| &it.name);
+            let wished = topics.iter().copied().filter(|it| match name {
+                Some(name) => {
+                    it.is_per_user() && wishes.of_seller(name).topics.contains(&it.topic_id)
+                }
+                None => !it.is_per_user(),
+            });
+            let wished: Vec<_> = wished.collect();
+            match self.subscriptions(seller, wished.is_empty()).await {
+                Ok(old) => in_use.extend(self.plan_topics(seller, &wished, old, plan)),
+                Err(problem) => plan.problems.push(problem),
+            }
+        }
+        for it in others {
+            let what = format!("the destination {}", it.delivery_config.endpoint);
+            if !plan.prune {
+                plan.extras.push(self.line(None, what));
+            } else if !in_use.contains(&it.destination_id) {
+                plan.steps.push(self.step(
+                    None,
+                    format_args!("remove {what}"),
+                    Change::RemoveDestination(it.destination_id),
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    async fn plan_destination(
+        &self,
+        commerce: &Commerce,
+        old: Option<Destination>,
+        plan: &mut Plan,
+    ) -> Result<()> {
+        let email = self.ebay.alert_email().await?;
+        let wished = self.ebay.app.subscriptions.alert_email.as_ref().or(email.as_ref());
+        let wished = wished
+            .context("eBay wants an address for its alerts; set `subscriptions.alert_email`")?;
+        if email.as_ref() != Some(wished) {
+            plan.steps.push(self.step(
+                None,
+                format_args!("send JSON alerts to {wished}"),
+                Change::AlertEmail(wished.clone()),
+            ));
+        }
+        plan.destination = old.as_ref().map(|it| it.destination_id.clone());
+        let token = old.as_ref().and_then(|it| it.delivery_config.verification_token.as_ref());
+        let verb = match &old {
+            None => "create".to_owned(),
+            Some(it) if it.status != ENABLED => format!("enable, as it is {},", it.status),
+            _ if token.is_some_and(|it| {
+                it.fingerprint() != commerce.verification_token.fingerprint()
+            }) =>
+            {
+                "give the new token to".to_owned()
+            }
+            _ => return Ok(()),
+        };
+        let text = format!("{verb} the destination {}", commerce.endpoint);
+        plan.steps.push(self.step(None, text, Change::Destination(old)));
+        Ok(())
+    }
+
+    /// Returns the destinations of the subscriptions that are left alone.
+    fn plan_topics(
+        &self,
+        seller: Option<usize>,
+        wished: &[&Topic],
+        mut old: Vec<Subscription>,
+        plan: &mut Plan,
+    ) -> Vec<String> {
+        for &topic in wished {
+            let old = old.extract_if(.., |it| it.topic_id == topic.topic_id).next();
+            let verb = match &old {
+                None => "subscribe to",
+                Some(it) if it.status != ENABLED => "enable the subscription to",
+                Some(it) if Some(&it.destination_id) != plan.destination.as_ref() => {
+                    "move to this endpoint"
+                }
+                Some(_) => continue,
+            };
+            let change = Change::Subscribe(old.map(|it| it.subscription_id), topic.clone());
+            plan.steps.push(self.step(seller, format_args!("{verb} {}", topic.topic_id), change));
+        }
+        let mut kept = Vec::new();
+        for Subscription { subscription_id, topic_id, destination_id, .. } in old {
+            let what = format!("the subscription to {topic_id}");
+            if topic_id == DELETION {
+                kept.push(destination_id);
+            } else if plan.prune {
+                plan.steps.push(self.step(
+                    seller,
+                    format_args!("remove {what}"),
+                    Change::Unsubscribe(subscription_id),
+                ));
+            } else {
+                plan.extras.push(self.line(seller, what));
+            }
+        }
+        kept
+    }
+
+    pub(super) async fn show_commerce(&self, [found, problems]: &mut [Vec<Line>; 2]) -> Result<()> {
+        if self.ebay.app.commerce.is_none() {
+            return Ok(());
+        }
+        let email = self.ebay.alert_email().await?;
+        found.extend(email.map(|email| self.line(None, format_args!("JSON alerts to {email}"))));
+        let destinations = self.ebay.destinations().await?;
+        for Destination { delivery_config, status, .. } in &destinations {
+            found.push(
+                self.line(None, format_args!("destination {} {status}", delivery_config.endpoint)),
+            );
+        }
+        for seller in self.everyone() {
+            match self.subscriptions(seller, true).await {
+                Ok(all) => found.extend(all.iter().map(|it| {
+                    let to = destinations.iter().find(|to| to.destination_id == it.destination_id);
+                    let to = to.map_or(&it.destination_id, |to| &to.delivery_config.endpoint);
+                    self.line(seller, format_args!("topic {} {} to {to}", it.topic_id, it.status))
+                })),
+                Err(problem) => problems.push(problem),
+            }
+        }
+        Ok(())
+    }
+
+    /// Has eBay send a test notification for each subscription, or for those to one topic.
+    pub async fn test(&self, topic: Option<&str>) -> [Vec<Line>; 2] {
+        let (mut asked, mut problems) = (Vec::new(), Vec::new());
+        for seller in self.everyone() {
+            let all = self.subscriptions(seller, true).await.map_err(|it| problems.push(it));
+            for it in all
+                .iter()
+                .flatten()
+                .filter(|it| topic.is_none_or(|name| it.topic_id.eq_ignore_ascii_case(name)))
+            {
+                match self.ebay.test_subscription(self.caller(seller), &it.subscription_id).await {
+                    Ok(()) => asked.push(
+                        self.line(seller, format_args!("eBay sends a test of {}", it.topic_id)),
+                    ),
+                    Err(error) => problems.push(self.failure(seller, error).await),
+                }
+            }
+        }
+        if asked.is_empty() && problems.is_empty() {
+            problems.push(self.line(None, "there is no such subscription; eBay has tests only for JSON topics that are applied"));
+        }
+        [asked, problems]
+    }
+
+    /// The application, then each seller.
+    fn everyone(&self) -> impl Iterator<Item = Option<usize>> {
+        [None].into_iter().chain((0..self.sellers.len()).map(Some))
+    }
+
+    /// Where it is `optional`, a seller whose token is not for this API simply has none.
+    async fn subscriptions(
+        &self,
+        seller: Option<usize>,
+        optional: bool,
+    ) -> Result<Vec<Subscription>, Line> {
+        match self.ebay.subscriptions(self.caller(seller)).await {
+            Ok(all) => Ok(all),
+            Err(ebay::Error::NeedsOauth | ebay::Error::Api { status: 403, .. })
+                if optional && seller.is_some() =>
+            {
+                Ok(Vec::new())
+            }
+            Err(error) => Err(self.failure(seller, error).await),
+        }
+    }
+}
+
+pub fn find_topic<'a>(known: &'a [Topic], name: &str) -> Result<&'a Topic> {
+    known.iter().find(|it| it.topic_id == name).ok_or_else(|| {
+        let nearest = text::nearest(name, known.iter().map(|it| &*it.topic_id)).unwrap_or_default();
+        anyhow!("eBay offers this keyset no topic `{name}`; the nearest is `{nearest}`")
+    })
+}

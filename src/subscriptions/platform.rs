@@ -1,0 +1,156 @@
+//! The plan for Platform Notifications: the application's preferences, then each seller's.
+
+use std::collections::BTreeSet;
+
+use super::{Change, Line, Parties, Plan, Step, listed};
+use crate::ebay::preferences::{Application, Seller};
+
+/// eBay sends the EBP events only to a seller who has this `ExternalUserData`.
+const EBP_MARK: &str = "eBP notification";
+const NO_SELLER: &str =
+    "eBay keeps SOAP preferences behind a seller's token; run `baygate sellers add NAME` first";
+
+impl Parties<'_> {
+    pub(super) async fn plan_platform(&self, plan: &mut Plan) {
+        let (app, wishes) = (&self.ebay.app, &self.ebay.app.subscriptions);
+        let wants_events = wishes.all().any(|it| !it.events.is_empty());
+        if app.platform.is_none() {
+            let problem =
+                "`events` are SOAP notifications, which the app does not take; set `dev_id`";
+            return plan.problems.extend(wants_events.then(|| self.line(None, problem)));
+        } else if !wants_events && wishes.application_url.is_none() && !plan.prune {
+            return;
+        }
+        let (seller, old) = match self
+            .as_any_seller(async |it| self.ebay.application_preferences(it).await)
+            .await
+        {
+            Some(Ok(found)) => found,
+            Some(Err(error)) => return plan.problems.push(self.line(None, error)),
+            None => return plan.problems.extend(wants_events.then(|| self.line(None, NO_SELLER))),
+        };
+        let new = self.application(&old, plan);
+        if new.url.is_none() {
+            let problem = "eBay has no URL for SOAP events; set `subscriptions.application_url`";
+            return plan.problems.extend(wants_events.then(|| self.line(None, problem)));
+        } else if new != old {
+            let [before, after] = [&old, &new].map(describe);
+            let changes = after.into_iter().filter(|line| !before.contains(line));
+            let line =
+                self.line(None, format_args!("set {}", listed(&changes.collect::<Vec<_>>())));
+            plan.steps.push(Step { line, seller: Some(seller), change: Change::Application(new) });
+        }
+        for (index, (seller, grant)) in self.sellers.iter().enumerate() {
+            match self.ebay.seller_preferences(grant).await {
+                Ok(old) => self.plan_seller(index, &seller.name, old, plan),
+                Err(error) => plan.problems.push(self.failure(Some(index), error).await),
+            }
+        }
+    }
+
+    fn application(&self, old: &Application, plan: &mut Plan) -> Application {
+        let (app, wishes) = (&self.ebay.app, &self.ebay.app.subscriptions);
+        let mut delivery_urls = old.delivery_urls.clone();
+        for (name, (_, enabled)) in delivery_urls.iter_mut().filter(|(_, (_, enabled))| *enabled) {
+            *enabled = !plan.prune;
+            if *enabled && !wishes.delivery_urls.contains_key(name) {
+                plan.extras.push(self.line(None, format_args!("the delivery URL {name}")));
+            }
+        }
+        // A delivery URL may be another program's, which must not learn the token.
+        let is_ours =
+            |url: &str| app.platform.iter().any(|it| url.trim_end_matches('/').ends_with(&it.path));
+        delivery_urls.extend(wishes.delivery_urls.iter().map(|(name, url)| {
+            (name.clone(), (if is_ours(url) { app.with_url_token(url) } else { url.clone() }, true))
+        }));
+        Application {
+            url: (wishes.application_url.as_deref().map(|url| app.with_url_token(url)))
+                .or(old.url.clone()),
+            enabled: true,
+            alert_email: wishes.alert_email.clone().or(old.alert_email.clone()),
+            payload_version: Some(wishes.payload_version.to_string()),
+            delivery_urls,
+        }
+    }
+
+    fn plan_seller(&self, index: usize, name: &str, old: Seller, plan: &mut Plan) {
+        let (wishes, seller) = (self.ebay.app.subscriptions.of_seller(name), Some(index));
+        let mut changes = Vec::new();
+        let mut merge = |what, old: &BTreeSet<String>, wished: &[String]| {
+            let wished = BTreeSet::from_iter(wished.iter().cloned());
+            let (missing, extra) = (&wished - old, old - &wished);
+            changes.extend(
+                (!missing.is_empty()).then(|| format!("enable the {what} {}", listed(&missing))),
+            );
+            match (extra.is_empty(), plan.prune) {
+                (true, _) => {}
+                (false, true) => changes.push(format!("disable the {what} {}", listed(&extra))),
+                (false, false) => plan
+                    .extras
+                    .push(self.line(seller, format_args!("the {what} {}", listed(&extra)))),
+            }
+            if plan.prune { wished } else { &wished | old }
+        };
+        let events = merge("events", &old.events, &wishes.events);
+        let deliver_to = merge("delivery URLs", &old.deliver_to, &wishes.deliver_to);
+        let mut data = wishes.external_user_data.clone();
+        if wishes.events.iter().any(|it| it.starts_with("EBP"))
+            && *data.get_or_insert(EBP_MARK.to_owned()) != EBP_MARK
+        {
+            let problem =
+                format!("EBP events need the `external_user_data` \"{EBP_MARK}\"; remove yours");
+            return plan.problems.push(self.line(seller, problem));
+        }
+        if let Some(data) = data.as_ref().filter(|_| data != old.external_user_data) {
+            changes.push(format!("set ExternalUserData \"{data}\""));
+        }
+        if !changes.is_empty() {
+            let new = Seller { events, deliver_to, external_user_data: data };
+            plan.steps.push(self.step(seller, changes.join("; "), Change::Seller([old, new])));
+        }
+    }
+
+    pub(super) async fn show_platform(&self, [found, problems]: &mut [Vec<Line>; 2]) {
+        if self.ebay.app.platform.is_none() {
+            return;
+        }
+        match self.as_any_seller(async |it| self.ebay.application_preferences(it).await).await {
+            Some(Ok((_, it))) => {
+                found.extend(describe(&it).iter().map(|line| self.line(None, line)))
+            }
+            Some(Err(error)) => problems.push(self.line(None, error)),
+            None => found.push(self.line(None, NO_SELLER)),
+        }
+        for (index, (_, grant)) in self.sellers.iter().enumerate() {
+            match self.ebay.seller_preferences(grant).await {
+                Ok(it) => {
+                    let lines = (it.events.iter().map(|event| format!("event {event}")))
+                        .chain(it.deliver_to.iter().map(|name| format!("delivers to {name}")))
+                        .chain(
+                            it.external_user_data
+                                .iter()
+                                .map(|data| format!("ExternalUserData \"{data}\"")),
+                        );
+                    found.extend(lines.map(|line| self.line(Some(index), line)));
+                }
+                Err(error) => problems.push(self.failure(Some(index), error).await),
+            }
+        }
+    }
+}
+
+fn describe(it: &Application) -> Vec<String> {
+    let state = |enabled| if enabled { "enabled" } else { "disabled" };
+    let fields = [
+        ("ApplicationURL", &it.url),
+        ("AlertEmail", &it.alert_email),
+        ("PayloadVersion", &it.payload_version),
+    ];
+    let fields =
+        fields.into_iter().filter_map(|(name, value)| Some(format!("{name} {}", value.as_ref()?)));
+    let urls = it
+        .delivery_urls
+        .iter()
+        .map(|(name, (url, on))| format!("delivery URL {name} {url} {}", state(*on)));
+    fields.chain([format!("SOAP delivery {}", state(it.enabled))]).chain(urls).collect()
+}

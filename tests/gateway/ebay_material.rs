@@ -1,0 +1,126 @@
+//! A notification that eBay signed, samples with the structure of real captures, and eBay's list of
+//! events. They are not ours to distribute, so `EBAY_MATERIAL` names the folder that has them.
+
+use std::{fs, io::Write, path::PathBuf};
+
+use baygate::event::Protocol;
+
+use crate::harness::*;
+
+fn reader(test: &str) -> Option<impl Fn(&str) -> String> {
+    let Some(dir) = std::env::var_os("EBAY_MATERIAL").map(PathBuf::from) else {
+        // Past the test runner's capture, so that it is seen.
+        writeln!(
+            std::io::stderr(),
+            "\nNOT RUN: the test of {test}, since EBAY_MATERIAL is not set"
+        )
+        .unwrap();
+        return None;
+    };
+    Some(move |name: &str| fs::read_to_string(dir.join(name)).unwrap())
+}
+
+#[tokio::test]
+async fn ebays_own_signature_is_accepted_and_a_wrong_one_is_not() {
+    let Some(read) = reader("eBay's signed notification") else { return };
+    let site = Site::serving().await;
+    let key = serde_json::from_str(&read("vectors/deletion-sha1-2021/key.json")).unwrap();
+    site.ebay.world().keys.insert("9936261a-7d7b-4621-a0f1-96ccb428af49".to_owned(), key);
+    for (name, answer) in
+        [("deletion-wrong-signature", "412 signature_wrong"), ("deletion-sha1-2021", "200 stored")]
+    {
+        let headers = vec![(
+            "x-ebay-signature",
+            read(&format!("vectors/{name}/signature.txt")).trim().to_owned(),
+        )];
+        let body = read(&format!("vectors/{name}/body.json")).into();
+        assert_eq!(
+            site.post(&Notice { protocol: Protocol::Commerce, headers, body }).await,
+            answer
+        );
+    }
+    let events = site.events().await;
+    assert_eq!(column(&events, "/data/account/user_id"), ["ma8vp1jySJC"]);
+    assert_eq!(events[0]["time"], "2021-03-19T20:43:59.462Z");
+}
+
+#[tokio::test]
+async fn each_sample_gives_the_right_event() {
+    let Some(read) = reader("the SOAP samples") else { return };
+    let site = Site::serving().await;
+    let samples = [
+        (
+            "AskSellerQuestion",
+            "message.question_asked",
+            "542461",
+            "/message/sender/username",
+            "sample_user_2",
+        ),
+        (
+            "AuctionCheckoutComplete",
+            "order.confirmed",
+            "30-68685-91158",
+            "/order/line_items/0/sku",
+            "00123",
+        ),
+        ("EBPClosedCase", "case.closed", "6617752938", "/case/line_items/0/item_id", "4428166849"),
+        ("Feedback", "feedback.posted", "3569767450", "/feedback/rating", "negative"),
+        (
+            "FixedPriceTransaction",
+            "order.created",
+            "982113815635",
+            "/order/line_items/0/unit_price/value",
+            "10.0",
+        ),
+        ("ItemClosed", "listing.ended", "817608867815", "/listing/price/value", "65.99"),
+        ("ItemListed", "listing.created", "408435921521", "/listing/price/currency", "CAD"),
+        (
+            "MyMessageseBayMessageHeader",
+            "message.received",
+            "6533820",
+            "/message/subject",
+            "Frage zum Artikel",
+        ),
+        ("ReturnClosed", "return.closed", "5018602434", "/return/status", "my_response_due"),
+        (
+            "TokenRevocation",
+            "account.authorization_revoked",
+            "",
+            "/revocation/reason",
+            "revoked_by_ebay",
+        ),
+    ];
+    for (name, ..) in samples {
+        site.send(&Draft::from_text(read(&format!("samples/{name}.xml")))).await;
+    }
+    let events = site.events().await;
+    assert_eq!(column(&events, "/type"), samples.map(|it| format!("ebay.{}", it.1)));
+    assert_eq!(column(&events, "/subject"), samples.map(|it| it.2));
+    assert_eq!(column(&events, "/data/recipient/username"), ["sample_user_1"; 10]);
+    for (event, (name, _, _, pointer, value)) in events.iter().zip(samples) {
+        assert_eq!(event["data"].pointer(pointer), Some(&json!(value)), "{name}");
+    }
+    assert!(!site.read("events").contains("NotificationSignature"));
+}
+
+#[test]
+fn the_catalogue_has_every_current_event_and_topic() {
+    let Some(read) = reader("eBay's lists") else { return };
+    let (events, topics) = (read("events.tsv"), read("commerce.md"));
+    let events = events
+        .lines()
+        .filter(|row| row.contains("\tcurrent"))
+        .flat_map(|row| row.split('\t').next());
+    let table = topics.split("## Topics").nth(1).unwrap().split("## Management").next().unwrap();
+    let cells = table.lines().flat_map(|row| row.strip_prefix("| ")?.split(" |").next()).skip(2);
+    let (events, topics): (Vec<_>, Vec<_>) =
+        (events.collect(), cells.flat_map(|it| it.split(", ")).collect());
+    assert_eq!((events.len(), topics.len()), (67, 29));
+    for name in events.iter().chain(&topics) {
+        let marks = [format!(">{name}<"), format!("\"{name}\"")];
+        assert!(
+            Draft::all().any(|(_, it)| marks.iter().any(|mark| it.text.contains(mark))),
+            "{name}"
+        );
+    }
+}

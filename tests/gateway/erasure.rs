@@ -1,0 +1,143 @@
+//! A deleted user is gone from every file, and nobody else loses anything.
+
+use crate::harness::*;
+
+const TRACES: [&str; 5] =
+    ["a_buyer", "YnV5ZXItZWlhcw==", "Beispielweg", "Ring twice", "Sample Buyer"];
+
+async fn until_gone(site: &Site, traces: &[&str]) {
+    for trace in traces {
+        until(&format!("{trace} to go"), async || !site.store_has(trace).await).await;
+    }
+}
+
+fn of_other(name: &str) -> Draft {
+    draft(name)
+        .with("a_buyer", "a_buyer_2")
+        .with("a_buyer_2", "other_one")
+        .with("YnV5ZXItZWlhcw==", "b3RoZXI=")
+}
+
+#[tokio::test]
+async fn a_deletion_leaves_no_byte_and_the_waiting_order_arrives_redacted() {
+    let mut site = Site::new();
+    let mut queue = site.queue("ebay.order.created").await;
+    queue.bind("ebay.account.#").await;
+    site.start().await;
+    let (delivered, others) = (site.notify(SALE).await, site.send(&of_other(SALE)).await);
+    let waiting = site.send(&draft(CHECKOUT).with("@ID@", 5)).await;
+    let (forger, cut) = (site.ebay.signer.forger(), draft(CHECKOUT).with("</s:Body>", "<"));
+    for refused in [draft(CHECKOUT), cut, Draft::from_text(r#"{"x": "A_Buyer", "#), of_other(SALE)]
+    {
+        assert!(site.post(&forger.sign(&refused)).await.starts_with('4'));
+    }
+    site.ebay.world().failures = vec![("public_key/held", 503); 100];
+    let mut stranger = site.ebay.signer.forger();
+    stranger.key_id = "held".to_owned();
+    assert_eq!(site.post(&stranger.sign(&draft("NEW_MESSAGE"))).await, "202 held");
+    for trace in TRACES {
+        assert!(site.store_has(trace).await, "{trace}");
+    }
+
+    let asked = site.send(&deletion("A_BUYER").with("@ID@", 7)).await;
+    until_gone(&site, &TRACES).await;
+    until_gone(&site, &["f0Zp7", "Zm9ybWVy+7"]).await;
+    assert!(site.store_has("other_one").await);
+    let rows = site.rows("events list").await;
+    assert_eq!(column(&rows, "/id"), [&asked, &waiting, &others, &delivered]);
+    assert_eq!(column(&rows, "/content"), ["erased", "redacted", "whole", "erased"]);
+    let status = site.status().await;
+    assert_eq!((&status["refused"], &status["held"]), (&json!(1), &json!(0)));
+    let audit = site.rows("erase --list").await.remove(0);
+    assert_eq!(
+        ["events_erased", "events_redacted", "unverified_erased"]
+            .map(|it| audit[it].as_u64().unwrap()),
+        [1, 1, 4]
+    );
+    assert_eq!(audit["event_id"], asked);
+
+    queue.bind("#").await;
+    for _ in 0..2 {
+        queue.event().await;
+    }
+    assert_eq!(queue.event().await["data"]["account"]["username"], "A_BUYER");
+    let order = queue.event().await;
+    assert!(!TRACES.iter().any(|it| order.to_string().contains(it)), "{order}");
+    let data = &order["data"];
+    assert_eq!(
+        (&order["id"], &data["redacted"], &data["payload"]),
+        (&json!(waiting), &json!(true), &Value::Null)
+    );
+    assert_eq!(
+        (&data["order"]["order_id"], &data["order"]["amount_paid"]["value"]),
+        (&json!("30-14567-5"), &json!("44.70"))
+    );
+    assert_eq!(data["order"]["seller"]["username"], "a_seller");
+}
+
+#[tokio::test]
+async fn what_comes_later_is_redacted_in_every_family_and_a_deletion_never_is() {
+    let site = Site::serving().await;
+    let buyer = draft(DELETION).with("former_@ID@", "a_buyer").with("f0Zp@ID@", "b4Kd9vTn1cE");
+    site.send(&buyer).await;
+    site.events().await;
+    site.run("simulate --all").await.ok();
+    site.post(&site.ebay.signer.forger().sign(&draft(CHECKOUT))).await;
+    site.send(&of_other(SALE).with("Enamel mug", "Not a_buyer")).await;
+    let mut events = site.events().await;
+    assert_eq!(
+        events.pop().unwrap()["data"]["redacted"],
+        Value::Null,
+        "a part of a text names nobody"
+    );
+    for event in &events[1..] {
+        assert!(
+            !TRACES.iter().chain(&["b4Kd9vTn1cE"]).any(|it| event.to_string().contains(it)),
+            "{event}"
+        );
+    }
+    assert_eq!(site.status().await["refused"], 0);
+    site.send(&buyer).await;
+    assert_eq!(site.events().await.last().unwrap()["data"]["account"]["username"], "a_buyer");
+}
+
+#[tokio::test]
+async fn a_deletion_without_identifiers_or_from_the_other_environment_erases_nobody() {
+    let mut site = Site::serving().await;
+    let sale = site.notify(SALE).await;
+    site.send(&deletion("").with("f0Zp@ID@", " ").with("Zm9ybWVy+@ID@==", "")).await;
+    site.set("app.environment", "production").restart().await;
+    site.send(&deletion("a_buyer")).await;
+    site.until_status("erasures", 2).await;
+    assert_eq!(site.rows(&format!("events show {sale}")).await[0]["content"], "whole");
+}
+
+#[tokio::test]
+async fn an_operator_erases_by_hand_with_or_without_a_gateway() {
+    let mut site = Site::serving().await;
+    site.notify(CHECKOUT).await;
+    site.send(&of_other(SALE)).await;
+    site.events().await;
+    site.run("erase other_one").await.ends(2, &["--yes"]);
+    assert_eq!(site.rows("erase other_one --yes").await[0]["events_erased"], 1);
+    until_gone(&site, &["other_one"]).await;
+    site.kill().await;
+    assert_eq!(site.rows("erase YnV5ZXItZWlhcw== --yes").await[0]["cause"], "operator");
+    for trace in TRACES {
+        assert!(!site.store_has(trace).await, "{trace}");
+    }
+}
+
+#[tokio::test]
+async fn an_erasure_waits_for_a_reader_and_holds_up_no_intake() {
+    let site = Site::serving().await;
+    site.notify(CHECKOUT).await;
+    let backup = site.database();
+    backup.execute_batch("BEGIN; SELECT count(*) FROM events").unwrap();
+    site.send(&deletion("a_buyer")).await;
+    site.until_status("erasures", 1).await;
+    site.notify("ItemSold").await;
+    assert!(site.store_has("Beispielweg").await);
+    drop(backup);
+    until_gone(&site, &TRACES).await;
+}

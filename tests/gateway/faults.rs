@@ -1,0 +1,183 @@
+//! Faults under load. Each test keeps a ledger of every 200, and finds each on the queue afterwards.
+
+use std::time::Duration;
+
+use lapin::types::AMQPValue;
+use tokio::process::Command;
+
+use crate::harness::*;
+
+#[tokio::test]
+async fn twenty_kills_lose_nothing() {
+    let (mut site, mut random) = (Site::new(), fastrand::Rng::with_seed(9));
+    let mut queue = site.queue("#").await;
+    let load = Load::start(&site, 16);
+    // `scripts/soak` asks for more.
+    for _ in 0..std::env::var("KILLS").map_or(20, |it| it.parse().unwrap()) {
+        site.start().await;
+        load.advance(random.usize(..40)).await;
+        tokio::time::sleep(Duration::from_micros(random.u64(..200_000))).await;
+        site.kill().await;
+    }
+    site.start().await;
+    load.finish().await.find_on(&mut queue).await;
+}
+
+#[tokio::test]
+async fn a_broker_that_is_absent_killed_or_blocked_delays_no_answer() {
+    let (mut site, mut rabbit) = (Site::new(), Rabbit::stopped());
+    site.publish_to(rabbit.url()).start().await;
+    let load = Load::start(&site, 1);
+    load.advance(20).await;
+    assert_eq!(client().get(site.admin("/readyz")).send().await.unwrap().status(), 200);
+    rabbit.start().await;
+    drop(Queue::bound(&rabbit, &site.exchange, "#").await);
+    until("a delivery", async || !site.rows("events list --state delivered").await.is_empty())
+        .await;
+    rabbit.kill();
+    site.until_status("broker_up", false).await;
+    rabbit.start().await;
+    site.until_status("broker_up", true).await;
+    let (first, mut queue) =
+        (load.finish().await, Queue::bound(&rabbit, &site.exchange, "#").await);
+    assert_eq!(first.others, [0; 0]);
+    first.find_on(&mut queue).await;
+
+    let load = Load::start(&site, 1);
+    rabbit.ctl("set_vm_memory_high_watermark 0").await;
+    site.until_logged("the broker blocks publishers").await;
+    load.advance(50).await;
+    rabbit.ctl("set_vm_memory_high_watermark 0.9").await;
+    let second = load.finish().await;
+    assert_eq!(second.others, [0; 0]);
+    assert_eq!(second.find_on(&mut queue).await, second.acknowledged);
+}
+
+#[tokio::test]
+async fn a_connection_that_goes_silent_is_replaced() {
+    let mut site = Site::new();
+    let (mut queue, cable) = (site.queue("#").await, Cable::to(Rabbit::shared().await.port).await);
+    site.publish_to(format!("amqp://127.0.0.1:{}", cable.port)).start().await;
+    site.until_status("broker_up", true).await;
+    let load = Load::start(&site, 1);
+    load.advance(30).await;
+    cable.silence();
+    load.advance(100).await;
+    let ledger = load.finish().await;
+    assert_eq!(ledger.find_on(&mut queue).await, ledger.acknowledged);
+}
+
+#[tokio::test]
+async fn a_full_queue_that_rejects_gets_the_rest_in_order() {
+    let (mut site, rabbit) = (Site::new(), Rabbit::shared().await);
+    let full = [
+        ("x-max-length", AMQPValue::LongInt(10)),
+        ("x-overflow", AMQPValue::LongString("reject-publish".into())),
+    ];
+    let mut queue = Queue::with(rabbit, &site.exchange, "#", &full).await;
+    site.publish_to(rabbit.url()).start().await;
+    let load = Load::start(&site, 1);
+    site.until_logged("rejects events").await;
+    load.advance(100).await;
+    let ledger = load.finish().await;
+    assert_eq!(ledger.find_on(&mut queue).await, ledger.acknowledged);
+}
+
+/// A limit on the size of files fails writes as a full disk does, and takes no privilege.
+#[tokio::test]
+async fn a_full_disk_gives_503_and_never_a_false_200() {
+    let mut site = Site::new();
+    let mut queue = site.queue("#").await;
+    site.start().await;
+    let load = Load::start(&site, 8);
+    let room = async |site: &Site, bytes| {
+        tool(Command::new("prlimit").args(["--pid", &site.pid(), &format!("--fsize={bytes}:")]))
+            .await
+    };
+    let is_ready = async |site: &Site| {
+        client().get(site.admin("/readyz")).send().await.unwrap().status() == 200
+    };
+    load.advance(50).await;
+    room(&site, "500000").await;
+    until("a 503", async || load.has_seen(503) && !is_ready(&site).await).await;
+    room(&site, "unlimited").await;
+    load.advance(50).await;
+    assert!(is_ready(&site).await);
+    // What only memory had would now be lost.
+    room(&site, "1").await;
+    until("the next failure", async || !is_ready(&site).await).await;
+    site.kill().await;
+    site.start().await;
+    load.advance(20).await;
+    load.finish().await.find_on(&mut queue).await;
+}
+
+#[tokio::test]
+async fn two_gateways_outlive_the_quorum_leader_and_share_an_erasure() {
+    let mut nodes = [(); 3].map(|()| Rabbit::stopped());
+    let members: String = (nodes.iter().enumerate())
+        .map(|(n, it)| format!("cluster_formation.classic_config.nodes.{n} = {}\n", it.name))
+        .collect();
+    for node in &mut nodes {
+        node.configure("[].", &format!("cluster_formation.peer_discovery_backend = classic_config\ncluster_formation.discovery_retry_limit = 1\n{members}"));
+        node.start().await;
+    }
+    let (mut a, mut b) = (Site::new(), Site::new());
+    b.exchange = a.exchange.clone();
+    drop(Queue::bound(&nodes[0], &a.exchange, "#").await);
+    let listed = nodes[1].ctl("list_queues leader members").await;
+    assert_says(&listed, &[&format!("\n{}\t", nodes[0].name), &nodes[1].name, &nodes[2].name]);
+    let urls = nodes.each_ref().map(Rabbit::url).join(",");
+    for site in [&mut a, &mut b] {
+        site.set("app.exchange", site.exchange.clone()).publish_to(urls.clone()).start().await;
+        site.until_status("broker_up", true).await;
+    }
+    let twice = draft(SALE).with("@ID@", 1).with("a_buyer", "leaving_buyer");
+    assert_eq!(a.send(&twice).await, b.send(&twice).await);
+
+    let loads = [Load::start(&a, 2), Load::start(&b, 2)];
+    loads[0].advance(100).await;
+    nodes[0].kill();
+    loads[1].advance(300).await;
+    let [first, second] = loads;
+    let (mut ledger, other) = (first.finish().await, second.finish().await);
+    ledger.acknowledged.extend(other.acknowledged);
+    b.until_status("backlog", 0).await;
+    b.stop().await;
+    ledger.acknowledged.push(a.send(&deletion("leaving_buyer")).await);
+    ledger.find_on(&mut Queue::bound(&nodes[1], &a.exchange, "#").await).await;
+    assert!(b.store_has("leaving_buyer").await);
+    b.start().await;
+    until("both to erase", async || {
+        !a.store_has("leaving_buyer").await && !b.store_has("leaving_buyer").await
+    })
+    .await;
+    assert!(column(&b.rows("erase --list").await, "/cause").contains(&"peer"));
+}
+
+/// `kill -9` leaves the system's cache alone, so only a trace can show the sync.
+#[tokio::test]
+async fn the_log_is_synced_before_the_200_is_written() {
+    let mut site = Site::new();
+    let trace =
+        "strace -f -D -y -s 3000 -o trace -e trace=pwrite64,fsync,fdatasync,write,writev,sendto";
+    site.publish_to(format!("amqp://127.0.0.1:{}", free_port()));
+    site.start_in(&trace.split(' ').collect::<Vec<_>>()).await;
+    let mut ids = Vec::new();
+    for name in [SALE, DELETION].repeat(5) {
+        ids.push(site.notify(name).await);
+    }
+    site.stop().await;
+    let trace = site.read("trace");
+    let lines: Vec<_> = trace.lines().collect();
+    for id in ids {
+        let find = |from: usize, fits: &dyn Fn(&str) -> bool| {
+            from + lines[from..].iter().position(|it| fits(it)).unwrap()
+        };
+        let written =
+            find(0, &|it| it.contains("pwrite64(") && it.contains("db-wal") && it.contains(&id));
+        let begun = find(written, &|it| it.contains("sync(") && it.contains("db-wal"));
+        let synced = find(begun, &|it| it.contains("sync") && it.ends_with("= 0"));
+        assert!(synced < find(0, &|it| it.contains("200 OK") && it.contains(&id)), "{id}");
+    }
+}

@@ -1,0 +1,90 @@
+//! What the tests stand on. Everything listens on loopback and ends with the test that started it.
+
+mod browser;
+mod certificates;
+mod daemon;
+mod load;
+mod queue;
+mod rabbit;
+mod site;
+mod wire;
+
+use std::{
+    net::TcpListener,
+    path::{Path, PathBuf},
+    sync::atomic::{AtomicU32, Ordering::Relaxed},
+    time::Duration,
+};
+
+pub use baygate::simulator::{Draft, Notice};
+pub use serde_json::{Value, json};
+
+pub use self::{
+    browser::*, certificates::*, daemon::*, load::*, queue::*, rabbit::*, site::*, wire::*,
+};
+
+pub const SALE: &str = "FixedPriceTransaction";
+pub const CHECKOUT: &str = "AuctionCheckoutComplete";
+pub const DELETION: &str = "MARKETPLACE_ACCOUNT_DELETION";
+
+/// Waits for a condition. The bound only keeps a failing test from hanging.
+pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let deadline = tokio::time::Instant::now() + Duration::from_secs(90);
+    while !holds().await {
+        assert!(tokio::time::Instant::now() < deadline, "gave up waiting for {what}");
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+}
+
+/// Below the range from which the system gives ports to clients, and never the same one twice.
+pub fn free_port() -> u16 {
+    static NEXT: AtomicU32 = AtomicU32::new(0);
+    let ports = std::iter::repeat_with(|| {
+        10_000 + (std::process::id() * 997 + NEXT.fetch_add(1, Relaxed)) % 15_000
+    });
+    ports
+        .map(|port| port as u16)
+        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
+        .unwrap()
+}
+
+pub async fn listens(port: u16) -> bool {
+    tokio::net::TcpStream::connect(("127.0.0.1", port)).await.is_ok()
+}
+
+pub fn repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+pub fn draft(name: &str) -> Draft {
+    Draft::named(name, None).unwrap()
+}
+
+/// A deletion of the user with this name.
+pub fn deletion(username: &str) -> Draft {
+    draft(DELETION).with("former_@ID@", username)
+}
+
+pub fn text(value: &Value) -> &str {
+    value.as_str().unwrap_or_else(|| panic!("{value} is no string"))
+}
+
+/// One field of each.
+pub fn column<'a>(rows: &'a [Value], pointer: &str) -> Vec<&'a str> {
+    rows.iter().map(|row| row.pointer(pointer).and_then(Value::as_str).unwrap_or("")).collect()
+}
+
+/// The whole lines, each of which must be JSON.
+pub fn json_lines(text: &str) -> Vec<Value> {
+    let whole = text.split_inclusive('\n').filter(|line| line.ends_with('\n'));
+    whole
+        .map(|line| serde_json::from_str(line).unwrap_or_else(|_| panic!("no JSON: {line}")))
+        .collect()
+}
+
+#[track_caller]
+pub fn assert_says(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(text.contains(part), "`{part}` is not in:\n{text}");
+    }
+}

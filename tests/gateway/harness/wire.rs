@@ -1,0 +1,91 @@
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
+
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::{
+        TcpListener, TcpStream,
+        tcp::{OwnedReadHalf, OwnedWriteHalf},
+    },
+};
+
+use super::free_port;
+
+/// A connection on which these bytes have been sent.
+pub async fn opened(port: u16, bytes: impl AsRef<[u8]>) -> TcpStream {
+    let mut stream = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
+    stream.write_all(bytes.as_ref()).await.unwrap();
+    stream
+}
+
+/// All that the peer says until it closes.
+pub async fn heard(mut stream: TcpStream) -> String {
+    let mut bytes = Vec::new();
+    // A reset ends it as well.
+    let _ =
+        tokio::time::timeout(std::time::Duration::from_secs(60), stream.read_to_end(&mut bytes))
+            .await
+            .unwrap();
+    String::from_utf8_lossy(&bytes).into_owned()
+}
+
+/// A server that gives every request this head and body, as a badly set proxy might.
+pub async fn canned(head: &str, body: &str) -> u16 {
+    let answer = format!(
+        "HTTP/1.1 {head}\r\ncontent-length: {}\r\nconnection: close\r\n\r\n{body}",
+        body.len()
+    );
+    let (port, listener) = listener().await;
+    tokio::spawn(async move {
+        while let Ok((mut stream, _)) = listener.accept().await {
+            let _ = stream.read(&mut [0; 8192]).await;
+            let _ = stream.write_all(answer.as_bytes()).await;
+        }
+    });
+    port
+}
+
+async fn listener() -> (u16, TcpListener) {
+    let port = free_port();
+    (port, TcpListener::bind(("127.0.0.1", port)).await.unwrap())
+}
+
+/// Passes connections on to a port, and can let them go silent without closing them.
+pub struct Cable {
+    pub port: u16,
+    cuts: Arc<AtomicUsize>,
+}
+
+impl Cable {
+    pub async fn to(target: u16) -> Self {
+        let ((port, listener), cuts) = (listener().await, Arc::<AtomicUsize>::default());
+        let shared = cuts.clone();
+        tokio::spawn(async move {
+            while let Ok((near, _)) = listener.accept().await {
+                let (near, far) = (near.into_split(), opened(target, "").await.into_split());
+                tokio::spawn(pass(near.0, far.1, shared.clone()));
+                tokio::spawn(pass(far.0, near.1, shared.clone()));
+            }
+        });
+        Self { port, cuts }
+    }
+
+    /// From now on, the connections that are open swallow all. New ones work.
+    pub fn silence(&self) {
+        self.cuts.fetch_add(1, Relaxed);
+    }
+}
+
+async fn pass(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, cuts: Arc<AtomicUsize>) {
+    let (born, mut buffer) = (cuts.load(Relaxed), vec![0; 65_536]);
+    while let Ok(count @ 1..) = from.read(&mut buffer).await {
+        if cuts.load(Relaxed) == born && to.write_all(&buffer[..count]).await.is_err() {
+            return;
+        }
+    }
+    if cuts.load(Relaxed) != born {
+        std::future::pending::<()>().await;
+    }
+}
