@@ -4,7 +4,7 @@ use std::{sync::atomic::AtomicU64, time::Duration};
 
 use chrono::Utc;
 use prometheus_client::{
-    encoding::text::encode,
+    encoding::prometheus_text::encode,
     metrics::{
         counter::{ConstCounter, Counter},
         family::Family,
@@ -82,7 +82,7 @@ impl Metrics {
         self.answers.observe(time.as_secs_f64());
     }
 
-    /// These, with the store's figures, in the OpenMetrics text format.
+    /// These, with the store's figures, in Prometheus's text format.
     pub fn render(&self, status: &Status, writable: bool) -> String {
         let mut it = Registry::with_prefix("baygate");
         it.register(

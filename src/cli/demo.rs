@@ -178,20 +178,20 @@ async fn tour(ebay: &Simulator, app: &App) -> Result<()> {
         ensure!(status == expected, "the answer should have been {expected}");
         Ok(())
     };
+    let named = |name| Draft::named(name, None).map_err(anyhow::Error::msg);
     let (id, mut sent) = (ebay.signer.next_id(), Vec::new());
     for name in TOUR {
-        let draft = Draft::named(name, None).map_err(anyhow::Error::msg)?;
         // One order goes through all its steps. Each JSON notification keeps an id of its own.
-        let draft = draft.with("simulated_@ID@", random()).with("@ID@", id);
+        let draft = named(name)?.with("simulated_@ID@", random()).with("@ID@", id);
         let notice = ebay.signer.sign(&draft);
         send(name, &notice, 200).await?;
-        sent.push((name, draft, notice));
+        sent.push((name, notice));
     }
-    if let [(sale, sale_draft, notice), .., (deletion, deletion_draft, _)] = &sent[..] {
+    if let [(sale, notice), .., (deletion, _)] = &sent[..] {
         let forger = ebay.signer.forger();
         send(&format!("{sale}, once more"), notice, 200).await?;
-        send(&format!("{sale}, forged"), &forger.sign(sale_draft), 403).await?;
-        send(&format!("{deletion}, forged"), &forger.sign(deletion_draft), 412).await?;
+        send(&format!("{sale}, forged"), &forger.sign(&named(sale)?), 403).await?;
+        send(&format!("{deletion}, forged"), &forger.sign(&named(deletion)?), 412).await?;
     }
     Ok(())
 }

@@ -13,7 +13,10 @@ use lapin::{
 };
 use tokio::time::timeout;
 
-use crate::config::{Amqp, BrokerUrl, read_text};
+use crate::{
+    config::{Amqp, BrokerUrl, read_text},
+    text,
+};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 const HEARTBEAT_SECONDS: u16 = 10;
@@ -27,8 +30,18 @@ pub struct Broker(Connection);
 #[derive(Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct Denied {
-    pub code: u16,
+    code: u16,
     pub message: String,
+}
+
+impl Denied {
+    pub fn is_for_want_of_permission(&self) -> bool {
+        self.code == 403
+    }
+
+    pub fn is_for_want_of_exchange(&self) -> bool {
+        self.code == 404
+    }
 }
 
 pub fn short(text: &str) -> Result<ShortString> {
@@ -54,6 +67,23 @@ impl Broker {
                 .ok()
                 .context("the broker does not answer")??,
         ))
+    }
+
+    /// The first that answers, beginning with the one after the last that did.
+    pub async fn connect_any<'a>(
+        settings: &'a Amqp,
+        turn: &mut usize,
+    ) -> Result<(Self, &'a BrokerUrl)> {
+        let (urls, mut failures) = (&settings.urls, Vec::new());
+        for url in urls.iter().cycle().skip(*turn).take(urls.len()) {
+            *turn = (*turn + 1) % urls.len();
+            match Self::connect(url, settings).await {
+                Ok(broker) => return Ok((broker, url)),
+                Err(error) => failures.push(format!("{url}: {}", text::causes(&*error))),
+            }
+        }
+        failures.sort();
+        bail!("{}", failures.join("; "))
     }
 
     pub fn status(&self) -> ConnectionStatus {

@@ -9,7 +9,10 @@ mod unrouted;
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep, timeout},
+};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
@@ -40,7 +43,7 @@ pub struct Relay {
 
 enum Sink {
     Stdout(Stdout),
-    Broker(Box<Publisher>, Box<Peers>),
+    Broker(Box<Publisher>),
 }
 
 /// Tells the log and the commands how the relay is, when that changes.
@@ -77,12 +80,23 @@ impl Backoff {
 impl Relay {
     /// Runs until `stop`. Then it offers what still waits, for as long as the caller lets it.
     pub async fn run(self) {
+        let (behind, done) = (&watch::Sender::new(false), &CancellationToken::new());
+        let peers = Peers { amqp: &self.amqp, store: &self.store, behind, stop: done };
+        let publishing = async {
+            self.publish(behind).await;
+            done.cancel();
+        };
+        tokio::join!(biased; peers.run(), publishing);
+    }
+
+    async fn publish(&self, behind: &watch::Sender<bool>) {
         let mut health = Health { store: self.store.clone(), last: None };
         let mut backoff = Backoff(FIRST_WAIT);
         let mut turn = 0;
         while !self.stop.is_cancelled() {
             let started = Instant::now();
-            let Some(sink) = self.stop.run_until_cancelled(self.open(&mut turn)).await else {
+            let Some(sink) = self.stop.run_until_cancelled(self.open(&mut turn, behind)).await
+            else {
                 break;
             };
             let ended = match sink {
@@ -98,25 +112,18 @@ impl Relay {
         }
     }
 
-    /// The first broker that answers, beginning with the one after the last that did.
-    async fn open(&self, turn: &mut usize) -> Result<(Sink, String)> {
-        let mut failures = Vec::new();
-        for url in self.amqp.urls.iter().cycle().skip(*turn).take(self.amqp.urls.len()) {
-            *turn = (*turn + 1) % self.amqp.urls.len();
-            let opened = async {
-                let broker = Broker::connect(url, &self.amqp).await?;
-                let peers = Peers::join(&broker, &self.amqp, &self.store).await?;
-                let publisher = Publisher::open(broker, self.amqp.clone()).await?;
-                anyhow::Ok(Sink::Broker(publisher.into(), peers.into()))
-            };
-            match opened.await {
-                Ok(sink) => return Ok((sink, url.to_string())),
-                Err(error) => failures.push(format!("{url}: {}", text::causes(&*error))),
-            }
+    async fn open(&self, turn: &mut usize, behind: &watch::Sender<bool>) -> Result<(Sink, String)> {
+        if self.amqp.urls.is_empty() {
+            return Ok((
+                Sink::Stdout(Stdout::open(std::mem::replace(turn, 1) > 0)?),
+                "stdout".to_owned(),
+            ));
         }
-        failures.sort();
-        anyhow::ensure!(failures.is_empty(), "{}", failures.join("; "));
-        Ok((Sink::Stdout(Stdout::open(std::mem::replace(turn, 1) > 0)?), "stdout".to_owned()))
+        let (broker, url) = Broker::connect_any(&self.amqp, turn).await?;
+        let publisher = Publisher::open(broker, self.amqp.clone()).await?;
+        // No event is to overtake an erasure that another gateway has told of meanwhile.
+        let _ = timeout(2 * LONGEST_WAIT, behind.subscribe().wait_for(|behind| !behind)).await;
+        Ok((Sink::Broker(publisher.into()), url.to_string()))
     }
 
     async fn pump(&self, mut sink: Sink, name: &str, health: &mut Health) -> Result<()> {
@@ -125,9 +132,8 @@ impl Relay {
         let mut careful_until = Instant::now();
         let mut rejected = false;
         loop {
-            if let Sink::Broker(publisher, peers) = &mut sink {
+            if let Sink::Broker(publisher) = &sink {
                 publisher.broker.check()?;
-                peers.exchange(&publisher.broker).await?;
             }
             let window = if Instant::now() < careful_until { 1 } else { WINDOW };
             let mut offered = 0;
@@ -159,8 +165,7 @@ impl Relay {
                 backoff = Backoff(FIRST_WAIT);
             }
             if self.stop.is_cancelled() && (offered == 0 || nacked) {
-                if let Sink::Broker(publisher, mut peers) = sink {
-                    peers.tell(&publisher.broker).await?;
+                if let Sink::Broker(publisher) = sink {
                     publisher.broker.close().await;
                 }
                 return Ok(());
@@ -181,7 +186,7 @@ impl Relay {
     ) -> Result<Vec<(Outgoing, Outcome)>> {
         let outcomes = match sink {
             Sink::Stdout(stdout) => stdout.write(&batch).await?,
-            Sink::Broker(publisher, _) => {
+            Sink::Broker(publisher) => {
                 let status = publisher.broker.status();
                 let mut publishing = std::pin::pin!(publisher.publish(&batch));
                 loop {

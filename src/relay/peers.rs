@@ -1,12 +1,13 @@
 //! Erasures to and from the other gateways.
 //!
 //! Each gateway has a quorum queue on one fanout exchange, which keeps them while it is down. A
-//! message holds only hashes: `{"gateway": "<id>", "users": [["<hash>", …], …]}`.
+//! message holds only hashes: `{"gateway": "<id>", "users": [["<hash>", …], …]}`. This has a
+//! connection of its own, so that its troubles hold up no order, nor a full queue an erasure.
 
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use futures_util::{FutureExt, StreamExt};
+use futures_util::StreamExt;
 use lapin::{
     BasicProperties, Channel, Consumer, ExchangeKind,
     message::Delivery,
@@ -14,30 +15,46 @@ use lapin::{
     types::{AMQPValue, FieldTable},
 };
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, timeout};
-use tracing::warn;
+use tokio::{
+    sync::watch,
+    time::{MissedTickBehavior, interval, sleep, timeout},
+};
+use tokio_util::sync::CancellationToken;
+use tracing::{info, warn};
 
-use super::broker::{Broker, Denied, short};
+use super::{
+    Backoff, FIRST_WAIT,
+    broker::{Broker, Denied, short},
+};
 use crate::{
     config::Amqp,
     privacy::Mention,
     store::{Cause, MEMORY, Store},
+    text,
 };
 
 const TELL_EVERY: Duration = Duration::from_secs(1);
 /// How long the next message of the backlog is waited for.
 const BACKLOG_PATIENCE: Duration = Duration::from_secs(5);
+/// How long the broker's "no" stands.
+const DENIED_PAUSE: Duration = Duration::from_mins(1);
 const PREFETCH: u16 = 16;
 
-pub struct Peers(Option<Link>);
+pub struct Peers<'a> {
+    pub amqp: &'a Amqp,
+    pub store: &'a Store,
+    /// True while erasures may wait on the broker that will soon be applied.
+    pub behind: &'a watch::Sender<bool>,
+    pub stop: &'a CancellationToken,
+}
 
-struct Link {
-    store: Store,
+struct Link<'a> {
+    broker: &'a Broker,
+    store: &'a Store,
+    exchange: &'a str,
     gateway: String,
-    exchange: String,
     channel: Channel,
     inbox: Consumer,
-    told_at: Instant,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -46,66 +63,61 @@ struct Notice {
     users: Vec<Vec<String>>,
 }
 
-impl Peers {
-    /// Returns once the erasures that were missed are applied, so that no event overtakes one.
-    pub async fn join(broker: &Broker, settings: &Amqp, store: &Store) -> Result<Self> {
-        let Some(exchange) = &settings.erasure_exchange else { return Ok(Self(None)) };
-        match Link::open(broker, exchange, store).await {
-            Ok(link) => Ok(Self(Some(link))),
-            Err(error) => {
-                warn!(
-                    error = error.downcast::<Denied>()?.message,
-                    "erasures are not shared with other gateways; allow `{exchange}.*`, or with one \
-                     gateway set `amqp.share_erasures = false`"
-                );
-                Ok(Self(None))
+impl Peers<'_> {
+    pub async fn run(self) {
+        let Some(exchange) = &self.amqp.erasure_exchange else { return };
+        let (mut backoff, mut turn, mut logged) = (Backoff(FIRST_WAIT), 0, None);
+        while !self.amqp.urls.is_empty() && !self.stop.is_cancelled() {
+            self.behind.send_replace(true);
+            // The relay says when no broker answers.
+            let connected =
+                self.stop.run_until_cancelled(Broker::connect_any(self.amqp, &mut turn));
+            if let Some(Ok((broker, _))) = connected.await {
+                let ended = self.share(&broker, exchange, &mut logged).await;
+                broker.close().await;
+                let Err(error) = ended else { return };
+                let cause = text::causes(&*error);
+                if logged.replace(cause.clone()).as_ref() != Some(&cause) {
+                    warn!(
+                        error = cause,
+                        "cannot share erasures; if this is the only gateway, set `amqp.share_erasures = false`"
+                    );
+                }
+                if error.downcast_ref().is_some_and(Denied::is_for_want_of_permission) {
+                    self.behind.send_replace(false);
+                    self.stop.run_until_cancelled(sleep(DENIED_PAUSE)).await;
+                }
+            }
+            backoff.wait(self.stop).await;
+        }
+    }
+
+    async fn share(
+        &self,
+        broker: &Broker,
+        exchange: &str,
+        logged: &mut Option<String>,
+    ) -> Result<()> {
+        let mut link = Link::open(broker, exchange, self.store).await?;
+        self.behind.send_replace(false);
+        let mut ticks = interval(TELL_EVERY);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            tokio::select! {
+                next = link.inbox.next() => link.apply(next).await?,
+                _ = ticks.tick() => link.tell().await?,
+                () = self.stop.cancelled() => return link.tell().await,
+            }
+            if logged.take().is_some() {
+                info!("sharing erasures again");
             }
         }
     }
-
-    /// Applies what has come, and tells what is due. It waits for neither.
-    pub async fn exchange(&mut self, broker: &Broker) -> Result<()> {
-        let Some(link) = &mut self.0 else { return Ok(()) };
-        while let Some(next) = link.inbox.next().now_or_never() {
-            link.apply(broker, next).await?;
-        }
-        if link.told_at.elapsed() >= TELL_EVERY {
-            self.tell(broker).await?;
-        }
-        Ok(())
-    }
-
-    pub async fn tell(&mut self, broker: &Broker) -> Result<()> {
-        let Some(link) = &mut self.0 else { return Ok(()) };
-        link.told_at = Instant::now();
-        let unshared = link.store.unshared().await?;
-        let Some(&(last, _)) = unshared.last() else { return Ok(()) };
-        let hex = |user: &[Mention]| user.iter().map(|it| format!("{:016x}", it.0)).collect();
-        let users = unshared.iter().map(|(_, user)| hex(user)).collect();
-        let body = serde_json::to_vec(&Notice { gateway: link.gateway.clone(), users })?;
-        let properties = BasicProperties::default()
-            .with_content_type("application/json".into())
-            .with_delivery_mode(2);
-        let options = BasicPublishOptions { mandatory: true, immediate: false };
-        let publish = link.channel.basic_publish(
-            short(&link.exchange)?,
-            "".into(),
-            options,
-            &body,
-            properties,
-        );
-        let confirm = broker.ask(async { publish.await?.await }).await?;
-        // A nack means that some gateway's queue lacks it. All are told again.
-        if confirm.is_ack() {
-            ensure!(confirm.take_message().is_none(), "the queue for erasures is no longer bound");
-            link.store.shared_up_to(last).await?;
-        }
-        Ok(())
-    }
 }
 
-impl Link {
-    async fn open(broker: &Broker, exchange: &str, store: &Store) -> Result<Self> {
+impl<'a> Link<'a> {
+    /// Returns once the erasures that were missed are applied.
+    async fn open(broker: &'a Broker, exchange: &'a str, store: &'a Store) -> Result<Self> {
         let gateway = store.gateway_id().await?;
         let queue = format!("{exchange}.{gateway}");
         let channel = broker.channel().await?;
@@ -124,16 +136,40 @@ impl Link {
             FieldTable::default(),
         );
         let inbox = broker.ask(consume).await?;
-        let (store, exchange) = (store.clone(), exchange.to_owned());
-        let mut link = Self { store, gateway, exchange, channel, inbox, told_at: Instant::now() };
+        let mut link = Self { broker, store, exchange, gateway, channel, inbox };
         for _ in 0..backlog {
             let Ok(next) = timeout(BACKLOG_PATIENCE, link.inbox.next()).await else { break };
-            link.apply(broker, next).await?;
+            link.apply(next).await?;
         }
         Ok(link)
     }
 
-    async fn apply(&self, broker: &Broker, next: Option<lapin::Result<Delivery>>) -> Result<()> {
+    async fn tell(&self) -> Result<()> {
+        self.broker.check()?;
+        let unshared = self.store.unshared().await?;
+        let Some(&(last, _)) = unshared.last() else { return Ok(()) };
+        let hex = |user: &[Mention]| user.iter().map(|it| format!("{:016x}", it.0)).collect();
+        let users = unshared.iter().map(|(_, user)| hex(user)).collect();
+        let body = serde_json::to_vec(&Notice { gateway: self.gateway.clone(), users })?;
+        let properties = BasicProperties::default()
+            .with_content_type("application/json".into())
+            .with_delivery_mode(2);
+        let options = BasicPublishOptions { mandatory: true, immediate: false };
+        let publish = self.channel.basic_publish(
+            short(self.exchange)?,
+            "".into(),
+            options,
+            &body,
+            properties,
+        );
+        let confirm = self.broker.ask(async { publish.await?.await }).await?;
+        // Some gateway's queue may lack it, so all are told again.
+        ensure!(confirm.is_ack(), "the broker rejects the notice");
+        ensure!(confirm.take_message().is_none(), "the queue for erasures is no longer bound");
+        Ok(self.store.shared_up_to(last).await?)
+    }
+
+    async fn apply(&self, next: Option<lapin::Result<Delivery>>) -> Result<()> {
         let delivery = next.context("the queue for erasures is gone")??;
         match serde_json::from_slice::<Notice>(&delivery.data) {
             Ok(notice) if notice.gateway == self.gateway => {}
@@ -148,6 +184,6 @@ impl Link {
                 warn!(exchange = self.exchange, "dropped a message that is no notice of erasures")
             }
         }
-        broker.ask(delivery.acker.ack(BasicAckOptions::default())).await.map(drop)
+        self.broker.ask(delivery.acker.ack(BasicAckOptions::default())).await.map(drop)
     }
 }

@@ -16,9 +16,6 @@ use crate::{
     store::{Outcome, Outgoing},
 };
 
-const ACCESS_REFUSED: u16 = 403;
-const NOT_FOUND: u16 = 404;
-
 pub struct Publisher {
     pub broker: Broker,
     settings: Amqp,
@@ -78,6 +75,12 @@ impl Publisher {
     pub async fn publish(&mut self, batch: &[Outgoing]) -> Result<Vec<Outcome>> {
         match self.pipeline(batch).await {
             Err(_) if !self.channel.status().connected() && self.broker.check().is_ok() => {}
+            // A channel that first met a quorum queue while its leader was dead gets nacks for ever.
+            Ok(outcomes) if outcomes.contains(&Outcome::Rejected) => {
+                self.broker.ask(self.channel.close(200, "renewing".into())).await?;
+                self.channel = self.broker.channel().await?;
+                return Ok(outcomes);
+            }
             other => return other,
         }
         // The broker has closed the channel over one of them, or the exchange has been deleted.
@@ -100,15 +103,15 @@ impl Publisher {
     }
 
     async fn alone(&mut self, event: &Outgoing) -> Result<Outcome> {
-        let Denied { code, message } = match self.pipeline(std::slice::from_ref(event)).await {
+        let denied: Denied = match self.pipeline(std::slice::from_ref(event)).await {
             Ok(mut outcomes) => return Ok(outcomes.pop().unwrap_or(Outcome::Rejected)),
             Err(error) => error.downcast()?,
         };
         self.channel = self.broker.channel().await?;
-        Ok(match code {
-            // Someone can put that right, and it is then delivered with no more ado.
-            ACCESS_REFUSED | NOT_FOUND => Outcome::Unrouted(Some(message)),
-            _ => Outcome::SetAside(message),
+        // Someone can put that right, and it is then delivered with no more ado.
+        Ok(match denied.is_for_want_of_permission() || denied.is_for_want_of_exchange() {
+            true => Outcome::Unrouted(Some(denied.message)),
+            false => Outcome::SetAside(denied.message),
         })
     }
 

@@ -72,7 +72,8 @@ async fn every_page_of_the_demo_fits_a_phone_and_follows_the_colour_scheme() {
         async |command| site.rows(&format!("{command} --config {}", after("--config "))).await;
     let event =
         format!("events/{}", text(&rows("events list --type ebay.order.confirmed").await[0]["id"]));
-    let refusal = format!("refused/{}", rows("refused list").await[1]["id"]);
+    let refusal =
+        format!("refused/{}", rows("refused list --reason soap_signature_wrong").await[0]["id"]);
     let browser = Browser::start().await;
     let mut backgrounds = Vec::new();
     for (width, scheme) in [(1200, "light"), (375, "dark")] {

@@ -10,11 +10,8 @@ use crate::harness::*;
 fn reader(test: &str) -> Option<impl Fn(&str) -> String> {
     let Some(dir) = std::env::var_os("EBAY_MATERIAL").map(PathBuf::from) else {
         // Past the test runner's capture, so that it is seen.
-        writeln!(
-            std::io::stderr(),
-            "\nNOT RUN: the test of {test}, since EBAY_MATERIAL is not set"
-        )
-        .unwrap();
+        let note = format!("\nNOT RUN: the test of {test}, since EBAY_MATERIAL is not set\n");
+        std::io::stderr().write_all(note.as_bytes()).unwrap();
         return None;
     };
     Some(move |name: &str| fs::read_to_string(dir.join(name)).unwrap())

@@ -34,6 +34,8 @@ async fn a_broker_that_is_absent_killed_or_blocked_delays_no_answer() {
     drop(Queue::bound(&rabbit, &site.exchange, "#").await);
     until("a delivery", async || !site.rows("events list --state delivered").await.is_empty())
         .await;
+    // RabbitMQ 3.10 forgets how to start a quorum queue that is under a second old.
+    load.advance(200).await;
     rabbit.kill();
     site.until_status("broker_up", false).await;
     rabbit.start().await;
