@@ -1,7 +1,8 @@
-"""A consumer of orders and account deletions: `pip install pika`, then `python consumer.py`."""
+"""A consumer of orders and account deletions. It needs pika 1.5 or later."""
 
 import json
 import os
+import threading
 from typing import Any
 
 import pika
@@ -19,7 +20,8 @@ def handle(event: dict[str, Any]) -> None:
 def main() -> None:
     exchange, queue = os.environ.get("EXCHANGE", "ebay"), os.environ.get("QUEUE", "shop")
     url = pika.URLParameters(os.environ.get("AMQP_URL", "amqp://127.0.0.1"))
-    channel = pika.BlockingConnection(url).channel()
+    closed = threading.Event()
+    channel = pika.Connection(url, on_close_callback=lambda *_: closed.set()).channel()
     channel.exchange_declare(exchange, "topic", durable=True)
     channel.queue_declare(queue, durable=True, arguments={"x-queue-type": "quorum"})
     for pattern in ("ebay.order.#", "ebay.account.deleted"):
@@ -28,15 +30,17 @@ def main() -> None:
 
     # In earnest, this is a unique column that is written in the same transaction as the work.
     seen: set[str] = set()
-    for delivery, _, body in channel.consume(queue):
-        if delivery is None or body is None:
-            continue
+
+    def receive(_channel: object, delivery: Any, _properties: object, body: bytes) -> None:
         event = json.loads(body)
         if event["id"] not in seen:
             handle(event)
             seen.add(event["id"])
         # Only now, so that a crash has it delivered again.
         channel.basic_ack(delivery.delivery_tag)
+
+    channel.basic_consume(queue, receive)
+    closed.wait()
 
 
 if __name__ == "__main__":

@@ -53,7 +53,7 @@ impl Health {
 
     /// When the last of each kind came, in words.
     pub fn arrivals(&self) -> [(&'static str, String); 4] {
-        [("SOAP", "platform"), ("JSON", "commerce"), ("deletion", "deletion"), ("polled", "poll")]
+        [("SOAP", "platform"), ("JSON", "commerce"), ("deletion", "deletion"), ("poll", "poll")]
             .map(|(name, kind)| {
                 (name, self.status.last.get(kind).map_or("never".to_owned(), |&at| ago(at)))
             })

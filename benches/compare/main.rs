@@ -1,0 +1,70 @@
+//! The benchmark behind docs/performance.md. `benches/run` installs what it needs, and passes on the
+//! names of the parts to run: `peer`, `latency`, `backlog`, `sizes` and `idle`.
+
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    clippy::print_stderr,
+    clippy::print_stdout
+)]
+
+mod alone;
+#[allow(dead_code, unused_imports)]
+#[path = "../../tests/gateway/harness/mod.rs"]
+mod harness;
+mod peer;
+mod server;
+mod traffic;
+
+/// How often each figure is measured.
+const RUNS: usize = 3;
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() {
+    let parts: Vec<_> = std::env::args().skip(1).filter(|it| !it.starts_with('-')).collect();
+    let wants = |part: &str| parts.is_empty() || parts.iter().any(|it| it == part);
+    if wants("peer") {
+        peer::compare().await;
+    }
+    if wants("latency") {
+        alone::latency().await;
+    }
+    if wants("backlog") {
+        alone::backlog().await;
+    }
+    if wants("sizes") {
+        alone::sizes().await;
+    }
+    if wants("idle") {
+        alone::idle().await;
+    }
+}
+
+/// The results of several runs. It prints as the median with the range.
+#[derive(Default)]
+struct Runs(Vec<f64>);
+
+impl Runs {
+    fn quantile(&self, share: f64) -> f64 {
+        let mut all = self.0.clone();
+        all.sort_by(f64::total_cmp);
+        all[((all.len() - 1) as f64 * share).round() as usize]
+    }
+
+    fn median(&self) -> f64 {
+        self.quantile(0.5)
+    }
+}
+
+impl std::fmt::Display for Runs {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let ([median, least, most], digits) =
+            ([0.5, 0.0, 1.0].map(|it| self.quantile(it)), f.precision().unwrap_or(0));
+        write!(f, "{median:.digits$} ({least:.digits$}–{most:.digits$})")
+    }
+}
+
+fn table(head: &[&str]) {
+    println!("\n| {} |\n|{}", head.join(" | "), " --- |".repeat(head.len()));
+}

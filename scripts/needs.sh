@@ -1,0 +1,58 @@
+# Finding and installing what the tests, the checks and the benchmark need. To be sourced.
+
+# need PROGRAM:PACKAGE ...  Installs the Debian packages of the programs that are missing.
+need() {
+    missing=
+    for pair in "$@"; do
+        command -v "${pair%%:*}" >/dev/null || missing="$missing ${pair#*:}"
+    done
+    [ -z "$missing" ] || install_packages "$missing"
+}
+
+install_packages() {
+    if ! command -v apt-get >/dev/null; then
+        echo "Install what Debian calls$1, then run this again." >&2
+        exit 1
+    fi
+    echo "Installing with apt-get:$1" >&2
+    sudo=
+    [ "$(id -u)" = 0 ] || sudo=sudo
+    # The tests start nodes of their own, so the packages' services are not to start now.
+    policy=/usr/sbin/policy-rc.d
+    undo=:
+    if [ ! -e $policy ]; then
+        printf '#!/bin/sh\nexit 101\n' | $sudo install -m 755 /dev/stdin $policy
+        undo="$sudo rm -f $policy"
+    fi
+    trap '$undo' EXIT
+    trap 'exit 130' INT TERM
+    $sudo apt-get -q update
+    # shellcheck disable=SC2086
+    $sudo env DEBIAN_FRONTEND=noninteractive apt-get -qy --no-install-recommends install $1
+    $undo
+    trap - EXIT INT TERM
+}
+
+need_broker() {
+    need cc:build-essential openssl:openssl
+    [ -x /usr/lib/rabbitmq/bin/rabbitmq-server ] || need rabbitmq-server:rabbitmq-server
+}
+
+# need_node FOLDER  Installs that folder's packages into its node_modules.
+need_node() {
+    need node:nodejs npm:npm
+    [ -n "$(find "$1/node_modules" -prune -newer "$1/package.json" 2>/dev/null)" ] && return
+    echo "Installing with npm into $1/node_modules" >&2
+    (cd "$1" && npm install --no-audit --no-fund --no-package-lock --ignore-scripts && touch node_modules)
+}
+
+# need_python PACKAGE==VERSION ...  Installs into target/venv.
+need_python() {
+    python3 -c 'import ensurepip' 2>/dev/null || install_packages " python3-venv"
+    [ -x target/venv/bin/pip ] || python3 -m venv target/venv
+    for package in "$@"; do
+        target/venv/bin/pip freeze | grep -ix "$package" >/dev/null && continue
+        echo "Installing with pip into target/venv: $package" >&2
+        target/venv/bin/pip install --quiet "$package"
+    done
+}
