@@ -1,5 +1,6 @@
 //! The benchmark behind docs/performance.md. `benches/run` installs what it needs, and passes on the
-//! names of the parts to run: `peer`, `latency`, `backlog`, `sizes` and `idle`.
+//! names of the parts to run: `peer`, `latency`, `backlog`, `sizes` and `idle`. For a profiler there
+//! is `profile deletions|sales stdout|queue`.
 
 #![allow(
     clippy::unwrap_used,
@@ -24,6 +25,9 @@ const RUNS: usize = 3;
 async fn main() {
     let parts: Vec<_> = std::env::args().skip(1).filter(|it| !it.starts_with('-')).collect();
     let wants = |part: &str| parts.is_empty() || parts.iter().any(|it| it == part);
+    if let [first, name, sink] = &parts[..] && first == "profile" {
+        peer::profile(name, sink == "queue").await;
+    }
     if wants("peer") {
         peer::compare().await;
     }

@@ -6,6 +6,18 @@ use crate::{RUNS, Runs, harness::*, server::Server, table, traffic};
 
 const WARM_UP: usize = 3000;
 
+/// The peer gets a quarter of the requests, so that each side runs for some seconds.
+fn workloads() -> [(&'static str, Draft, usize); 2] {
+    [("deletions", traffic::deletion(), 60_000), ("10 KB sales", traffic::sale(), 32_000)]
+}
+
+/// One run of baygate alone, to be watched with a profiler.
+pub async fn profile(name: &str, has_broker: bool) {
+    for (name, draft, count) in workloads().iter().filter(|it| it.0.ends_with(name)) {
+        println!("{name}: {:.0?}", run(draft, *count, has_broker, false).await);
+    }
+}
+
 pub async fn compare() {
     table(&[
         "workload",
@@ -15,14 +27,12 @@ pub async fn compare() {
         "peer, peak MB",
         "baygate, peak MB",
     ]);
-    for (name, draft, count) in
-        [("deletions", traffic::deletion(), 50_000), ("10 KB sales", traffic::sale(), 20_000)]
-    {
+    for (name, draft, count) in workloads() {
         for (sink, has_broker) in [("stdout", false), ("a quorum queue", true)] {
             let mut sides: [[Runs; 2]; 2] = Default::default();
             for _ in 0..RUNS {
                 for ([rates, memory], is_peer) in sides.iter_mut().zip([true, false]) {
-                    let (rate, megabytes) = run(&draft, count, has_broker, is_peer).await;
+                    let (rate, megabytes) = run(&draft, if is_peer { count / 4 } else { count }, has_broker, is_peer).await;
                     rates.0.push(rate);
                     memory.0.push(megabytes);
                 }
