@@ -73,6 +73,7 @@ impl Gateway {
     }
 
     fn start_chores(&mut self) {
+        self.every("checkpoint", SECOND / 5, |it| async move { it.store.checkpoint().await });
         self.every(
             "finish erasures",
             2 * SECOND,

@@ -27,7 +27,8 @@ struct Server {
     intake: Arc<Intake>,
     /// By path: the position of the account, and what it takes there.
     routes: HashMap<String, (usize, Way)>,
-    budget: Budget,
+    /// For requests without the right URL token, and for those with it.
+    budgets: [Budget; 2],
 }
 
 pub async fn serve(mut listener: Listener, intake: Arc<Intake>, stop: CancellationToken) {
@@ -40,7 +41,7 @@ pub async fn serve(mut listener: Listener, intake: Arc<Intake>, stop: Cancellati
     let server = Arc::new(Server {
         intake: intake.clone(),
         routes,
-        budget: Budget::new(limits.bytes_in_flight),
+        budgets: [limits.bytes_in_flight; 2].map(Budget::new),
     });
     listener.on_overload = Box::new(move || intake.note(None, &Reason::Overloaded.into()));
     let handle = move |request| {
@@ -113,12 +114,15 @@ impl Server {
         let received =
             Received { way, at: Timestamp(Utc::now()), headers, url_token, body: Bytes::new() };
         let most = if way == Way::Commerce { limits.json_body } else { limits.soap_body };
-        let outcome = match http::read_body(body, most, limits.request_time, &self.budget).await {
+        let verifier = account.ebay.app.platform.as_ref().map(|it| &it.verifier);
+        let wrong_token = verifier.and_then(|it| it.check_url_token(url_token).err());
+        let budget = &self.budgets[usize::from(url_token.is_some() && wrong_token.is_none())];
+        let outcome = match http::read_body(body, most, limits.request_time, budget).await {
             // There is nothing to keep of it. `baygate doctor` tries the route and the token so.
             Ok((body, _)) if body.is_empty() && way == Way::Platform => {
-                let mut verifier = account.ebay.app.platform.iter().map(|it| &it.verifier);
-                let wrong = verifier.find_map(|it| it.check_url_token(url_token).err());
-                return refused(wrong.map_or(Reason::Malformed.because("it is empty"), Into::into));
+                return refused(
+                    wrong_token.map_or(Reason::Malformed.because("it is empty"), Into::into),
+                );
             }
             Ok((body, _share)) => self.intake.take(account, Received { body, ..received }).await,
             Err(reason) => self.intake.refuse(account, received, reason.into()).await,

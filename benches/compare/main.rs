@@ -25,7 +25,9 @@ const RUNS: usize = 3;
 async fn main() {
     let parts: Vec<_> = std::env::args().skip(1).filter(|it| !it.starts_with('-')).collect();
     let wants = |part: &str| parts.is_empty() || parts.iter().any(|it| it == part);
-    if let [first, name, sink] = &parts[..] && first == "profile" {
+    if let [first, name, sink] = &parts[..]
+        && first == "profile"
+    {
         peer::profile(name, sink == "queue").await;
     }
     if wants("peer") {

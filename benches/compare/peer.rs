@@ -32,7 +32,9 @@ pub async fn compare() {
             let mut sides: [[Runs; 2]; 2] = Default::default();
             for _ in 0..RUNS {
                 for ([rates, memory], is_peer) in sides.iter_mut().zip([true, false]) {
-                    let (rate, megabytes) = run(&draft, if is_peer { count / 4 } else { count }, has_broker, is_peer).await;
+                    let (rate, megabytes) =
+                        run(&draft, if is_peer { count / 4 } else { count }, has_broker, is_peer)
+                            .await;
                     rates.0.push(rate);
                     memory.0.push(megabytes);
                 }

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail};
 use super::{
     Global,
     terminal::{self, say, tell},
-    token::{VERIFICATION_TOKEN, write_dotenv},
+    token::{VERIFICATION_TOKEN, default_sources, write_dotenv},
 };
 use crate::{
     config::{Config, Invalid, Layer, Sources, variable_of, web_url},
@@ -20,6 +20,7 @@ use crate::{
 
 const ENDPOINT: &str = "apps.default.commerce.endpoint";
 const PATH: &str = "apps.default.commerce.path";
+const URL_TOKEN: &str = "apps.default.platform.url_token";
 const KEYSET: [&str; 3] = ["apps.default.app_id", "apps.default.dev_id", "apps.default.cert_id"];
 
 /// Write a short config.toml and a private .env with fresh tokens. What is set already stays
@@ -63,7 +64,7 @@ impl Args {
     pub fn run(self, global: &Global) -> Result<()> {
         let file = global.config.as_deref().unwrap_or(Path::new("config.toml"));
         let is_new = !file.exists();
-        let mut sources = Sources::gather(Some(file).filter(|_| !is_new));
+        let mut sources = default_sources(Some(file).filter(|_| !is_new))?;
         let mut values = self.values(&sources)?;
         let missing = KEYSET
             .into_iter()
@@ -163,10 +164,12 @@ impl Args {
             }
         }
         let (base, random) = (url.trim_end_matches('/'), || Secret::random().expose().to_owned());
-        values.extend([
-            (VERIFICATION_TOKEN, random()),
-            ("apps.default.platform.url_token", random()),
-        ]);
+        values.extend([(VERIFICATION_TOKEN, random()), (URL_TOKEN, random())]);
+        if sources.has(KEYSET[1]) && !sources.has(URL_TOKEN) {
+            tell(
+                "The SOAP route gets a token. If eBay has its URL already, run `baygate subscriptions apply` right after the restart.",
+            );
+        }
         if !sources.has(ENDPOINT) {
             let path = sources
                 .text(PATH)

@@ -31,7 +31,7 @@ const NESTING: usize = 4;
 Exit status: 0 stored, 1 refused and kept, 2 wrong settings, 75 try again later.
 
 Example, in /etc/aliases:
-  ebay-k3x9q7w2: \"|/usr/bin/baygate mail --config /etc/baygate/config.toml\"")]
+  ebay-k3x9q7w2: \"|cd /etc/baygate && baygate mail\"")]
 pub struct Args {
     /// The app, if there are several
     #[arg(long)]

@@ -135,7 +135,7 @@ impl Command {
             Self::Demo(it) => it.run().await,
             Self::Simulate(it) => it.run(global).await,
             Self::Init(it) => it.run(global),
-            Self::Token(it) => it.run(),
+            Self::Token(it) => it.run(global),
             Self::Doctor(it) => it.run(global).await,
             Self::Sellers(it) => it.run(global).await,
             Self::Subscriptions(it) => it.run(global).await,

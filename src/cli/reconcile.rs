@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 
 use super::{Global, done_if};
-use crate::{config::Invalid, event::Timestamp, operator};
+use crate::{config::Invalid, event::Timestamp, intake::HORIZON, operator};
 
 /// Poll eBay once for orders and listings that no notification has told of
 #[derive(clap::Args)]
@@ -27,6 +27,15 @@ pub struct Args {
 
 impl Args {
     pub async fn run(self, global: &Global) -> Result<()> {
+        let is_recent = self
+            .since
+            .is_none_or(|it| (chrono::Utc::now() - it.0).num_minutes() <= HORIZON.num_minutes());
+        ensure!(
+            is_recent,
+            Invalid::because(
+                "--since may go back 30 days; the store no longer knows what was told before"
+            )
+        );
         let (intake, apps) = global.intake(self.app.as_deref()).await?;
         let mut report = Vec::new();
         for ebay in &apps {

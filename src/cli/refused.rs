@@ -152,11 +152,9 @@ impl Args {
                 done_if(all || refused == 0)
             }
             Action::Release { id, yes } => {
-                // The id on the command line is the operator's word, so a script needs no --yes.
-                let is_script = !std::io::IsTerminal::is_terminal(&std::io::stdin());
                 terminal::confirm(
                     format_args!("Publish refusal {id}, though it may be forged?"),
-                    yes || is_script,
+                    yes || terminal::is_script(),
                 )?;
                 done_if(
                     retry(global, &*Intake::new(config, store).await?, &[id], Trust::Operator)
@@ -209,7 +207,8 @@ async fn retry(global: &Global, intake: &Intake, ids: &[i64], trust: Trust) -> R
         };
         let mut row = json!(retried);
         row["id"] = id.into();
-        global.print(&row, format_args!("{id}: {words}"))?;
+        // A closed stdout is no reason to stop half-way.
+        let _ = global.print(&row, format_args!("{id}: {words}"));
     }
     Ok(refused)
 }

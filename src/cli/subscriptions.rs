@@ -5,6 +5,7 @@ use serde_json::json;
 
 use super::{Global, done_if, terminal};
 use crate::{
+    event::Environment,
     operator::counted,
     subscriptions::{Line, Parties, Plan},
 };
@@ -63,6 +64,12 @@ impl Args {
                 &Action::Apply { prune, yes } => apply(global, &parties, prune, yes).await?,
                 Action::Show => print_found(global, "has", parties.show().await)?,
                 Action::Test { topic } => {
+                    let is_harmless =
+                        ebay.app.environment == Environment::Sandbox || terminal::is_script();
+                    terminal::confirm(
+                        "Your consumers get eBay's made-up events like real ones. Go on?",
+                        is_harmless,
+                    )?;
                     print_found(global, "done", parties.test(topic.as_deref()).await)?
                 }
             };
@@ -73,14 +80,14 @@ impl Args {
 
 async fn apply(global: &Global, parties: &Parties<'_>, prune: bool, yes: bool) -> Result<bool> {
     let plan = parties.plan(prune).await;
-    let mut all_is_well = print_plan(global, parties, &plan)?;
+    // A closed stdout is no reason to stop half-way.
+    let mut all_is_well = print_plan(global, parties, &plan).unwrap_or(plan.problems.is_empty());
     terminal::confirm(
         format_args!("Make {} at eBay?", counted(plan.steps.len(), "change")),
         yes || plan.steps.is_empty(),
     )?;
     let report = |line: &Line, failure: Option<String>| {
         all_is_well &= failure.is_none();
-        // A closed stdout is no reason to stop half-way.
         let _ = match failure {
             None => print(global, "done", line),
             Some(why) => print(

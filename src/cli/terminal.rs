@@ -84,11 +84,16 @@ pub fn read_line(prompt: &str) -> Result<String> {
     Ok(text::decode(&line, None)?.trim().to_owned())
 }
 
+/// A script that names the very thing to be done has given its word, and needs no --yes.
+pub fn is_script() -> bool {
+    !io::stdin().is_terminal()
+}
+
 /// Returns only on a yes.
 pub fn confirm(question: impl Display, yes: bool) -> Result<()> {
     if yes {
         return Ok(());
-    } else if !io::stdin().is_terminal() {
+    } else if is_script() {
         bail!(Invalid::because(format_args!(
             "{question} There is no terminal to ask on; add --yes"
         )));

@@ -4,9 +4,9 @@ use std::{fs, io, io::Write, os::unix::fs::MetadataExt, path::Path};
 
 use anyhow::{Context, Result};
 
-use super::terminal;
+use super::{Global, terminal};
 use crate::{
-    config::{dotenv, read_text, variable_of},
+    config::{Invalid, Sources, dotenv, read_text, variable_of},
     secret::Secret,
 };
 
@@ -22,9 +22,10 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn run(self) -> Result<()> {
+    pub fn run(self, global: &Global) -> Result<()> {
         let (token, name) = (Secret::random(), variable_of(VERIFICATION_TOKEN));
         if self.write {
+            default_sources(global.config.as_deref())?;
             write_dotenv(&[(name.clone(), token.expose().to_owned())])?;
             terminal::tell(format_args!(
                 "Stored in .env as {name}. Restart the gateway, then give it to eBay's portal."
@@ -32,6 +33,17 @@ impl Args {
         }
         Ok(terminal::say(token.expose())?)
     }
+}
+
+/// The settings, unless writing the default app's variables would add a second, broken app.
+pub fn default_sources(file: Option<&Path>) -> Result<Sources, Invalid> {
+    let sources = Sources::gather(file);
+    if sources.lacks_default_app() {
+        return Err(Invalid::because(
+            "the settings have no app `default`; put what `baygate token` prints into your app's table",
+        ));
+    }
+    Ok(sources)
 }
 
 /// Replaces the file in one step, by one that only its owner can read.

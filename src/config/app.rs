@@ -143,6 +143,16 @@ impl App {
         })
     }
 
+    /// The ApplicationURL that eBay is to have. Unless it is set, a URL that eBay has for another
+    /// receiver is not ours to change.
+    pub fn wished_url(&self, at_ebay: Option<&str>) -> Option<String> {
+        let is_ours = |url: &String| {
+            self.subscriptions.application_url.is_some()
+                || at_ebay.is_none_or(|it| it.starts_with(url))
+        };
+        self.application_url().filter(is_ours).map(|url| self.with_url_token(&url))
+    }
+
     /// A web URL with the token as its last segment. Any other stays as it is.
     pub fn with_url_token(&self, url: &str) -> String {
         let (path, query) = url.split_at(url.find('?').unwrap_or(url.len()));

@@ -209,6 +209,12 @@ impl Admin {
         if !listen.ip().is_loopback() {
             table.require("password", "a password, since `admin.listen` is not a loopback address");
         }
+        if table.has("hosts") {
+            table.require(
+                "password",
+                "a password, since `admin.hosts` lets others reach the console",
+            );
+        }
         Self {
             listen,
             password: table.secret("password", |text| reader::text(text).map(Secret::from)),

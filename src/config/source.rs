@@ -126,6 +126,12 @@ impl Sources {
         })
     }
 
+    /// Whether there are apps, and none of them is the one that the short variables set up.
+    pub fn lacks_default_app(&self) -> bool {
+        let has = |prefix| self.settings.keys().any(|key| key.starts_with(prefix));
+        has("apps.") && !has("apps.default.")
+    }
+
     /// A single value, as it is written.
     pub fn text(&self, key: &str) -> Option<String> {
         match &self.settings.get(&folded(key))?.raw {

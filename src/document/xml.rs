@@ -52,6 +52,16 @@ impl<'a> Element<'a> {
         (!text.is_empty()).then_some(text)
     }
 
+    /// Whether white space that is followed by `next` only lays out this element's children.
+    fn is_indented(&self, next: &str) -> bool {
+        match next.as_bytes() {
+            [b'<', b'!' | b'?', ..] => false,
+            [b'<', b'/', ..] => self.text.is_empty() && !self.children.is_empty(),
+            [first, ..] => self.text.is_empty() && *first == b'<',
+            [] => false,
+        }
+    }
+
     fn append(&mut self, text: Cow<'a, str>) {
         if self.text.is_empty() {
             self.text = text;
@@ -100,15 +110,19 @@ pub fn parse(document: &str, bounds: Bounds) -> Result<Element<'_>, Refusal> {
             let lines = document.bytes().take(at).filter(|&byte| byte == b'\n');
             Reason::Malformed.because(format_args!("{what} in line {}", lines.count() + 1))
         };
-        let (namespace, event) = reader.read_resolved_event().map_err(|_| malformed("bad XML"))?;
+        let next = document.get(at..).unwrap_or_default().trim_ascii_start();
+        // Half of all events would be indentation.
+        reader.config_mut().trim_text_start = open.last().is_some_and(|it| it.is_indented(next));
+        let event = reader.read_event();
         let pending = high_surrogate.take();
-        let text = match event {
+        let text = match event.as_ref().map_err(|_| malformed("bad XML"))? {
             Event::Start(_) if root.is_some() => return Err(malformed("a second root")),
             Event::Start(_) if open.len() == bounds.depth => return Err(Reason::TooDeep.into()),
             Event::Start(tag) => {
+                let (namespace, _) = reader.resolver().resolve_element(tag.name());
                 let room = bounds.elements.saturating_sub(elements);
-                let element = begin(&tag, &namespace, document.get(at..), room)
-                    .ok_or_else(|| malformed("a bad tag"))?;
+                let element =
+                    begin(tag, &namespace, next, room).ok_or_else(|| malformed("a bad tag"))?;
                 elements += 1 + element.attributes.len();
                 if elements > bounds.elements {
                     return Err(Reason::TooManyElements.into());
@@ -121,6 +135,7 @@ pub fn parse(document: &str, bounds: Bounds) -> Result<Element<'_>, Refusal> {
                 if !element.children.is_empty() && element.text.trim_ascii().is_empty() {
                     element.text = Cow::Borrowed("");
                 }
+
                 match open.last_mut() {
                     Some(parent) => parent.children.push(element),
                     None => root = Some(element),
@@ -130,7 +145,7 @@ pub fn parse(document: &str, bounds: Bounds) -> Result<Element<'_>, Refusal> {
             Event::Text(text) => text.xml10_content(),
             Event::CData(text) => text.xml10_content(),
             Event::GeneralRef(name) => {
-                match (resolve_xml_entity(&name), pending, code_point(&name)) {
+                match (resolve_xml_entity(name), pending, code_point(name)) {
                     (Some(text), ..) => text.into(),
                     // Some Java writers give each half of a surrogate pair its own reference.
                     (_, Some(high), Some(low @ 0xDC00..=0xDFFF)) => {
@@ -160,7 +175,7 @@ pub fn parse(document: &str, bounds: Bounds) -> Result<Element<'_>, Refusal> {
 fn begin<'a>(
     tag: &BytesStart,
     namespace: &ResolveResult,
-    source: Option<&'a str>,
+    source: &'a str,
     room: usize,
 ) -> Option<Element<'a>> {
     let namespace = match namespace {
@@ -172,7 +187,7 @@ fn begin<'a>(
     };
     // The reader lends a name only for as long as its event lives, so take it from the source.
     let end = 1 + tag.name().0.len();
-    let name = source?.get(end - tag.local_name().as_ref().len()..end)?;
+    let name = source.get(end - tag.local_name().as_ref().len()..end)?;
     let mut attributes = Vec::new();
     for attribute in tag.attributes() {
         let attribute = attribute.ok()?;

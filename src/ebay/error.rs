@@ -29,6 +29,11 @@ impl Error {
         }
     }
 
+    /// Whether the same call may work with another seller's token.
+    pub fn may_be_the_sellers(&self) -> bool {
+        matches!(self, Self::Credential | Self::Api { status: 200 | 400..=403, .. })
+    }
+
     pub fn status(&self) -> Option<u16> {
         match self {
             Self::Api { status, .. } => Some(*status),

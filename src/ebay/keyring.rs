@@ -34,6 +34,8 @@ const PAUSE_STALE: Duration = Duration::from_secs(30);
 const PAUSE_FAILED: Duration = Duration::from_secs(5);
 const PAUSE_UNKNOWN: Duration = Duration::from_mins(1);
 const PAUSE_UNUSABLE: Duration = Duration::from_mins(5);
+/// How long an app asks for nothing after eBay has rejected its keyset. It leaves other apps budget.
+const PAUSE_KEYSET: Duration = Duration::from_secs(25);
 
 #[derive(Clone)]
 pub enum Lookup {
@@ -71,6 +73,8 @@ struct State {
     /// The last answer, and until when it stands.
     misses: HashMap<KeyId, (Lookup, Instant)>,
     under_way: HashMap<KeyId, Shared<BoxFuture<'static, Lookup>>>,
+    /// The apps whose keyset eBay has rejected, and until when that stands.
+    rejected: HashMap<String, Instant>,
     /// When the budget is whole again.
     repaid_at: Instant,
 }
@@ -93,6 +97,7 @@ impl Keyring {
             keys: keys.collect(),
             misses: HashMap::new(),
             under_way: HashMap::new(),
+            rejected: HashMap::new(),
             repaid_at: now,
         };
         Ok(Self { api_url: api_url.to_string(), cache, store, metrics, state: Mutex::new(state) })
@@ -115,6 +120,9 @@ impl Keyring {
             let fetch = match state.under_way.get(id) {
                 _ if need == Need::Known => return Lookup::Unavailable,
                 Some(fetch) => fetch.clone(),
+                None if state.rejected.get(&client.app.name).is_some_and(|until| now < *until) => {
+                    return stale.map_or(Lookup::Unavailable, Lookup::Found);
+                }
                 None => {
                     // Only eBay can add to the known keys, so refreshing them needs no budget.
                     if stale.is_none() && !state.spend(now, need) {
@@ -155,6 +163,17 @@ impl Keyring {
             Err(error) if error.id() == Some(195_001) => (Lookup::Unknown, "unknown", None),
             Err(error) => {
                 warn!(app, %error, "cannot fetch a key");
+                if matches!(error, Error::Keyset) {
+                    let mut state = self.state();
+                    state.rejected.insert(app.clone(), Instant::now() + PAUSE_KEYSET);
+                    state.under_way.remove(&id);
+                    self.metrics.key_lookup("failed");
+                    // That says nothing about the key, which another app may well get.
+                    return state
+                        .keys
+                        .get(&id)
+                        .map_or(Lookup::Unavailable, |(key, _)| Lookup::Found(key.clone()));
+                }
                 let about_id = error.status() == Some(400);
                 (if about_id { Lookup::Unusable } else { Lookup::Unavailable }, "failed", None)
             }
@@ -218,6 +237,7 @@ mod tests {
             keys: HashMap::new(),
             misses: HashMap::new(),
             under_way: HashMap::new(),
+            rejected: HashMap::new(),
             repaid_at: start,
         };
         assert_eq!((0..100).filter(|_| state.spend(start, Need::Request)).count(), 19);

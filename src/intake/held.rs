@@ -1,5 +1,7 @@
 //! Notifications whose key cannot be had: onto the disk, and off it when the key comes.
 
+use std::collections::HashSet;
+
 use futures_util::future::try_join_all;
 use tracing::info;
 
@@ -10,7 +12,8 @@ use crate::{
     document::json,
     ebay::{Lookup, Need},
     event::Protocol,
-    store::{self, Bound, Received},
+    privacy::Mention,
+    store::{self, Bound, Kept, Received},
 };
 
 /// How many held notifications are verified side by side, and so share a sync.
@@ -21,7 +24,7 @@ impl Intake {
     pub(super) async fn hold(&self, account: &Account, received: &Received) -> bool {
         let Ok(signature) = verify::signature(received) else { return false };
         let limits = self.config.limits;
-        let mut kept = self.index(account, received.clone()).await;
+        let kept = self.index(account, received.clone()).await;
         // Another app's deletion of the same user must not erase this one's.
         let is_deletion = self.compute(received, move |it| {
             let body = json::parse(&it.body, limits.bounds).unwrap_or_default();
@@ -29,8 +32,10 @@ impl Intake {
             catalogue::named(Protocol::Commerce, topic)
                 .any(|it| it.kind == catalogue::ACCOUNT_DELETED)
         });
-        if is_deletion.await == Ok(true) {
-            kept.named.clear();
+        let kept = Kept { is_indexed: is_deletion.await != Ok(true), ..kept };
+        // Anybody's deletion would take it, so it is better that eBay sends it again.
+        if kept.is_indexed && kept.named.contains(&Mention::ANYONE) {
+            return false;
         }
         let _turn = self.refusals.rows.acquire_many(weight(&kept)).await;
         let bound = Bound { count: limits.held, bytes: limits.held_bytes };
@@ -40,12 +45,13 @@ impl Intake {
 
     /// Asks for the keys that are waited for, and settles what waits for those that come.
     pub async fn review_held(&self) -> Result<(), store::Error> {
-        let mut need = Need::Held;
+        let mut stalled = HashSet::new();
         for (key_id, app) in self.store.wanted_keys().await? {
             let Some((account, id)) = self.account(&app).zip(KeyId::new(&key_id)) else { continue };
+            let need = if stalled.contains(&app) { Need::Known } else { Need::Held };
             match account.keyring.get(&id, &account.ebay, need).await {
                 // What is left of the budget is for the most wanted key, next time.
-                Lookup::Unavailable => need = Need::Known,
+                Lookup::Unavailable => drop(stalled.insert(app)),
                 Lookup::Unusable => {}
                 Lookup::Found(_) | Lookup::Unknown => {
                     let held = self.store.held_for(key_id, app).await?;

@@ -12,8 +12,11 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use tokio::sync::Semaphore;
 use tracing::debug;
 
-pub use self::refusals::{Retried, RetryError};
 use self::verify::Verified;
+pub use self::{
+    reconcile::HORIZON,
+    refusals::{Retried, RetryError},
+};
 use crate::{
     config::Config,
     ebay::{Client, Keyring, Need},

@@ -19,12 +19,11 @@ use crate::{
 
 /// Each window begins this long before the last one ended, as eBay advises.
 const OVERLAP: TimeDelta = TimeDelta::minutes(2);
-/// A little inside eBay's limits: how far back it looks, and the longest windows.
-const HORIZON: TimeDelta = TimeDelta::days(89);
+/// A little inside eBay's limits.
 const ORDER_SPAN: TimeDelta = TimeDelta::days(29);
 const LISTING_SPAN: TimeDelta = TimeDelta::hours(47);
-/// An old order comes up again whenever it changes, when its first steps are long forgotten here.
-const NEWS: TimeDelta = TimeDelta::days(30);
+/// Nothing older is published, since the store no longer knows what was told then, or who was erased.
+pub const HORIZON: TimeDelta = TimeDelta::days(30);
 /// So many listings mean that eBay has cut its answer.
 const CUT: usize = 3000;
 const MAX_PAGES: u32 = 2000;
@@ -102,7 +101,7 @@ impl Polling<'_> {
         };
         let asked = since.map_or(now, |since| since.0);
         let mut from = (cursor.0 - OVERLAP).min(asked).max(now - HORIZON);
-        let floor = self.seller.added_at.0.max(from.min(now - NEWS)).min(asked);
+        let floor = self.seller.added_at.0.min(asked).max(now - HORIZON);
         let (end, mut span) = (now - self.intake.config.reconcile_lag, longest);
         while from < end {
             let to = end.min(from + span);

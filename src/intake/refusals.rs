@@ -113,7 +113,7 @@ impl Intake {
         let named = self
             .compute(&received, move |it| privacy::in_unverified(environment, &it.body, bounds));
         let named = named.await.unwrap_or_else(|_| vec![privacy::Mention::ANYONE]);
-        Kept { app: app.name.clone(), received, named }
+        Kept { app: app.name.clone(), received, named, is_indexed: true }
     }
 
     /// The refusals that pass the filter, the oldest first, which is the order to retry them in.

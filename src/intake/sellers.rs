@@ -13,7 +13,7 @@ impl Intake {
     pub async fn heed(&self, seller: &Seller, error: &ebay::Error) -> Result<(), store::Error> {
         if matches!(error, ebay::Error::Credential) {
             warn!(seller = seller.id, "eBay rejects a seller's token, so it is removed");
-            self.store.remove_seller(seller.id).await?;
+            self.store.reject_seller(seller.id).await?;
         }
         Ok(())
     }

@@ -1,7 +1,8 @@
 //! Trading XML as JSON, shaped by `shapes.tsv` so that a consumer meets the same shape every time.
 
-use std::{collections::HashMap, sync::LazyLock};
+use std::sync::LazyLock;
 
+use foldhash::HashMap;
 use serde_json::{Map, Value, map::Entry};
 
 use crate::document::xml::Element;
@@ -31,7 +32,7 @@ const UNLISTED: Slot = Slot { shape: Shape::Text, repeats: false };
 type Slots = HashMap<&'static str, Slot>;
 
 static TYPES: LazyLock<HashMap<&'static str, Slots>> = LazyLock::new(|| {
-    let mut types = HashMap::<_, Slots>::new();
+    let mut types = HashMap::<_, Slots>::default();
     let rows = include_str!("shapes.tsv").lines();
     for row in rows.filter(|row| !row.starts_with('#')) {
         if let [parent, element, shape, occurs] = row.split('\t').collect::<Vec<_>>()[..] {

@@ -44,8 +44,11 @@ impl Health {
             (it.refused > 0 && older(last("refused"), 24 * 60).is_none()).then(|| {
                 format!("{} kept, the last within a day. Retry what is real, and discard the rest.", counted(it.refused, "refusal"))
             }),
-            older(last("deletion"), 6 * 60).filter(|_| expects_deletions).map(|last| {
-                format!("The last account deletion came {}, and eBay sends them all day. Run `baygate doctor`.", ago(last))
+            older(last("deletion").or(it.created_at), 6 * 60).filter(|_| expects_deletions).map(|since| {
+                format!("No account deletion since {}, and eBay sends them all day. Run `baygate doctor`.", ago(since))
+            }),
+            it.seller_rejected_at.filter(|&at| older(Some(at), 7 * 24 * 60).is_none()).map(|at| {
+                format!("eBay rejected a seller's token {}, so the seller is removed. Add them again, then run `baygate reconcile --since`.", ago(at))
             }),
         ];
         Ok(Self { attention: attention.into_iter().flatten().collect(), status: it })

@@ -101,8 +101,14 @@ fn names_user(key: &str) -> bool {
         "loginname",
         "externaluserdata",
     ];
+    // This is asked of every field of every event, so the last letters decide most cases at once.
+    let Some(last) =
+        key.as_bytes().last_chunk::<2>().map(|it| it.map(|byte| byte.to_ascii_lowercase()))
+    else {
+        return false;
+    };
     let key = key.as_bytes();
-    ENDINGS.iter().any(|ending| {
+    ENDINGS.iter().filter(|ending| ending.as_bytes().ends_with(&last)).any(|ending| {
         let start = key.len().checked_sub(ending.len());
         start.is_some_and(|start| key[start..].eq_ignore_ascii_case(ending.as_bytes()))
     })

@@ -21,7 +21,10 @@ pub fn in_unverified(environment: Environment, body: &[u8], bounds: Bounds) -> V
         distinct(environment, texts)
     } else if let Ok(value) = json::parse(body, bounds) {
         collect(&value, false, &mut texts);
-        distinct(environment, texts)
+        let has_no_user = texts.is_empty();
+        // Its keys are no users, whatever its values are.
+        collect(&value, has_no_user, &mut texts);
+        return bounded(distinct(environment, texts));
     } else {
         Vec::new()
     };
@@ -34,6 +37,10 @@ pub fn in_unverified(environment: Environment, body: &[u8], bounds: Bounds) -> V
         mentions = distinct(environment, unseen.take(4 * MAX_TEXTS));
         mentions.extend((seen.len() == 4 * MAX_TEXTS).then_some(Mention::ANYONE));
     }
+    bounded(mentions)
+}
+
+fn bounded(mentions: Vec<Mention>) -> Vec<Mention> {
     if mentions.len() > MAX_TEXTS { vec![Mention::ANYONE] } else { mentions }
 }
 
@@ -95,6 +102,7 @@ mod tests {
     #[test]
     fn a_part_of_a_text_never_counts() {
         assert!(!names("<a><b>anna_2</b><b>from anna</b", "anna"));
+        assert!(!names(r#"{"anna": "bert"}"#, "anna") && names(r#"{"anna": "bert"}"#, "bert"));
         assert!(!names("<a><UserID>bert</UserID><Title>anna</Title></a>", "anna"));
     }
 

@@ -35,12 +35,9 @@ pub struct Denied {
 }
 
 impl Denied {
-    pub fn is_for_want_of_permission(&self) -> bool {
-        self.code == 403
-    }
-
-    pub fn is_for_want_of_exchange(&self) -> bool {
-        self.code == 404
+    /// For want of a permission or an exchange, and so not for the message's own sake.
+    pub fn is_curable(&self) -> bool {
+        matches!(self.code, 403 | 404)
     }
 }
 
@@ -139,15 +136,17 @@ impl Broker {
         self.ask(channel.exchange_declare(short(name)?, kind, options, FieldTable::default())).await
     }
 
-    /// Declares a quorum queue, and returns how many messages it has.
+    /// Declares a quorum queue, or without `arguments` only asks for it. Returns its length.
     pub async fn queue(
         &self,
         channel: &Channel,
         name: &str,
-        mut arguments: FieldTable,
+        arguments: Option<FieldTable>,
     ) -> Result<u32> {
+        let (passive, mut arguments) = (arguments.is_none(), arguments.unwrap_or_default());
         arguments.insert("x-queue-type".into(), AMQPValue::LongString("quorum".into()));
-        let options = QueueDeclareOptions { durable: true, ..QueueDeclareOptions::default() };
+        let options =
+            QueueDeclareOptions { durable: true, passive, ..QueueDeclareOptions::default() };
         Ok(self.ask(channel.queue_declare(short(name)?, options, arguments)).await?.message_count())
     }
 

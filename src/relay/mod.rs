@@ -26,9 +26,11 @@ use crate::{
 };
 
 /// The most events that are published before their confirms are awaited.
-const WINDOW: usize = 512;
+const WINDOW: usize = 1024;
 /// How soon the work of other processes is noticed.
 const TICK: Duration = Duration::from_millis(500);
+/// The pause after a short batch. Each batch costs two syncs, and the broker one.
+const GATHER: Duration = Duration::from_millis(10);
 const FIRST_WAIT: Duration = Duration::from_millis(100);
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
 /// After a nack, events go one by one for this long, so that none overtakes a rejected one.
@@ -137,12 +139,14 @@ impl Relay {
             }
             let window = if Instant::now() < careful_until { 1 } else { WINDOW };
             let mut offered = 0;
+            let mut is_caught_up = false;
             let mut nacked = false;
             for from_round in [true, false] {
                 let batch = match from_round {
                     true => round.next(&self.store, window).await?,
                     false => self.store.waiting(window).await?,
                 };
+                is_caught_up = offered == 0 && !Outgoing::fill_a_batch(&batch, window);
                 if batch.is_empty() {
                     continue;
                 }
@@ -174,6 +178,8 @@ impl Relay {
                 careful_until = Instant::now() + CAUTION;
             } else if offered == 0 {
                 self.stop.run_until_cancelled(timeout(TICK, self.store.work_added())).await;
+            } else if is_caught_up {
+                sleep(GATHER).await;
             }
         }
     }

@@ -37,7 +37,7 @@ const TELL_EVERY: Duration = Duration::from_secs(1);
 /// How long the next message of the backlog is waited for.
 const BACKLOG_PATIENCE: Duration = Duration::from_secs(5);
 /// How long the broker's "no" stands.
-const DENIED_PAUSE: Duration = Duration::from_mins(1);
+const DENIED_PAUSE: Duration = Duration::from_secs(20);
 const PREFETCH: u16 = 16;
 
 pub struct Peers<'a> {
@@ -83,7 +83,7 @@ impl Peers<'_> {
                         "cannot share erasures; if this is the only gateway, set `amqp.share_erasures = false`"
                     );
                 }
-                if error.downcast_ref().is_some_and(Denied::is_for_want_of_permission) {
+                if error.is::<Denied>() {
                     self.behind.send_replace(false);
                     self.stop.run_until_cancelled(sleep(DENIED_PAUSE)).await;
                 }
@@ -120,14 +120,15 @@ impl<'a> Link<'a> {
     async fn open(broker: &'a Broker, exchange: &'a str, store: &'a Store) -> Result<Self> {
         let gateway = store.gateway_id().await?;
         let queue = format!("{exchange}.{gateway}");
+        let declared = declare(broker, exchange, &queue).await;
         let channel = broker.channel().await?;
-        broker.exchange(&channel, exchange, ExchangeKind::Fanout, false).await?;
-        // The queue of a gateway that is gone for good must not grow for ever.
-        let mut arguments = FieldTable::default();
-        arguments
-            .insert("x-expires".into(), AMQPValue::LongLongInt(MEMORY.as_millis().try_into()?));
-        let backlog = broker.queue(&channel, &queue, arguments).await?;
-        broker.bind(&channel, &queue, exchange, "").await?;
+        let backlog = match declared {
+            // Someone else may have declared them for a user who may not.
+            Err(error) if error.is::<Denied>() => {
+                broker.queue(&channel, &queue, None).await.context(error)?
+            }
+            other => other?,
+        };
         broker.ask(channel.basic_qos(PREFETCH, BasicQosOptions::default())).await?;
         let consume = channel.basic_consume(
             short(&queue)?,
@@ -186,4 +187,18 @@ impl<'a> Link<'a> {
         }
         self.broker.ask(delivery.acker.ack(BasicAckOptions::default())).await.map(drop)
     }
+}
+
+/// Returns how many notices wait.
+async fn declare(broker: &Broker, exchange: &str, queue: &str) -> Result<u32> {
+    let channel = broker.channel().await?;
+    broker.exchange(&channel, exchange, ExchangeKind::Fanout, false).await?;
+    let mut arguments = FieldTable::default();
+    // The queue of a gateway that is gone for good must not grow for ever.
+    arguments.insert("x-expires".into(), AMQPValue::LongLongInt(MEMORY.as_millis().try_into()?));
+    // RabbitMQ 4 would drop a notice after 20 tries, which a full disk soon uses up.
+    arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(i32::MAX));
+    let backlog = broker.queue(&channel, queue, Some(arguments)).await?;
+    broker.bind(&channel, queue, exchange, "").await?;
+    Ok(backlog)
 }

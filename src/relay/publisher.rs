@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use anyhow::{Result, bail};
+use futures_util::future::try_join_all;
 use lapin::{
     BasicProperties, Channel, Confirmation, ExchangeKind,
     options::BasicPublishOptions,
@@ -44,7 +45,7 @@ impl Publisher {
         }
         for queue in &queues {
             let declared =
-                self.broker.queue(&self.channel, &queue.name, FieldTable::default()).await;
+                self.broker.queue(&self.channel, &queue.name, Some(FieldTable::default())).await;
             self.tolerate(declared.map(drop)).await?;
             for pattern in &queue.bindings {
                 let bound = self
@@ -109,7 +110,7 @@ impl Publisher {
         };
         self.channel = self.broker.channel().await?;
         // Someone can put that right, and it is then delivered with no more ado.
-        Ok(match denied.is_for_want_of_permission() || denied.is_for_want_of_exchange() {
+        Ok(match denied.is_curable() {
             true => Outcome::Unrouted(Some(denied.message)),
             false => Outcome::SetAside(denied.message),
         })
@@ -127,12 +128,12 @@ impl Publisher {
             ));
         }
         let confirms = self.broker.ask(async {
-            let mut pending = Vec::with_capacity(messages.len());
-            for (exchange, key, json, properties) in messages {
-                pending.push(
-                    self.channel.basic_publish(exchange, key, options, json, properties).await?,
-                );
-            }
+            // Each is queued when it is first polled, which is in this order. To await each by
+            // itself would cost a write and two changes of thread.
+            let publishes = messages.into_iter().map(|(exchange, key, json, properties)| {
+                self.channel.basic_publish(exchange, key, options, json, properties)
+            });
+            let pending = try_join_all(publishes).await?;
             let mut confirms = Vec::with_capacity(pending.len());
             for confirm in pending {
                 confirms.push(confirm.await?);

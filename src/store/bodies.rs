@@ -9,7 +9,7 @@ use rusqlite::params;
 use super::{Db, Sql};
 use crate::privacy::Mention;
 
-pub(super) const PAGE_SIZE: usize = 2048;
+pub(super) const PAGE_SIZE: usize = 4096;
 
 /// By the file format, a row that overflows keeps `LOCAL` bytes in the tree, and as many more as it
 /// takes to fill its last overflow page. With this padding, those are the row's header and zeros.
@@ -34,10 +34,12 @@ impl Db<'_> {
 
     pub(super) fn put_body(&self, seq: Option<i64>, content: &[u8], named: &[Mention]) -> Sql<i64> {
         let seq = self.put_unindexed(seq, content, named)?;
-        for mention in named {
-            self.run("INSERT OR IGNORE INTO mentions VALUES (?, ?)", params![mention, seq])?;
-        }
-        Ok(seq)
+        self.index(seq, named).map(|()| seq)
+    }
+
+    pub(super) fn index(&self, seq: i64, named: &[Mention]) -> Sql<()> {
+        let sql = "INSERT OR IGNORE INTO mentions VALUES (?, ?)";
+        named.iter().try_for_each(|mention| self.run(sql, params![mention, seq]).map(drop))
     }
 
     pub(super) fn body(&self, seq: i64) -> Sql<Option<Vec<u8>>> {

@@ -2,20 +2,20 @@
 //! tombstones keep the user out from now on, the sweep deals with what is stored, and the scrub
 //! empties the write-ahead log.
 
-use std::time::Duration;
+use std::collections::BTreeMap;
 
-use rusqlite::{Connection, params};
+use rusqlite::params;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{CHUNK, Db, MEMORY, Page, Result, Sql, State, Store, file, unreadable};
+use super::{CHUNK, Db, MEMORY, Page, Result, Sql, State, Store, unreadable};
 use crate::{
     event::Timestamp,
     privacy::{self, Mention},
 };
 
-/// How long a scrub waits for readers, while it holds up intake.
-const SCRUB_PATIENCE: Duration = Duration::from_millis(5);
+/// How many users' tombstones may wait in a run of deletions.
+const UNMARKED: i64 = 2048;
 /// How many erasures one message to the other gateways tells of.
 const SHARED_AT_ONCE: usize = 10_000;
 
@@ -70,7 +70,10 @@ impl Store {
     /// alive.
     pub async fn scrub(&self) -> Result<bool> {
         while !self.write(|db| db.sweep()).await? {}
-        self.0.writer.between(scrub).await
+        let Some(wish) = self.read(|db| db.meta::<i64>("scrub")).await? else { return Ok(true) };
+        // Whoever is erased from now on leaves another wish.
+        let sql = "DELETE FROM meta WHERE name = 'scrub' AND value = ?";
+        Ok(self.empty_log().await? && self.write(move |db| db.run(sql, [wish])).await? == 1)
     }
 
     /// The newest first.
@@ -119,7 +122,24 @@ impl Store {
 }
 
 impl Db<'_> {
+    /// Sets the tombstones that wait, in the order of the table.
+    pub(super) fn mark(&self) -> Sql<()> {
+        let mut stones = BTreeMap::new();
+        for (at, hashes) in
+            self.rows("SELECT at, hashes FROM unmarked", [], |row| <(i64, Vec<u8>)>::try_from(row))?
+        {
+            stones.extend(Mention::unpack(&hashes).into_iter().map(|hash| (hash, at)));
+        }
+        if !stones.is_empty() {
+            self.run("DELETE FROM unmarked", [])?;
+        }
+        stones.into_iter().try_for_each(|stone| {
+            self.run("INSERT OR REPLACE INTO tombstones VALUES (?, ?)", stone).map(drop)
+        })
+    }
+
     pub(super) fn erased_among(&self, named: &[Mention]) -> Sql<Vec<Mention>> {
+        self.mark()?;
         let sql = "SELECT hash FROM tombstones WHERE hash = ? AND at > ?";
         let since = self.ago(MEMORY);
         let found = named.iter().map(|it| Ok(self.value(sql, params![it, since])?.map(Mention)));
@@ -133,16 +153,17 @@ impl Db<'_> {
         if user.is_empty() {
             return Ok(id);
         }
-        for mention in user {
-            self.run(
-                "INSERT OR REPLACE INTO tombstones VALUES (?, ?)",
-                params![mention, self.now],
-            )?;
-        }
         let hashes = Mention::pack(user);
+        self.run("INSERT INTO unmarked VALUES (?, ?)", params![self.now, hashes])?;
+        if self.connection.last_insert_rowid() >= UNMARKED {
+            self.mark()?;
+        }
         // Most deletions are of users that this application has never seen.
-        if self.next_naming(user)?.is_some() {
-            self.run("INSERT INTO unswept VALUES (?, ?)", params![id, hashes])?;
+        if self.next_naming(user, i64::MAX)?.is_some() {
+            self.run(
+                "INSERT INTO unswept SELECT ?, ?, coalesce(max(seq), 0) FROM bodies",
+                params![id, hashes],
+            )?;
         }
         if cause != Cause::Peer {
             self.run("INSERT INTO unshared VALUES (?, ?, ?)", params![id, self.now, hashes])?;
@@ -152,11 +173,13 @@ impl Db<'_> {
         Ok(id)
     }
 
-    fn next_naming(&self, user: &[Mention]) -> Sql<Option<(Mention, i64)>> {
+    /// What comes after `last_seq` meets the tombstones, so no flood can keep a sweep from ending.
+    fn next_naming(&self, user: &[Mention], last_seq: i64) -> Sql<Option<(Mention, i64)>> {
         for &mention in user.iter().chain([&Mention::ANYONE]) {
-            if let Some(seq) =
-                self.value("SELECT seq FROM mentions WHERE hash = ? LIMIT 1", [mention])?
-            {
+            if let Some(seq) = self.value(
+                "SELECT seq FROM mentions WHERE hash = ? AND seq <= ? LIMIT 1",
+                params![mention, last_seq],
+            )? {
                 return Ok(Some((mention, seq)));
             }
         }
@@ -166,13 +189,14 @@ impl Db<'_> {
     /// Does one chunk of the unfinished erasures. True when none is left.
     pub(super) fn sweep(&self) -> Sql<bool> {
         for _ in 0..CHUNK / 4 {
-            let sql = "SELECT erasure, hashes FROM unswept ORDER BY erasure LIMIT 1";
-            let Some((id, hashes)) = self.row(sql, [], |row| <(i64, Vec<u8>)>::try_from(row))?
+            let sql = "SELECT erasure, hashes, last_seq FROM unswept ORDER BY erasure LIMIT 1";
+            let Some((id, hashes, last_seq)) =
+                self.row(sql, [], |row| <(i64, Vec<u8>, i64)>::try_from(row))?
             else {
                 return Ok(true);
             };
             let user = Mention::unpack(&hashes);
-            let Some((mention, seq)) = self.next_naming(&user)? else {
+            let Some((mention, seq)) = self.next_naming(&user, last_seq)? else {
                 self.run("DELETE FROM unswept WHERE erasure = ?", [id])?;
                 continue;
             };
@@ -216,18 +240,9 @@ impl Db<'_> {
     }
 
     pub(super) fn want_scrub(&self) -> Sql<()> {
-        self.run("INSERT OR REPLACE INTO meta VALUES ('scrub', random())", []).map(drop)
+        if !self.wants_scrub.replace(true) {
+            self.run("INSERT OR REPLACE INTO meta VALUES ('scrub', random())", [])?;
+        }
+        Ok(())
     }
-}
-
-fn scrub(connection: &mut Connection) -> Sql<bool> {
-    let Some(wish) = Db::new(connection).meta::<i64>("scrub")? else { return Ok(true) };
-    connection.busy_timeout(SCRUB_PATIENCE)?;
-    let busy = connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0));
-    connection.busy_handler(Some(file::wait_for_other_process))?;
-    if busy? {
-        return Ok(false);
-    }
-    // Another process may have erased someone since the checkpoint.
-    Ok(connection.execute("DELETE FROM meta WHERE name = 'scrub' AND value = ?", [wish])? == 1)
 }

@@ -136,7 +136,7 @@ impl Db<'_> {
         let mut erased = Vec::new();
         let seq = if it.kind == ACCOUNT_DELETED {
             // Not indexed: no erasure may touch a deletion before it is delivered.
-            self.tally("deletion", it.received_at)?;
+            self.tally("deletion", it.received_at, None)?;
             self.put_unindexed(None, &it.json, &it.named)?
         } else {
             if it.kind == AUTHORIZATION_REVOKED {
@@ -165,7 +165,7 @@ impl Db<'_> {
                 !erased.is_empty()
             ],
         )?;
-        self.tally(it.protocol.as_str(), it.received_at)?;
+        self.tally(it.protocol.as_str(), it.received_at, Some(seq))?;
         Ok(Stored::New(it.id))
     }
 
@@ -177,9 +177,9 @@ impl Db<'_> {
         Ok(changes.sum::<Sql<usize>>()? > 0)
     }
 
-    pub(super) fn tally(&self, what: &str, at: Timestamp) -> Sql<()> {
-        let sql = "INSERT INTO tallies VALUES (?1, ?2 / 3600000, 1, ?2)
+    pub(super) fn tally(&self, what: &str, at: Timestamp, seq: Option<i64>) -> Sql<()> {
+        let sql = "INSERT INTO tallies VALUES (?1, ?2 / 3600000, 1, ?2, ?3)
                    ON CONFLICT DO UPDATE SET count = count + 1, last_at = max(last_at, ?2)";
-        self.run(sql, params![what, at]).map(drop)
+        self.run(sql, params![what, at, seq]).map(drop)
     }
 }

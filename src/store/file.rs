@@ -69,7 +69,8 @@ pub(super) fn open(dir: &Path, access: Access) -> Result<(Connection, Option<Fil
     }
     connection.execute_batch(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
-         PRAGMA secure_delete = ON; PRAGMA journal_size_limit = 33554432;",
+         PRAGMA secure_delete = ON; PRAGMA cache_size = -3072;
+         PRAGMA wal_autocheckpoint = 16384; PRAGMA journal_size_limit = 67108864;",
     )?;
     if format < MIGRATIONS.len() {
         // An older server must not have the format changed under it.
@@ -81,7 +82,9 @@ pub(super) fn open(dir: &Path, access: Access) -> Result<(Connection, Option<Fil
 
 pub(super) fn reader(dir: &Path) -> Result<Connection> {
     let connection = connect(&dir.join(DATABASE))?;
-    connection.execute_batch("PRAGMA query_only = ON; PRAGMA cache_size = -512;")?;
+    connection.execute_batch(
+        "PRAGMA query_only = ON; PRAGMA fullfsync = ON; PRAGMA cache_size = -512;",
+    )?;
     Ok(connection)
 }
 

@@ -1,7 +1,7 @@
 -- Times are milliseconds since 1970. Hashes are the first 8 bytes of a SHA-256.
 
 CREATE TABLE meta (name TEXT PRIMARY KEY, value ANY NOT NULL) STRICT, WITHOUT ROWID;
-INSERT INTO meta VALUES ('gateway', lower(hex(randomblob(8))));
+INSERT INTO meta VALUES ('gateway', lower(hex(randomblob(8)))), ('created', unixepoch() * 1000);
 
 -- Every personal byte is in `content`. A body's `seq` is also that of the event, the unverified
 -- notification or the seller that owns it, and is never used again.
@@ -82,9 +82,11 @@ CREATE TABLE erasures (
     unverified INTEGER NOT NULL DEFAULT 0,
     sellers INTEGER NOT NULL DEFAULT 0
 ) STRICT;
-CREATE TABLE unswept (erasure INTEGER PRIMARY KEY, hashes BLOB NOT NULL) STRICT;
+CREATE TABLE unswept (erasure INTEGER PRIMARY KEY, hashes BLOB NOT NULL, last_seq INTEGER NOT NULL) STRICT;
 CREATE TABLE unshared (erasure INTEGER PRIMARY KEY, at INTEGER NOT NULL, hashes BLOB NOT NULL) STRICT;
 CREATE TABLE tombstones (hash INTEGER PRIMARY KEY, at INTEGER NOT NULL) STRICT;
+-- Tombstones that nothing has asked for yet. Each would dirty a page of its own in the table above.
+CREATE TABLE unmarked (at INTEGER NOT NULL, hashes BLOB NOT NULL) STRICT;
 
 CREATE TABLE sellers (
     seq INTEGER PRIMARY KEY,
@@ -102,4 +104,5 @@ CREATE TABLE facts (hash INTEGER PRIMARY KEY, value INTEGER NOT NULL, at INTEGER
 
 -- Arrivals in each hour: by protocol, and apart from that 'deletion' and 'refused'.
 CREATE TABLE tallies (what TEXT, hour INTEGER, count INTEGER NOT NULL, last_at INTEGER NOT NULL,
+    first_seq INTEGER,
     PRIMARY KEY (what, hour)) STRICT, WITHOUT ROWID;

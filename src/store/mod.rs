@@ -9,6 +9,7 @@
 //! Any number of processes may have the store open. Only one of them serves.
 
 mod bodies;
+mod checkpoint;
 mod erasure;
 mod events;
 mod file;
@@ -22,6 +23,7 @@ mod unverified;
 mod writer;
 
 use std::{
+    cell::Cell,
     path::{Path, PathBuf},
     sync::{Arc, Mutex, PoisonError},
     time::Duration,
@@ -105,6 +107,7 @@ struct Shared {
     readers: Mutex<Vec<Connection>>,
     reading: Semaphore,
     writer: Writer,
+    checkpointing: tokio::sync::Mutex<()>,
     owed: Notify,
     lock: Option<std::fs::File>,
 }
@@ -117,6 +120,7 @@ impl Store {
             readers: Mutex::default(),
             reading: Semaphore::new(READERS),
             writer: Writer::start(connection).map_err(file::failed(dir))?,
+            checkpointing: tokio::sync::Mutex::default(),
             owed: Notify::new(),
             lock,
         })))
@@ -160,11 +164,12 @@ impl Store {
 struct Db<'a> {
     connection: &'a Connection,
     now: Timestamp,
+    wants_scrub: Cell<bool>,
 }
 
 impl<'a> Db<'a> {
     fn new(connection: &'a Connection) -> Self {
-        Self { connection, now: Timestamp(Utc::now()) }
+        Self { connection, now: Timestamp(Utc::now()), wants_scrub: Cell::new(false) }
     }
 
     fn ago(&self, span: Duration) -> Timestamp {

@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// A batch ends once it has this many bytes.
-const BATCH_BYTES: usize = 1 << 20;
+const BATCH_BYTES: usize = 2 << 20;
 
 /// Events on one route are all taken by the same queues, or all by none.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -48,6 +48,13 @@ pub enum Outcome {
     SetAside(String),
     /// The broker cannot take it now.
     Rejected,
+}
+
+impl Outgoing {
+    /// Whether a bound has ended this batch, so that more may wait.
+    pub fn fill_a_batch(batch: &[Self], limit: usize) -> bool {
+        batch.len() == limit || batch.iter().map(|it| it.json.len()).sum::<usize>() >= BATCH_BYTES
+    }
 }
 
 impl Outcome {

@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde_json::Value;
 use uuid::Uuid;
 
-use super::{Db, Result, Sql, State, Store, unreadable};
+use super::{Db, MEMORY, Result, Sql, State, Store, unreadable};
 use crate::{
     document::json,
     event::{Environment, Timestamp},
@@ -148,6 +148,9 @@ impl Filter {
         it.and("type IN (?)", self.types.iter().flat_map(Pattern::kinds).copied());
         it.and("state IN (?)", self.states.clone());
         it.and("received_at >= ?", self.since);
+        // Tallies say where an hour begins, which spares an index and a scan of all that is older.
+        let first = "SELECT min(first_seq) FROM tallies WHERE last_at >= ?";
+        it.and(&format!("seq >= ({first})"), self.since.filter(|&since| since > db.ago(MEMORY)));
         it.and("received_at < ?", self.until);
         it.and("app = ?", self.app.clone());
         it.and("subject = ?", self.subject.clone());

@@ -24,6 +24,7 @@ impl Store {
 
     /// Forgets all else that has outlived its time. This scans, so it is for once an hour.
     pub async fn forget(&self) -> Result<()> {
+        self.write(|db| db.mark()).await?;
         for (table, key, age) in [
             ("tombstones", "hash", MEMORY),
             ("facts", "hash", FACTS),
@@ -108,6 +109,12 @@ impl Db<'_> {
 
     /// Deleted and inserted again, so that the triggers move it to its new bin.
     fn give_up(&self, seq: i64) -> Sql<()> {
+        // A deletion is out of an erasure's reach only while it is held.
+        let named = self.named_in(seq)?;
+        if !self.erased_among(&named)?.is_empty() {
+            return self.discard(seq).map(drop);
+        }
+        self.index(seq, &named)?;
         let sql = "DELETE FROM unverified WHERE seq = ? RETURNING app, way, received_at, bytes";
         for (app, way, at, bytes) in
             self.rows(sql, [seq], |row| <(String, String, i64, i64)>::try_from(row))?

@@ -57,6 +57,7 @@ impl Store {
             if !db.erased_among(&named)?.is_empty() {
                 return Ok(false);
             }
+            db.run("DELETE FROM meta WHERE name = 'seller_rejected'", [])?;
             let mut times = [db.now; 3];
             for old in db.sellers(&app, environment)? {
                 if old.name.eq_ignore_ascii_case(&name) {
@@ -82,6 +83,15 @@ impl Store {
 
     pub async fn remove_seller(&self, id: i64) -> Result<()> {
         self.write(move |db| db.remove_seller(id)).await
+    }
+
+    /// Removes a seller, and leaves word for the operator until a seller is added.
+    pub async fn reject_seller(&self, id: i64) -> Result<()> {
+        self.write(move |db| {
+            db.run("INSERT OR REPLACE INTO meta VALUES ('seller_rejected', ?)", [db.now])?;
+            db.remove_seller(id)
+        })
+        .await
     }
 
     pub async fn set_cursor(&self, id: i64, feed: Feed, until: Timestamp) -> Result<()> {

@@ -25,6 +25,8 @@ pub struct Status {
     pub refused_by_reason: BTreeMap<String, u64>,
     /// When the last `platform`, `commerce`, `poll`, `deletion` and `refused` came.
     pub last: BTreeMap<String, Timestamp>,
+    pub seller_rejected_at: Option<Timestamp>,
+    pub created_at: Option<Timestamp>,
     pub erasures: u64,
     pub store_bytes: u64,
 }
@@ -60,6 +62,8 @@ impl Store {
                 refused: bins.values().sum(),
                 refused_by_reason: bins,
                 last: last.into_iter().collect(),
+                seller_rejected_at: db.meta("seller_rejected")?,
+                created_at: db.meta("created")?,
                 erasures: db.value("SELECT max(id) FROM erasures", [])?.unwrap_or(0),
                 store_bytes,
             })

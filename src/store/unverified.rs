@@ -1,5 +1,7 @@
 //! Refusals and held notifications, with all that it takes to verify them later.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use rusqlite::params;
 use serde::{Deserialize, Serialize};
@@ -13,6 +15,8 @@ use crate::{
 };
 
 pub(super) const HELD: &str = "held";
+/// How many older refusals a new one pushes out in one transaction.
+const EVICTIONS: usize = 4;
 /// What an entry of the index by users costs on the disk.
 const BYTES_PER_MENTION: usize = 32;
 
@@ -74,6 +78,8 @@ pub struct Kept {
     pub app: String,
     pub received: Received,
     pub named: Vec<Mention>,
+    /// Whether an erasure of those who are named takes it.
+    pub is_indexed: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -111,25 +117,41 @@ impl Store {
         replaces: Option<i64>,
     ) -> Result<()> {
         let content = kept.received.encode()?;
-        self.write(move |db| {
+        let (reason, size) = (refusal.reason.code(), size(&kept, &content));
+        // One large refusal can push out hundreds, which is too much for one transaction.
+        let has_room = move |db: &Db| -> Sql<bool> {
+            for _ in 0..EVICTIONS {
+                let oldest =
+                    db.value("SELECT min(seq) FROM unverified WHERE reason = ?", [reason])?;
+                match oldest {
+                    Some(seq) if !db.has_room(reason, size, bound)? => db.discard(seq)?,
+                    _ => return Ok(true),
+                };
+            }
+            Ok(false)
+        };
+        let it = Arc::new((kept, content, refusal));
+        let attempt = move |db: &Db, (kept, content, refusal): &(Kept, Vec<u8>, Refusal)| {
+            let is_kept = size <= bound.bytes && db.erased_among(&kept.named)?.is_empty();
+            if is_kept && !has_room(db)? {
+                return Ok(false);
+            }
             match replaces {
-                Some(seq) if !db.discard(seq)? => return Ok(()),
+                Some(seq) if !db.discard(seq)? => return Ok(true),
                 Some(_) => {}
-                None => db.tally("refused", kept.received.at)?,
+                None => db.tally("refused", kept.received.at, None)?,
             }
-            let reason = refusal.reason.code();
-            if size(&kept, &content) > bound.bytes || !db.erased_among(&kept.named)?.is_empty() {
-                return Ok(());
+            if is_kept {
+                db.keep(replaces, kept, content, (reason, refusal.detail.as_deref()), None)?;
             }
-            while !db.has_room(reason, size(&kept, &content), bound)?
-                && let Some(oldest) =
-                    db.value("SELECT min(seq) FROM unverified WHERE reason = ?", [reason])?
-            {
-                db.discard(oldest)?;
+            Ok(true)
+        };
+        for it in std::iter::repeat_n(it, bound.count.div_ceil(EVICTIONS) + 1) {
+            if self.write(move |db| attempt(db, &it)).await? {
+                break;
             }
-            db.keep(replaces, &kept, &content, (reason, refusal.detail.as_deref()), None)
-        })
-        .await
+        }
+        Ok(())
     }
 
     /// Holds a notification until its key comes. False if there is no room, since nothing held is
@@ -146,7 +168,7 @@ impl Store {
             let holds = db.has_room(HELD, size(&kept, &content), bound)?
                 && db.value("SELECT count(*) FROM unverified WHERE key_id = ?", [&key_id])?
                     < Some(per_key)
-                && db.erased_among(&kept.named)?.is_empty();
+                && (!kept.is_indexed || db.erased_among(&kept.named)?.is_empty());
             if holds {
                 db.keep(None, &kept, &content, (HELD, None), Some(&key_id))?;
             }
@@ -238,7 +260,10 @@ impl Db<'_> {
         (reason, detail): (&str, Option<&str>),
         key_id: Option<&str>,
     ) -> Sql<()> {
-        let seq = self.put_body(seq, content, &kept.named)?;
+        let seq = self.put_unindexed(seq, content, &kept.named)?;
+        if kept.is_indexed {
+            self.index(seq, &kept.named)?;
+        }
         let Received { way, at, .. } = kept.received;
         let row = params![seq, reason, detail, kept.app, way, key_id, at, size(kept, content)];
         self.run("INSERT INTO unverified VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row).map(drop)

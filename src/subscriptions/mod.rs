@@ -133,7 +133,7 @@ impl<'a> Parties<'a> {
         let mut last = None;
         for (index, (_, grant)) in self.sellers.iter().enumerate() {
             last = Some(call(grant).await.map(|value| (index, value)));
-            if !matches!(last, Some(Err(ebay::Error::Credential))) {
+            if !matches!(&last, Some(Err(error)) if error.may_be_the_sellers()) {
                 break;
             }
         }

@@ -18,8 +18,6 @@ impl Parties<'_> {
             let problem =
                 "`events` are SOAP notifications, which the app does not take; set `dev_id`";
             return plan.problems.extend(wants_events.then(|| self.line(None, problem)));
-        } else if !wants_events && wishes.application_url.is_none() && !plan.prune {
-            return;
         }
         let (seller, old) = match self
             .as_any_seller(async |it| self.ebay.application_preferences(it).await)
@@ -29,10 +27,13 @@ impl Parties<'_> {
             Some(Err(error)) => return plan.problems.push(self.line(None, error)),
             None => return plan.problems.extend(wants_events.then(|| self.line(None, NO_SELLER))),
         };
+        if !wants_events && wishes.application_url.is_none() && old.url.is_none() {
+            return;
+        }
         let new = self.application(&old, plan);
         if new.url.is_none() {
             let problem = "eBay has no URL for SOAP events; set `subscriptions.application_url`";
-            return plan.problems.extend(wants_events.then(|| self.line(None, problem)));
+            return plan.problems.push(self.line(None, problem));
         } else if new != old {
             let [before, after] = [&old, &new].map(describe);
             let changes = after.into_iter().filter(|line| !before.contains(line));
@@ -58,14 +59,15 @@ impl Parties<'_> {
             }
         }
         // A delivery URL may be another program's, which must not learn the token.
-        let is_ours =
-            |url: &str| app.platform.iter().any(|it| url.trim_end_matches('/').ends_with(&it.path));
+        let is_ours = |url: &str| {
+            let route = url.split('?').next().unwrap_or(url).trim_end_matches('/');
+            app.application_url().is_some_and(|ours| ours.trim_end_matches('/') == route)
+        };
         delivery_urls.extend(wishes.delivery_urls.iter().map(|(name, url)| {
             (name.clone(), (if is_ours(url) { app.with_url_token(url) } else { url.clone() }, true))
         }));
         Application {
-            url: (wishes.application_url.as_deref().map(|url| app.with_url_token(url)))
-                .or(old.url.clone()),
+            url: app.wished_url(old.url.as_deref()).or(old.url.clone()),
             enabled: true,
             alert_email: wishes.alert_email.clone().or(old.alert_email.clone()),
             payload_version: Some(wishes.payload_version.to_string()),

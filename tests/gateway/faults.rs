@@ -162,7 +162,7 @@ async fn two_gateways_outlive_the_quorum_leader_and_share_an_erasure() {
 async fn the_log_is_synced_before_the_200_is_written() {
     let mut site = Site::new();
     let trace =
-        "strace -f -D -y -s 3000 -o trace -e trace=pwrite64,fsync,fdatasync,write,writev,sendto";
+        "strace -f -D -y -s 5000 -o trace -e trace=pwrite64,fsync,fdatasync,write,writev,sendto";
     site.publish_to(format!("amqp://127.0.0.1:{}", free_port()));
     site.start_in(&trace.split(' ').collect::<Vec<_>>()).await;
     let mut ids = Vec::new();

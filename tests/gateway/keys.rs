@@ -97,3 +97,36 @@ async fn made_up_ids_spend_a_small_budget_and_push_nothing_out() {
     .await;
     assert!((20..=24).contains(&site.ebay.calls("made-up")), "{}", site.ebay.calls("made-up"));
 }
+
+#[tokio::test]
+async fn one_apps_broken_keyset_keeps_no_other_from_its_key() {
+    let mut site = Site::new();
+    let first = site.read("config.toml");
+    let broken = first.replace("apps.default", "apps.broken").replace(CERT_ID, "mistyped");
+    site.write(
+        "config.toml",
+        format!("{first}{broken}platform.enabled = false\ncommerce.path = '/broken'\n"),
+    );
+    site.start().await;
+    site.ebay.world().down = true;
+    for url in [site.url("/broken"), site.url("/broken"), site.url("/ebay/marketplace/deletion")] {
+        assert_eq!(site.post_to(&site.sign(&draft(DELETION)), &url).await, "202 held");
+    }
+    site.ebay.world().down = false;
+    site.until_status("held", 0).await;
+    assert_eq!(site.events().await.len(), 3);
+}
+
+#[tokio::test]
+async fn a_deletion_that_was_held_in_vain_can_be_erased_as_a_refusal() {
+    let mut site = Site::serving().await;
+    site.ebay.world().down = true;
+    assert_eq!(site.post(&site.sign(&deletion("leaver"))).await, "202 held");
+    site.stop().await;
+    site.database()
+        .execute("UPDATE unverified SET received_at = received_at - 8 * 86400000", [])
+        .unwrap();
+    site.start().await;
+    site.until_status("refused", 1).await;
+    assert_eq!(site.rows("erase leaver --yes").await[0]["unverified_erased"], 1);
+}

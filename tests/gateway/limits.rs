@@ -59,6 +59,10 @@ async fn stalled_uploads_cost_only_what_they_have_sent() {
         stalled.push(opened(site.port, upload(8_000_000) + "<a>").await);
     }
     let large = draft("ItemListed").with("Dishwasher", "x".repeat(2 << 20));
+    for _ in 0..3 {
+        let stranger = upload(8_000_000).replace(URL_TOKEN, "guess");
+        stalled.push(opened(site.port, stranger + &" ".repeat(2_700_000)).await);
+    }
     site.send(&large).await;
     stalled.push(opened(site.port, upload(8_000_000) + &" ".repeat(7_900_000)).await);
     // The upload's last bytes may still be on their way, and then a notification is the one that fits.
@@ -102,6 +106,8 @@ async fn junk_fills_only_its_own_bin_and_few_lines_of_the_log() {
     let kept = json!({"malformed": 20, "not_a_notification": 3, "soap_signature_wrong": 1});
     assert_eq!(site.status().await["refused_by_reason"], kept);
     assert_eq!(site.metric("baygate_refusals_total{reason=\"malformed\"}").await, 100.0);
+    site.post(&site.sign(&Draft::from_text(format!("<{}", "x ".repeat(32_500))))).await;
+    assert_eq!(site.status().await["refused_by_reason"]["malformed"], 1);
     let log = site.read("log");
     assert!(log.lines().count() < 25 && !log.contains(['\x1b']) && !log.contains("junk"), "{log}");
 }

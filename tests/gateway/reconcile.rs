@@ -46,9 +46,10 @@ async fn a_long_gap_is_read_in_windows_and_pages_and_a_failure_skips_none() {
     for n in 0..250 {
         site.ebay.sell_silently("a_seller", "a_buyer");
         site.ebay.world().market.sales[n].created_at -=
-            TimeDelta::days(if n < 20 { 80 - n as i64 } else { 0 });
+            TimeDelta::hours(if n < 20 { 715 - 30 * n as i64 } else { 0 });
     }
-    assert_eq!(published(&site, "--since 1y").await, 250);
+    site.run("reconcile --since 60d").await.ends(2, &["30 days"]);
+    assert_eq!(published(&site, "--since 30d").await, 250);
 
     let hour_ago = Utc::now() - TimeDelta::hours(1);
     site.database()
@@ -119,6 +120,7 @@ async fn one_sellers_failure_stops_no_other_and_an_erased_buyer_stays_erased() {
     );
     ran.ends(1, &["rejects the seller's token"]);
     assert_eq!(column(&site.rows("sellers list").await, "/name"), ["failing", "fine"]);
+    site.run("status").await.ends(1, &["rejected a seller's token", "reconcile --since"]);
     assert_eq!(site.events().await[1]["data"]["redacted"], true);
     until("no trace", async || !site.store_has("erased_buyer").await).await;
 

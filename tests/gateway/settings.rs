@@ -4,7 +4,8 @@ use crate::harness::*;
 
 #[tokio::test]
 async fn a_wrong_setting_stops_the_start_with_its_key_and_the_cure() {
-    let cases: [(&str, &str, &[&str]); 8] = [
+    let cases: [(&str, &str, &[&str]); 9] = [
+        ("admin.hosts", "console.example.com", &["admin.password"]),
         (
             "app.commerce.verification_token",
             "short-5ecret",

@@ -160,7 +160,7 @@ async fn apply_is_idle_the_second_time_and_removes_only_with_prune() {
     wish(
         &site,
         &format!(
-            "events = ['ItemSold', 'EBPClosedCase']\n{topics}delivery_urls = {{ mail = 'mailto:in@example.com', b = 'https://example.org/?a=1&b=<' }}\n\
+            "events = ['ItemSold', 'EBPClosedCase']\n{topics}delivery_urls = {{ mail = 'mailto:in@example.com', b = 'https://example.org/ebay/notify?a=1&b=<' }}\n\
          sellers.two = {{ events = ['ItemListed'], topics = [], deliver_to = ['mail', 'b'], external_user_data = 'R&D <2>' }}"
         ),
     );
@@ -186,7 +186,7 @@ async fn apply_is_idle_the_second_time_and_removes_only_with_prune() {
             ("mailto://ops@example.com", "1379")
         );
         assert_eq!(world.trading.delivery_urls["mail"][0], "mailto://in@example.com");
-        assert_eq!(world.trading.delivery_urls["b"][0], "https://example.org/?a=1&b=<");
+        assert_eq!(world.trading.delivery_urls["b"][0], "https://example.org/ebay/notify?a=1&b=<");
         assert_eq!(sellers["one"].external_user_data.as_deref(), Some("eBP notification"));
         assert_eq!(
             (sellers["two"].external_user_data.as_deref(), sellers["two"].deliver_to.as_deref()),
@@ -252,4 +252,23 @@ async fn apply_goes_on_after_a_failure_and_enables_what_is_marked_down() {
         .run("subscriptions apply --yes")
         .await
         .ends(1, &["195011", "give consent again"]);
+}
+
+#[tokio::test]
+async fn a_new_url_token_reaches_ebay_though_the_first_seller_fails_and_no_url_is_set() {
+    let mut site = Site::new();
+    for name in ["one", "two"] {
+        add_seller(&site, name).await;
+    }
+    site.set("app.subscriptions.events", "ItemSold").run("subscriptions apply --yes").await.ok();
+    site.ebay.world().failures = vec![("GetNotificationPreferences", 403)];
+    site.set("app.platform.url_token", "rotated").run("subscriptions apply --yes").await.ok();
+    assert_eq!(
+        site.ebay.world().trading.application["ApplicationURL"],
+        site.url("/ebay/notify/rotated")
+    );
+
+    site.write("config.toml", site.read("config.toml").replace("apps.default", "apps.shop"));
+    site.environment.clear();
+    site.run("token --write").await.ends(2, &["no app `default`"]);
 }

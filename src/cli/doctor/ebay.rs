@@ -85,7 +85,7 @@ pub async fn marks(ebay: &Client, store: Option<&Store>) -> Vec<Finding> {
     );
     for seller in sellers {
         let checked = application(ebay, &Grant::seller(seller.credential)).await;
-        let is_answered = !matches!(checked, Err(Error::Credential));
+        let is_answered = !checked.as_ref().is_err_and(Error::may_be_the_sellers);
         finding = checked.unwrap_or_else(|error| unanswered(&error));
         if is_answered {
             break;
@@ -125,8 +125,7 @@ async fn application(ebay: &Client, seller: &Grant) -> Result<Finding, Error> {
     // Usage has a small quota, and eBay may retire it.
     let usage = ebay.usage(seller, Timestamp(Default::default())).await;
     let is_down = usage.is_ok_and(|it| it.marks.last().is_some_and(|mark| mark.down));
-    let wished =
-        ebay.app.subscriptions.application_url.as_ref().map(|url| ebay.app.with_url_token(url));
+    let wished = ebay.app.wished_url(it.url.as_deref());
     Ok(match &it.url {
         None => warn("eBay has no ApplicationURL yet", "Run `baygate subscriptions apply`."),
         Some(_) if is_down => fail("eBay has marked the application down", APPLY),

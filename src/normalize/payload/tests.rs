@@ -99,7 +99,7 @@ fn tells(value: &Value, node: &Node) -> bool {
             return text == node.text && node.attributes.is_empty() && node.children.is_empty();
         }
     };
-    let mut left: HashMap<&str, std::collections::VecDeque<&Value>> = HashMap::new();
+    let mut left: HashMap<&str, std::collections::VecDeque<&Value>> = HashMap::default();
     for (key, value) in map {
         let values = value.as_array().map_or(vec![value], |it| it.iter().collect());
         left.insert(key, values.into());
