@@ -13,7 +13,9 @@ use crate::{
 /// 500 a second.
 const PACE: Option<Duration> = Some(Duration::from_millis(2));
 /// The stored events that a chore works on.
-const CHORE: usize = 30_000;
+const CHORE: usize = 20_000;
+/// The requests of one run with the broker down.
+const STEP: usize = 20_000;
 
 fn mixed() -> [Draft; 4] {
     [traffic::sale(), traffic::deletion(), draft("ItemRevised"), draft("NEW_MESSAGE")]
@@ -67,26 +69,43 @@ async fn beside(chore: &str) -> Runs {
     times
 }
 
-pub async fn backlog() {
-    const STEP: usize = 20_000;
+fn without_broker() -> Site {
     let mut site = Site::new();
     site.publish_to(format!("amqp://127.0.0.1:{}", free_port()));
+    site
+}
+
+/// Answers a second.
+async fn intake(site: &Site, drafts: &[Draft]) -> f64 {
+    let (batch, start) = (requests(site, drafts, STEP), Instant::now());
+    send(site.port, &batch, None).await;
+    STEP as f64 / start.elapsed().as_secs_f64()
+}
+
+pub async fn backlog() {
+    let mut site = without_broker();
     let drafts = [draft(SALE).with("a_buyer", "buyer_@ID@").with("YnV5ZXIt", "@ID@")];
     let (mut server, mut count) = (Server::baygate(&site).await, 0);
     table(&[
         "backlog of sales",
         "intake, events/s",
+        "with an empty store",
         "peak MB",
         "first answer after kill -9, ms",
         "bytes on disk for each",
     ]);
-    for goal in [0, 100_000, 1_000_000] {
-        let (mut rates, mut starts) = (Runs::default(), Runs::default());
-        while rates.0.len() < RUNS {
-            let (batch, is_measured) = (requests(&site, &drafts, STEP), count >= goal);
-            let start = Instant::now();
-            send(site.port, &batch, None).await;
-            rates.0.extend(is_measured.then_some(STEP as f64 / start.elapsed().as_secs_f64()));
+    for goal in [100_000, 1_000_000] {
+        let [mut rates, mut empty, mut starts]: [Runs; 3] = Default::default();
+        while count < goal {
+            intake(&site, &drafts).await;
+            count += STEP;
+        }
+        // In turns, since a shared machine's speed drifts.
+        for _ in 0..RUNS {
+            let other = without_broker();
+            let _server = Server::baygate(&other).await;
+            empty.0.push(intake(&other, &drafts).await);
+            rates.0.push(intake(&site, &drafts).await);
             count += STEP;
         }
         let memory = server.peak_megabytes();
@@ -100,7 +119,7 @@ pub async fn backlog() {
             count += 1;
         }
         let bytes = site.status().await["store_bytes"].as_f64().unwrap() / count as f64;
-        println!("| {goal} | {rates} | {memory:.0} | {starts} | {bytes:.0} |");
+        println!("| {goal} | {rates} | {empty} | {memory:.0} | {starts} | {bytes:.0} |");
     }
     queries(&site, "waiting").await;
 
@@ -162,8 +181,13 @@ async fn queries(site: &Site, state: &str) {
             println!("| {name} | {times} |");
         }
     };
-    let traffic = requests(site, &[draft(SALE)], 1500);
-    let (times, ()) = tokio::join!(send(site.port, &traffic, PACE), asking);
+    let traffic = requests(site, &[draft(SALE)], 4000);
+    let (quiet, traffic) = traffic.split_at(2500);
+    println!(
+        "| p99 of intake at 500/s before | {:.0} |",
+        send(site.port, quiet, PACE).await.quantile(0.99)
+    );
+    let (times, ()) = tokio::join!(send(site.port, traffic, PACE), asking);
     println!("| p99 of intake at 500/s meanwhile | {:.0} |", times.quantile(0.99));
 }
 
