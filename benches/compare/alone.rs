@@ -142,8 +142,6 @@ async fn queries(site: &Site, state: &str) {
     let queries = [
         ("`status`", "status".to_owned()),
         ("`events list`", "events list".to_owned()),
-        ("`events list` of a type that never came", "events list --type ebay.offer.#".to_owned()),
-        ("`events list` of a state that none has", "events list --state unwanted".to_owned()),
         (
             "`events list --since` with nothing that new",
             "events list --since 2100-01-01".to_owned(),
@@ -158,7 +156,18 @@ async fn queries(site: &Site, state: &str) {
         ("console: search by id", format!("/events?q={id}")),
         ("console: search for the seller of all", "/events?q=a_seller".to_owned()),
     ];
+    let scans = [
+        ("`events list` of a type that never came", "events list --type ebay.offer.#".to_owned()),
+        ("`events list` of a state that none has", "events list --state unwanted".to_owned()),
+    ];
     table(&[&format!("with a million events {state}"), "ms"]);
+    for (group, queries) in [("nothing", &[][..]), ("those", &queries), ("those two", &scans)] {
+        let p99 = beside_queries(site, queries).await.quantile(0.99);
+        println!("| p99 of intake at 500/s, beside {group} | {p99:.0} |");
+    }
+}
+
+async fn beside_queries(site: &Site, queries: &[(&str, String)]) -> Runs {
     let asking = async {
         for (name, query) in queries {
             let mut times = Runs::default();
@@ -167,28 +176,22 @@ async fn queries(site: &Site, state: &str) {
                 match query.starts_with('/') {
                     true => drop(
                         client()
-                            .get(site.admin(&query))
+                            .get(site.admin(query))
                             .send()
                             .await
                             .unwrap()
                             .error_for_status()
                             .unwrap(),
                     ),
-                    false => assert!(!site.run(&query).await.err.contains("error")),
+                    false => assert!(!site.run(query).await.err.contains("error")),
                 }
                 times.0.push(start.elapsed().as_secs_f64() * 1000.0);
             }
             println!("| {name} | {times} |");
         }
     };
-    let traffic = requests(site, &[draft(SALE)], 4000);
-    let (quiet, traffic) = traffic.split_at(2500);
-    println!(
-        "| p99 of intake at 500/s before | {:.0} |",
-        send(site.port, quiet, PACE).await.quantile(0.99)
-    );
-    let (times, ()) = tokio::join!(send(site.port, traffic, PACE), asking);
-    println!("| p99 of intake at 500/s meanwhile | {:.0} |", times.quantile(0.99));
+    let traffic = requests(site, &[draft(SALE)], 1500);
+    tokio::join!(send(site.port, &traffic, PACE), asking).0
 }
 
 pub async fn sizes() {
