@@ -116,7 +116,7 @@ fn the_asyncapi_document_is_fresh() {
             "messages": {"event": {
                 "description": "The AMQP `message_id` is the event's `id`, and the AMQP `type` its `type`.",
                 "headers": {"type": "object", "properties": {
-                    "x-baygate-replay": {"type": "integer", "description": "Only on a replay: the how-manyth it is."},
+                    "x-baygate-replay": {"type": "integer", "description": "Only on a replay: 1 for the first, 2 for the second, and so on."},
                 }},
                 "payload": {"$ref": "./event.schema.json"},
             }},

@@ -75,40 +75,28 @@ pub fn in_event(event: &Event) -> Vec<Mention> {
 
 /// Whether eBay's schemas, or ours, keep a user's identifier under this name.
 fn names_user(key: &str) -> bool {
-    const ENDINGS: [&str; 24] = [
-        "userid",
-        "username",
-        "eiastoken",
-        "eias",
-        "user_id",
-        "eias_token",
-        "user",
-        "sender",
-        "senderid",
-        "recipient",
-        "recipientid",
-        "sendtoname",
-        "otherpartyid",
-        "payer",
-        "payee",
-        "buyer",
-        "buyerid",
-        "buyername",
-        "seller",
-        "sellerid",
-        "bidder",
-        "bidderid",
-        "loginname",
-        "externaluserdata",
-    ];
-    // This is asked of every field of every event, so the last letters decide most cases at once.
-    let Some(last) =
-        key.as_bytes().last_chunk::<2>().map(|it| it.map(|byte| byte.to_ascii_lowercase()))
-    else {
-        return false;
-    };
+    // This is asked of every field of every event, so the last letter decides most cases at once.
     let key = key.as_bytes();
-    ENDINGS.iter().filter(|ending| ending.as_bytes().ends_with(&last)).any(|ending| {
+    let endings: &[&str] = match key.last().map(u8::to_ascii_lowercase) {
+        Some(b'a') => &["externaluserdata"],
+        Some(b'd') => &[
+            "userid",
+            "user_id",
+            "senderid",
+            "recipientid",
+            "otherpartyid",
+            "buyerid",
+            "sellerid",
+            "bidderid",
+        ],
+        Some(b'e') => &["username", "sendtoname", "buyername", "loginname", "payee"],
+        Some(b'n') => &["eiastoken", "eias_token"],
+        Some(b'r') => &["user", "sender", "payer", "buyer", "seller", "bidder"],
+        Some(b's') => &["eias"],
+        Some(b't') => &["recipient"],
+        _ => &[],
+    };
+    endings.iter().any(|ending| {
         let start = key.len().checked_sub(ending.len());
         start.is_some_and(|start| key[start..].eq_ignore_ascii_case(ending.as_bytes()))
     })

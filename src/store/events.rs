@@ -4,7 +4,7 @@ use rusqlite::params;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Db, Result, Sql, Store, unreadable};
+use super::{Db, Fact, Result, Sql, Store, unreadable};
 use crate::{
     catalogue::{ACCOUNT_DELETED, AUTHORIZATION_REVOKED},
     event::{Environment, Event, Protocol, Timestamp},
@@ -53,13 +53,6 @@ impl State {
     }
 }
 
-/// Something that an event tells: a hash of what it is about, and one of what it says about that.
-#[derive(Clone, Copy, Debug)]
-pub struct Fact {
-    pub about: i64,
-    pub value: i64,
-}
-
 /// An event in the form in which it is stored. It is made outside the writer's thread.
 pub struct Record {
     id: Uuid,
@@ -95,11 +88,17 @@ impl Record {
             facts,
         })
     }
+
+    /// Whether it is an event only if its facts are news.
+    fn is_doubtful(&self) -> bool {
+        self.protocol == Protocol::Poll && !self.facts.is_empty()
+    }
 }
 
 impl Store {
     /// Stores an event unless its id is known, or it was polled and tells nothing new.
     pub async fn insert(&self, record: Record) -> Result<Stored> {
+        while record.is_doubtful() && !self.write(|db| db.catch_up()).await? {}
         let stored = self.write(|db| db.insert(record)).await?;
         self.0.owed.notify_one();
         Ok(stored)
@@ -129,9 +128,10 @@ impl Db<'_> {
     }
 
     fn insert(&self, mut it: Record) -> Sql<Stored> {
-        let is_polled = it.protocol == Protocol::Poll && !it.facts.is_empty();
-        if self.knows(it.id)? || (!self.learn(&it.facts)? && is_polled) {
+        if self.knows(it.id)? || (it.is_doubtful() && !self.learn(&it.facts)?) {
             return Ok(Stored::Duplicate(it.id));
+        } else if !it.is_doubtful() {
+            self.note(&it.facts)?;
         }
         let mut erased = Vec::new();
         let seq = if it.kind == ACCOUNT_DELETED {
@@ -167,14 +167,6 @@ impl Db<'_> {
         )?;
         self.tally(it.protocol.as_str(), it.received_at, Some(seq))?;
         Ok(Stored::New(it.id))
-    }
-
-    /// Whether any of the facts is news.
-    fn learn(&self, facts: &[Fact]) -> Sql<bool> {
-        let sql = "INSERT INTO facts VALUES (?1, ?2, ?3)
-                   ON CONFLICT DO UPDATE SET value = ?2, at = ?3 WHERE value != ?2";
-        let changes = facts.iter().map(|it| self.run(sql, params![it.about, it.value, self.now]));
-        Ok(changes.sum::<Sql<usize>>()? > 0)
     }
 
     pub(super) fn tally(&self, what: &str, at: Timestamp, seq: Option<i64>) -> Sql<()> {

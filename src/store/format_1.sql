@@ -101,6 +101,8 @@ CREATE TABLE sellers (
 
 -- What consumers have been told, so that polling does not tell it again.
 CREATE TABLE facts (hash INTEGER PRIMARY KEY, value INTEGER NOT NULL, at INTEGER NOT NULL) STRICT;
+-- Facts that no poll has asked for yet, in the order in which they were told.
+CREATE TABLE unlearned (id INTEGER PRIMARY KEY, hash INTEGER NOT NULL, value INTEGER NOT NULL, at INTEGER NOT NULL) STRICT;
 
 -- Arrivals in each hour: by protocol, and apart from that 'deletion' and 'refused'.
 CREATE TABLE tallies (what TEXT, hour INTEGER, count INTEGER NOT NULL, last_at INTEGER NOT NULL,

@@ -12,6 +12,7 @@ mod bodies;
 mod checkpoint;
 mod erasure;
 mod events;
+mod facts;
 mod file;
 mod keys;
 mod outbox;
@@ -39,7 +40,8 @@ use tokio::sync::{Notify, Semaphore};
 use self::writer::Writer;
 pub use self::{
     erasure::{Cause, Erasure},
-    events::{Fact, Record, State, Stored},
+    events::{Record, State, Stored},
+    facts::Fact,
     outbox::{Outcome, Outgoing, Route},
     query::{EventDetail, EventRow, Filter, Page},
     sellers::{Feed, Seller},

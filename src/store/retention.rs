@@ -28,6 +28,7 @@ impl Store {
         for (table, key, age) in [
             ("tombstones", "hash", MEMORY),
             ("facts", "hash", FACTS),
+            ("unlearned", "id", FACTS),
             ("unshared", "erasure", MEMORY),
         ] {
             let mut from = Some(i64::MIN);

@@ -1,0 +1,45 @@
+//! What consumers have been told, so that polling does not tell it again.
+//!
+//! Only a poll asks. So a notification's facts are merely appended to `unlearned`, where they cost
+//! intake no page of an index, and move to `facts` when a poll comes.
+
+use rusqlite::params;
+
+use super::{CHUNK, Db, Sql};
+
+/// Something that an event tells: a hash of what it is about, and one of what it says about that.
+#[derive(Clone, Copy, Debug)]
+pub struct Fact {
+    pub about: i64,
+    pub value: i64,
+}
+
+const LEARN: &str = "INSERT INTO facts VALUES (?1, ?2, ?3)
+                     ON CONFLICT DO UPDATE SET value = ?2, at = ?3 WHERE value != ?2";
+
+impl Db<'_> {
+    pub(super) fn note(&self, facts: &[Fact]) -> Sql<()> {
+        let sql = "INSERT INTO unlearned (hash, value, at) VALUES (?, ?, ?)";
+        facts
+            .iter()
+            .try_for_each(|it| self.run(sql, params![it.about, it.value, self.now]).map(drop))
+    }
+
+    /// Learns a chunk of what has been noted, the oldest first. True when nothing is left.
+    pub(super) fn catch_up(&self) -> Sql<bool> {
+        let sql = "SELECT id, hash, value, at FROM unlearned ORDER BY id LIMIT ?";
+        let noted = self.rows(sql, [CHUNK], |row| <(i64, i64, i64, i64)>::try_from(row))?;
+        for &(id, hash, value, at) in &noted {
+            self.run(LEARN, [hash, value, at])?;
+            self.run("DELETE FROM unlearned WHERE id = ?", [id])?;
+        }
+        Ok(noted.len() < CHUNK)
+    }
+
+    /// Whether any of the facts is news. The caller has just caught up, so little is left to do.
+    pub(super) fn learn(&self, facts: &[Fact]) -> Sql<bool> {
+        while !self.catch_up()? {}
+        let changes = facts.iter().map(|it| self.run(LEARN, params![it.about, it.value, self.now]));
+        Ok(changes.sum::<Sql<usize>>()? > 0)
+    }
+}
