@@ -1,4 +1,4 @@
-//! The table that holds every personal byte, and its index by the users who are named.
+//! The table that holds every personal byte.
 //!
 //! `secure_delete` overwrites a deleted row, but not the copies that SQLite leaves behind when it
 //! moves rows between the pages of a tree. It never moves overflow pages in that way. So each row
@@ -37,11 +37,6 @@ impl Db<'_> {
         self.index(seq, named).map(|()| seq)
     }
 
-    pub(super) fn index(&self, seq: i64, named: &[Mention]) -> Sql<()> {
-        let sql = "INSERT OR IGNORE INTO mentions VALUES (?, ?)";
-        named.iter().try_for_each(|mention| self.run(sql, params![mention, seq]).map(drop))
-    }
-
     pub(super) fn body(&self, seq: i64) -> Sql<Option<Vec<u8>>> {
         self.value("SELECT content FROM bodies WHERE seq = ?", [seq])
     }
@@ -54,7 +49,7 @@ impl Db<'_> {
 
     pub(super) fn drop_body(&self, seq: i64) -> Sql<()> {
         for mention in self.named_in(seq)? {
-            self.run("DELETE FROM mentions WHERE hash = ? AND seq = ?", params![mention, seq])?;
+            self.unindex(seq, mention)?;
         }
         self.drop_unindexed(seq)
     }

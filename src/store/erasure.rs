@@ -176,10 +176,7 @@ impl Db<'_> {
     /// What comes after `last_seq` meets the tombstones, so no flood can keep a sweep from ending.
     fn next_naming(&self, user: &[Mention], last_seq: i64) -> Sql<Option<(Mention, i64)>> {
         for &mention in user.iter().chain([&Mention::ANYONE]) {
-            if let Some(seq) = self.value(
-                "SELECT seq FROM mentions WHERE hash = ? AND seq <= ? LIMIT 1",
-                params![mention, last_seq],
-            )? {
+            if let Some(seq) = self.naming(mention, last_seq)? {
                 return Ok(Some((mention, seq)));
             }
         }
@@ -202,7 +199,7 @@ impl Db<'_> {
             };
             let count = self.erase_body(seq, &user)?;
             self.run(&format!("UPDATE erasures SET {count} = {count} + 1 WHERE id = ?"), [id])?;
-            self.run("DELETE FROM mentions WHERE hash = ? AND seq = ?", params![mention, seq])?;
+            self.unindex(seq, mention)?;
             self.want_scrub()?;
         }
         Ok(false)

@@ -11,7 +11,8 @@ CREATE TABLE bodies (
     mentions BLOB NOT NULL,
     content BLOB NOT NULL
 ) STRICT;
-CREATE TABLE mentions (hash INTEGER, seq INTEGER, PRIMARY KEY (hash, seq)) STRICT, WITHOUT ROWID;
+-- `old` is the generation, 0 or 1.
+CREATE TABLE mentions (old INTEGER, hash INTEGER, seq INTEGER, PRIMARY KEY (old, hash, seq)) STRICT, WITHOUT ROWID;
 
 -- Where an app's events go, also once the settings no longer have the app.
 CREATE TABLE apps (name TEXT, environment TEXT, exchange TEXT NOT NULL,

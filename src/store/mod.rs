@@ -15,6 +15,7 @@ mod events;
 mod facts;
 mod file;
 mod keys;
+mod mentions;
 mod outbox;
 mod query;
 mod retention;

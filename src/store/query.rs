@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde_json::Value;
 use uuid::Uuid;
 
-use super::{Db, MEMORY, Result, Sql, State, Store, unreadable};
+use super::{Db, MEMORY, Result, Sql, State, Store, mentions::GENERATIONS, unreadable};
 use crate::{
     document::json,
     event::{Environment, Timestamp},
@@ -127,10 +127,13 @@ impl Clause {
 
     /// The events that name a user, in either environment. The mention can be of millions, so this
     /// is a subquery that yields them in order and can be left early.
-    fn naming(&mut self, user: &str) -> [String; 2] {
-        [Environment::Production, Environment::Sandbox].map(|world| {
-            let hash = self.bind([Mention::of(world, user)]);
-            format!("(SELECT seq FROM mentions WHERE hash = {hash}) CROSS JOIN events USING (seq)")
+    fn naming(&mut self, user: &str) -> impl Iterator<Item = String> + use<> {
+        let worlds = [Environment::Production, Environment::Sandbox];
+        worlds.map(|world| self.bind([Mention::of(world, user)])).into_iter().flat_map(|hash| {
+            GENERATIONS.map(|old| {
+                let seqs = format!("SELECT seq FROM mentions WHERE old = {old} AND hash = {hash}");
+                format!("({seqs}) CROSS JOIN events USING (seq)")
+            })
         })
     }
 }

@@ -154,7 +154,7 @@ impl Db<'_> {
     /// A revocation may be another application's, replayed. So it only has the tokens tried.
     pub(super) fn doubt_sellers(&self, named: &[privacy::Mention]) -> Sql<()> {
         let sql = "UPDATE sellers SET check_due = 1
-                   WHERE EXISTS (SELECT 1 FROM mentions WHERE hash = ? AND seq = sellers.seq)";
+                   WHERE EXISTS (SELECT 1 FROM mentions WHERE old IN (0, 1) AND hash = ? AND seq = sellers.seq)";
         named.iter().try_for_each(|mention| self.run(sql, [mention]).map(drop))
     }
 }

@@ -41,6 +41,18 @@ async fn each_step_of_an_order_is_told_once_though_its_id_changes() {
 }
 
 #[tokio::test]
+async fn a_poll_knows_all_that_was_told_since_the_last_one() {
+    let site = polled_site(&["a_seller"]).await;
+    for n in 0..250 {
+        let id = site.ebay.sell_silently("a_seller", "a_buyer");
+        if n != 120 {
+            site.send(&draft(SALE).with("@ID@", id)).await;
+        }
+    }
+    assert_eq!(published(&site, "").await, 1);
+}
+
+#[tokio::test]
 async fn a_long_gap_is_read_in_windows_and_pages_and_a_failure_skips_none() {
     let site = polled_site(&["a_seller"]).await;
     for n in 0..250 {
