@@ -155,13 +155,13 @@ async fn queries(site: &Site, state: &str) {
         ("console: overview", "/".to_owned()),
         ("console: search by id", format!("/events?q={id}")),
         ("console: search for the seller of all", "/events?q=a_seller".to_owned()),
-    ];
-    let scans = [
-        ("`events list` of a type that never came", "events list --type ebay.offer.#".to_owned()),
-        ("`events list` of a state that none has", "events list --state unwanted".to_owned()),
+        ("`events list`, a type that never came", "events list --type ebay.offer.#".to_owned()),
+        ("`events list`, every type", "events list --type ebay.#".to_owned()),
+        ("`events list`, a state that none has", "events list --state unwanted".to_owned()),
+        ("`events list`, the state of all", format!("events list --state {state}")),
     ];
     table(&[&format!("with a million events {state}"), "ms"]);
-    for (group, queries) in [("nothing", &[][..]), ("those", &queries), ("those two", &scans)] {
+    for (group, queries) in [("nothing", &[][..]), ("those", &queries)] {
         let p99 = beside_queries(site, queries).await.quantile(0.99);
         println!("| p99 of intake at 500/s, beside {group} | {p99:.0} |");
     }

@@ -36,7 +36,8 @@ CREATE TABLE events (
     -- Why it has no body any more: 'erased' or 'expired'.
     gone TEXT
 ) STRICT;
-CREATE INDEX events_owed ON events (state) WHERE settled_at IS NULL;
+CREATE INDEX events_state ON events (state);
+CREATE INDEX events_type ON events (type);
 CREATE INDEX events_unrouted ON events (app, environment, type) WHERE state = 'unrouted';
 CREATE INDEX events_kept ON events (settled_at) WHERE settled_at IS NOT NULL AND gone IS NULL;
 CREATE INDEX events_gone ON events (settled_at) WHERE gone IS NOT NULL;

@@ -73,7 +73,7 @@ impl Store {
     /// Up to `limit` waiting events in the order of arrival, then replays.
     pub async fn waiting(&self, limit: usize) -> Result<Vec<Outgoing>> {
         self.batch(move |db| {
-            let sql = "SELECT seq FROM events WHERE settled_at IS NULL AND state = ? ORDER BY seq LIMIT ?";
+            let sql = "SELECT seq FROM events WHERE state = ? ORDER BY seq LIMIT ?";
             let mut seqs = db.column(sql, params![State::Waiting, limit])?;
             seqs.extend(db.column::<i64>(sql, params![State::Replaying, limit - seqs.len()])?);
             Ok(seqs)

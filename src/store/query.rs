@@ -139,6 +139,20 @@ impl Clause {
 }
 
 impl Filter {
+    /// The index that is likely to lead to the fewest rows. SQLite has no statistics to choose by.
+    fn index(&self) -> &'static str {
+        let has_type = !self.types.is_empty();
+        match self.states[..] {
+            _ if !self.ids.is_empty() => "",
+            _ if self.subject.is_some() => "INDEXED BY events_subject",
+            [_, ..] if !has_type || !self.states.contains(&State::Delivered) => {
+                "INDEXED BY events_state"
+            }
+            _ if has_type => "INDEXED BY events_type",
+            _ => "NOT INDEXED",
+        }
+    }
+
     /// Selects from the events that pass, with one arm for each index that can lead to them.
     fn select<T>(
         &self,
@@ -157,9 +171,6 @@ impl Filter {
         it.and("received_at < ?", self.until);
         it.and("app = ?", self.app.clone());
         it.and("subject = ?", self.subject.clone());
-        if !self.states.is_empty() && !self.states.iter().any(|state| state.is_settled()) {
-            it.terms.push("settled_at IS NULL".to_owned());
-        }
         let mut arms = Vec::new();
         if let Some(text) = self.search.as_ref().or(self.user.as_ref()) {
             arms.extend(it.naming(text).map(|source| format!("{source} WHERE")));
@@ -168,10 +179,10 @@ impl Filter {
             let id = it.bind([text.parse().ok().map(Uuid::into_bytes)]);
             let subject = it.bind([text.clone()]);
             arms.push(format!("events WHERE id = {id} AND"));
-            arms.push(format!("events WHERE subject = {subject} AND"));
+            arms.push(format!("events INDEXED BY events_subject WHERE subject = {subject} AND"));
         }
         if arms.is_empty() {
-            arms.push("events WHERE".to_owned());
+            arms.push(format!("events {} WHERE", self.index()));
         }
         let terms = it.terms.join(" AND ");
         let arms: Vec<_> =

@@ -43,22 +43,29 @@ impl Store {
     pub async fn status(&self) -> Result<Status> {
         let (serving, store_bytes) = (self.is_served(), self.bytes());
         self.read(move |db| {
-            let bins = db.rows("SELECT reason, count FROM bins WHERE count > 0", [], |row| row.try_into())?;
+            let bins = db
+                .rows("SELECT reason, count FROM bins WHERE count > 0", [], |row| row.try_into())?;
             let mut bins: BTreeMap<String, u64> = bins.into_iter().collect();
-            let last = db.rows("SELECT what, max(last_at) FROM tallies GROUP BY what", [], |row| row.try_into())?;
+            let last =
+                db.rows("SELECT what, max(last_at) FROM tallies GROUP BY what", [], |row| {
+                    row.try_into()
+                })?;
             Ok(Status {
                 serving,
                 broker: db.meta("broker")?.filter(|_| serving),
                 broker_up: serving && db.meta("broker_up")? == Some(true),
                 backlog: db.count(State::Waiting)? + db.count(State::Replaying)?,
                 backlog_since: db.value(
-                    "SELECT received_at FROM events WHERE settled_at IS NULL AND state = 'waiting' ORDER BY seq",
+                    "SELECT received_at FROM events WHERE state = 'waiting' ORDER BY seq",
                     [],
                 )?,
                 unrouted: db.count(State::Unrouted)?,
                 set_aside: db.count(State::SetAside)?,
                 held: bins.remove(HELD).unwrap_or(0),
-                held_since: db.value("SELECT received_at FROM unverified WHERE reason = ? ORDER BY seq", [HELD])?,
+                held_since: db.value(
+                    "SELECT received_at FROM unverified WHERE reason = ? ORDER BY seq",
+                    [HELD],
+                )?,
                 refused: bins.values().sum(),
                 refused_by_reason: bins,
                 last: last.into_iter().collect(),
@@ -115,7 +122,7 @@ impl Store {
 
 impl Db<'_> {
     fn count(&self, state: State) -> Sql<u64> {
-        let sql = "SELECT count(*) FROM events INDEXED BY events_owed WHERE settled_at IS NULL AND state = ?";
+        let sql = "SELECT count(*) FROM events INDEXED BY events_state WHERE state = ?";
         Ok(self.value(sql, [state])?.unwrap_or(0))
     }
 }
