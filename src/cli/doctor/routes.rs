@@ -124,8 +124,10 @@ async fn exposure(url: &Url, is_simulated: bool) -> Vec<Finding> {
     )
     .await;
     if let Some(address) = found.into_iter().flatten().flatten().find(|it| is_private(it.ip())) {
-        let text =
-            format!("{host} is the private address {}, which eBay cannot reach", address.ip());
+        let text = format!(
+            "the URL leads to the private address {}, which eBay cannot reach",
+            address.ip()
+        );
         findings.push(fail(text, "Use a name with a public address. If only this network sees it so, run doctor from outside."));
     }
     findings
