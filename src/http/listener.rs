@@ -2,7 +2,7 @@
 
 use std::{convert::Infallible, io, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
 
-use hyper::{server::conn::http1, service::service_fn};
+use hyper::{body::Body, server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
@@ -12,7 +12,7 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::{Acceptor, Request, Response};
+use super::{Acceptor, Request, Response, with_header};
 use crate::config::Limits;
 
 /// A connection is then closed between two requests. This also ends one that never reads.
@@ -95,9 +95,17 @@ async fn converse<F: Future<Output = Response>>(
     stop: CancellationToken,
     handle: impl Fn(Request) -> F,
 ) {
-    let service = service_fn(|request| {
-        let response = handle(request);
-        async { Ok::<_, Infallible>(response.await) }
+    let service = service_fn(|request: Request| {
+        let (has_body, response) = (!request.body().is_end_stream(), handle(request));
+        async move {
+            let response = response.await;
+            // A refusal may leave the body unread, which ends the connection. A sender that is not
+            // told so would lose its next notification there.
+            Ok::<_, Infallible>(match has_body && response.status().as_u16() >= 400 {
+                true => with_header(response, "connection", "close"),
+                false => response,
+            })
+        }
     });
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())

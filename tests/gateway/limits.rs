@@ -111,3 +111,12 @@ async fn junk_fills_only_its_own_bin_and_few_lines_of_the_log() {
     let log = site.read("log");
     assert!(log.lines().count() < 25 && !log.contains(['\x1b']) && !log.contains("junk"), "{log}");
 }
+
+#[tokio::test]
+async fn an_answer_that_leaves_a_body_unread_says_that_the_connection_ends() {
+    let site = Site::serving().await;
+    for (path, status) in [("/ebay/marketplace/deletion", "413"), ("/elsewhere", "404")] {
+        let begun = format!("POST {path} HTTP/1.1\r\ncontent-length: 2000000\r\n\r\n{{");
+        assert_says(&heard(opened(site.port, begun).await).await, &[status, "connection: close"]);
+    }
+}
