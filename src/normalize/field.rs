@@ -33,11 +33,11 @@ impl<'a> Field<'a> {
         let Some(Value::Object(map)) = self.first() else {
             return Self::ABSENT;
         };
-        // A miss has to go through all keys anyway, and for so few that is quicker than hashing.
-        let mut alike = map.iter().filter(|(key, _)| key.eq_ignore_ascii_case(name)).peekable();
-        let first = alike.peek().copied();
-        let entry = alike.find(|(key, _)| *key == name).or(first);
-        entry.map_or(Self::ABSENT, |(_, value)| Self::of(value))
+        let value = map.get(name).or_else(|| {
+            let mut entries = map.iter();
+            entries.find_map(|(key, value)| key.eq_ignore_ascii_case(name).then_some(value))
+        });
+        value.map_or(Self::ABSENT, Self::of)
     }
 
     fn first(self) -> Option<&'a Value> {
