@@ -1,5 +1,7 @@
 //! Taking events in.
 
+use std::ops::ControlFlow::{self, Break, Continue};
+
 use rusqlite::params;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -88,18 +90,17 @@ impl Record {
             facts,
         })
     }
-
-    /// Whether it is an event only if its facts are news.
-    fn is_doubtful(&self) -> bool {
-        self.protocol == Protocol::Poll && !self.facts.is_empty()
-    }
 }
 
 impl Store {
     /// Stores an event unless its id is known, or it was polled and tells nothing new.
-    pub async fn insert(&self, record: Record) -> Result<Stored> {
-        while record.is_doubtful() && !self.write(|db| db.catch_up()).await? {}
-        let stored = self.write(|db| db.insert(record)).await?;
+    pub async fn insert(&self, mut record: Record) -> Result<Stored> {
+        let stored = loop {
+            match self.write(|db| db.insert(record)).await? {
+                Break(stored) => break stored,
+                Continue(again) => record = again,
+            }
+        };
         self.0.owed.notify_one();
         Ok(stored)
     }
@@ -127,11 +128,16 @@ impl Db<'_> {
         Ok(self.value::<i64>("SELECT seq FROM events WHERE id = ?", [id.as_bytes()])?.is_some())
     }
 
-    fn insert(&self, mut it: Record) -> Sql<Stored> {
-        if self.knows(it.id)? || (it.is_doubtful() && !self.learn(&it.facts)?) {
-            return Ok(Stored::Duplicate(it.id));
-        } else if !it.is_doubtful() {
+    /// Hands a polled record back while there are facts to catch up on first.
+    fn insert(&self, mut it: Record) -> Sql<ControlFlow<Stored, Record>> {
+        if self.knows(it.id)? {
+            return Ok(Break(Stored::Duplicate(it.id)));
+        } else if it.protocol != Protocol::Poll || it.facts.is_empty() {
             self.note(&it.facts)?;
+        } else if !self.catch_up()? {
+            return Ok(Continue(it));
+        } else if !self.learn(&it.facts)? {
+            return Ok(Break(Stored::Duplicate(it.id)));
         }
         let mut erased = Vec::new();
         let seq = if it.kind == ACCOUNT_DELETED {
@@ -166,7 +172,7 @@ impl Db<'_> {
             ],
         )?;
         self.tally(it.protocol.as_str(), it.received_at, Some(seq))?;
-        Ok(Stored::New(it.id))
+        Ok(Break(Stored::New(it.id)))
     }
 
     pub(super) fn tally(&self, what: &str, at: Timestamp, seq: Option<i64>) -> Sql<()> {

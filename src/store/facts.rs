@@ -36,9 +36,8 @@ impl Db<'_> {
         Ok(noted.len() < CHUNK)
     }
 
-    /// Whether any of the facts is news. The caller has just caught up, so little is left to do.
+    /// Whether any of the facts is news. The caller must have caught up in this transaction.
     pub(super) fn learn(&self, facts: &[Fact]) -> Sql<bool> {
-        while !self.catch_up()? {}
         let changes = facts.iter().map(|it| self.run(LEARN, params![it.about, it.value, self.now]));
         Ok(changes.sum::<Sql<usize>>()? > 0)
     }
