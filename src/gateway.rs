@@ -1,6 +1,6 @@
 //! A running gateway: the two listeners, the relay and the chores, started and stopped together.
 
-use std::{fmt::Display, net::SocketAddr, sync::Arc, time::Duration};
+use std::{fmt::Display, io::ErrorKind, net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::{Result, anyhow};
 use tokio::{
@@ -51,7 +51,8 @@ impl Gateway {
         }
         // This write also syncs what a killed process left in the log, before any of it is called a
         // duplicate. On a full disk the gateway starts all the same, and answers 503.
-        if let Err(error) = store.set_broker(false, "connecting".to_owned()).await {
+        let connecting = store.set_broker(false, "connecting".to_owned()).await;
+        if let Err(error) = connecting.and(store.clear_job_errors().await) {
             warn!(%error, "cannot write");
         }
         let intake = Intake::new(config, store.clone()).await?;
@@ -81,9 +82,9 @@ impl Gateway {
         );
         self.every("verify held notifications", SECOND, |it| async move { it.review_held().await });
         self.every("check sellers' tokens", 2 * SECOND, |it| async move {
-            let checked = it.check_sellers().await;
-            // Each try spends quota.
-            sleep(if checked.is_ok() { Duration::ZERO } else { 300 * SECOND }).await;
+            let checked = it.check_due_tokens().await;
+            // While eBay is down, do not go through all sellers at full speed.
+            sleep(if checked.is_ok() { Duration::ZERO } else { 10 * SECOND }).await;
             checked
         });
         self.every("expire events", 5 * SECOND, |it| async move {
@@ -97,14 +98,15 @@ impl Gateway {
         if let Some(every) = self.intake.config.reconcile_every {
             self.every("poll eBay", every, |it| async move {
                 for account in &it.accounts {
-                    it.reconcile(&account.ebay, None, None).await?;
+                    it.reconcile(&account.ebay, None, None, false).await?;
                 }
                 anyhow::Ok(())
             });
         }
     }
 
-    /// Does a chore now, and again after each pause. A lasting failure is logged once.
+    /// Does a chore now, and again after each pause. A lasting failure is logged once, and `status`
+    /// shows it until the chore succeeds.
     fn every<E: Display, F: Future<Output = Result<(), E>> + Send>(
         &mut self,
         what: &'static str,
@@ -113,11 +115,16 @@ impl Gateway {
     ) {
         let intake = self.intake.clone();
         self.chores.spawn(async move {
-            let mut last = None;
+            let (mut last, mut recorded) = (None, None);
             loop {
                 let failure = chore(intake.clone()).await.err().map(|error| error.to_string());
                 if let Some(error) = failure.as_ref().filter(|_| failure != last) {
                     warn!(error, "cannot {what}");
+                }
+                if failure != recorded
+                    && intake.store.set_job_error(what, failure.clone()).await.is_ok()
+                {
+                    recorded.clone_from(&failure);
                 }
                 last = failure;
                 sleep(pause).await;
@@ -146,10 +153,15 @@ impl Gateway {
     }
 }
 
-fn bind(key: &str, address: SocketAddr) -> Result<Listener, Invalid> {
+/// A busy port is no wrong setting: it can become free, so a supervisor is to try again.
+fn bind(key: &str, address: SocketAddr) -> Result<Listener> {
     Listener::bind(address).map_err(|error| {
-        Invalid::because(format_args!(
+        let problem = format!(
             "cannot listen on {address}: {error}; stop what uses it, or set `{key}` to another address"
-        ))
+        );
+        match error.kind() {
+            ErrorKind::AddrInUse | ErrorKind::AddrNotAvailable => anyhow!(problem),
+            _ => Invalid::because(problem).into(),
+        }
     })
 }

@@ -23,10 +23,10 @@ fn check(file: &str, fresh: impl FnOnce(&str) -> String) {
     }
 }
 
-/// A page with a new table between its two marks.
-fn with_table(page: &str, table: &str) -> String {
-    let (start, end) = ("<!-- generated -->\n", "<!-- end -->");
-    let (head, rest) = page.split_once(start).unwrap();
+/// A page with a new table between the marks of this name.
+fn with_table(page: &str, name: &str, table: &str) -> String {
+    let (start, end) = (format!("<!-- generated: {name} -->\n"), "<!-- end -->");
+    let (head, rest) = page.split_once(&start).unwrap();
     format!("{head}{start}{table}{}", &rest[rest.find(end).unwrap()..])
 }
 
@@ -91,7 +91,8 @@ fn sources(kind: &str, protocol: Protocol) -> String {
         ];
         let notes: String =
             notes.iter().filter(|(holds, _)| *holds).map(|(_, note)| *note).collect();
-        format!("{}{when}{notes}", it.name)
+        let end = it.ends.map(|day| format!(" (until {day})")).unwrap_or_default();
+        format!("{}{when}{notes}{end}", it.name)
     };
     let rows = catalogue::entries().iter().filter(|it| it.kind == kind && it.protocol == protocol);
     rows.map(describe).collect::<Vec<_>>().join(", ")
@@ -150,6 +151,23 @@ fn the_asyncapi_document_is_fresh() {
     check("schemas/asyncapi.json", |_| format!("{document:#}\n"));
 }
 
+fn retirements() -> String {
+    let mut entries: Vec<_> =
+        catalogue::entries().iter().filter(|it| it.retirement().is_some()).collect();
+    entries.sort_by_key(|it| (it.ends.is_none(), it.ends, it.successor));
+    let mut table = "| SOAP event | ends | JSON successor | type that you stop getting |\n\
+                     | --- | --- | --- | --- |\n"
+        .to_owned();
+    for entry in entries {
+        let end = entry.ends.map_or("no date yet".to_owned(), |day| day.to_string());
+        let is_lost = entry.successor.is_none() || entry.is_lost_with_json();
+        let lost = if is_lost { format!("`{}`", entry.kind) } else { String::new() };
+        let successor = entry.successor.unwrap_or("none");
+        writeln!(table, "| {} | {end} | {successor} | {lost} |", entry.name).unwrap();
+    }
+    table
+}
+
 #[test]
 fn the_table_of_types_is_fresh() {
     let mut table =
@@ -162,7 +180,9 @@ fn the_table_of_types_is_fresh() {
             .unwrap_or_default();
         writeln!(table, "| `{kind}` | {soap} | {json} | {member} |").unwrap();
     }
-    check("docs/events.md", |page| with_table(page, &table));
+    check("docs/events.md", |page| {
+        with_table(&with_table(page, "types", &table), "retirements", &retirements())
+    });
 }
 
 #[test]
@@ -172,7 +192,7 @@ fn the_table_of_reasons_is_fresh() {
         writeln!(table, "| `{}` | {} | {} | {} |", it.code(), it.status(), it.cause(), it.cure())
             .unwrap();
     }
-    check("docs/operations.md", |page| with_table(page, &table));
+    check("docs/operations.md", |page| with_table(page, "reasons", &table));
 }
 
 #[test]

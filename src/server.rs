@@ -13,6 +13,7 @@ use crate::{
     event::Timestamp,
     http::{self, Budget, Listener, Request, Response},
     intake::{Account, Intake, Outcome},
+    platform::SIMULATED_HEADER,
     refusal::{Reason, Refusal},
     secret::Fingerprint,
     store::{Received, Stored, Way},
@@ -20,8 +21,15 @@ use crate::{
 
 /// The headers that are kept with a refusal, beside eBay's own. Others can hold a proxy's
 /// credentials, or the URL with its token.
-const KEPT_HEADERS: [&str; 6] =
-    ["soapaction", "content-type", "content-length", "content-encoding", "user-agent", "host"];
+const KEPT_HEADERS: [&str; 7] = [
+    "soapaction",
+    "content-type",
+    "content-length",
+    "content-encoding",
+    "user-agent",
+    "host",
+    SIMULATED_HEADER,
+];
 
 struct Server {
     intake: Arc<Intake>,

@@ -66,6 +66,11 @@ pub fn is_unprintable(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
+/// Without the white space and the quotes, straight or smart, that come with pasted text.
+pub fn unquoted(text: &str) -> &str {
+    text.trim_matches(|c: char| c.is_whitespace() || "\"'‘’‚“”„«»\u{200b}\u{feff}".contains(c))
+}
+
 /// Puts stars for each secret.
 pub fn masked<'a>(text: &str, secrets: impl IntoIterator<Item = &'a str>) -> String {
     let secrets = secrets.into_iter().filter(|secret| !secret.is_empty());

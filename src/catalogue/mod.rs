@@ -2,6 +2,8 @@
 
 use std::sync::LazyLock;
 
+use chrono::{NaiveDate, Utc};
+
 use crate::event::Protocol;
 
 /// The type of whatever the catalogue does not name.
@@ -25,6 +27,10 @@ pub struct Entry {
     pub deprecated: bool,
     /// The fields of the payload that choose this row, with their values.
     pub when: Vec<(&'static str, &'static str)>,
+    /// The day on which eBay stops sending it. It is accepted after that day too.
+    pub ends: Option<NaiveDate>,
+    /// The JSON topic that covers this SOAP event.
+    pub successor: Option<&'static str>,
 }
 
 static ENTRIES: LazyLock<Vec<Entry>> = LazyLock::new(|| rows().filter_map(Entry::parse).collect());
@@ -36,7 +42,7 @@ fn rows() -> impl Iterator<Item = &'static str> {
 
 impl Entry {
     fn parse(row: &'static str) -> Option<Self> {
-        let [kind, protocol, name, payload, status, when] =
+        let [kind, protocol, name, payload, status, when, ends, successor] =
             row.split('\t').collect::<Vec<_>>().try_into().ok()?;
         Some(Self {
             kind,
@@ -45,6 +51,36 @@ impl Entry {
             payload: (payload != "-").then_some(payload),
             deprecated: status == "deprecated",
             when: when.split('&').filter_map(|c| c.split_once('=')).collect(),
+            ends: (ends != "-").then(|| ends.parse()).transpose().ok()?,
+            successor: (successor != "-").then_some(successor),
+        })
+    }
+
+    /// Whether a consumer stops getting this row's type on moving to its successor.
+    pub fn is_lost_with_json(&self) -> bool {
+        self.successor.is_some_and(|topic| {
+            named(Protocol::Commerce, topic).all(|entry| entry.kind != self.kind)
+        })
+    }
+
+    /// When eBay ends this event, what replaces it, and what a consumer loses by that. `None` if
+    /// there is no end date and nothing to lose.
+    pub fn retirement(&self) -> Option<String> {
+        let Self { name, kind, .. } = self;
+        let end = match self.ends {
+            Some(day) if day < Utc::now().date_naive() => format!("eBay ended {name} on {day}"),
+            Some(day) => format!("eBay ends {name} on {day}"),
+            None if self.is_lost_with_json() => format!("{name} has no end date yet"),
+            None => return None,
+        };
+        Some(match self.successor {
+            None => format!("{end}. No JSON topic replaces it or gives {kind}"),
+            Some(topic) if self.is_lost_with_json() => format!(
+                "{end}. Its successor is the topic {topic}; a consumer that moves to it stops getting {kind}"
+            ),
+            Some(topic) => {
+                format!("{end}. Its successor is the topic {topic}, which gives {kind} too")
+            }
         })
     }
 }
@@ -91,6 +127,13 @@ mod tests {
     #[test]
     fn every_row_is_read() {
         assert_eq!(entries().len(), rows().count());
+    }
+
+    #[test]
+    fn every_successor_is_a_known_topic() {
+        for topic in entries().iter().filter_map(|entry| entry.successor) {
+            assert!(named(Protocol::Commerce, topic).next().is_some(), "{topic}");
+        }
     }
 
     #[test]

@@ -9,18 +9,32 @@ use std::{
 use anyhow::{Context, Result, bail};
 
 use super::{
-    Global,
+    Global, settings_files,
     terminal::{self, say, tell},
-    token::{VERIFICATION_TOKEN, default_sources, write_dotenv},
+    token::VERIFICATION_TOKEN,
 };
 use crate::{
-    config::{Config, Invalid, Layer, Sources, variable_of, web_url},
+    config::{Config, Invalid, Layer, Sources, read_text, variable_of, web_url},
     secret::Secret,
+    text,
 };
 
 const ENDPOINT: &str = "apps.default.commerce.endpoint";
 const PATH: &str = "apps.default.commerce.path";
 const URL_TOKEN: &str = "apps.default.platform.url_token";
+const SUBSCRIPTIONS: &str = "apps.default.subscriptions";
+const APPLICATION_URL: &str = "apps.default.subscriptions.application_url";
+/// What a new app subscribes to. The bindings in [`QUEUE_EXAMPLE`] take all of it.
+const EVENTS_AND_TOPICS: [(&str, &[&str]); 2] = [
+    ("apps.default.subscriptions.events", &["FixedPriceTransaction"]),
+    ("apps.default.subscriptions.topics", &["ORDER_CONFIRMATION", "AUTHORIZATION_REVOCATION"]),
+];
+const QUEUE_EXAMPLE: &str = r#"
+# Consumers usually bind their own queues. This would declare one:
+# [[amqp.queues]]
+# name = "shop"
+# bindings = ["ebay.order.#", "ebay.account.#"]
+"#;
 const KEYSET: [&str; 3] = ["apps.default.app_id", "apps.default.dev_id", "apps.default.cert_id"];
 
 /// Write a short config.toml and a private .env with fresh tokens. What is set already stays
@@ -64,7 +78,9 @@ impl Args {
     pub fn run(self, global: &Global) -> Result<()> {
         let file = global.config.as_deref().unwrap_or(Path::new("config.toml"));
         let is_new = !file.exists();
-        let mut sources = default_sources(Some(file).filter(|_| !is_new))?;
+        let mut sources = Sources::gather_from(file, !is_new);
+        settings_files::require_default_app(&sources)?;
+        let dotenv = sources.dotenv.clone();
         let mut values = self.values(&sources)?;
         let missing = KEYSET
             .into_iter()
@@ -72,8 +88,15 @@ impl Args {
         let missing: Vec<_> = missing.map(variable_of).collect();
 
         // Nothing is written unless it would load. A keyset that is still to come is no obstacle.
-        let text = is_new.then(|| short_config(&mut values));
-        sources.add_toml("the new settings", text.as_deref().unwrap_or_default());
+        let text = toml_to_add(file, &sources, &mut values);
+        sources.add_toml("the new settings", &text);
+        if values.iter().any(|(key, _)| *key == EVENTS_AND_TOPICS[0].0) {
+            tell(format_args!(
+                "The `events` and `topics` go to {}, which overrides {}.",
+                dotenv.display(),
+                file.display()
+            ));
+        }
         let mut variables: Vec<_> =
             values.into_iter().map(|(key, value)| (variable_of(key), value)).collect();
         for (name, value) in variables
@@ -85,15 +108,21 @@ impl Args {
         }
         let config = Config::read(sources)?;
 
-        variables.extend(missing.iter().map(|name| (name.clone(), String::new())));
-        if !variables.is_empty() {
-            write_dotenv(&variables)?;
-            tell("Wrote .env. Keep it out of version control.");
-        }
-        if let Some(text) = text {
-            let written = File::create_new(file).and_then(|mut it| it.write_all(text.as_bytes()));
+        config.warnings.iter().for_each(|warning| tell(format_args!("warning: {warning}")));
+        if !text.is_empty() {
+            let written = match is_new {
+                true => File::create_new(file)
+                    .and_then(|mut it| it.write_all(text.as_bytes()))
+                    .map_err(Into::into),
+                false => settings_files::edit(file, |old| format!("{}\n\n{text}", old.trim_end())),
+            };
             written.with_context(|| format!("cannot write {}", file.display()))?;
             tell(format_args!("Wrote {}.", file.display()));
+        }
+        variables.extend(missing.iter().map(|name| (name.clone(), String::new())));
+        if !variables.is_empty() {
+            settings_files::write_dotenv(&dotenv, &variables)?;
+            tell(format_args!("Wrote {}. Keep it out of version control.", dotenv.display()));
         }
         if !missing.is_empty() {
             tell(format_args!("Still to fill in there: {}.", missing.join(", ")));
@@ -117,7 +146,7 @@ impl Args {
     fn values(self, sources: &Sources) -> Result<Vec<(&'static str, String)>> {
         let given = |flag: Option<String>, prompt: &str| match flag {
             None if io::stdin().is_terminal() && !prompt.is_empty() => terminal::read_line(prompt),
-            flag => Ok(flag.unwrap_or_default().trim().to_owned()),
+            flag => Ok(text::unquoted(&flag.unwrap_or_default()).to_owned()),
         };
         let url = given(
             self.url,
@@ -179,33 +208,68 @@ impl Args {
         if !base.is_empty() {
             let path =
                 sources.text("apps.default.platform.path").unwrap_or("/ebay/notify".to_owned());
-            values.push(("apps.default.subscriptions.application_url", format!("{base}{path}")));
+            values.push((APPLICATION_URL, format!("{base}{path}")));
+            warn_of_other_urls(sources, base);
+        }
+        if !EVENTS_AND_TOPICS.iter().any(|(key, _)| sources.place(key).is_some()) {
+            values.extend(EVENTS_AND_TOPICS.map(|(key, names)| (key, names.join(","))));
         }
         values.retain(|(key, value)| !sources.has(key) && !value.is_empty());
         Ok(values)
     }
 }
 
-/// Takes the values that are no secrets.
-fn short_config(values: &mut Vec<(&str, String)>) -> String {
-    let mut lines = |table: &str, names: &[&str]| -> String {
-        let found = values.extract_if(.., |(key, _)| {
-            key.strip_prefix(table).is_some_and(|it| names.contains(&it))
+/// `init` changes no URL that is set, because eBay may already send to it.
+fn warn_of_other_urls(sources: &Sources, base: &str) {
+    for key in [ENDPOINT, APPLICATION_URL] {
+        let is_elsewhere = |url: &String| !url.starts_with(&format!("{base}/"));
+        if let Some((url, place)) = sources.text(key).filter(is_elsewhere).zip(sources.place(key)) {
+            tell(format_args!(
+                "warning: --url is not applied to `{key}`, which is set already and stays {url}. \
+                 To move it to {base}, edit {place}."
+            ));
+        }
+    }
+}
+
+/// The text to add to the settings file. It takes those of `values` that are no secrets, unless the
+/// file cannot be written or has their table already. The others go to `.env`.
+fn toml_to_add(file: &Path, sources: &Sources, values: &mut Vec<(&str, String)>) -> String {
+    if file.exists() && File::options().append(true).open(file).is_err() {
+        return String::new();
+    }
+    let mut table = |name: &str, comment: &str, keys: &[&str]| {
+        let head = format!("{comment}[{name}]\n");
+        // TOML cannot reopen a table, nor add to one that is written inline.
+        let old = read_text(file).unwrap_or_default();
+        if sources.is_in_file(name) || toml::de::DeTable::parse(&format!("{old}\n{head}")).is_err()
+        {
+            return String::new();
+        }
+        let prefix = format!("{name}.");
+        let is_here = |key: &str| key.strip_prefix(&prefix).is_some_and(|it| keys.contains(&it));
+        let lines = values.extract_if(.., |(key, _)| is_here(key)).map(|(key, value)| {
+            let is_list = EVENTS_AND_TOPICS.iter().any(|(list, _)| *list == key);
+            let value: toml::Value =
+                if is_list { value.split(',').collect::<Vec<_>>().into() } else { value.into() };
+            format!("{} = {value}\n", &key[prefix.len()..])
         });
-        found
-            .map(|(key, value)| format!("{} = {}\n", &key[table.len()..], toml::Value::from(value)))
-            .collect()
+        Some(lines.collect::<String>())
+            .filter(|it| !it.is_empty())
+            .map_or(String::new(), |it| head + &it)
     };
-    format!(
-        "# The keyset, the tokens and the broker are in .env.\n\n\
-         [apps.default]\n{}\n\
-         # What `baygate subscriptions apply` asks of eBay, for each seller.\n\
-         [apps.default.subscriptions]\n{}\
-         events = [\"FixedPriceTransaction\", \"AuctionCheckoutComplete\"]\n\
-         topics = [\"AUTHORIZATION_REVOCATION\"]\n\n\
-         # Consumers usually bind their own queues. This would declare one:\n\
-         # [[amqp.queues]]\n# name = \"shop\"\n# bindings = [\"ebay.order.#\", \"ebay.account.#\"]\n",
-        lines("apps.default.", &["environment", "api_url"]),
-        lines("apps.default.subscriptions.", &["alert_email", "application_url"]),
-    )
+    let tables = [
+        table(
+            "apps.default",
+            "# The keyset, the tokens and the broker are in .env.\n",
+            &["environment", "api_url"],
+        ),
+        table(
+            SUBSCRIPTIONS,
+            "# What `baygate subscriptions apply` asks eBay to send.\n",
+            &["alert_email", "application_url", "events", "topics"],
+        ),
+    ];
+    let text = Vec::from_iter(tables.into_iter().filter(|it| !it.is_empty())).join("\n");
+    if file.exists() { text } else { text + QUEUE_EXAMPLE }
 }

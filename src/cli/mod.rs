@@ -11,6 +11,7 @@ mod process;
 mod reconcile;
 mod refused;
 mod sellers;
+mod settings_files;
 mod simulate;
 mod status;
 mod subscriptions;
@@ -128,8 +129,10 @@ impl Command {
         process::survive_file_size_limit()?;
         match self {
             Self::Serve => {
-                let (config, stop) = (global.config()?, process::stop_signal()?);
+                let config = Config::load(global.config.as_deref())?;
+                let stop = process::stop_signal()?;
                 process::log(config.log);
+                config.warnings.iter().for_each(|it| tracing::warn!("{}", text::printable(it)));
                 Gateway::start(config).await?.run_until(stop).await
             }
             Self::Demo(it) => it.run().await,
@@ -158,7 +161,9 @@ impl Command {
 
 impl Global {
     fn config(&self) -> Result<Config, Invalid> {
-        Config::load(self.config.as_deref())
+        let config = Config::load(self.config.as_deref())?;
+        config.warnings.iter().for_each(|it| terminal::tell(format_args!("warning: {it}")));
+        Ok(config)
     }
 
     /// For a command that only works on what is stored.

@@ -39,7 +39,7 @@ impl Args {
         let (intake, apps) = global.intake(self.app.as_deref()).await?;
         let mut report = Vec::new();
         for ebay in &apps {
-            report.extend(intake.reconcile(ebay, self.seller.as_deref(), self.since).await?);
+            report.extend(intake.reconcile(ebay, self.seller.as_deref(), self.since, true).await?);
         }
         ensure!(
             !report.is_empty(),

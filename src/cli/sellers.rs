@@ -13,7 +13,7 @@ use crate::{
     event::Timestamp,
     http,
     secret::{Credential, Secret},
-    store::Store,
+    store::{NewSeller, Store},
     subscriptions::find_topic,
 };
 
@@ -44,6 +44,9 @@ enum Action {
         /// Read an OAuth refresh token from stdin; the value must be -
         #[arg(long, value_name = "-")]
         refresh_token: Option<String>,
+        /// Do not ask before giving the name to another eBay account
+        #[arg(long, short, alias = "replace")]
+        yes: bool,
     },
     /// List the sellers
     List,
@@ -56,6 +59,7 @@ struct Row {
     app: String,
     name: String,
     username: Option<String>,
+    state: &'static str,
     token: &'static str,
     added_at: Timestamp,
     polled_until: Timestamp,
@@ -70,7 +74,7 @@ impl Args {
             anyhow::Ok(&intake.account(&app.name).context("the app is gone")?.ebay)
         };
         match self.action {
-            Action::Add { name, token, refresh_token } => {
+            Action::Add { name, token, refresh_token, yes } => {
                 let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.*".contains(&byte);
                 let is_name = (1..=64).contains(&name.len()) && name.bytes().all(is_plain);
                 ensure!(
@@ -82,7 +86,7 @@ impl Args {
                     (_, Some(flag)) => Credential::Refresh(read_token(&flag)?),
                     _ => consent(only()?, &name).await?,
                 };
-                add(store, only()?, name, credential).await
+                add(store, only()?, name, credential, yes).await
             }
             Action::List => {
                 let mut rows = Vec::new();
@@ -90,6 +94,7 @@ impl Args {
                     rows.extend(store.sellers(&app.name, app.environment).await?.into_iter().map(
                         |it| Row {
                             app: app.name.clone(),
+                            state: it.state(),
                             name: it.name,
                             username: it.user.username,
                             token: if matches!(it.credential, Credential::Refresh(_)) {
@@ -102,7 +107,7 @@ impl Args {
                         },
                     ));
                 }
-                let head = ["app", "name", "username", "token", "polled until"];
+                let head = ["app", "name", "username", "state", "token", "polled until"];
                 global.list(
                     &rows,
                     "There is no seller; add one with `baygate sellers add NAME`.",
@@ -112,6 +117,7 @@ impl Args {
                             it.app.clone(),
                             it.name.clone(),
                             it.username.clone().unwrap_or_default(),
+                            it.state.to_owned(),
                             it.token.to_owned(),
                             clock(it.polled_until),
                         ]
@@ -134,7 +140,13 @@ impl Args {
     }
 }
 
-async fn add(store: &Store, ebay: &Client, name: String, credential: Credential) -> Result<()> {
+async fn add(
+    store: &Store,
+    ebay: &Client,
+    name: String,
+    credential: Credential,
+    yes: bool,
+) -> Result<()> {
     let user = match ebay.user(&Grant::seller(credential.clone())).await {
         Err(ebay::Error::Credential) => {
             bail!(
@@ -143,11 +155,23 @@ async fn add(store: &Store, ebay: &Client, name: String, credential: Credential)
         }
         other => other?,
     };
+    let (app, environment) = (ebay.app.name.clone(), ebay.app.environment);
+    let sellers = store.sellers(&app, environment).await?;
+    let namesake = sellers.iter().find(|it| it.name.eq_ignore_ascii_case(&name));
+    if let Some(old) = namesake.filter(|old| !old.is_account(&user)) {
+        let [old, new] = [&old.user, &user].map(|it| it.username.as_deref().unwrap_or_default());
+        terminal::confirm(
+            format_args!(
+                "{name} is the eBay account {old}, but this token belongs to {new}. Replace {old} and delete its token?"
+            ),
+            yes,
+        )?;
+    }
     let done =
         format!("Added {name}, who is {} at eBay.", user.username.as_deref().unwrap_or_default());
-    let is_added = store
-        .put_seller((ebay.app.name.clone(), ebay.app.environment), name, user, &credential)
-        .await?;
+    let added_at = Timestamp(ebay.now());
+    let is_added =
+        store.put_seller(NewSeller { app, environment, name, user, credential, added_at }).await?;
     ensure!(is_added, "this user was erased within the last 30 days, so nothing of theirs is kept");
     Ok(terminal::say(format_args!("{done} Next: `baygate subscriptions apply`."))?)
 }
@@ -158,11 +182,10 @@ fn read_token(flag: &str) -> Result<Secret> {
         flag == "-",
         Invalid::because("give `-` in place of the token, and the token on stdin")
     );
-    let line = terminal::read_line("The token:")?;
-    let token = line.trim_matches(['"', '\'']);
+    let token = terminal::read_pasted("The token:")?;
     let is_token = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
     ensure!(is_token, Invalid::because("stdin must hold the token on one line, with no spaces"));
-    Ok(token.to_owned().into())
+    Ok(token.into())
 }
 
 async fn consent(ebay: &Client, name: &str) -> Result<Credential> {
@@ -183,8 +206,8 @@ async fn consent(ebay: &Client, name: &str) -> Result<Credential> {
         "Have the seller open this page and agree. Then paste the address that eBay leads to.",
     );
     terminal::say(ebay.consent_url(redirect_uri, &scopes, state.expose()))?;
-    let pasted = terminal::read_line("The address:")?;
-    let query = pasted.trim_matches(['"', '\'', '<', '>']).rsplit('?').next().unwrap_or_default();
+    let pasted = terminal::read_pasted("The address:")?;
+    let query = pasted.trim_matches(['<', '>']).rsplit('?').next().unwrap_or_default();
     let get = |name| http::parameter(query, name);
     let code = get("code").context(
         "this address has no `code`: the seller declined, or it is not the whole address",

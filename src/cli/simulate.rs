@@ -13,6 +13,7 @@ use crate::{
     config::{App, Config, Invalid, is_loopback, read_text, web_url},
     ebay::http_client,
     event::{Environment, Protocol},
+    platform::SIMULATED_HEADER,
     simulator::{Draft, Keyset, Signer, Simulator},
 };
 
@@ -92,8 +93,11 @@ impl Args {
             );
             let url =
                 if draft.protocol == Protocol::Platform { app.with_url_token(&url) } else { url };
-            let answer =
-                forger.as_ref().unwrap_or(&simulator.signer).sign(draft).post(&client, &url).await;
+            let mut notice = forger.as_ref().unwrap_or(&simulator.signer).sign(draft);
+            if !is_loopback(&app.api_url) {
+                notice.headers.push((SIMULATED_HEADER, "true".to_owned()));
+            }
+            let answer = notice.post(&client, &url).await;
             let (status, body) = answer.with_context(|| {
                 format!("no gateway answers at {base}; start `baygate serve`, or give --url")
             })?;

@@ -56,7 +56,7 @@ impl Args {
         let (intake, apps) = global.intake(self.app.as_deref()).await?;
         let mut all_is_well = true;
         for ebay in &apps {
-            let parties = Parties::of(&intake, ebay).await?;
+            let parties = Parties::of(&intake.store, ebay).await?;
             all_is_well &= match &self.action {
                 &Action::Plan { prune } => {
                     print_plan(global, &parties, &parties.plan(prune).await)?
@@ -106,6 +106,9 @@ fn print_plan(global: &Global, parties: &Parties, plan: &Plan) -> Result<bool> {
     plan.steps.iter().try_for_each(|step| print(global, "planned", &step.line))?;
     plan.extras.iter().try_for_each(|line| print(global, "kept", line))?;
     plan.problems.iter().try_for_each(|line| print(global, "failed", line))?;
+    for line in &plan.warnings {
+        terminal::tell(format_args!("warning  {}: {}", whom(line), line.text));
+    }
     if !plan.extras.is_empty() {
         terminal::tell("What is kept is not in the settings; --prune removes it.");
     }
@@ -121,8 +124,12 @@ fn print_found(global: &Global, state: &str, [found, problems]: [Vec<Line>; 2]) 
     Ok(problems.is_empty())
 }
 
-fn print(global: &Global, state: &str, Line { app, seller, text }: &Line) -> Result<()> {
-    let whom = seller.as_ref().map_or(app.clone(), |seller| format!("{app}/{seller}"));
+fn whom(Line { app, seller, .. }: &Line) -> String {
+    seller.as_ref().map_or(app.clone(), |seller| format!("{app}/{seller}"))
+}
+
+fn print(global: &Global, state: &str, line: &Line) -> Result<()> {
+    let (Line { app, seller, text }, whom) = (line, whom(line));
     global.print(
         &json!({"state": state, "app": app, "seller": seller, "text": text}),
         format_args!("{state:8} {whom}: {text}"),

@@ -72,16 +72,31 @@ impl Global {
     }
 }
 
-/// One line of stdin, with a prompt if that is a terminal.
+/// One line of stdin, without the quotes around it. There is a prompt if stdin is a terminal.
 pub fn read_line(prompt: &str) -> Result<String> {
+    read(prompt, false)
+}
+
+/// Like [`read_line`], but blank lines before the text are skipped.
+pub fn read_pasted(prompt: &str) -> Result<String> {
+    read(prompt, true)
+}
+
+fn read(prompt: &str, skip_blank_lines: bool) -> Result<String> {
     if io::stdin().is_terminal() {
         write!(io::stderr(), "{prompt} ")?;
     }
-    let mut line = Vec::new();
-    io::stdin().lock().take(MAX_LINE).read_until(b'\n', &mut line)?;
-    // In UTF-16 the line's end has a second byte, which has not been read.
-    line.pop_if(|byte| *byte == b'\n');
-    Ok(text::decode(&line, None)?.trim().to_owned())
+    let (mut input, mut bytes) = (io::stdin().lock().take(MAX_LINE), Vec::new());
+    loop {
+        let is_at_end = input.read_until(b'\n', &mut bytes)? == 0;
+        // In UTF-16LE the line's end has a second byte, which has not been read.
+        let text = text::decode(bytes.strip_suffix(b"\n").unwrap_or(&bytes), None)
+            .or_else(|_| text::decode(&bytes, Some(encoding_rs::WINDOWS_1252)))?;
+        let line = text::unquoted(&text);
+        if is_at_end || !skip_blank_lines || !line.is_empty() {
+            return Ok(line.to_owned());
+        }
+    }
 }
 
 /// A script that names the very thing to be done has given its word, and needs no --yes.

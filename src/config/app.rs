@@ -250,7 +250,9 @@ impl Commerce {
     }
 }
 
+/// A pasted value may still have smart quotes around it.
 fn word(text: &str) -> Parsed<String> {
+    let text = text.trim_matches(['‘', '’', '“', '”']);
     if text.bytes().all(|byte| byte.is_ascii_graphic()) {
         Ok(text.to_owned())
     } else {

@@ -17,8 +17,8 @@ pub fn parse(text: &str, environment: &HashMap<String, String>) -> Vec<Line> {
     let text = text.replace("\r\n", "\n");
     for (index, line) in text.split(['\n', '\r']).enumerate() {
         let line = line.trim();
-        let Some((name, rest)) = line.strip_prefix("export ").unwrap_or(line).split_once('=')
-        else {
+        let exported = line.strip_prefix("export").filter(|rest| rest.starts_with([' ', '\t']));
+        let Some((name, rest)) = exported.unwrap_or(line).split_once('=') else {
             continue;
         };
         let name = name.trim().to_owned();
@@ -99,6 +99,7 @@ mod tests {
         let cases = [
             ("A=x", Some("x")),
             ("export A = x # why", Some("x")),
+            ("export\tA=x", Some("x")),
             ("A= # none", Some("")),
             ("A=p$ss#1", Some("p$ss#1")),
             (r#"A="a \"b\" # c" # d"#, Some(r#"a "b" # c"#)),

@@ -45,6 +45,8 @@ pub struct Config {
     pub limits: Limits,
     pub log: Log,
     pub apps: Vec<Arc<App>>,
+    /// About variables that look like a setting and are none.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug)]
@@ -134,9 +136,15 @@ impl Config {
             limits: Limits::read(&root.table("limits")),
             log: Log::read(&root.table("log")),
             apps,
+            warnings: reader.warnings(),
         };
         let problems = reader.finish();
-        if problems.is_empty() { Ok(config) } else { Err(Invalid(problems)) }
+        // A misspelt variable is often the cause of a missing key.
+        if problems.is_empty() {
+            Ok(config)
+        } else {
+            Err(Invalid([problems, config.warnings].concat()))
+        }
     }
 
     /// The app of that name, or without a name all of them. There is at least one.

@@ -40,6 +40,11 @@ impl Reader {
         Table { reader: self, prefix: String::new() }
     }
 
+    /// Call it after every key has been read.
+    pub fn warnings(&self) -> Vec<String> {
+        self.sources.near_misses(&self.asked.borrow())
+    }
+
     /// Every problem, the unknown keys first: they are often the cause of the others.
     pub fn finish(self) -> Vec<String> {
         let asked = self.asked.into_inner();
@@ -146,10 +151,14 @@ impl<'a> Table<'a> {
         Some(items.into_iter().filter_map(|item| self.checked(name, parse(item))).collect())
     }
 
-    /// Relative to the file that names it; from a variable, to the working directory.
+    /// Relative to the file that names it. From the environment, relative to the working directory.
     pub fn path(&self, name: &str) -> Option<PathBuf> {
         let path = self.get(name, |text| Ok(PathBuf::from(text)))?;
-        Some(if self.setting(name)?.layer == Layer::File { self.beside_file(path) } else { path })
+        Some(match self.setting(name)?.layer {
+            Layer::File => self.beside_file(path),
+            Layer::Dotenv => self.reader.sources.dotenv.with_file_name("").join(path),
+            Layer::Environment => path,
+        })
     }
 
     pub fn beside_file(&self, path: PathBuf) -> PathBuf {

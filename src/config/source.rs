@@ -2,7 +2,7 @@
 //! flat map of dotted keys.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     fs::File,
     io::{self, Read},
     path::{Path, PathBuf},
@@ -59,7 +59,11 @@ pub struct Sources {
     pub settings: BTreeMap<String, Setting>,
     /// What relative paths in the file start from.
     pub base: PathBuf,
+    /// The `.env` file that is read, and that `init` and `token` write. It may not exist yet.
+    pub dotenv: PathBuf,
     pub problems: Vec<String>,
+    /// The variables that set nothing, each with its place.
+    unused: Vec<(String, String)>,
 }
 
 /// A variable's name can have neither letter case nor a hyphen, so keys are compared without.
@@ -84,20 +88,26 @@ pub fn read_text(path: &Path) -> io::Result<String> {
 impl Sources {
     /// `file` must exist if it is named. Otherwise `config.toml` is read if there is one.
     pub fn gather(file: Option<&Path>) -> Self {
+        Self::gather_from(file.unwrap_or(Path::new("config.toml")), file.is_some())
+    }
+
+    pub fn gather_from(path: &Path, must_exist: bool) -> Self {
         let mut sources = Self::default();
-        let path = file.unwrap_or(Path::new("config.toml"));
-        if let Some(text) = sources.read(path, file.is_some()) {
+        if let Some(text) = sources.read(path, must_exist) {
             sources.base = path.parent().unwrap_or(Path::new("")).to_owned();
             sources.add_toml(&path.display().to_string(), &text);
         }
         let environment: HashMap<_, _> = std::env::vars_os()
             .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
             .collect();
-        let dotenv = Path::new(".env");
         // Python's virtual environments are at times called `.env`.
-        let text = (!dotenv.is_dir()).then(|| sources.read(dotenv, false)).flatten();
+        let is_usable = |path: &Path| path.exists() && !path.is_dir();
+        let dotenv = Some(".env".into()).filter(|it: &PathBuf| is_usable(it));
+        let dotenv = dotenv.unwrap_or_else(|| path.with_file_name(".env"));
+        let text = is_usable(&dotenv).then(|| sources.read(&dotenv, false)).flatten();
+        sources.dotenv = dotenv;
         for line in dotenv::parse(&text.unwrap_or_default(), &environment) {
-            let place = format!(".env line {}, {}", line.number, line.name);
+            let place = format!("{} line {}, {}", sources.dotenv.display(), line.number, line.name);
             match line.value {
                 Some(value) => sources.add_variable(&line.name, &value, Layer::Dotenv, place),
                 None if key_of(&line.name).is_some() => {
@@ -126,10 +136,37 @@ impl Sources {
         })
     }
 
+    /// A warning for each variable that is nearly the name of one of these keys. It is no error,
+    /// since other programs set variables too.
+    pub fn near_misses(&self, keys: &BTreeSet<String>) -> Vec<String> {
+        let letters = |name: &str| name.to_ascii_uppercase().replace(['_', '-', '.'], "");
+        let aliases = ALIASES.iter().map(|&(alias, key)| (alias.to_owned(), key));
+        let full_names = keys.iter().map(|key| (full_variable_of(key), &**key));
+        let known: Vec<_> = aliases.chain(full_names).map(|it| (letters(&it.0), it)).collect();
+        let warnings = self.unused.iter().filter_map(|(name, place)| {
+            let name = letters(name);
+            let candidates = known.iter().filter(|(it, _)| it.len().abs_diff(name.len()) <= 1);
+            let distances = candidates.map(|(it, known)| (strsim::osa_distance(it, &name), known));
+            let (_, (right, key)) = distances.min().filter(|(distance, _)| *distance <= 1)?;
+            let is_set = self.settings.get(*key).is_some_and(|it| it.layer != Layer::File);
+            (!is_set).then(|| format!("{place} is ignored; to set `{key}`, spell it {right}"))
+        });
+        warnings.collect()
+    }
+
     /// Whether there are apps, and none of them is the one that the short variables set up.
     pub fn lacks_default_app(&self) -> bool {
         let has = |prefix| self.settings.keys().any(|key| key.starts_with(prefix));
         has("apps.") && !has("apps.default.")
+    }
+
+    /// The line or the variable that sets a key.
+    pub fn place(&self, key: &str) -> Option<&str> {
+        Some(&self.settings.get(&folded(key))?.place)
+    }
+
+    pub fn is_in_file(&self, key: &str) -> bool {
+        self.settings.get(&folded(key)).is_some_and(|setting| setting.layer == Layer::File)
     }
 
     /// A single value, as it is written.
@@ -200,8 +237,10 @@ impl Sources {
     }
 
     pub fn add_variable(&mut self, name: &str, value: &str, layer: Layer, place: String) {
-        if let Some(key) = key_of(name) {
-            self.add(key, Raw::Text(value.trim().to_owned()), layer, place);
+        match key_of(name) {
+            Some(key) => self.add(key, Raw::Text(value.trim().to_owned()), layer, place),
+            None if value.trim().is_empty() => {}
+            None => self.unused.push((name.to_owned(), place)),
         }
     }
 
@@ -220,8 +259,12 @@ impl Sources {
 pub fn variable_of(key: &str) -> String {
     match ALIASES.iter().find(|(_, it)| *it == key) {
         Some((alias, _)) => (*alias).to_owned(),
-        None => format!("BAYGATE_{}", folded(key).to_ascii_uppercase().replace('.', "__")),
+        None => full_variable_of(key),
     }
+}
+
+fn full_variable_of(key: &str) -> String {
+    format!("BAYGATE_{}", folded(key).to_ascii_uppercase().replace('.', "__"))
 }
 
 /// The setting that a variable overrides. Kubernetes sets `BAYGATE_PORT` and the like for a service

@@ -1,13 +1,13 @@
 //! What an app wants from eBay: the `[apps.<name>.subscriptions]` table.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
     reader::{self, Parsed, Table, count},
     source::folded,
     web_url,
 };
-use crate::{catalogue, event::Protocol, text};
+use crate::{catalogue, event::Protocol, pattern::Pattern, text};
 
 const MAX_DELIVERY_URLS: usize = 25;
 
@@ -65,6 +65,14 @@ impl Subscriptions {
         self.sellers.values().chain([&self.usual])
     }
 
+    /// What to know about each subscribed SOAP event that eBay ends, or replaces by a JSON topic.
+    pub fn retirements(&self) -> Vec<String> {
+        let events: BTreeSet<_> = self.all().flat_map(|it| &it.events).collect();
+        let entries =
+            events.into_iter().flat_map(|name| catalogue::named(Protocol::Platform, name));
+        entries.filter_map(catalogue::Entry::retirement).collect()
+    }
+
     pub fn of_seller(&self, name: &str) -> &SellerWishes {
         self.sellers.get(&folded(name)).unwrap_or(&self.usual)
     }
@@ -78,9 +86,7 @@ impl SellerWishes {
         };
         Self {
             events: table.list("events", event).unwrap_or_else(|| usual.events.clone()),
-            // eBay's list of topics is open, so they are checked against its answer.
-            topics: (table.list("topics", |topic| reader::text(&topic.to_ascii_uppercase())))
-                .unwrap_or_else(|| usual.topics.clone()),
+            topics: table.list("topics", topic).unwrap_or_else(|| usual.topics.clone()),
             deliver_to: table.list("deliver_to", named).unwrap_or_else(|| usual.deliver_to.clone()),
             external_user_data: (table.get("external_user_data", reader::text))
                 .or_else(|| usual.external_user_data.clone()),
@@ -89,12 +95,39 @@ impl SellerWishes {
 }
 
 fn event(name: &str) -> Parsed<String> {
-    let entry = catalogue::named(Protocol::Platform, name).next();
-    entry.map(|entry| entry.name.to_owned()).ok_or_else(|| {
-        let events = catalogue::entries().iter().filter(|it| it.protocol == Protocol::Platform);
-        let nearest = text::nearest(name, events.map(|it| it.name)).unwrap_or_default();
-        format!("has the unknown event `{name}`; the nearest known one is `{nearest}`")
-    })
+    if let Some(entry) = catalogue::named(Protocol::Platform, name).next() {
+        return Ok(entry.name.to_owned());
+    } else if catalogue::named(Protocol::Commerce, name).next().is_some() {
+        return Err(format!("has `{name}`, which is a JSON topic; move it to `topics`"));
+    }
+    reject_event_type(name)?;
+    let events = catalogue::entries().iter().filter(|it| it.protocol == Protocol::Platform);
+    let nearest = text::nearest(name, events.map(|it| it.name)).unwrap_or_default();
+    Err(format!("has the unknown event `{name}`; the nearest known one is `{nearest}`"))
+}
+
+/// eBay's list of topics is open, so `subscriptions plan` checks the name against eBay's answer.
+fn topic(name: &str) -> Parsed<String> {
+    reject_event_type(name)?;
+    reader::text(&name.to_ascii_uppercase())
+}
+
+/// These lists take eBay's names. For one of baygate's types, this names the ones that give it.
+fn reject_event_type(name: &str) -> Parsed<()> {
+    let Ok(pattern) = name.to_ascii_lowercase().parse::<Pattern>() else { return Ok(()) };
+    let lists = [(Protocol::Platform, "events"), (Protocol::Commerce, "topics")];
+    let choices = lists.into_iter().filter_map(|(protocol, list)| {
+        let entries = catalogue::entries().iter().filter(|entry| {
+            entry.protocol == protocol && !entry.deprecated && pattern.kinds().contains(&entry.kind)
+        });
+        let names: BTreeSet<_> = entries.map(|entry| entry.name).collect();
+        (!names.is_empty()).then(|| format!("{} in `{list}`", Vec::from_iter(names).join(", ")))
+    });
+    let cure = match choices.collect::<Vec<_>>().join(", or ") {
+        choices if choices.is_empty() => "No current eBay notification gives it".to_owned(),
+        choices => format!("To get it, put {choices}"),
+    };
+    Err(format!("has `{name}`, which is one of baygate's event types and not eBay's name. {cure}"))
 }
 
 fn email(text: &str) -> Parsed<&str> {

@@ -8,7 +8,9 @@ pub enum Error {
         "eBay rejects the keyset. Check `app_id` and `cert_id`, and that they are of the app's `environment`"
     )]
     Keyset,
-    #[error("eBay rejects the seller's token. Add the seller again with `baygate sellers add`")]
+    #[error(
+        "eBay rejects the seller's token. Check that it belongs to this keyset, or get a new one with `baygate sellers add`"
+    )]
     Credential,
     #[error(
         "this takes an OAuth token, and the seller's is Auth'n'Auth. Add the seller again without --token"
@@ -18,6 +20,8 @@ pub enum Error {
     Api { status: u16, id: Option<u64>, message: String },
     #[error("eBay's answer cannot be read: {0}. Check that `api_url` is eBay's API")]
     Unreadable(String),
+    #[error("eBay's answer is too large. Ask for a shorter time span")]
+    TooLarge,
 }
 
 impl Error {
@@ -32,6 +36,12 @@ impl Error {
     /// Whether the same call may work with another seller's token.
     pub fn may_be_the_sellers(&self) -> bool {
         matches!(self, Self::Credential | Self::Api { status: 200 | 400..=403, .. })
+            && !self.is_over_quota()
+    }
+
+    /// Whether the application's daily limit is used up, for all of its sellers.
+    pub fn is_over_quota(&self) -> bool {
+        self.status() == Some(429) || matches!(self.id(), Some(518 | 2001))
     }
 
     pub fn status(&self) -> Option<u16> {
@@ -53,7 +63,9 @@ fn cure(status: u16, id: Option<u64>) -> &'static str {
         (_, 195_011 | 1100) => {
             "The token lacks a scope; for a seller's topic, give consent again with `baygate sellers add`"
         }
-        (429, _) | (_, 2001 | 518) => "The quota is used up; try again later",
+        (429, _) | (_, 2001 | 518) => {
+            "The daily limit of calls is used up; it starts again at midnight Pacific time"
+        }
         (401, _) => "Check the keyset, and that it is of the app's `environment`",
         (500.., _) | (_, 10_007) => "The fault is eBay's; try again later",
         (300..=399, _) => "Redirects are not followed; check `api_url`",

@@ -1,5 +1,6 @@
 //! Calls to eBay: OAuth, public keys, the Notification API and the Trading API.
 
+mod clock;
 mod error;
 mod keyring;
 pub mod notification;
@@ -39,6 +40,8 @@ pub struct Client {
     http: reqwest::Client,
     /// The application's own access.
     own: Grant,
+    seller_grants: oauth::SellerGrants,
+    clock: clock::Clock,
 }
 
 /// Whether a call that fails for a passing reason is made again.
@@ -69,19 +72,32 @@ pub fn http_client(url: &Url) -> reqwest::ClientBuilder {
 impl Client {
     pub fn new(app: Arc<App>) -> Result<Self> {
         let http = http_client(&app.api_url).build().map_err(|error| unreachable(&app, error))?;
-        Ok(Self { app, http, own: Grant::application() })
+        let (seller_grants, clock) = Default::default();
+        Ok(Self { app, http, own: Grant::application(), seller_grants, clock })
     }
 
     fn url(&self, path: &str) -> Url {
         path.split('/').fold(self.app.api_url.clone(), |url, part| http::with_segment(&url, part))
     }
 
-    /// eBay's time, from the Date header of any answer.
+    /// Asks for eBay's time. The call has no token, so it counts against no limit.
     pub async fn time(&self) -> Result<Option<DateTime<Utc>>> {
         let url = self.url("commerce/notification/v1/topic");
-        let answer = self.send(Tries::Once, || self.http.get(url.clone())).await?;
-        let date = http::header(&answer.headers, "date").map(DateTime::parse_from_rfc2822);
-        Ok(date.and_then(|date| Some(date.ok()?.to_utc())))
+        self.send(Tries::Once, || self.http.get(url.clone())).await?;
+        Ok(self.clock.read())
+    }
+
+    /// eBay's time by its last answer, or else the local time.
+    pub fn now(&self) -> DateTime<Utc> {
+        self.clock.read().unwrap_or_else(Utc::now)
+    }
+
+    /// Makes [`now`](Self::now) eBay's time, if eBay can be reached.
+    pub async fn sync_clock(&self) {
+        if self.clock.read().is_none() {
+            // The next call to eBay reports the failure.
+            let _ = self.time().await;
+        }
     }
 
     /// Backs off on a lost connection, a 429 and a 5xx.
@@ -107,11 +123,15 @@ impl Client {
     async fn send_once(&self, request: RequestBuilder) -> Result<Answer> {
         let failed = |error| unreachable(&self.app, error);
         let mut response = request.send().await.map_err(failed)?;
+        let date = http::header(response.headers(), "date").map(DateTime::parse_from_rfc2822);
+        if let Some(Ok(date)) = date {
+            self.clock.set(date.to_utc());
+        }
         let mut body = Vec::new();
         while let Some(chunk) = response.chunk().await.map_err(failed)? {
             body.extend_from_slice(&chunk);
             if body.len() > MAX_ANSWER {
-                return Err(Error::Unreadable("it is larger than 64 MiB".to_owned()));
+                return Err(Error::TooLarge);
             }
         }
         Ok(Answer { status: response.status().as_u16(), headers: response.headers().clone(), body })

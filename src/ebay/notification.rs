@@ -40,6 +40,7 @@ pub struct Subscription {
     pub topic_id: String,
     pub status: String,
     pub destination_id: String,
+    payload: Option<Payload>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -67,15 +68,21 @@ impl Topic {
         self.scope == "USER"
     }
 
-    /// The newest schema that is not deprecated.
-    fn payload(&self) -> Value {
+    /// The subscription's schema version, if eBay has deprecated it or no longer lists it.
+    pub fn outdated_version<'a>(&self, subscription: &'a Subscription) -> Option<&'a str> {
+        let version = &*subscription.payload.as_ref()?.schema_version;
+        let mut supported = self.supported_payloads.iter();
+        let is_current = supported.any(|it| it.schema_version == version && !it.deprecated);
+        (!is_current && !self.supported_payloads.is_empty()).then_some(version)
+    }
+
+    /// The newest schema version, and if possible one that is not deprecated.
+    pub fn best_version(&self) -> &str {
         let rank = |it: &&Payload| {
             let numbers = it.schema_version.split('.').map(|number| number.parse::<u32>().ok());
             (!it.deprecated, numbers.collect::<Vec<_>>())
         };
-        let version =
-            self.supported_payloads.iter().max_by_key(rank).map_or("1.0", |it| &it.schema_version);
-        json!({"format": "JSON", "schemaVersion": version, "deliveryProtocol": "HTTPS"})
+        self.supported_payloads.iter().max_by_key(rank).map_or("1.0", |it| &it.schema_version)
     }
 }
 
@@ -127,8 +134,20 @@ impl Client {
         }
     }
 
-    pub async fn delete_destination(&self, id: &str) -> Result<()> {
-        self.rest(None, Method::DELETE, &["destination", id], None).await.map(drop)
+    /// eBay deletes no destination that is enabled, so this disables it first.
+    pub async fn delete_destination(&self, destination: &Destination) -> Result<()> {
+        let path = ["destination", &destination.destination_id];
+        if destination.status == ENABLED {
+            let DeliveryConfig { endpoint, verification_token } = &destination.delivery_config;
+            let token = verification_token.as_ref().map(Secret::expose);
+            let body = json!({
+                "name": destination.name,
+                "status": "DISABLED",
+                "deliveryConfig": {"endpoint": endpoint, "verificationToken": token},
+            });
+            self.rest(None, Method::PUT, &path, Some(body)).await?;
+        }
+        self.rest(None, Method::DELETE, &path, None).await.map(drop)
     }
 
     pub async fn topics(&self) -> Result<Vec<Topic>> {
@@ -147,8 +166,11 @@ impl Client {
         topic: &Topic,
         destination: &str,
     ) -> Result<()> {
-        let mut body =
-            json!({"status": ENABLED, "destinationId": destination, "payload": topic.payload()});
+        let mut body = json!({
+            "status": ENABLED,
+            "destinationId": destination,
+            "payload": {"format": "JSON", "schemaVersion": topic.best_version(), "deliveryProtocol": "HTTPS"},
+        });
         match id {
             Some(id) => self.rest(caller, Method::PUT, &["subscription", id], Some(body)).await,
             None => {
@@ -163,9 +185,11 @@ impl Client {
         self.rest(caller, Method::DELETE, &["subscription", id], None).await.map(drop)
     }
 
-    /// Has eBay send a made-up notification.
+    /// Has eBay send a made-up notification. The call is never repeated, because eBay may have sent
+    /// one even where it answers 500.
     pub async fn test_subscription(&self, caller: Caller<'_>, id: &str) -> Result<()> {
-        self.rest(caller, Method::POST, &["subscription", id, "test"], None).await.map(drop)
+        let url = self.resource(&["subscription", id, "test"]);
+        self.call(caller, Tries::Once, Method::POST, url, None).await.map(drop)
     }
 
     fn resource(&self, path: &[&str]) -> Url {

@@ -1,6 +1,10 @@
 //! Access tokens, for the application and for sellers, and a seller's consent.
 
-use std::time::Duration;
+use std::{
+    collections::HashMap,
+    sync::{Arc, PoisonError},
+    time::Duration,
+};
 
 use serde::Deserialize;
 use tokio::{sync::Mutex, time::Instant};
@@ -10,11 +14,19 @@ use super::{Client, Error, Result, Tries};
 use crate::{
     http,
     secret::{Credential, Secret},
+    store::Seller,
 };
 
 pub const BASE_SCOPE: &str = "https://api.ebay.com/oauth/api_scope";
 /// eBay issues 1,000 application tokens a day. Where it rejects a fresh one too, more will not help.
 const RENEWAL_PAUSE: Duration = Duration::from_mins(2);
+
+/// How long an access token lasts, unless eBay says otherwise.
+const ACCESS_LIFETIME: Duration = Duration::from_hours(2);
+
+/// Each seller's grant and its last use, by the seller's id, which changes with the token. An entry
+/// goes when it has been unused for a token's lifetime.
+pub(super) type SellerGrants = std::sync::Mutex<HashMap<i64, (Arc<Grant>, Instant)>>;
 
 /// On whose behalf a call is made, with the access token that was last issued for that.
 pub struct Grant {
@@ -61,8 +73,39 @@ impl Client {
         self.access(&self.own, Tries::Several, None).await.map(drop)
     }
 
-    /// Makes a call with an access token, and once more with a new one if `rejects` says so.
+    /// The seller's grant. All callers share it, and so share one access token for its lifetime.
+    pub fn grant(&self, seller: &Seller) -> Arc<Grant> {
+        let mut grants = self.seller_grants.lock().unwrap_or_else(PoisonError::into_inner);
+        let grant = grants.remove(&seller.id).map(|(grant, _)| grant).unwrap_or_else(|| {
+            let now = Instant::now();
+            grants.retain(|_, (_, used_at)| now - *used_at < ACCESS_LIFETIME);
+            Grant::seller(seller.credential.clone()).into()
+        });
+        grants.insert(seller.id, (grant.clone(), Instant::now()));
+        grant
+    }
+
+    /// Drops the seller's access token, so that the next call needs the refresh token.
+    pub fn forget_grant(&self, seller: &Seller) {
+        self.seller_grants.lock().unwrap_or_else(PoisonError::into_inner).remove(&seller.id);
+    }
+
+    /// Makes a call with an access token, and once more with a new one if `rejects` says so. A
+    /// seller's token counts as rejected when the new one fails too.
     pub(super) async fn authorized<T, F: Future<Output = Result<T>>>(
+        &self,
+        grant: &Grant,
+        tries: Tries,
+        rejects: fn(&Error) -> bool,
+        call: impl Fn(Secret) -> F,
+    ) -> Result<T> {
+        match self.with_renewal(grant, tries, rejects, call).await {
+            Err(error) if grant.credential.is_some() && rejects(&error) => Err(Error::Credential),
+            other => other,
+        }
+    }
+
+    async fn with_renewal<T, F: Future<Output = Result<T>>>(
         &self,
         grant: &Grant,
         tries: Tries,
@@ -113,7 +156,7 @@ impl Client {
         let tokens = self.tokens(&form, tries).await?;
         let token =
             tokens.access_token.ok_or_else(|| Error::Unreadable("it has no token".to_owned()))?;
-        let life = Duration::from_secs(tokens.expires_in.unwrap_or(7200).into());
+        let life = tokens.expires_in.map_or(ACCESS_LIFETIME, |it| Duration::from_secs(it.into()));
         *access =
             Some(Access { token: token.clone(), good_until: now + life * 9 / 10, keep_until: now });
         Ok(token)

@@ -7,6 +7,9 @@ use serde::Serialize;
 use super::{Client, Grant, Result, trading::Xml};
 use crate::{document::xml::Element, event::Timestamp};
 
+/// eBay's error for preferences that were never set, at any level.
+const NEVER_SET: u64 = 12_209;
+
 /// What holds for all of an application's sellers.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Application {
@@ -60,14 +63,17 @@ fn owned(element: &Element, name: &str) -> Option<String> {
 }
 
 impl Client {
-    async fn preferences<T>(
+    async fn preferences<T: Default>(
         &self,
         seller: &Grant,
         level: &str,
         read: impl Fn(&Element) -> T,
     ) -> Result<T> {
         let request = Xml::default().text("PreferenceLevel", level);
-        Ok(read(&self.trade(seller, "GetNotificationPreferences", request).await?.root()?))
+        match self.trade(seller, "GetNotificationPreferences", request).await {
+            Err(error) if error.id() == Some(NEVER_SET) => Ok(T::default()),
+            response => Ok(read(&response?.root()?)),
+        }
     }
 
     /// Any seller's token will do.

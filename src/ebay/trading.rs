@@ -2,13 +2,16 @@
 
 use std::{fmt::Display, time::Duration};
 
+use quick_xml::escape::escape;
+
 use super::{Client, Error, Grant, Result, Tries};
 use crate::{
     document::{
-        Bounds,
+        self, Bounds,
         xml::{self, EBAY_NAMESPACE, Element},
     },
     event::{Timestamp, User},
+    refusal::Reason,
     secret::Secret,
 };
 
@@ -21,17 +24,28 @@ const DEAD_TOKEN: [u64; 4] = [931, 932, 16_110, 17_470];
 /// Likewise an OAuth access token.
 const DEAD_ACCESS: [u64; 2] = [21_916_984, 21_917_053];
 
+/// eBay also gives this error for a good token while it has a fault, and says to try again.
+const INVALID_TOKEN: u64 = 931;
+const INVALID_TOKEN_PAUSE: Duration = Duration::from_millis(250);
+const RESPONSE_TOO_LARGE: u64 = 21_917_062;
+
 /// The content of a request. Text enters it only escaped.
 #[derive(Default)]
 pub struct Xml(String);
 
 impl Xml {
     pub fn text(self, name: &str, value: impl Display) -> Self {
-        self.nest(name, Self(quick_xml::escape::escape(value.to_string()).into_owned()))
+        self.nest(name, Self(escape(value.to_string()).into_owned()))
     }
 
     pub fn maybe(self, name: &str, value: Option<impl Display>) -> Self {
         value.into_iter().fold(self, |xml, value| xml.text(name, value))
+    }
+
+    pub fn money(mut self, name: &str, amount: impl Display, currency: &str) -> Self {
+        let [amount, currency] = [&*amount.to_string(), currency].map(|it| escape(it).into_owned());
+        self.0 += &format!(r#"<{name} currencyID="{currency}">{amount}</{name}>"#);
+        self
     }
 
     pub fn nest(mut self, name: &str, content: Self) -> Self {
@@ -51,8 +65,10 @@ pub struct Response(String);
 
 impl Response {
     pub fn root(&self) -> Result<Element<'_>> {
-        xml::parse(&self.0, BOUNDS)
-            .map_err(|refusal| Error::Unreadable(refusal.reason.code().to_owned()))
+        xml::parse(&self.0, BOUNDS).map_err(|refusal| match refusal.reason {
+            Reason::TooManyElements => Error::TooLarge,
+            reason => Error::Unreadable(reason.code().to_owned()),
+        })
     }
 }
 
@@ -91,11 +107,15 @@ impl Client {
         &self,
         seller: &Grant,
         [from, to]: [Timestamp; 2],
+        with_variations: bool,
     ) -> Result<Response> {
+        let variations =
+            if with_variations { "IncludeVariationSpecifics" } else { "HideVariations" };
         let request = Xml::default()
             .text("DetailLevel", "ReturnAll")
             .text("ModTimeFrom", from)
-            .text("ModTimeTo", to);
+            .text("ModTimeTo", to)
+            .text(variations, true);
         self.trade(seller, "GetSellerEvents", request).await
     }
 
@@ -112,7 +132,13 @@ impl Client {
         };
         let credentials = Xml::default()
             .nest("RequesterCredentials", Xml::default().text("eBayAuthToken", token.expose()));
-        match self.post(call, &(credentials.0 + &request.0), token.clone(), false).await {
+        let content = credentials.0 + &request.0;
+        let mut answer = self.post(call, &content, token.clone(), false).await;
+        if answer.as_ref().is_err_and(|error| error.id() == Some(INVALID_TOKEN)) {
+            tokio::time::sleep(INVALID_TOKEN_PAUSE).await;
+            answer = self.post(call, &content, token.clone(), false).await;
+        }
+        match answer {
             Err(error) if error.id().is_some_and(|id| DEAD_TOKEN.contains(&id)) => {
                 Err(Error::Credential)
             }
@@ -149,12 +175,18 @@ impl Client {
             .map_err(|it| Error::Unreadable(it.reason.code().to_owned()))?;
         let response = Response(text.into_owned());
         let root = response.root()?;
+        if let Some(time) = root.text_of("Timestamp").and_then(document::parse_time) {
+            self.clock.set(time);
+        }
         if !matches!(root.text_of("Ack"), Some("Success" | "Warning")) {
             // Warnings come in the same list, and may come first.
             let error =
                 root.all("Errors").min_by_key(|it| it.text_of("SeverityCode") == Some("Warning"));
             let text = |name| error?.text_of(name);
             let id = text("ErrorCode").and_then(|code| code.parse().ok());
+            if id == Some(RESPONSE_TOO_LARGE) {
+                return Err(Error::TooLarge);
+            }
             return Err(failed(
                 id,
                 text("LongMessage").or(text("ShortMessage")).unwrap_or_default(),

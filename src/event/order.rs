@@ -9,6 +9,9 @@ sparse! {
         pub order_id: Option<String>,
         /// eBay's status of the order, such as `active`, `completed` or `cancelled`.
         pub status: Option<String>,
+        /// How far a request to cancel is: `requested`, `declined` or `completed`. Absent where
+        /// there is no request.
+        pub cancel_state: Option<String>,
         /// Who bought.
         pub buyer: Option<User>,
         /// The buyer's e-mail address, or eBay's alias for it.
@@ -21,7 +24,7 @@ sparse! {
         pub line_items: Vec<LineItem>,
         /// The number of lines in the whole order.
         pub line_count: Option<u64>,
-        /// eBay's `AmountPaid`, which is filled before payment too. See `payment`.
+        /// eBay's `AmountPaid` for the whole order. It is filled before payment too; see `payment`.
         pub amount_paid: Option<Money>,
         /// The total of the whole order.
         pub total: Option<Money>,
@@ -41,7 +44,7 @@ sparse! {
         pub item_id: Option<String>,
         /// The id of this purchase of the listing.
         pub transaction_id: Option<String>,
-        /// eBay's id for the line. SOAP spells it `<item_id>-<transaction_id>`, and JSON does not.
+        /// eBay's id for the line: `<item_id>-<transaction_id>`.
         pub line_item_id: Option<String>,
         /// The SKU of the variation, else of the listing.
         pub sku: Option<String>,
@@ -53,13 +56,14 @@ sparse! {
         pub quantity: Option<u64>,
         /// The price of one in this purchase.
         pub unit_price: Option<Money>,
-        /// The tax on this line.
+        /// The tax on this line, whether the seller or eBay collects it.
         pub tax: Option<Money>,
     }
 
     /// The state of an order's payment.
     pub struct Payment {
-        /// `unpaid`, `pending`, `failed`, or `paid` once eBay gives a time of payment.
+        /// `unpaid`, `pending`, `failed`, `paid`, or `refunded` after a refund in full. It stays
+        /// `paid` after a partial refund.
         pub state: Option<String>,
         /// eBay's name for the means of payment.
         pub method: Option<String>,
@@ -71,7 +75,7 @@ sparse! {
     pub struct Shipment {
         /// eBay's code for the service that the buyer chose.
         pub service: Option<String>,
-        /// What the buyer is charged for it.
+        /// What the buyer is charged for shipping the whole order.
         pub cost: Option<Money>,
         /// When it was sent.
         pub shipped_at: Option<Timestamp>,
@@ -105,5 +109,26 @@ sparse! {
         pub commitment_id: Option<String>,
         /// How many.
         pub quantity: Option<u64>,
+    }
+}
+
+#[cfg(feature = "gateway")]
+impl Order {
+    fn payment_state(&self) -> Option<&str> {
+        self.payment.as_ref()?.state.as_deref()
+    }
+
+    pub(crate) fn is_paid(&self) -> bool {
+        self.payment_state() == Some("paid")
+    }
+
+    /// Whether it is cancelled or refunded in full, and so must not be shipped.
+    pub(crate) fn is_void(&self) -> bool {
+        self.cancel_state.as_deref() == Some("completed")
+            || self.payment_state() == Some("refunded")
+    }
+
+    pub(crate) fn has_address(&self) -> bool {
+        self.shipping_address.as_ref().is_some_and(|address| address.street1.is_some())
     }
 }

@@ -12,13 +12,15 @@ pub fn of(event: &Event) -> Vec<Fact> {
     let fact = |about: [&str; 3], value: &str| Fact {
         about: hash(&[origin.environment.as_str(), &origin.app, about[0], about[1], about[2]]),
         value: hash(&[value]),
+        missing: 0,
     };
     // An order's id can change, so its lines are what is known again.
     let lines = |kind, order: Option<&Order>| {
         let lines = order.into_iter().flat_map(|order| &order.line_items);
+        let missing = order.filter(|_| kind == "ebay.order.confirmed").map_or(0, missing_parts);
         let facts = lines.filter_map(|line| {
             let sale = line.transaction_id.as_ref().or(line.line_item_id.as_ref())?;
-            Some(fact([kind, line.item_id.as_ref()?, sale], ""))
+            Some(Fact { missing, ..fact([kind, line.item_id.as_ref()?, sale], "") })
         });
         facts.collect()
     };
@@ -36,6 +38,11 @@ pub fn of(event: &Event) -> Vec<Fact> {
         }
         _ => Vec::new(),
     }
+}
+
+/// One bit for each part that a shop needs, and that this confirmation lacks.
+fn missing_parts(order: &Order) -> u8 {
+    u8::from(!order.is_paid()) | u8::from(!order.has_address()) << 1
 }
 
 /// What a seller revises. Each stands alone, since a poll has fewer fields than a notification.

@@ -7,7 +7,14 @@ mod refusals;
 mod sellers;
 mod verify;
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use tokio::sync::Semaphore;
 use tracing::debug;
@@ -43,6 +50,8 @@ pub struct Intake {
 pub struct Account {
     pub ebay: Arc<Client>,
     keyring: Arc<Keyring>,
+    /// Whether this process has recorded that the app's Dev ID is right.
+    is_dev_id_proven: AtomicBool,
 }
 
 #[derive(Debug)]
@@ -79,7 +88,8 @@ impl Intake {
                 Keyring::load(&app.api_url, config.key_cache, store.clone(), metrics.clone())
                     .await?;
             let keyring = keyrings.entry(&app.api_url).or_insert(Arc::new(keyring)).clone();
-            accounts.push(Account { ebay: Client::new(app.clone())?.into(), keyring });
+            let ebay = Client::new(app.clone())?.into();
+            accounts.push(Account { ebay, keyring, is_dev_id_proven: false.into() });
         }
         let (large, refusals) = (Semaphore::new(LARGE_AT_ONCE), refusals::Throttle::default());
         Ok(Arc::new(Self { config, store, metrics, accounts, large, refusals }))
@@ -121,11 +131,27 @@ impl Intake {
         let (app, bounds) = (account.ebay.app.clone(), self.config.limits.bounds);
         let read = move |received: &Received| verify::read(&app, received, trust, key, bounds);
         match self.compute(received, read).await?? {
-            Verified::Fresh(record) => self.store.insert(*record).await.map_err(unavailable),
+            Verified::Fresh { record, proves_dev_id } => {
+                if proves_dev_id {
+                    self.record_dev_id(account).await;
+                }
+                self.store.insert(*record).await.map_err(unavailable)
+            }
             Verified::Late(id, _) if self.store.knows(id).await.map_err(unavailable)? => {
                 Ok(Stored::Duplicate(id))
             }
             Verified::Late(_, refusal) => Err(refusal),
+        }
+    }
+
+    /// No call to eBay checks the Dev ID, so `doctor` goes by this record.
+    async fn record_dev_id(&self, account: &Account) {
+        let app = &account.ebay.app;
+        if let Some(dev_id) = &app.keyset.dev_id
+            && !account.is_dev_id_proven.swap(true, Relaxed)
+            && self.store.set_proven_dev_id(&app.name, dev_id.fingerprint()).await.is_err()
+        {
+            account.is_dev_id_proven.store(false, Relaxed);
         }
     }
 

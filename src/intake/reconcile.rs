@@ -3,9 +3,10 @@
 //! A cursor moves only after all events of its window are stored, and the store drops what is known.
 //! So a crash repeats a window and never skips one.
 
+use std::sync::Arc;
+
 use anyhow::{Result, bail};
 use chrono::{DateTime, TimeDelta, Utc};
-use futures_util::future::try_join_all;
 use serde::Serialize;
 use tracing::{info, warn};
 
@@ -15,6 +16,7 @@ use crate::{
     event::{Event, Timestamp},
     normalize::{Arrival, Poll},
     store::{Feed, Seller, Stored},
+    text,
 };
 
 /// Each window begins this long before the last one ended, as eBay advises.
@@ -27,6 +29,14 @@ pub const HORIZON: TimeDelta = TimeDelta::days(30);
 /// So many listings mean that eBay has cut its answer.
 const CUT: usize = 3000;
 const MAX_PAGES: u32 = 2000;
+/// A shorter window is not split: eBay's times have whole seconds.
+const SHORTEST_SPAN: TimeDelta = TimeDelta::seconds(1);
+/// A cursor that is further ahead of eBay's time was set by a wrong clock.
+const CURSOR_TOLERANCE: TimeDelta = TimeDelta::minutes(1);
+/// The events that are stored in one transaction.
+const BATCH: usize = 50;
+const LEFT_OUT: &str =
+    "not polled, because eBay's daily limit of calls is used up; the next round starts here";
 
 /// What polling one seller came to.
 #[derive(Debug, Serialize)]
@@ -41,90 +51,162 @@ struct Polling<'a> {
     intake: &'a Intake,
     ebay: &'a Client,
     seller: &'a Seller,
-    grant: Grant,
+    grant: Arc<Grant>,
     published: usize,
 }
 
 impl Intake {
     /// Polls an app's sellers, or one of them, from their cursors or from `since` if that is earlier.
+    /// Whoever has waited longest goes first, so a round that the daily limit ends starves nobody.
     pub async fn reconcile(
         &self,
         ebay: &Client,
         only: Option<&str>,
         since: Option<Timestamp>,
+        retry_suspended: bool,
     ) -> Result<Vec<Polled>> {
-        let (app, mut report) = (&ebay.app, Vec::new());
-        let sellers = self.store.sellers(&app.name, app.environment).await?;
-        for seller in
-            sellers.iter().filter(|it| only.is_none_or(|name| it.name.eq_ignore_ascii_case(name)))
-        {
-            let grant = Grant::seller(seller.credential.clone());
-            let mut polling = Polling { intake: self, ebay, seller, grant, published: 0 };
-            let mut errors = Vec::new();
-            for feed in [Feed::Orders, Feed::Listings] {
-                let Err(error) = polling.catch_up(feed, since).await else { continue };
-                self.metrics.poll_failure();
-                warn!(app = app.name, seller = seller.id, ?feed, %error, "a poll failed");
-                errors.push(error.to_string());
-                if let Some(error @ ebay::Error::Credential) = error.downcast_ref() {
-                    self.heed(seller, error).await?;
-                    break;
-                }
-            }
-            let published = polling.published;
-            if published > 0 {
-                info!(
-                    app = app.name,
-                    seller = seller.id,
-                    published,
-                    "polling found what no notification told"
-                );
-            }
-            errors.dedup();
-            report.push(Polled {
-                app: app.name.clone(),
+        let mut sellers = self.store.sellers(&ebay.app.name, ebay.app.environment).await?;
+        sellers.retain(|seller| {
+            only.is_none_or(|name| seller.name.eq_ignore_ascii_case(name))
+                && (retry_suspended || seller.suspended_at.is_none())
+        });
+        sellers.sort_by_key(|seller| seller.polled_at);
+        let (mut report, mut is_over_quota) = (Vec::new(), false);
+        for seller in &sellers {
+            let mut row = Polled {
+                app: seller.app.clone(),
                 seller: seller.name.clone(),
-                published,
-                errors,
-            });
+                published: 0,
+                errors: Vec::new(),
+            };
+            if is_over_quota {
+                row.errors.push(LEFT_OUT.to_owned());
+            } else {
+                let errors;
+                (row.published, errors) = self.poll_seller(ebay, seller, since).await?;
+                is_over_quota = errors.iter().any(is_quota_error);
+                row.errors = errors.iter().map(ToString::to_string).collect();
+                row.errors.dedup();
+            }
+            report.push((seller.id, row));
         }
-        Ok(report)
+        report.sort_by_key(|(id, _)| *id);
+        Ok(report.into_iter().map(|(_, row)| row).collect())
     }
+
+    /// Returns how many events it published, and what failed.
+    async fn poll_seller(
+        &self,
+        ebay: &Client,
+        seller: &Seller,
+        since: Option<Timestamp>,
+    ) -> Result<(usize, Vec<anyhow::Error>)> {
+        if seller.suspended_at.is_some()
+            && let Err(error) = self.check_token(ebay, seller).await?
+        {
+            return Ok((0, vec![error.into()]));
+        }
+        ebay.sync_clock().await;
+        let mut polling =
+            Polling { intake: self, ebay, seller, grant: ebay.grant(seller), published: 0 };
+        let mut errors = Vec::new();
+        for feed in [Feed::Orders, Feed::Listings] {
+            let Err(error) = polling.catch_up(feed, since).await else { continue };
+            self.metrics.poll_failure();
+            if let Some(ebay::Error::Credential) = error.downcast_ref() {
+                self.suspend(seller).await?;
+                return Ok((polling.published, vec![error]));
+            }
+            errors.push(error);
+            if errors.iter().any(is_quota_error) {
+                break;
+            }
+        }
+        // eBay's message may quote the seller.
+        let error =
+            errors.first().map(|it| text::masked(&it.to_string(), seller.user.username.as_deref()));
+        let (app, published) = (&seller.app, polling.published);
+        if let Some(error) = &error {
+            warn!(app, seller = seller.id, error, "a poll failed");
+        }
+        if published > 0 {
+            info!(
+                app,
+                seller = seller.id,
+                published,
+                "polling found changes that had no notification"
+            );
+        }
+        self.store.finish_poll(seller.id, !errors.iter().any(is_quota_error), error).await?;
+        Ok((published, errors))
+    }
+}
+
+fn is_quota_error(error: &anyhow::Error) -> bool {
+    error.downcast_ref().is_some_and(ebay::Error::is_over_quota)
 }
 
 impl Polling<'_> {
     async fn catch_up(&mut self, feed: Feed, since: Option<Timestamp>) -> Result<()> {
-        let now = Utc::now();
+        let now = self.ebay.now();
         let (cursor, longest) = match feed {
             Feed::Orders => (self.seller.orders_until, ORDER_SPAN),
             Feed::Listings => (self.seller.listings_until, LISTING_SPAN),
         };
         let asked = since.map_or(now, |since| since.0);
-        let mut from = (cursor.0 - OVERLAP).min(asked).max(now - HORIZON);
         let floor = self.seller.added_at.0.min(asked).max(now - HORIZON);
+        // Nothing says where a cursor in the future stood before, so all is read again.
+        let cursor = if cursor.0 > now + CURSOR_TOLERANCE { floor } else { cursor.0 };
+        let mut from = (cursor - OVERLAP).min(asked).max(now - HORIZON);
         let (end, mut span) = (now - self.intake.config.reconcile_lag, longest);
         while from < end {
             let to = end.min(from + span);
+            let can_split = to - from > SHORTEST_SPAN;
             let window = [from, to].map(Timestamp);
-            let is_whole = match feed {
-                Feed::Orders => self.orders(window, floor).await?,
-                Feed::Listings => self.listings(window, floor).await?,
-            };
+            let mut is_whole = self.read(feed, window, floor, true).await?;
+            if !is_whole && !can_split && feed == Feed::Listings {
+                is_whole = self.read(feed, window, floor, false).await?;
+            }
             if is_whole {
-                self.intake.store.set_cursor(self.seller.id, feed, Timestamp(to)).await?;
+                self.set_cursor(feed, to).await?;
                 (from, span) = (to, longest.min(span * 2));
-            } else if to - from > TimeDelta::seconds(1) {
+            } else if can_split {
                 span = (to - from) / 2;
             } else {
                 // Asking again would never get further.
-                self.intake.store.set_cursor(self.seller.id, feed, Timestamp(to + OVERLAP)).await?;
+                self.set_cursor(feed, to + OVERLAP).await?;
                 bail!(
-                    "eBay cuts its answer even for the second at {}, so some of it was missed",
+                    "more changed in the second at {} than eBay gives in one answer, so some of it was missed",
                     window[0]
                 );
             }
         }
         Ok(())
+    }
+
+    async fn set_cursor(&self, feed: Feed, until: DateTime<Utc>) -> Result<()> {
+        // The answer that has just come may have corrected the clock.
+        let now = self.ebay.now();
+        let [until, latest] = [until.min(now), now + CURSOR_TOLERANCE].map(Timestamp);
+        Ok(self.intake.store.set_cursor(self.seller.id, feed, until, latest).await?)
+    }
+
+    /// Publishes what changed in the window. False if the window has to be split.
+    async fn read(
+        &mut self,
+        feed: Feed,
+        window: [Timestamp; 2],
+        floor: DateTime<Utc>,
+        with_variations: bool,
+    ) -> Result<bool> {
+        let is_whole = match feed {
+            Feed::Orders => self.orders(window, floor).await,
+            Feed::Listings => self.listings(window, floor, with_variations).await,
+        };
+        match is_whole {
+            Err(error) if matches!(error.downcast_ref(), Some(ebay::Error::TooLarge)) => Ok(false),
+            other => other,
+        }
     }
 
     /// False if the list changed between two pages. An order that changes leaves the window, and
@@ -150,8 +232,13 @@ impl Polling<'_> {
     }
 
     /// False if eBay has cut the answer.
-    async fn listings(&mut self, window: [Timestamp; 2], floor: DateTime<Utc>) -> Result<bool> {
-        let response = self.ebay.seller_events(&self.grant, window).await?;
+    async fn listings(
+        &mut self,
+        window: [Timestamp; 2],
+        floor: DateTime<Utc>,
+        with_variations: bool,
+    ) -> Result<bool> {
+        let response = self.ebay.seller_events(&self.grant, window, with_variations).await?;
         let root = response.root()?;
         let items: Vec<_> = root.all("ItemArray").flat_map(|array| array.all("Item")).collect();
         for items in items.chunks(100) {
@@ -173,13 +260,16 @@ impl Polling<'_> {
     }
 
     async fn publish(&mut self, mut events: Vec<Event>, floor: DateTime<Utc>) -> Result<()> {
-        // eBay's times have whole seconds.
-        events.retain(|event| event.time.0.timestamp() >= floor.timestamp());
+        // eBay's times have whole seconds. A revision has no time of eBay's.
+        events.retain(|event| {
+            event.time.0.timestamp() >= floor.timestamp()
+                || event.time == event.data.origin.received_at
+        });
         let records = events.into_iter().map(verify::record).collect::<Result<Vec<_>, _>>()?;
         let mut records = records.into_iter().peekable();
         while records.peek().is_some() {
-            let chunk = records.by_ref().take(25).map(|record| self.intake.store.insert(record));
-            for stored in try_join_all(chunk).await? {
+            let batch = records.by_ref().take(BATCH).collect();
+            for stored in self.intake.store.insert_polled(batch).await? {
                 let is_new = matches!(stored, Stored::New(_));
                 self.published += usize::from(is_new);
                 self.intake

@@ -10,7 +10,7 @@ use crate::{
     config::App,
     document::{Bounds, xml},
     ebay::{Lookup, Need},
-    event::Event,
+    event::{Event, VerifiedBy},
     normalize::{self, Arrival, identity},
     platform::{self, Delivery, Envelope, Verdict},
     refusal::{Reason, Refusal},
@@ -18,7 +18,10 @@ use crate::{
 };
 
 pub enum Verified {
-    Fresh(Box<Record>),
+    Fresh {
+        record: Box<Record>,
+        proves_dev_id: bool,
+    },
     /// Well signed but too old. It counts only if an event with this id is stored already.
     Late(Uuid, Refusal),
 }
@@ -63,7 +66,7 @@ pub fn read(
             (None, Trust::Operator) => commerce::Notification::released(&received.body, bounds)?,
             (None, Trust::Proof { .. }) => return Err(Reason::KeyUnavailable.into()),
         };
-        return fresh(normalize::commerce(notification, arrival));
+        return fresh(normalize::commerce(notification, arrival), false);
     }
 
     let soap_action = received.header("soapaction");
@@ -88,7 +91,12 @@ pub fn read(
         None => Ok(Verdict::Fresh(platform::Notification::released(envelope, soap_action))),
     };
     match verdict {
-        Ok(Verdict::Fresh(notification)) => fresh(normalize::platform(&notification, arrival)),
+        Ok(Verdict::Fresh(notification)) => {
+            // `baygate simulate` signs with the gateway's own settings, right or wrong.
+            let is_ours = received.header(platform::SIMULATED_HEADER).is_some();
+            let is_signed = notification.verified_by() == VerifiedBy::Signature;
+            fresh(normalize::platform(&notification, arrival), is_signed && !is_ours)
+        }
         Ok(Verdict::Late(envelope, refusal)) => {
             Ok(Verified::Late(identity::of_envelope(&envelope, arrival), refusal))
         }
@@ -99,8 +107,8 @@ pub fn read(
     }
 }
 
-fn fresh(event: Event) -> Result<Verified, Refusal> {
-    Ok(Verified::Fresh(record(event).map_err(unavailable)?.into()))
+fn fresh(event: Event, proves_dev_id: bool) -> Result<Verified, Refusal> {
+    Ok(Verified::Fresh { record: record(event).map_err(unavailable)?.into(), proves_dev_id })
 }
 
 pub fn record(event: Event) -> Result<Record, crate::store::Error> {

@@ -1,6 +1,7 @@
 //! A forgiving view into a payload. It hides the oddities that both protocols share: names whose
 //! letter case varies, ids sent as numbers, single values sent twice, and placeholders.
 
+use rust_decimal::Decimal;
 use serde_json::Value;
 
 use crate::{
@@ -87,6 +88,11 @@ impl<'a> Field<'a> {
         self.str().map(str::to_owned)
     }
 
+    /// eBay puts asterisks for the title of a listing that is on hold.
+    pub fn title(self) -> Option<String> {
+        self.text().filter(|title| !title.trim_matches(['*', ' ']).is_empty())
+    }
+
     /// A word of an enumeration in snake case, whether eBay writes `RevokedByUser` or
     /// `REVOKED_BY_USER`.
     pub fn code(self) -> Option<String> {
@@ -143,6 +149,11 @@ impl<'a> Field<'a> {
             value: self.get("value").or(self).decimal()?,
             currency: self.get("currencyID").or(self.get("currency")).text(),
         })
+    }
+
+    /// The value of an amount of money, for exact arithmetic.
+    pub fn amount(self) -> Option<Decimal> {
+        Decimal::from_str_exact(&self.money()?.value).ok()
     }
 
     /// A user of whom eBay gives only the name.

@@ -64,7 +64,7 @@ pub fn commerce(notification: commerce::Notification, arrival: Arrival) -> Event
         id: identity::of_json(notification_id.as_deref(), &body, arrival),
         kind,
         time: (delivery.get("eventDate").time()).or_else(|| delivery.get("publishDate").time()),
-        recipient: members::topic_recipient(kind, &typed),
+        recipient: members::topic_recipient(kind, data, &typed),
         typed,
         origin: Origin {
             event: topic,
@@ -121,14 +121,17 @@ struct Draft {
 }
 
 impl Draft {
-    fn finish(self, payload: Value) -> Event {
+    fn finish(mut self, payload: Value) -> Event {
+        // The subject is an id that eBay sent, never a derived one.
+        let subject = members::subject(&self.typed);
+        members::line_ids::complete(&mut self.typed);
         Event {
             specversion: "1.0".to_owned(),
             id: self.id.to_string(),
             source: format!("/ebay/{}/{}", self.origin.environment, self.origin.app),
             kind: self.kind.to_owned(),
             time: self.time.unwrap_or(self.origin.received_at),
-            subject: members::subject(&self.typed),
+            subject,
             datacontenttype: "application/json".to_owned(),
             data: Data {
                 origin: self.origin,

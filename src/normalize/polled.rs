@@ -16,41 +16,43 @@ pub struct Poll<'a> {
 }
 
 impl Poll<'_> {
-    /// Each step that each line of an `Order` has reached, with the time of that step.
+    /// Each step that each line of an `Order` has reached, in order, with the time of that step.
+    ///
+    /// A confirmation comes twice: under the id of a line's first, and under an id that says what
+    /// the line has by now. The store takes one only if it adds a payment or an address.
     pub fn order(self, order: &Element) -> Vec<Event> {
         let mut order = payload::of_type(order, "OrderType");
         let lines = order.pointer_mut("/TransactionArray/Transaction").map(Value::take);
+        let lines = lines.as_ref().and_then(Value::as_array).map_or(&[][..], Vec::as_slice);
         let mut events = Vec::new();
-        for line in lines.as_ref().and_then(Value::as_array).into_iter().flatten() {
+        for line in lines {
             order["TransactionArray"]["Transaction"] = json!([line]);
             let (whole, sale) = (Field::of(&order), Field::of(line));
-            let Some(typed) = members::sale(sale, Field::ABSENT, whole) else { continue };
-            let paid_at = typed.payment.as_ref().and_then(|it| it.paid_at);
-            let shipped_at = typed.shipment.as_ref().and_then(|it| it.shipped_at);
-            let steps = [
-                ("ebay.order.created", true, typed.created_at),
-                (
-                    "ebay.order.confirmed",
-                    whole.get("CheckoutStatus/Status").is("Complete"),
-                    paid_at.or(typed.created_at),
-                ),
-                ("ebay.order.shipped", shipped_at.is_some(), shipped_at),
-            ];
+            let Some(mut typed) = members::sale(sale, Field::ABSENT, whole) else { continue };
+            typed.line_count.get_or_insert(lines.len() as u64);
             let ids = [
                 sale.get("Item/ItemID"),
                 sale.get("TransactionID").or(sale.get("OrderLineItemID")),
             ];
-            let identity = match ids.map(Field::text) {
-                [Some(item), Some(sale)] => format!("{item} {sale}"),
-                _ => line.to_string(),
+            let (identity, has_ids) = match ids.map(Field::text) {
+                [Some(item), Some(sale)] => (format!("{item} {sale}"), true),
+                _ => (line.to_string(), false),
             };
-            for (kind, _, time) in steps.into_iter().filter(|(_, reached, _)| *reached) {
-                let typed = Typed { order: Some(typed.clone()), ..Typed::default() };
-                events.push(
-                    self.draft("GetOrders", kind, &identity, time, typed)
-                        .finish(json!({"Order": order})),
-                );
+            let mut steps = vec![("ebay.order.created", identity.clone(), typed.created_at)];
+            if whole.get("CheckoutStatus/Status").is("Complete") && !typed.is_void() {
+                let time = typed.payment.as_ref().and_then(|it| it.paid_at).or(typed.created_at);
+                steps.push(("ebay.order.confirmed", identity.clone(), time));
+                let (paid, address) = (typed.is_paid(), typed.has_address());
+                let again = format!("{identity} paid={paid} address={address}");
+                steps.extend(has_ids.then_some(("ebay.order.confirmed", again, time)));
             }
+            let shipped_at = typed.shipment.as_ref().and_then(|it| it.shipped_at);
+            steps.extend(shipped_at.map(|time| ("ebay.order.shipped", identity, Some(time))));
+            events.extend(steps.into_iter().map(|(kind, identity, time)| {
+                let typed = Typed { order: Some(typed.clone()), ..Typed::default() };
+                self.draft("GetOrders", kind, &identity, time, typed)
+                    .finish(json!({"Order": order}))
+            }));
         }
         events
     }

@@ -1,5 +1,7 @@
 //! Whether all is well.
 
+use std::collections::BTreeMap;
+
 use chrono::{TimeDelta, Utc};
 use serde::Serialize;
 
@@ -7,13 +9,15 @@ use super::{ago, counted};
 use crate::{
     config::Config,
     event::{Environment, Timestamp},
-    store::{self, Status, Store},
+    store::{self, Seller, Status, Store},
 };
 
 #[derive(Serialize)]
 pub struct Health {
     #[serde(flatten)]
     pub status: Status,
+    /// As `app/name`.
+    pub suspended_sellers: Vec<String>,
     /// What needs attention, each with its cure.
     pub attention: Vec<String>,
 }
@@ -27,13 +31,24 @@ impl Health {
         let last = |kind| it.last.get(kind).copied();
         let expects_deletions = (config.apps.iter())
             .any(|app| app.environment == Environment::Production && app.commerce.is_some());
+        let mut failing = store.failing_sellers().await?;
+        failing.retain(|seller| {
+            config
+                .apps
+                .iter()
+                .any(|app| app.name == seller.app && app.environment == seller.environment)
+        });
+        let (suspended, unpolled): (Vec<_>, Vec<_>) =
+            failing.iter().partition(|seller| seller.suspended_at.is_some());
+        let suspended_sellers: Vec<_> = suspended.into_iter().map(full_name).collect();
         let attention = [
             (!it.serving).then(|| "No gateway runs on this store. Start `baygate serve`.".to_owned()),
             (!store.is_writable()).then(|| "The store cannot be written. Make room on its disk.".to_owned()),
             (it.broker.as_ref().filter(|_| !it.broker_up)).map(|why| format!("Events wait in the store: {why}.")),
             older(it.backlog_since, 1).map(|since| format!("The oldest waiting event came {}.", ago(since))),
             (it.unrouted > 0).then(|| {
-                format!("No queue has taken {}. Bind one, or list the type in `amqp.optional`.", counted(it.unrouted, "event"))
+                let types = Vec::from_iter(it.unrouted_types.iter().map(String::as_str)).join(", ");
+                format!("No queue has taken {}: {types}. Bind a queue to each type, or list the type in `amqp.optional`.", counted(it.unrouted, "event"))
             }),
             (it.set_aside > 0).then(|| {
                 format!("The broker cannot take {}. Mend what the history of each says, then replay.", counted(it.set_aside, "event"))
@@ -47,11 +62,17 @@ impl Health {
             older(last("deletion").or(it.created_at), 6 * 60).filter(|_| expects_deletions).map(|since| {
                 format!("No account deletion since {}, and eBay sends them all day. Run `baygate doctor`.", ago(since))
             }),
-            it.seller_rejected_at.filter(|&at| older(Some(at), 7 * 24 * 60).is_none()).map(|at| {
-                format!("eBay rejected a seller's token {}, so the seller is removed. Add them again, then run `baygate reconcile --since`.", ago(at))
+            (!suspended_sellers.is_empty()).then(|| {
+                format!("Suspended, because eBay rejects the token: {}. Check the keyset, or get a new token with `baygate sellers add NAME`. The gateway keeps trying the old one for 30 days.", suspended_sellers.join(", "))
+            }),
+            it.seller_removed_at.filter(|&at| older(Some(at), 7 * 24 * 60).is_none()).map(|at| {
+                format!("A seller was removed {}, because eBay rejected the token. Add the seller again, then run `baygate reconcile --since`.", ago(at))
             }),
         ];
-        Ok(Self { attention: attention.into_iter().flatten().collect(), status: it })
+        let jobs =
+            it.failed_jobs.iter().map(|(job, error)| format!("The gateway cannot {job}: {error}."));
+        let attention = attention.into_iter().flatten().chain(poll_failures(&unpolled)).chain(jobs);
+        Ok(Self { attention: attention.collect(), suspended_sellers, status: it })
     }
 
     /// When the last of each kind came, in words.
@@ -61,4 +82,23 @@ impl Health {
                 (name, self.status.last.get(kind).map_or("never".to_owned(), |&at| ago(at)))
             })
     }
+}
+
+fn full_name(seller: &Seller) -> String {
+    format!("{}/{}", seller.app, seller.name)
+}
+
+/// One line for each distinct error.
+fn poll_failures(sellers: &[&Seller]) -> impl Iterator<Item = String> + use<> {
+    let mut names_by_error = BTreeMap::<_, Vec<_>>::new();
+    for seller in sellers {
+        let error = seller.poll_error.clone().unwrap_or_default();
+        names_by_error.entry(error).or_default().push(full_name(seller));
+    }
+    names_by_error.into_iter().map(|(error, names)| {
+        format!(
+            "The last poll failed for {}: {error}. `baygate reconcile` tries again.",
+            names.join(", ")
+        )
+    })
 }

@@ -40,18 +40,16 @@ impl<'a> Envelope<'a> {
             .filter(|body| body.namespace == Namespace::Soap)
             .ok_or_else(|| lacks("the Body"))?;
         let mut payload = single(body.children, "payload root")?
-            .filter(|root| match root.namespace {
-                Namespace::None => root.name == catalogue::UNSIGNED_ROOT,
-                other => other == Namespace::Ebay,
-            })
+            // eBay leaves the namespace out in unsigned events, and at times in signed ones.
+            .filter(|root| matches!(root.namespace, Namespace::Ebay | Namespace::None))
             .ok_or_else(|| lacks("a payload in eBay's namespace"))?;
         single(payload.all("Timestamp"), "Timestamp")?;
 
         let credentials = header.iter().flat_map(|it| it.all("RequesterCredentials"));
-        let signatures = credentials
-            .chain([&payload])
-            .flat_map(|parent| parent.all(SIGNATURE))
-            .filter(|signature| signature.namespace == Namespace::Ebay);
+        let signatures =
+            credentials.chain([&payload]).flat_map(|parent| parent.all(SIGNATURE)).filter(
+                |signature| [Namespace::Ebay, payload.namespace].contains(&signature.namespace),
+            );
         let signature = agreed(signatures, SIGNATURE)?;
         let event = agreed(payload.all(EVENT_NAME), EVENT_NAME)?;
         remove_signatures(&mut payload);

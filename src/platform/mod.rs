@@ -21,6 +21,9 @@ use crate::{
     secret::{Fingerprint, Secret},
 };
 
+/// Marks what `baygate simulate` sends to a gateway that talks to the real eBay.
+pub const SIMULATED_HEADER: &str = "x-baygate-simulated";
+
 /// What one app's notifications are checked against.
 #[derive(Clone, Debug)]
 pub struct Verifier {

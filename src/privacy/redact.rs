@@ -105,7 +105,9 @@ impl Erased {
             Value::String(_) => {
                 let listed = KEPT.contains(&key)
                     || USER_KEYS.contains(&key)
-                    || ["_id", "_at", "_status"].iter().any(|ending| key.ends_with(ending));
+                    || ["_id", "_at", "_state", "_status"]
+                        .iter()
+                        .any(|ending| key.ends_with(ending));
                 listed && self.mention(value).is_none_or(|it| !self.mentions.contains(&it))
             }
             _ => true,

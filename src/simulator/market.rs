@@ -1,26 +1,26 @@
-//! The simulator's sales and listings, which it notifies of and which can be polled.
+//! The simulator's sales and listings, and the Trading calls that poll them.
 
 use chrono::{DateTime, TimeDelta, Utc};
 
 use super::{
     Draft, Ebay,
-    trading::{Answer, require},
+    request::{Answer, require, span},
 };
-use crate::{
-    document::{self, xml::Element},
-    ebay::trading::Xml,
-    event::Timestamp,
-};
+use crate::{document::xml::Element, ebay::trading::Xml, event::Timestamp};
 
 /// The listing of the fixtures.
 const ITEM: &str = "110588541086";
-/// Where eBay cuts an answer to GetSellerEvents.
-const CUT: usize = 3000;
+/// eBay cuts an answer to GetSellerEvents after this many listings.
+const MAX_LISTINGS: usize = 3000;
 
 #[derive(Default)]
 pub struct State {
     pub sales: Vec<Sale>,
     pub listings: Vec<Listing>,
+    /// How many variations each listing has.
+    pub variations: usize,
+    /// With more listings than this in its answer, GetSellerEvents fails with error 21917062.
+    pub too_many_listings: Option<usize>,
 }
 
 #[derive(Clone)]
@@ -30,9 +30,13 @@ pub struct Sale {
     pub seller: String,
     pub buyer: String,
     pub created_at: DateTime<Utc>,
+    /// A checkout can be complete while its payment is still pending.
+    pub checked_out_at: Option<DateTime<Utc>>,
     /// Paying changes the order's id.
     pub paid_at: Option<DateTime<Utc>>,
     pub shipped_at: Option<DateTime<Utc>>,
+    /// A cancellation also refunds what was paid.
+    pub cancelled_at: Option<DateTime<Utc>>,
 }
 
 #[derive(Clone)]
@@ -47,10 +51,18 @@ pub struct Listing {
 impl Ebay {
     /// Makes a sale of which no notification is sent, and returns its id.
     pub fn sell_silently(&self, seller: &str, buyer: &str) -> u64 {
-        let (id, seller, buyer) = (self.signer.next_id(), seller.to_owned(), buyer.to_owned());
-        let sale =
-            Sale { id, seller, buyer, created_at: Utc::now(), paid_at: None, shipped_at: None };
-        self.world().market.sales.push(sale);
+        let (id, mut world) = (self.signer.next_id(), self.world());
+        let sale = Sale {
+            id,
+            seller: seller.to_owned(),
+            buyer: buyer.to_owned(),
+            created_at: world.now(),
+            checked_out_at: None,
+            paid_at: None,
+            shipped_at: None,
+            cancelled_at: None,
+        };
+        world.market.sales.push(sale);
         id
     }
 
@@ -70,9 +82,9 @@ impl Ebay {
 }
 
 impl State {
-    pub(super) fn orders(&self, seller: &str, request: &Element) -> Answer {
+    pub(super) fn orders(&self, seller: &str, request: &Element, now: DateTime<Utc>) -> Answer {
         let [from, to] = span(request, ["ModTimeFrom", "ModTimeTo"], 30 * 24)?;
-        require(from > Utc::now() - TimeDelta::days(90), "The span begins too long ago.")?;
+        require(from > now - TimeDelta::days(90), "The span begins too long ago.")?;
         let number = |name| request.all("Pagination").find_map(|it| it.text_of(name)?.parse().ok());
         let (size, page): (usize, usize) =
             (number("EntriesPerPage").unwrap_or(25), number("PageNumber").unwrap_or(1));
@@ -80,76 +92,124 @@ impl State {
             (1..=100).contains(&size) && (1..10_000).contains(&page),
             "Pagination is invalid.",
         )?;
-        let changed = |it: &Sale| it.shipped_at.or(it.paid_at).unwrap_or(it.created_at);
-        let all = self
-            .sales
-            .iter()
-            .filter(|it| it.seller == seller && (from..=to).contains(&changed(it)));
-        let total = all.clone().count();
-        let orders = all.skip(size * (page - 1)).take(size);
+        let sales = self.sales.iter().filter(|sale| sale.seller == seller);
+        let changed = sales.filter(|sale| (from..=to).contains(&sale.changed_at()));
+        let total = changed.clone().count();
+        let orders = changed.skip(size * (page - 1)).take(size);
         let head = Xml::default()
             .nest("PaginationResult", Xml::default().text("TotalNumberOfEntries", total))
             .text("HasMoreOrders", size * page < total);
-        let orders = orders.fold(Xml::default(), |all, it| all.nest("Order", it.order()));
+        let orders = orders.fold(Xml::default(), |all, sale| all.nest("Order", sale.order()));
         Ok(if total == 0 { head } else { head.nest("OrderArray", orders) })
     }
 
     pub(super) fn seller_events(&self, seller: &str, request: &Element) -> Answer {
         let [from, to] = span(request, ["ModTimeFrom", "ModTimeTo"], 48)?;
-        let all = self
-            .listings
-            .iter()
-            .filter(|it| it.seller == seller && (from..=to).contains(&it.changed_at));
-        let items = all.take(CUT).fold(Xml::default(), |all, it| {
-            let status =
-                Xml::default().text("ListingStatus", if it.ended { "Completed" } else { "Active" });
-            let end = Xml::default().maybe("EndTime", it.ended.then_some(Timestamp(it.changed_at)));
-            let item = Xml::default().text("ItemID", it.id).nest("ListingDetails", end);
-            all.nest("Item", item.nest("SellingStatus", status).text("Title", &it.title))
+        let listings = self.listings.iter().filter(|listing| listing.seller == seller);
+        let changed = listings.filter(|listing| (from..=to).contains(&listing.changed_at));
+        if self.too_many_listings.is_some_and(|most| changed.clone().count() > most) {
+            return Err((21_917_062, "The response is too large."));
+        }
+        let is_on = |name| request.text_of(name) == Some("true");
+        let variations = if is_on("HideVariations") { 0 } else { self.variations };
+        let items = changed.take(MAX_LISTINGS).fold(Xml::default(), |all, listing| {
+            all.nest("Item", listing.item(variations, is_on("IncludeVariationSpecifics")))
         });
         Ok(Xml::default().nest("ItemArray", items))
     }
 }
 
+impl Listing {
+    fn item(&self, variations: usize, with_specifics: bool) -> Xml {
+        let xml = Xml::default;
+        let all = (0..variations).fold(xml(), |all, size| {
+            let mut variation = xml()
+                .text("SKU", format_args!("SIZE-{size}"))
+                .money("StartPrice", "19.9", "EUR")
+                .text("Quantity", 5)
+                .nest("SellingStatus", xml().text("QuantitySold", 0));
+            if with_specifics {
+                let pair = xml().text("Name", "Size").text("Value", size);
+                variation = variation.nest("VariationSpecifics", xml().nest("NameValueList", pair));
+            }
+            all.nest("Variation", variation)
+        });
+        let (status, end) = match self.ended {
+            true => ("Completed", Some(Timestamp(self.changed_at))),
+            false => ("Active", None),
+        };
+        let item = xml()
+            .text("ItemID", self.id)
+            .nest("ListingDetails", xml().maybe("EndTime", end))
+            .nest("SellingStatus", xml().text("ListingStatus", status))
+            .text("Title", &self.title);
+        if variations == 0 { item } else { item.nest("Variations", all) }
+    }
+}
+
 impl Sale {
+    fn changed_at(&self) -> DateTime<Utc> {
+        let steps = [self.checked_out_at, self.paid_at, self.shipped_at, self.cancelled_at];
+        steps.into_iter().flatten().max().unwrap_or(self.created_at)
+    }
+
+    /// As in real answers, the shipping service is on the order and the collected tax stands apart.
+    /// A cancelled order keeps its time of payment and its complete checkout.
     fn order(&self) -> Xml {
         let (xml, transaction) = (Xml::default, format!("10563{}", self.id));
-        let (order_id, status) = match self.paid_at {
-            Some(_) => (format!("31-20000-{}", self.id), "Complete"),
-            None => (format!("30-14567-{}", self.id), "Incomplete"),
-        };
+        let is_checked_out = self.checked_out_at.or(self.paid_at).is_some();
+        let (is_paid, is_cancelled) = (self.paid_at.is_some(), self.cancelled_at.is_some());
+        let prefix = if is_paid { "31-20000" } else { "30-14567" };
+        let dates = xml().text("HandleByTime", Timestamp(self.created_at + TimeDelta::days(2)));
         let line = xml()
             .text("CreatedDate", Timestamp(self.created_at))
             .nest("Item", xml().text("ItemID", ITEM).text("SKU", "MUG"))
             .text("QuantityPurchased", 2)
             .text("TransactionID", &transaction)
+            .money("TransactionPrice", "19.9", "EUR")
+            .nest("ShippingServiceSelected", xml().nest("ShippingPackageInfo", dates))
+            .nest("eBayCollectAndRemitTaxes", xml().money("TotalTaxAmount", "3.1", "EUR"))
             .text("OrderLineItemID", format!("{ITEM}-{transaction}"));
+        let payment =
+            if is_checked_out && !is_paid { "PaymentInProcess" } else { "NoPaymentFailure" };
+        let checkout = xml()
+            .text("eBayPaymentStatus", payment)
+            .text("Status", if is_checked_out { "Complete" } else { "Incomplete" });
+        let service =
+            xml().text("ShippingService", "DE_DHLPaket").money("ShippingServiceCost", "4.9", "EUR");
+        let mut money = xml();
+        if is_paid {
+            let payment = xml().money("PaymentAmount", "47.8", "EUR");
+            money = money.nest("Payments", xml().nest("Payment", payment));
+        }
+        if is_paid && is_cancelled {
+            let refund = xml().money("RefundAmount", "-47.8", "EUR");
+            money = money.nest("Refunds", xml().nest("Refund", refund));
+        }
+        let (status, cancel_status) = match (is_cancelled, is_paid) {
+            (true, true) => ("Cancelled", "CancelClosedWithRefund"),
+            (true, false) => ("Cancelled", "CancelClosedForCommitment"),
+            (false, _) => (if is_checked_out { "Completed" } else { "Active" }, "NotApplicable"),
+        };
+        let total = if is_cancelled { "0.0" } else { "47.8" };
         xml()
-            .text("OrderID", order_id)
-            .nest("CheckoutStatus", xml().text("Status", status))
+            .text("OrderID", format_args!("{prefix}-{}", self.id))
+            .text("OrderStatus", status)
+            .money("AmountPaid", if is_paid { total } else { "0.0" }, "EUR")
+            .nest("CheckoutStatus", checkout)
             .nest("ShippingAddress", xml().text("Street1", format!("Street of {}", self.buyer)))
+            .nest("ShippingServiceSelected", service)
+            .money("Total", total, "EUR")
             .nest("TransactionArray", xml().nest("Transaction", line))
             .text("BuyerUserID", &self.buyer)
             .maybe("PaidTime", self.paid_at.map(Timestamp))
             .maybe("ShippedTime", self.shipped_at.map(Timestamp))
+            .nest("MonetaryDetails", money)
             .text("SellerUserID", &self.seller)
+            .text("CancelStatus", cancel_status)
     }
 }
 
 pub(super) fn user(name: &str) -> Xml {
     Xml::default().text("EIASToken", format!("eias-of-{name}")).text("UserID", name)
-}
-
-/// Two times that are at most so many hours apart.
-pub(super) fn span(
-    request: &Element,
-    names: [&str; 2],
-    hours: i64,
-) -> Result<[DateTime<Utc>; 2], (u32, &'static str)> {
-    match names.map(|name| request.text_of(name).and_then(document::parse_time)) {
-        [Some(from), Some(to)] if from <= to && to - from <= TimeDelta::hours(hours) => {
-            Ok([from, to])
-        }
-        _ => Err((37, "The time span is missing or too long.")),
-    }
 }

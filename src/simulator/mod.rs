@@ -5,6 +5,7 @@ mod draft;
 mod market;
 mod notification;
 mod oauth;
+mod request;
 mod signer;
 mod trading;
 
@@ -17,7 +18,7 @@ use std::{
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
-use chrono::{TimeDelta, Utc};
+use chrono::{DateTime, TimeDelta, Utc};
 use hyper::http::request::Parts;
 use serde_json::Value;
 use sha2::{Digest, Sha256};
@@ -68,7 +69,7 @@ pub struct World {
     /// Every call gets 503.
     pub down: bool,
     pub delay: Duration,
-    /// How far the Date header is ahead.
+    /// How far eBay's clock is ahead of this machine's.
     pub clock: TimeDelta,
 }
 
@@ -167,6 +168,11 @@ impl Ebay {
 }
 
 impl World {
+    /// The time on eBay's clock.
+    pub fn now(&self) -> DateTime<Utc> {
+        Utc::now() + self.clock
+    }
+
     /// Logs a call, and says how it is to go wrong.
     fn note(&mut self, head: &Parts) -> (Option<u16>, Duration, TimeDelta) {
         let call = http::header(&head.headers, "x-ebay-api-call-name")

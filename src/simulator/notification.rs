@@ -122,8 +122,8 @@ impl State {
                 self.page(head, "subscriptions", self.of(holder).cloned().collect())
             }
             ("DELETE", ["destination", id]) => {
-                self.destination(id)?;
-                if self.subscriptions.iter().any(|it| it["destinationId"] == *id) {
+                let is_enabled = self.destination(id)?["status"] == "ENABLED";
+                if is_enabled || self.subscriptions.iter().any(|it| it["destinationId"] == *id) {
                     return Err((409, 195_024, "Destination is in use and cannot be deleted"));
                 }
                 self.destinations.retain(|it| it["destinationId"] != *id);

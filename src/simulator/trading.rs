@@ -4,7 +4,10 @@ use std::collections::{BTreeMap, HashMap};
 
 use hyper::http::request::Parts;
 
-use super::{World, market};
+use super::{
+    World, market,
+    request::{Answer, Failure, require, span},
+};
 use crate::{
     catalogue,
     document::{
@@ -35,8 +38,16 @@ const REQUEST_FIELDS: [&str; 6] = [
     "DeliveryURLName",
 ];
 
+const NO_PREFERENCES: Failure = (12_209, "No notification preferences are set.");
+
 #[derive(Default)]
 pub struct State {
+    /// The next calls of these names fail with this error code, once for each entry.
+    pub failures: Vec<(&'static str, u32)>,
+    /// The next calls of these names get this whole document, once for each entry.
+    pub answers: Vec<(&'static str, String)>,
+    /// What is left of the daily limit. `None` is no limit.
+    pub calls_left: Option<u32>,
     /// By eBay's field names.
     pub application: BTreeMap<String, String>,
     /// By name: the URL and its status.
@@ -56,17 +67,13 @@ pub struct Seller {
     pub external_user_data: Option<String>,
 }
 
-/// eBay's error code and its message.
-pub(super) type Answer = Result<Xml, (u32, &'static str)>;
-
-pub(super) fn require(holds: bool, otherwise: &'static str) -> Result<(), (u32, &'static str)> {
-    if holds { Ok(()) } else { Err((37, otherwise)) }
-}
-
 /// Failures come inside a 200, and a success comes with a warning.
 pub(super) fn call(world: &mut World, head: &Parts, body: &[u8]) -> Response {
     let name = http::header(&head.headers, "x-ebay-api-call-name").unwrap_or_default();
     let name = if name.bytes().all(|byte| byte.is_ascii_alphabetic()) { name } else { "" };
+    if let Some((_, document)) = world.trading.answers.extract_if(.., |it| it.0 == name).next() {
+        return http::answer(200, "text/xml", document);
+    }
     let error = |code: u32, severity, message| {
         Xml::default()
             .text("LongMessage", message)
@@ -74,7 +81,8 @@ pub(super) fn call(world: &mut World, head: &Parts, body: &[u8]) -> Response {
             .text("SeverityCode", severity)
     };
     let warning = error(21_917_108, "Warning", "This is a simulator.");
-    let ack = |ack| Xml::default().text("Ack", ack).nest("Errors", warning);
+    let now = Timestamp(world.now());
+    let ack = |ack| Xml::default().text("Timestamp", now).text("Ack", ack).nest("Errors", warning);
     let content = match answer(world, head, name, &String::from_utf8_lossy(body)) {
         Ok(content) => format!("{}{content}", ack("Warning")),
         Err((code, message)) => {
@@ -93,6 +101,12 @@ fn answer(world: &mut World, head: &Parts, name: &str, body: &str) -> Answer {
     let request = xml::parse(body, Bounds::default()).map_err(|_| (5, "XML parse error."))?;
     let is_named = request.namespace == Namespace::Ebay && request.name == format!("{name}Request");
     require(is_named, "The root does not match the call name.")?;
+    if let Some((_, code)) = world.trading.failures.extract_if(.., |it| it.0 == name).next() {
+        return Err((code, "A simulated failure."));
+    }
+    if let Some(left) = &mut world.trading.calls_left {
+        *left = left.checked_sub(1).ok_or((518, "The call usage limit has been reached."))?;
+    }
     let seller = match header("x-ebay-api-iaf-token") {
         Some(token) => (world.oauth.access.get(token).and_then(|it| it.seller.clone()))
             .ok_or((21_916_984, "Invalid IAF token."))?,
@@ -102,7 +116,7 @@ fn answer(world: &mut World, head: &Parts, name: &str, body: &str) -> Answer {
     };
     match name {
         "GetUser" => Ok(Xml::default().nest("User", market::user(&seller))),
-        "GetOrders" => world.market.orders(&seller, &request),
+        "GetOrders" => world.market.orders(&seller, &request, world.now()),
         "GetSellerEvents" => world.market.seller_events(&seller, &request),
         "GetNotificationPreferences" => world.trading.get(seller, &request),
         "SetNotificationPreferences" => world.trading.set(seller, &request),
@@ -115,7 +129,7 @@ impl State {
     fn get(&mut self, seller: String, request: &Element) -> Answer {
         let (xml, seller) = (Xml::default, self.sellers.entry(seller).or_default());
         Ok(match request.text_of("PreferenceLevel") {
-            Some("Application") if self.application.is_empty() => xml(),
+            Some("Application") if self.application.is_empty() => return Err(NO_PREFERENCES),
             Some("Application") => {
                 let fields = APPLICATION_FIELDS
                     .iter()
@@ -127,7 +141,7 @@ impl State {
                     });
                 xml().nest("ApplicationDeliveryPreferences", fields)
             }
-            Some("User") if seller.events.is_empty() => xml(),
+            Some("User") if seller.events.is_empty() => return Err(NO_PREFERENCES),
             Some("User") => {
                 let events = seller.events.iter().fold(xml(), |all, (event, enable)| {
                     all.nest(
@@ -139,10 +153,10 @@ impl State {
                     .maybe("DeliveryURLName", seller.deliver_to.as_ref())
                     .nest("UserDeliveryPreferenceArray", events)
             }
-            Some("UserData") => xml().nest(
-                "UserData",
-                xml().maybe("ExternalUserData", seller.external_user_data.as_ref()),
-            ),
+            Some("UserData") => {
+                let data = seller.external_user_data.as_ref().ok_or(NO_PREFERENCES)?;
+                xml().nest("UserData", xml().text("ExternalUserData", data))
+            }
             _ => return Err((37, "PreferenceLevel is missing.")),
         })
     }
@@ -198,7 +212,7 @@ impl State {
     }
 
     fn usage(&self, request: &Element) -> Answer {
-        let [start, _] = market::span(request, ["StartTime", "EndTime"], 72)?;
+        let [start, _] = span(request, ["StartTime", "EndTime"], 72)?;
         let marks = self.marks.iter().filter(|(time, _)| time.0 >= start);
         let marks = marks.fold(Xml::default(), |all, (time, kind)| {
             all.nest("MarkUpMarkDownEvent", Xml::default().text("Type", kind).text("Time", time))

@@ -1,6 +1,6 @@
 //! Taking events in.
 
-use std::ops::ControlFlow::{self, Break, Continue};
+use std::ops::ControlFlow::{Break, Continue};
 
 use rusqlite::params;
 use serde::{Deserialize, Serialize};
@@ -93,16 +93,28 @@ impl Record {
 }
 
 impl Store {
-    /// Stores an event unless its id is known, or it was polled and tells nothing new.
-    pub async fn insert(&self, mut record: Record) -> Result<Stored> {
-        let stored = loop {
-            match self.write(|db| db.insert(record)).await? {
-                Break(stored) => break stored,
-                Continue(again) => record = again,
-            }
-        };
+    /// Stores a notification's event unless its id is known.
+    pub async fn insert(&self, record: Record) -> Result<Stored> {
+        let stored = self.write(|db| db.insert(record)).await?;
         self.0.owed.notify_one();
         Ok(stored)
+    }
+
+    /// Stores polled events in this order, except those that add nothing to what was published.
+    pub async fn insert_polled(&self, mut records: Vec<Record>) -> Result<Vec<Stored>> {
+        loop {
+            let attempt = self.write(|db| match db.catch_up()? {
+                true => records.into_iter().map(|it| db.insert(it)).collect::<Sql<_>>().map(Break),
+                false => Ok(Continue(records)),
+            });
+            match attempt.await? {
+                Break(stored) => {
+                    self.0.owed.notify_one();
+                    return Ok(stored);
+                }
+                Continue(again) => records = again,
+            }
+        }
     }
 
     pub async fn knows(&self, id: Uuid) -> Result<bool> {
@@ -128,16 +140,13 @@ impl Db<'_> {
         Ok(self.value::<i64>("SELECT seq FROM events WHERE id = ?", [id.as_bytes()])?.is_some())
     }
 
-    /// Hands a polled record back while there are facts to catch up on first.
-    fn insert(&self, mut it: Record) -> Sql<ControlFlow<Stored, Record>> {
+    fn insert(&self, mut it: Record) -> Sql<Stored> {
         if self.knows(it.id)? {
-            return Ok(Break(Stored::Duplicate(it.id)));
+            return Ok(Stored::Duplicate(it.id));
         } else if it.protocol != Protocol::Poll || it.facts.is_empty() {
             self.note(&it.facts)?;
-        } else if !self.catch_up()? {
-            return Ok(Continue(it));
         } else if !self.learn(&it.facts)? {
-            return Ok(Break(Stored::Duplicate(it.id)));
+            return Ok(Stored::Duplicate(it.id));
         }
         let mut erased = Vec::new();
         let seq = if it.kind == ACCOUNT_DELETED {
@@ -172,7 +181,7 @@ impl Db<'_> {
             ],
         )?;
         self.tally(it.protocol.as_str(), it.received_at, Some(seq))?;
-        Ok(Break(Stored::New(it.id)))
+        Ok(Stored::New(it.id))
     }
 
     pub(super) fn tally(&self, what: &str, at: Timestamp, seq: Option<i64>) -> Sql<()> {

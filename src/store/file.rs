@@ -19,7 +19,7 @@ const WAL: &str = "baygate.db-wal";
 const LOCK: &str = "serve.lock";
 const APPLICATION_ID: i32 = i32::from_be_bytes(*b"bayg");
 /// The format is the number of these that have been applied. A released one is never changed.
-const MIGRATIONS: &[&str] = &[include_str!("format_1.sql")];
+const MIGRATIONS: &[&str] = &[include_str!("format_1.sql"), include_str!("format_2.sql")];
 
 pub(super) fn failed(path: &Path) -> impl Fn(io::Error) -> Error {
     move |error| Error::File(path.to_owned(), Arc::new(error))

@@ -45,7 +45,7 @@ pub use self::{
     facts::Fact,
     outbox::{Outcome, Outgoing, Route},
     query::{EventDetail, EventRow, Filter, Page},
-    sellers::{Feed, Seller},
+    sellers::{Feed, NewSeller, Seller},
     status::{Hour, Status},
     unverified::{Bound, Kept, Received, RefusalFilter, RefusalRow, Way},
 };

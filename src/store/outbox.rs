@@ -104,28 +104,9 @@ impl Store {
         .await
     }
 
-    /// Each route that has unrouted events, with its oldest, oldest first. It hops through the
-    /// index, so its cost does not grow with their number.
+    /// Each route that has unrouted events, with its oldest, oldest first.
     pub async fn unrouted_routes(&self) -> Result<Vec<(i64, Route)>> {
-        self.write(|db| {
-            let sql = "SELECT seq, type FROM events INDEXED BY events_unrouted
-                       WHERE state = 'unrouted' AND app = ? AND environment = ? AND type > ?
-                       ORDER BY type, seq LIMIT 1";
-            let mut heads = Vec::new();
-            let apps = db.rows("SELECT name, environment FROM apps", [], |row| row.try_into())?;
-            for (app, environment) in apps {
-                let mut route = Route { app, environment, kind: String::new() };
-                while let Some((seq, kind)) =
-                    db.row(sql, params![route.app, environment, route.kind], |row| row.try_into())?
-                {
-                    route.kind = kind;
-                    heads.push((seq, route.clone()));
-                }
-            }
-            heads.sort_by_key(|(seq, _)| *seq);
-            Ok(heads)
-        })
-        .await
+        self.write(|db| db.unrouted_routes()).await
     }
 
     async fn batch(
@@ -151,6 +132,26 @@ impl Store {
 }
 
 impl Db<'_> {
+    /// This hops through the index, so its cost does not grow with the number of events.
+    pub(super) fn unrouted_routes(&self) -> Sql<Vec<(i64, Route)>> {
+        let sql = "SELECT seq, type FROM events INDEXED BY events_unrouted
+                   WHERE state = 'unrouted' AND app = ? AND environment = ? AND type > ?
+                   ORDER BY type, seq LIMIT 1";
+        let mut heads = Vec::new();
+        let apps = self.rows("SELECT name, environment FROM apps", [], |row| row.try_into())?;
+        for (app, environment) in apps {
+            let mut route = Route { app, environment, kind: String::new() };
+            while let Some((seq, kind)) =
+                self.row(sql, params![route.app, environment, route.kind], |row| row.try_into())?
+            {
+                route.kind = kind;
+                heads.push((seq, route.clone()));
+            }
+        }
+        heads.sort_by_key(|(seq, _)| *seq);
+        Ok(heads)
+    }
+
     fn load(&self, seqs: Vec<i64>) -> Sql<Vec<Outgoing>> {
         let sql = "SELECT id, app, environment, type, received_at, replays, state, offered,
                        (SELECT exchange FROM apps WHERE name = app AND environment = events.environment),

@@ -1,11 +1,11 @@
 //! The store at a glance, for `status`, the console and the metrics.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
 use super::{Db, Result, Sql, State, Store, unverified::HELD};
-use crate::event::Timestamp;
+use crate::{event::Timestamp, secret::Fingerprint};
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Status {
@@ -18,6 +18,8 @@ pub struct Status {
     /// The arrival of the oldest event that waits. Replays do not count.
     pub backlog_since: Option<Timestamp>,
     pub unrouted: u64,
+    /// The types of the unrouted events.
+    pub unrouted_types: BTreeSet<String>,
     pub set_aside: u64,
     pub held: u64,
     pub held_since: Option<Timestamp>,
@@ -25,7 +27,11 @@ pub struct Status {
     pub refused_by_reason: BTreeMap<String, u64>,
     /// When the last `platform`, `commerce`, `poll`, `deletion` and `refused` came.
     pub last: BTreeMap<String, Timestamp>,
+    /// When a seller was last suspended, or removed after 30 days of that.
     pub seller_rejected_at: Option<Timestamp>,
+    pub seller_removed_at: Option<Timestamp>,
+    /// The background jobs whose last run failed, each with its error.
+    pub failed_jobs: BTreeMap<String, String>,
     pub created_at: Option<Timestamp>,
     pub erasures: u64,
     pub store_bytes: u64,
@@ -50,6 +56,11 @@ impl Store {
                 db.rows("SELECT what, max(last_at) FROM tallies GROUP BY what", [], |row| {
                     row.try_into()
                 })?;
+            let seller_removed_at = db.meta("seller_rejected")?;
+            let failed_jobs =
+                db.rows("SELECT job, error FROM failed_jobs WHERE ?", [serving], |row| {
+                    row.try_into()
+                })?;
             Ok(Status {
                 serving,
                 broker: db.meta("broker")?.filter(|_| serving),
@@ -60,6 +71,7 @@ impl Store {
                     [],
                 )?,
                 unrouted: db.count(State::Unrouted)?,
+                unrouted_types: db.unrouted_routes()?.into_iter().map(|(_, it)| it.kind).collect(),
                 set_aside: db.count(State::SetAside)?,
                 held: bins.remove(HELD).unwrap_or(0),
                 held_since: db.value(
@@ -69,7 +81,10 @@ impl Store {
                 refused: bins.values().sum(),
                 refused_by_reason: bins,
                 last: last.into_iter().collect(),
-                seller_rejected_at: db.meta("seller_rejected")?,
+                seller_rejected_at: (db.value("SELECT max(suspended_at) FROM sellers", [])?)
+                    .max(seller_removed_at),
+                seller_removed_at,
+                failed_jobs: failed_jobs.into_iter().collect(),
                 created_at: db.meta("created")?,
                 erasures: db.value("SELECT max(id) FROM erasures", [])?.unwrap_or(0),
                 store_bytes,
@@ -100,6 +115,32 @@ impl Store {
     pub async fn set_broker(&self, up: bool, text: String) -> Result<()> {
         let sql = "INSERT OR REPLACE INTO meta VALUES ('broker_up', ?), ('broker', ?)";
         self.write(move |db| db.run(sql, (up, text)).map(drop)).await
+    }
+
+    /// Records why a background job failed, or with `None` that it works.
+    pub async fn set_job_error(&self, job: &'static str, error: Option<String>) -> Result<()> {
+        self.write(move |db| match error {
+            Some(error) => db.run("INSERT OR REPLACE INTO failed_jobs VALUES (?, ?)", (job, error)),
+            None => db.run("DELETE FROM failed_jobs WHERE job = ?", [job]),
+        })
+        .await
+        .map(drop)
+    }
+
+    /// Forgets the failures of an earlier run of the gateway, which may have had other jobs.
+    pub async fn clear_job_errors(&self) -> Result<()> {
+        self.write(|db| db.run("DELETE FROM failed_jobs", []).map(drop)).await
+    }
+
+    /// Records that a notification was signed with this app's Dev ID.
+    pub async fn set_proven_dev_id(&self, app: &str, dev_id: Fingerprint) -> Result<()> {
+        let row = (format!("dev_id {app}"), dev_id.to_bytes());
+        self.write(|db| db.run("INSERT OR REPLACE INTO meta VALUES (?, ?)", row).map(drop)).await
+    }
+
+    pub async fn is_proven_dev_id(&self, app: &str, dev_id: Fingerprint) -> Result<bool> {
+        let name = format!("dev_id {app}");
+        self.read(move |db| Ok(db.meta(&name)? == Some(dev_id.to_bytes()))).await
     }
 
     /// Whether a notification of this size could be stored. It is written and taken back.

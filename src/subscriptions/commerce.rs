@@ -29,7 +29,7 @@ impl Parties<'_> {
             );
             return Ok(());
         };
-        let known = if names.is_empty() { Vec::new() } else { self.ebay.topics().await? };
+        let known = self.ebay.topics().await?;
         let mut topics = Vec::new();
         for name in names {
             match find_topic(&known, name) {
@@ -60,7 +60,10 @@ impl Parties<'_> {
             });
             let wished: Vec<_> = wished.collect();
             match self.subscriptions(seller, wished.is_empty()).await {
-                Ok(old) => in_use.extend(self.plan_topics(seller, &wished, old, plan)),
+                Ok(old) => {
+                    self.warn_of_old_schemas(seller, &known, &old, plan);
+                    in_use.extend(self.plan_topics(seller, &wished, old, plan));
+                }
                 Err(problem) => plan.problems.push(problem),
             }
         }
@@ -72,7 +75,7 @@ impl Parties<'_> {
                 plan.steps.push(self.step(
                     None,
                     format_args!("remove {what}"),
-                    Change::RemoveDestination(it.destination_id),
+                    Change::RemoveDestination(it),
                 ));
             }
         }
@@ -114,6 +117,22 @@ impl Parties<'_> {
         Ok(())
     }
 
+    fn warn_of_old_schemas(
+        &self,
+        seller: Option<usize>,
+        topics: &[Topic],
+        subscriptions: &[Subscription],
+        plan: &mut Plan,
+    ) {
+        plan.warnings.extend(subscriptions.iter().filter_map(|subscription| {
+            let topic = topics.iter().find(|it| it.topic_id == subscription.topic_id)?;
+            let (name, version) = (&topic.topic_id, topic.outdated_version(subscription)?);
+            let text =
+                format!("the subscription to {name} uses the deprecated schema version {version}");
+            Some(self.line(seller, text))
+        }));
+    }
+
     /// Returns the destinations of the subscriptions that are left alone.
     fn plan_topics(
         &self,
@@ -124,16 +143,24 @@ impl Parties<'_> {
     ) -> Vec<String> {
         for &topic in wished {
             let old = old.extract_if(.., |it| it.topic_id == topic.topic_id).next();
-            let verb = match &old {
-                None => "subscribe to",
-                Some(it) if it.status != ENABLED => "enable the subscription to",
-                Some(it) if Some(&it.destination_id) != plan.destination.as_ref() => {
-                    "move to this endpoint"
+            let (name, best) = (&topic.topic_id, topic.best_version());
+            let text = match &old {
+                None => format!("subscribe to {name}"),
+                Some(old) if old.status != ENABLED => format!("enable the subscription to {name}"),
+                Some(old) if Some(&old.destination_id) != plan.destination.as_ref() => {
+                    format!("move {name} to this endpoint")
                 }
-                Some(_) => continue,
+                Some(old) => match topic.outdated_version(old).filter(|version| *version != best) {
+                    Some(version) => {
+                        format!(
+                            "move {name} from the deprecated schema version {version} to {best}"
+                        )
+                    }
+                    None => continue,
+                },
             };
             let change = Change::Subscribe(old.map(|it| it.subscription_id), topic.clone());
-            plan.steps.push(self.step(seller, format_args!("{verb} {}", topic.topic_id), change));
+            plan.steps.push(self.step(seller, text, change));
         }
         let mut kept = Vec::new();
         for Subscription { subscription_id, topic_id, destination_id, .. } in old {
@@ -192,7 +219,7 @@ impl Parties<'_> {
                     Ok(()) => asked.push(
                         self.line(seller, format_args!("eBay sends a test of {}", it.topic_id)),
                     ),
-                    Err(error) => problems.push(self.failure(seller, error).await),
+                    Err(error) => problems.push(self.line(seller, error)),
                 }
             }
         }
@@ -220,7 +247,7 @@ impl Parties<'_> {
             {
                 Ok(Vec::new())
             }
-            Err(error) => Err(self.failure(seller, error).await),
+            Err(error) => Err(self.line(seller, error)),
         }
     }
 }

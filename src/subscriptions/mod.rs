@@ -1,12 +1,12 @@
 //! Making eBay agree with an app's `subscriptions` table.
 //!
 //! A plan is always the difference between the settings and what eBay has now. So applying twice is
-//! idle, and applying after a failure does what is left.
+//! idle, and applying after a failure does what is left. Nothing here changes a stored seller.
 
 mod commerce;
 mod platform;
 
-use std::fmt::Display;
+use std::{fmt::Display, sync::Arc};
 
 use serde::Serialize;
 
@@ -17,15 +17,15 @@ use crate::{
         notification::{Caller, Destination, Topic},
         preferences,
     },
-    intake::Intake,
-    store::{self, Seller},
+    store::{self, Seller, Store},
 };
+
+const CHALLENGE_FAILED: u64 = 195_020;
 
 /// An app with its sellers, who are known by their position.
 pub struct Parties<'a> {
-    intake: &'a Intake,
     pub ebay: &'a Client,
-    pub sellers: Vec<(Seller, Grant)>,
+    pub sellers: Vec<(Seller, Arc<Grant>)>,
 }
 
 #[derive(Default)]
@@ -35,6 +35,8 @@ pub struct Plan {
     pub extras: Vec<Line>,
     /// What could not be planned. The rest is planned all the same.
     pub problems: Vec<Line>,
+    /// What eBay has deprecated or is going to end.
+    pub warnings: Vec<Line>,
     prune: bool,
     /// The id of the app's destination, once there is one.
     destination: Option<String>,
@@ -57,7 +59,7 @@ pub struct Line {
 enum Change {
     AlertEmail(String),
     Destination(Option<Destination>),
-    RemoveDestination(String),
+    RemoveDestination(Destination),
     Subscribe(Option<String>, Topic),
     Unsubscribe(String),
     Application(preferences::Application),
@@ -65,10 +67,10 @@ enum Change {
 }
 
 impl<'a> Parties<'a> {
-    pub async fn of(intake: &'a Intake, ebay: &'a Client) -> Result<Self, store::Error> {
-        let sellers = intake.store.sellers(&ebay.app.name, ebay.app.environment).await?;
-        let sellers = sellers.into_iter().map(|it| (it.clone(), Grant::seller(it.credential)));
-        Ok(Self { intake, ebay, sellers: sellers.collect() })
+    pub async fn of(store: &Store, ebay: &'a Client) -> Result<Self, store::Error> {
+        let sellers = store.sellers(&ebay.app.name, ebay.app.environment).await?;
+        let grants: Vec<_> = sellers.iter().map(|seller| ebay.grant(seller)).collect();
+        Ok(Self { ebay, sellers: sellers.into_iter().zip(grants).collect() })
     }
 
     pub async fn plan(&self, prune: bool) -> Plan {
@@ -84,9 +86,6 @@ impl<'a> Parties<'a> {
     pub async fn apply(&self, mut plan: Plan, mut report: impl FnMut(&Line, Option<String>)) {
         for step in std::mem::take(&mut plan.steps) {
             let failure = self.take(&step, &mut plan.destination).await.err();
-            if let Some(error) = failure.as_ref().and_then(anyhow::Error::downcast_ref) {
-                self.heed(step.seller, error).await;
-            }
             report(&step.line, failure.map(|error| error.to_string()));
         }
     }
@@ -98,7 +97,14 @@ impl<'a> Parties<'a> {
             (Change::Destination(old), _, Some(commerce), _) => {
                 *destination = Some(ebay.put_destination(old.as_ref(), commerce).await?);
             }
-            (Change::RemoveDestination(id), ..) => ebay.delete_destination(id).await?,
+            (Change::RemoveDestination(old), ..) => match ebay.delete_destination(old).await {
+                Err(error) if error.id() == Some(CHALLENGE_FAILED) => anyhow::bail!(
+                    "eBay must disable it first, and does that only if the old endpoint answers its \
+                     challenge. Bring the endpoint back for a moment, or prune again once eBay has \
+                     marked it down"
+                ),
+                other => other?,
+            },
             (Change::Subscribe(id, topic), .., Some(destination)) => {
                 ebay.put_subscription(caller, id.as_deref(), topic, destination).await?;
             }
@@ -141,26 +147,13 @@ impl<'a> Parties<'a> {
     }
 
     fn caller(&self, seller: Option<usize>) -> Caller<'_> {
-        self.sellers.get(seller?).map(|(_, grant)| grant)
+        self.sellers.get(seller?).map(|(_, grant)| &**grant)
     }
 
     fn line(&self, seller: Option<usize>, text: impl Display) -> Line {
         let seller = seller.and_then(|index| self.sellers.get(index));
         let (app, seller) = (self.ebay.app.name.clone(), seller.map(|(it, _)| it.name.clone()));
         Line { app, seller, text: self.ebay.app.masked(&text.to_string()) }
-    }
-
-    /// A line about an error. A token that eBay has rejected goes.
-    async fn failure(&self, seller: Option<usize>, error: ebay::Error) -> Line {
-        self.heed(seller, &error).await;
-        self.line(seller, error)
-    }
-
-    async fn heed(&self, seller: Option<usize>, error: &ebay::Error) {
-        if let Some((seller, _)) = seller.and_then(|index| self.sellers.get(index)) {
-            // If the store fails, the next rejection removes it.
-            let _ = self.intake.heed(seller, error).await;
-        }
     }
 
     fn step(&self, seller: Option<usize>, text: impl Display, change: Change) -> Step {

@@ -19,6 +19,7 @@ impl Parties<'_> {
                 "`events` are SOAP notifications, which the app does not take; set `dev_id`";
             return plan.problems.extend(wants_events.then(|| self.line(None, problem)));
         }
+        plan.warnings.extend(wishes.retirements().into_iter().map(|text| self.line(None, text)));
         let (seller, old) = match self
             .as_any_seller(async |it| self.ebay.application_preferences(it).await)
             .await
@@ -44,7 +45,7 @@ impl Parties<'_> {
         for (index, (seller, grant)) in self.sellers.iter().enumerate() {
             match self.ebay.seller_preferences(grant).await {
                 Ok(old) => self.plan_seller(index, &seller.name, old, plan),
-                Err(error) => plan.problems.push(self.failure(Some(index), error).await),
+                Err(error) => plan.problems.push(self.line(Some(index), error)),
             }
         }
     }
@@ -135,7 +136,7 @@ impl Parties<'_> {
                         );
                     found.extend(lines.map(|line| self.line(Some(index), line)));
                 }
-                Err(error) => problems.push(self.failure(Some(index), error).await),
+                Err(error) => problems.push(self.line(Some(index), error)),
             }
         }
     }

@@ -159,7 +159,10 @@ async fn reported_departures_from_the_contracts_are_read() {
             topic("ITEM_MARKED_SHIPPED", shipped),
             "/order",
             json!({
-                "line_items": [{"item_id": "110588541086", "transaction_id": "10563728010000000001"}],
+                "line_items": [{
+                    "item_id": "110588541086", "transaction_id": "10563728010000000001",
+                    "line_item_id": "110588541086-10563728010000000001",
+                }],
                 "shipment": {"shipped_at": "2026-11-18T14:00:00.000Z", "tracking": [{"number": "1Z"}]},
             }),
         ),

@@ -33,7 +33,7 @@ async fn unrouted_events_wait_for_a_binding_and_block_no_others() {
         column(&site.rows("events list --state unwanted").await, "/type"),
         ["ebay.feedback.left"]
     );
-    site.run("status").await.ends(1, &["No queue has taken 500 events"]);
+    site.run("status").await.ends(1, &["No queue has taken 500 events: ebay.listing.sold"]);
 
     queue.bind("#").await;
     for id in listings {

@@ -2,10 +2,7 @@
 
 use chrono::TimeDelta;
 
-use crate::{
-    harness::*,
-    setup::{add_seller, wish},
-};
+use crate::harness::*;
 
 /// Some finding of this check must have this level and all these words.
 async fn finds(site: &Site, flags: &str, check: &str, level: &str, words: &[&str]) {
@@ -55,7 +52,7 @@ async fn it_names_what_fails_a_challenge() {
         .await;
     }
     let portal = endpoint.replace("127.0.0.1", "localhost");
-    wish(&site, "");
+    site.subscribe_to("");
     site.set("app.commerce.endpoint", portal.replace("://", "://www.")).restart().await;
     finds(&site, &format!("--portal-url {portal}"), "challenge", "fail", &["by `www`"]).await;
     assert_eq!((site.events().await.len(), &site.status().await["refused"]), (0, &json!(0)));
@@ -131,8 +128,8 @@ async fn it_says_whether_a_queue_takes_deletions_and_publishes_nothing() {
 #[tokio::test]
 async fn it_says_what_ebay_has_marked_down() {
     let site = Site::serving().await;
-    wish(&site, "events = ['ItemSold']\ntopics = ['AUTHORIZATION_REVOCATION']");
-    add_seller(&site, "one").await;
+    site.subscribe_to("events = ['ItemSold']\ntopics = ['AUTHORIZATION_REVOCATION']");
+    site.add_seller("one").await;
     finds(&site, "", "marked", "warn", &["no ApplicationURL"]).await;
     site.run("subscriptions apply --yes").await.ok();
     site.ebay
@@ -149,4 +146,14 @@ async fn it_says_what_ebay_has_marked_down() {
         .push((baygate::event::Timestamp(chrono::Utc::now()), "MarkDown"));
     finds(&site, "", "marked", "fail", &["destination as MARKED_DOWN"]).await;
     finds(&site, "", "marked", "fail", &["marked the application down"]).await;
+}
+
+#[tokio::test]
+async fn it_cannot_check_the_dev_id_until_a_signed_notification_proves_it() {
+    let mut site = Site::serving().await;
+    site.notify("ReturnCreated").await;
+    finds(&site, "", "dev_id", "warn", &["cannot check the Dev ID"]).await;
+    site.notify(SALE).await;
+    finds(&site, "", "dev_id", "ok", &["proved"]).await;
+    finds(site.set("app.dev_id", "another"), "", "dev_id", "warn", &["cannot check"]).await;
 }

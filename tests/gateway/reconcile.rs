@@ -3,35 +3,18 @@
 use baygate::simulator::Listing;
 use chrono::{TimeDelta, Utc};
 
-use crate::{harness::*, setup::add_seller};
-
-async fn polled_site(sellers: &[&str]) -> Site {
-    let mut site = Site::new();
-    site.set("reconcile.lag", "0s").start().await;
-    for name in sellers {
-        add_seller(&site, name).await;
-    }
-    site
-}
-
-async fn published(site: &Site, flags: &str) -> u64 {
-    site.rows(&format!("reconcile {flags}"))
-        .await
-        .iter()
-        .map(|it| it["published"].as_u64().unwrap())
-        .sum()
-}
+use crate::harness::*;
 
 #[tokio::test]
 async fn each_step_of_an_order_is_told_once_though_its_id_changes() {
-    let site = polled_site(&["a_seller"]).await;
+    let site = Site::with_sellers(&["a_seller"]).await;
     let id = site.ebay.sell_silently("a_seller", "a_buyer");
     site.send(&draft(SALE).with("@ID@", id)).await;
-    assert_eq!(published(&site, "").await, 0);
+    assert_eq!(site.poll("").await, 0);
     site.ebay.world().market.sales[0].paid_at = Some(Utc::now());
-    assert_eq!(published(&site, "").await, 1);
+    assert_eq!(site.poll("").await, 1);
     site.ebay.world().market.sales[0].shipped_at = Some(Utc::now());
-    assert_eq!((published(&site, "").await, published(&site, "--since 1d").await), (1, 0));
+    assert_eq!((site.poll("").await, site.poll("--since 1d").await), (1, 0));
     let events = site.events().await;
     assert_eq!(
         column(&events, "/type"),
@@ -42,26 +25,26 @@ async fn each_step_of_an_order_is_told_once_though_its_id_changes() {
 
 #[tokio::test]
 async fn a_poll_knows_all_that_was_told_since_the_last_one() {
-    let site = polled_site(&["a_seller"]).await;
+    let site = Site::with_sellers(&["a_seller"]).await;
     for n in 0..250 {
         let id = site.ebay.sell_silently("a_seller", "a_buyer");
         if n != 120 {
             site.send(&draft(SALE).with("@ID@", id)).await;
         }
     }
-    assert_eq!(published(&site, "").await, 1);
+    assert_eq!(site.poll("").await, 1);
 }
 
 #[tokio::test]
 async fn a_long_gap_is_read_in_windows_and_pages_and_a_failure_skips_none() {
-    let site = polled_site(&["a_seller"]).await;
+    let site = Site::with_sellers(&["a_seller"]).await;
     for n in 0..250 {
         site.ebay.sell_silently("a_seller", "a_buyer");
         site.ebay.world().market.sales[n].created_at -=
             TimeDelta::hours(if n < 20 { 715 - 30 * n as i64 } else { 0 });
     }
     site.run("reconcile --since 60d").await.ends(2, &["30 days"]);
-    assert_eq!(published(&site, "--since 30d").await, 250);
+    assert_eq!(site.poll("--since 30d").await, 250);
 
     let hour_ago = Utc::now() - TimeDelta::hours(1);
     site.database()
@@ -79,12 +62,12 @@ async fn a_long_gap_is_read_in_windows_and_pages_and_a_failure_skips_none() {
     until("the second page", async || site.ebay.calls("GetOrders") >= before + 2).await;
     crashing.kill().await.unwrap();
     site.ebay.world().delay = Default::default();
-    assert_eq!(published(&site, "").await, 1);
+    assert_eq!(site.poll("").await, 1);
 }
 
 #[tokio::test]
 async fn listings_are_told_when_they_differ_also_past_ebays_cut() {
-    let site = polled_site(&["a_seller"]).await;
+    let site = Site::with_sellers(&["a_seller"]).await;
     let listing = |id, title: &str, ended| Listing {
         id,
         seller: "a_seller".into(),
@@ -102,7 +85,7 @@ async fn listings_are_told_when_they_differ_also_past_ebays_cut() {
     ];
     for (title, ended, count) in steps {
         site.ebay.world().market.listings = vec![listing(110_588_541_086, title, ended)];
-        assert_eq!(published(&site, "").await, count, "{title} {ended}");
+        assert_eq!(site.poll("").await, count, "{title} {ended}");
     }
     assert_eq!(
         column(&site.events().await, "/type"),
@@ -113,12 +96,12 @@ async fn listings_are_told_when_they_differ_also_past_ebays_cut() {
         ..listing(n as u64, "Mug", true)
     });
     site.ebay.world().market.listings = many.collect();
-    assert_eq!(published(&site, "--since 1h").await, 3100);
+    assert_eq!(site.poll("--since 1h").await, 3100);
 }
 
 #[tokio::test]
 async fn one_sellers_failure_stops_no_other_and_an_erased_buyer_stays_erased() {
-    let mut site = polled_site(&["revoked", "failing", "fine"]).await;
+    let mut site = Site::with_sellers(&["revoked", "failing", "fine"]).await;
     site.send(&deletion("erased_buyer")).await;
     site.until_status("erasures", 1).await;
     site.ebay.sell_silently("fine", "erased_buyer");
@@ -131,12 +114,154 @@ async fn one_sellers_failure_stops_no_other_and_an_erased_buyer_stays_erased() {
         [1, 1, 0]
     );
     ran.ends(1, &["rejects the seller's token"]);
-    assert_eq!(column(&site.rows("sellers list").await, "/name"), ["failing", "fine"]);
-    site.run("status").await.ends(1, &["rejected a seller's token", "reconcile --since"]);
+    assert_eq!(column(&site.rows("sellers list").await, "/name"), ["revoked", "failing", "fine"]);
+    site.run("status")
+        .await
+        .ends(1, &["rejects the token: default/revoked", "poll failed for default/failing"]);
     assert_eq!(site.events().await[1]["data"]["redacted"], true);
     until("no trace", async || !site.store_has("erased_buyer").await).await;
 
     site.set("reconcile.every", "1s").restart().await;
     site.ebay.sell_silently("failing", "next_buyer");
     until("the schedule", async || site.read("events").contains("next_buyer")).await;
+    until("a good poll", async || !site.run("status").await.out.contains("poll failed")).await;
+}
+
+#[tokio::test]
+async fn a_confirmation_comes_again_when_a_poll_finds_the_payment_or_the_address() {
+    let site = Site::with_sellers(&["a_seller"]).await;
+    let ids = [(); 3].map(|()| site.ebay.sell_silently("a_seller", "a_buyer"));
+    assert_eq!(site.poll("").await, 3);
+    site.send(&draft("ORDER_CONFIRMATION").with("@ID@", ids[0])).await;
+    site.send(&draft(CHECKOUT).with("@ID@", ids[1])).await;
+    site.ebay.world().market.sales[2].checked_out_at = Some(Utc::now());
+    assert_eq!((site.poll("").await, site.poll("").await), (1, 0));
+    site.ebay.world().market.sales.iter_mut().for_each(|sale| sale.paid_at = Some(Utc::now()));
+    assert_eq!((site.poll("").await, site.poll("--since 1d").await), (2, 0));
+    // A late notification with ids only takes nothing back.
+    site.send(&draft("ORDER_CONFIRMATION").with("@ID@", ids[2])).await;
+    assert_eq!(site.poll("--since 1d").await, 0);
+
+    let polled = site.events().await.drain(5..8).collect::<Vec<_>>();
+    assert_eq!(column(&polled, "/type"), ["ebay.order.confirmed"; 3]);
+    assert_eq!(column(&polled, "/data/order/payment/state"), ["pending", "paid", "paid"]);
+    assert_eq!(
+        column(&polled, "/data/order/line_items/0/transaction_id"),
+        [2, 0, 2].map(|n| format!("10563{}", ids[n]))
+    );
+    assert_eq!(column(&polled, "/data/order/shipping_address/street1"), ["Street of a_buyer"; 3]);
+    assert_ne!(polled[0]["id"], polled[2]["id"]);
+}
+
+#[tokio::test]
+async fn a_first_polled_confirmation_has_the_id_that_version_0_1_gave_it() {
+    let site = Site::with_sellers(&["a_seller"]).await;
+    site.ebay.sell_silently("a_seller", "a_buyer");
+    site.ebay.world().market.sales[0].id = 42;
+    site.ebay.world().market.sales[0].paid_at = Some(Utc::now());
+    assert_eq!(site.poll("").await, 2);
+    assert_eq!(site.events().await[1]["id"], "bfc0d4ae-565f-8fd1-a7d9-4f960c3e5615");
+}
+
+#[tokio::test]
+async fn the_steps_of_one_poll_come_in_order_after_many_notifications() {
+    let site = Site::with_sellers(&["a_seller"]).await;
+    for _ in 0..150 {
+        site.notify(SALE).await;
+    }
+    site.ebay.sell_silently("a_seller", "a_buyer");
+    site.ebay.world().market.sales[0].paid_at = Some(Utc::now());
+    site.ebay.world().market.sales[0].shipped_at = Some(Utc::now());
+    site.poll("").await;
+    assert_eq!(
+        column(&site.events().await[150..], "/type"),
+        ["ebay.order.created", "ebay.order.confirmed", "ebay.order.shipped"]
+    );
+}
+
+#[tokio::test]
+async fn a_clock_that_is_ahead_skips_no_order() {
+    let site = Site::with_sellers(&[]).await;
+    site.ebay.world().clock = TimeDelta::hours(-2);
+    site.add_seller("a_seller").await;
+    site.poll("").await;
+    site.ebay.world().clock = TimeDelta::hours(-1);
+    site.ebay.sell_silently("a_seller", "first_buyer");
+    site.ebay.world().clock = TimeDelta::zero();
+    assert_eq!(site.poll("").await, 1);
+
+    // Version 0.1 left such a cursor.
+    site.database()
+        .execute("UPDATE sellers SET orders_until = orders_until + 7200000", [])
+        .unwrap();
+    site.ebay.sell_silently("a_seller", "second_buyer");
+    site.ebay.world().market.sales[1].created_at -= TimeDelta::minutes(20);
+    assert_eq!(site.poll("").await, 1);
+    let cursor: i64 = site
+        .database()
+        .query_row("SELECT orders_until FROM sellers", [], |row| row.get(0))
+        .unwrap();
+    assert!(cursor <= Utc::now().timestamp_millis());
+}
+
+#[tokio::test]
+async fn the_daily_limit_ends_a_round_and_the_next_begins_with_those_left_out() {
+    let names = ["one", "two", "three"];
+    let site = Site::with_sellers(&names).await;
+    for name in names {
+        site.ebay.sell_silently(name, "a_buyer");
+    }
+    for round in 1..=3 {
+        // Enough for one seller's orders and listings.
+        site.ebay.world().trading.calls_left = Some(2);
+        site.run("reconcile").await.ends(1, &["daily limit"]);
+        assert_eq!(site.ebay.calls("GetOrders"), 2 * round);
+        assert_eq!(column(&site.events().await, "/data/recipient/username"), names[..round]);
+    }
+    site.run("status").await.ends(1, &["daily limit"]);
+}
+
+#[tokio::test]
+async fn scheduled_polls_share_one_access_token() {
+    let mut site = Site::with_sellers(&["a_seller"]).await;
+    let before = site.ebay.calls("oauth2/token");
+    site.set("reconcile.every", "1s").restart().await;
+    until("three polls", async || site.ebay.calls("GetSellerEvents") >= 3).await;
+    assert_eq!(site.ebay.calls("oauth2/token") - before, 1);
+}
+
+fn changed_listings(count: u64, apart: TimeDelta) -> Vec<Listing> {
+    let now = Utc::now();
+    let listing = |id| Listing {
+        id,
+        seller: "a_seller".into(),
+        title: "Shirt".into(),
+        ended: false,
+        changed_at: now - apart * id as i32,
+    };
+    (0..count).map(listing).collect()
+}
+
+#[tokio::test]
+async fn the_window_is_halved_until_ebay_answers() {
+    let site = Site::with_sellers(&["a_seller"]).await;
+    site.ebay.world().market.listings = changed_listings(40, TimeDelta::minutes(1));
+    site.ebay.world().market.too_many_listings = Some(7);
+    assert_eq!(site.poll("--since 1h").await, 40);
+}
+
+/// Together they have 2.7 million elements, and the gateway reads 2 million at most.
+#[tokio::test]
+async fn the_window_is_halved_when_an_answer_passes_the_gateways_own_limits() {
+    let mut site = Site::new();
+    site.set("reconcile.lag", "0s").add_seller("a_seller").await;
+    site.ebay.world().market.listings = changed_listings(1200, TimeDelta::seconds(2));
+    site.ebay.world().market.variations = 250;
+    assert_eq!(site.poll("--since 1h").await, 1200);
+    let id = site.rows("events list -n 1").await[0]["id"].clone();
+    let event = site.rows(&format!("events show {}", text(&id))).await.remove(0);
+    assert_eq!(
+        event["event"]["data"]["listing"]["variations"][249]["specifics"],
+        json!([{"name": "Size", "value": "249"}])
+    );
 }

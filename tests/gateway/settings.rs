@@ -4,7 +4,9 @@ use crate::harness::*;
 
 #[tokio::test]
 async fn a_wrong_setting_stops_the_start_with_its_key_and_the_cure() {
-    let cases: [(&str, &str, &[&str]); 9] = [
+    let cases: [(&str, &str, &[&str]); 11] = [
+        ("app.subscriptions.events", "ebay.order.created", &["FixedPriceTransaction in `events`"]),
+        ("app.subscriptions.topics", "ebay.order.confirmed", &["ORDER_CONFIRMATION in `topics`"]),
         ("admin.hosts", "console.example.com", &["admin.password"]),
         (
             "app.commerce.verification_token",
@@ -24,10 +26,11 @@ async fn a_wrong_setting_stops_the_start_with_its_key_and_the_cure() {
     }
     let mut site = Site::new();
     let taken = site.ebay.url.authority().to_owned();
+    // The systemd unit restarts the gateway after any status but 2.
     site.set("server.listen", &taken)
         .run("serve")
         .await
-        .ends(2, &["server.listen", &taken, "another address"]);
+        .ends(1, &["server.listen", &taken, "another address"]);
     site.write("config.toml", site.read("config.toml").replace("cert_id", "cert_di"));
     site.run("serve").await.ends(
         2,
@@ -80,4 +83,39 @@ async fn during_a_rotation_the_old_and_the_new_secret_both_work() {
     site.notify(SALE).await;
     site.notify(DELETION).await;
     site.run("simulate ItemSold").await.ends(0, &["200"]);
+}
+
+#[tokio::test]
+async fn a_dotenv_beside_the_settings_is_read_where_the_working_directory_has_none() {
+    let (mut gateway, cron) = (Site::new(), Site::bare());
+    gateway.write("config.toml", gateway.read("config.toml").replace("cert_id", "# "));
+    gateway
+        .write(".env", format!("export\tEBAY_CLIENT_SECRET={CERT_ID}\nBAYGATE_STORE__DIR=state\n"));
+    gateway.start().await;
+    let status = format!("status --config {}", gateway.path("config.toml").display());
+    gateway.until_status("broker_up", true).await;
+    cron.run(&status).await.ends(0, &["All is well"]);
+    cron.write(".env", "");
+    cron.run(&status).await.ends(2, &["EBAY_CLIENT_SECRET"]);
+}
+
+#[tokio::test]
+async fn a_variable_that_is_nearly_a_setting_gets_a_warning() {
+    let mut site = Site::serving().await;
+    site.write(".env", "ebay_webhook_token=5ecret\nEBAY_APP_NAME=shop\n");
+    for name in ["BAYGATE_STORE_DIR", "baygate_log__level", "BAYGATE_PORT", "BAYGATE_SERVICE_HOST"]
+    {
+        site.environment.insert(name.into(), "x".into());
+    }
+    let ran = site.run("events list").await;
+    ran.ends(
+        0,
+        &[
+            "spell it BAYGATE_STORE__DIR",
+            "spell it BAYGATE_LOG__LEVEL",
+            "line 1, ebay_webhook_token",
+            "spell it EBAY_WEBHOOK_TOKEN",
+        ],
+    );
+    assert_eq!(ran.err.matches("warning").count(), 3, "{ran:?}");
 }

@@ -10,6 +10,7 @@ use super::{
     warn,
 };
 use crate::{
+    config::App,
     ebay::{Client, Error, Grant, notification::ENABLED},
     event::{Environment, Timestamp},
     store::Store,
@@ -47,6 +48,20 @@ pub async fn keyset(ebay: &Client) -> (Vec<Finding>, bool) {
         Err(error) => unanswered(error),
     });
     (findings, tried.is_ok())
+}
+
+/// eBay has no call that checks the Dev ID. Only a signed SOAP notification proves it.
+pub async fn dev_id(app: &App, store: Option<&Store>) -> Option<Finding> {
+    let dev_id = app.platform.as_ref()?.verifier.dev_id.fingerprint();
+    Some(match store {
+        Some(store) if store.is_proven_dev_id(&app.name, dev_id).await.unwrap_or(false) => {
+            ok("a signed SOAP notification has proved the Dev ID")
+        }
+        _ => warn(
+            "doctor cannot check the Dev ID until a signed SOAP notification arrives",
+            "Compare `dev_id` with eBay's portal. If it is wrong, `baygate refused list` shows soap_signature_wrong.",
+        ),
+    })
 }
 
 pub async fn clock(ebay: &Client) -> Vec<Finding> {

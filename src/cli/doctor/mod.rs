@@ -86,6 +86,12 @@ impl Args {
             print(Some(app), "soap", routes::soap(app).await)?;
             let (keyset, is_known) = ebay::keyset(&client).await;
             print(Some(app), "keyset", keyset)?;
+            print(
+                Some(app),
+                "dev_id",
+                Vec::from_iter(ebay::dev_id(app, store.as_ref().ok()).await),
+            )?;
+            print(Some(app), "events", retirements(app))?;
             print(Some(app), "clock", ebay::clock(&client).await)?;
             if is_known {
                 print(Some(app), "marked", ebay::marks(&client, store.as_ref().ok()).await)?;
@@ -129,6 +135,11 @@ fn settings(app: &App) -> Vec<Finding> {
         ));
     }
     findings
+}
+
+fn retirements(app: &App) -> Vec<Finding> {
+    let cure = "See \"What eBay is ending\" in docs/events.md before you change `subscriptions`.";
+    app.subscriptions.retirements().into_iter().map(|text| warn(text, cure)).collect()
 }
 
 async fn check_store(config: &Config, store: &Result<Store, store::Error>) -> Finding {

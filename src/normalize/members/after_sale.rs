@@ -1,6 +1,5 @@
 //! Returns, inquiries, cancellations, cases and disputes.
 
-use super::halves;
 use crate::{
     event::{Cancellation, Case, Dispute, Inquiry, LineReference, Return, User},
     normalize::field::{Field, said},
@@ -124,12 +123,10 @@ pub fn topic_cancellation(data: Field) -> Option<Cancellation> {
 }
 
 fn topic_line(line: Field) -> LineReference {
-    let (item_id, transaction_id) = halves(line.get("orderLineItemId")).unzip();
     LineReference {
         order_id: line.get("orderId").text(),
-        item_id,
-        transaction_id,
         line_item_id: line.get("orderLineItemId").text(),
+        ..LineReference::default()
     }
 }
 

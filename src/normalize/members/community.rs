@@ -1,6 +1,5 @@
 //! Revocations, messages, feedback and reputation.
 
-use super::halves;
 use crate::{
     event::{Attachment, Feedback, Message, Reputation, Revocation, User},
     normalize::field::{Field, said},
@@ -25,12 +24,16 @@ pub fn trading_message(root: Field) -> Option<Message> {
     let exchange = root.get("MemberMessage/MemberMessageExchange");
     let it = root.get("Messages/Message").or(exchange.get("Question"));
     let created = it.get("ReceiveDate").or(it.get("CreationDate"));
+    // A question's `RecipientID` can be an internal number. A question goes to the item's seller.
+    let addressee = Some(it.get("RecipientID")).filter(|id| id.integer().is_none());
+    let addressee =
+        addressee.unwrap_or(exchange.get("Item/Seller/UserID").or(root.get("RecipientUserID")));
     said(Message {
         message_id: it.get("MessageID").text(),
         conversation_id: None,
         item_id: it.get("ItemID").or(exchange.get("Item/ItemID")).text(),
         sender: it.get("Sender").or(it.get("SenderID")).username(),
-        recipient: it.get("RecipientUserID").or(it.get("RecipientID")).username(),
+        recipient: it.get("RecipientUserID").or(addressee).username(),
         subject: it.get("Subject").text(),
         body: it.get("Text").or(it.get("Content")).or(it.get("Body")).text(),
         read: it.get("Read").flag(),
@@ -77,7 +80,7 @@ pub fn trading_feedback(kind: &str, root: Field, notified: Option<&User>) -> Opt
         item_id: it.get("ItemID").text(),
         transaction_id: it.get("TransactionID").text(),
         line_item_id: it.get("OrderLineItemID").text(),
-        title: it.get("ItemTitle").text(),
+        title: it.get("ItemTitle").title(),
         price: it.get("ItemPrice").money(),
         created_at: it.get("CommentTime").time(),
     })?;
@@ -101,9 +104,9 @@ pub fn topic_feedback(data: Field) -> Option<Feedback> {
         reply: either("replyComment/commentText").text(),
         follow_up: either("followupComment/commentText").text(),
         item_id: line.get("listingId").text(),
-        transaction_id: halves(line.get("orderLineItemId")).map(|(_, id)| id),
+        transaction_id: None,
         line_item_id: line.get("orderLineItemId").text(),
-        title: line.get("listingTitle").text(),
+        title: line.get("listingTitle").title(),
         price: line.get("listingPrice").money(),
         created_at: either("feedbackEnteredDate").time(),
     })

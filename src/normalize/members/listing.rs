@@ -1,8 +1,8 @@
 //! Listings, auctions, offers, watch lists and campaigns.
 
-use super::order::trading_order;
+use super::{order::trading_order, specifics};
 use crate::{
-    event::{Auction, Bid, Campaign, Listing, Offer, Specific, User, Variation, Watchlist},
+    event::{Auction, Bid, Campaign, Listing, Offer, User, Variation, Watchlist},
     normalize::field::{Field, said},
 };
 
@@ -18,7 +18,7 @@ pub fn trading_listing(item: Field) -> Listing {
     let takes_offers = item.get("BestOfferDetails/BestOfferEnabled").flag() == Some(true);
     Listing {
         item_id: item.get("ItemID").text(),
-        title: item.get("Title").text(),
+        title: item.get("Title").title(),
         sku: item.get("SKU").text(),
         price: selling.get("CurrentPrice").or(item.get("StartPrice")).money(),
         minimum_bid: selling.get("MinimumToBid").money().filter(|_| takes_bids),
@@ -57,17 +57,12 @@ fn quantity_available(it: Field) -> Option<u64> {
     })
 }
 
-pub fn specifics(variation: Field) -> Vec<Specific> {
-    let pairs = variation.get("VariationSpecifics/NameValueList");
-    pairs.list(|pair| Specific { name: pair.get("Name").text(), value: pair.get("Value").text() })
-}
-
 pub fn topic_listing(data: Field) -> Option<Listing> {
     said(Listing {
         item_id: item_id(data),
         price: data.get("price").money(),
         minimum_bid: data.get("minimumBidPrice").money(),
-        seller: data.get("seller").topic_user(),
+        seller: data.get("seller").or(data.get("user")).topic_user(),
         buying_options: data.get("buyingOptions").each().filter_map(Field::code).collect(),
         availability: data.get("availability").code(),
         priority: data.get("priorityListing").flag(),
@@ -133,7 +128,7 @@ pub fn trading_offer(root: Field) -> Option<Offer> {
     said(Offer {
         offer_id: offer.get("BestOfferID").text(),
         item_id: item.get("ItemID").text(),
-        title: item.get("Title").text(),
+        title: item.get("Title").title(),
         kind: kind.map(|kind| kind.replace("best_offer", "offer")),
         status: offer.get("Status").code(),
         buyer: offer.get("Buyer").trading_user(),

@@ -3,6 +3,7 @@
 
 mod after_sale;
 mod community;
+pub mod line_ids;
 mod listing;
 mod order;
 
@@ -10,7 +11,7 @@ pub use self::{listing::trading_listing, order::sale};
 use super::field::{Field, said};
 use crate::{
     catalogue,
-    event::{Typed, User},
+    event::{Specific, Typed, User},
 };
 
 /// The longest `subject`. eBay's ids are far shorter.
@@ -71,11 +72,15 @@ pub fn trading_recipient(root: Field) -> Option<User> {
     root.get("RecipientUserID").username_with(eias_token)
 }
 
-/// JSON names no recipient, but most topics go to one party alone.
-pub fn topic_recipient(kind: &str, typed: &Typed) -> Option<User> {
+/// JSON names no recipient, but most topics go to one party alone. The rest get none.
+pub fn topic_recipient(kind: &str, data: Field, typed: &Typed) -> Option<User> {
     let user = match (catalogue::family(kind), kind) {
+        // eBay sends these to bidders, buyers and senders too.
+        (_, "ebay.auction.ended" | "ebay.order.shipped" | "ebay.message.received") => return None,
+        // LISTING has a `user`. The other listing topics go to applications, and have a `seller`.
+        ("listing", _) => return data.get("user").topic_user(),
         (_, "ebay.account.authorization_revoked") => &typed.account,
-        (_, "ebay.auction.bid_received" | "ebay.auction.ended") => &typed.auction.as_ref()?.seller,
+        (_, "ebay.auction.bid_received") => &typed.auction.as_ref()?.seller,
         (_, "ebay.auction.bid_placed" | "ebay.auction.outbid" | "ebay.auction.won") => {
             &typed.auction.as_ref()?.buyer
         }
@@ -115,10 +120,8 @@ pub fn subject(it: &Typed) -> Option<String> {
     (id.len() <= MAX_SUBJECT && id.bytes().all(|byte| byte.is_ascii_graphic())).then(|| id.clone())
 }
 
-/// The two halves of a line item's id, where it is spelt `<item id>-<transaction id>`.
-fn halves(line_item_id: Field) -> Option<(String, String)> {
-    let id = line_item_id.text()?;
-    let (item, transaction) = id.split_once('-')?;
-    let numeric = |half: &str| half.parse::<u64>().is_ok();
-    (numeric(item) && numeric(transaction)).then(|| (item.to_owned(), transaction.to_owned()))
+/// What sets a variation apart, in a listing or in a sale.
+fn specifics(variation: Field) -> Vec<Specific> {
+    let pairs = variation.get("VariationSpecifics/NameValueList");
+    pairs.list(|pair| Specific { name: pair.get("Name").text(), value: pair.get("Value").text() })
 }

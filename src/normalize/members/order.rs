@@ -1,6 +1,8 @@
 //! Orders and requests for a total.
 
-use super::{halves, listing::specifics};
+use rust_decimal::Decimal;
+
+use super::specifics;
 use crate::{
     event::{Address, LineItem, Order, Payment, Quote, QuoteLine, Shipment, Tracking},
     normalize::field::{Field, said},
@@ -18,11 +20,13 @@ pub fn sale(sales: Field, listing: Field, order: Field) -> Option<Order> {
     let either = |path| sales.get(path).or(order.get(path));
     let buyer = sales.get("Buyer");
     let hub = either("MultiLegShippingDetails/SellerShipmentToLogisticsProvider/ShipToAddress");
-    let ship_to = hub.or(buyer.get("BuyerInfo/ShippingAddress")).or(order.get("ShippingAddress"));
-    let service = either("ShippingServiceSelected");
+    let addresses = [hub, buyer.get("BuyerInfo/ShippingAddress"), order.get("ShippingAddress")];
+    // A line's own `ShippingServiceSelected` may hold only dates, so each field is chosen alone.
+    let service = either("ShippingServiceSelected/ShippingService");
     said(Order {
         order_id: order.get("OrderID").or(either("ExtendedOrderID")).text(),
         status: order.get("OrderStatus").code(),
+        cancel_state: cancel_state(sales, order).map(str::to_owned),
         buyer: (buyer.get("UserID").or(order.get("BuyerUserID")))
             .username_with(buyer.get("EIASToken").or(order.get("EIASToken"))),
         buyer_email: buyer.get("Email").or(buyer.get("StaticAlias")).text(),
@@ -33,11 +37,13 @@ pub fn sale(sales: Field, listing: Field, order: Field) -> Option<Order> {
         line_count: order.get("OrderLineItemCount").count(),
         amount_paid: either("AmountPaid").money(),
         total: order.get("Total").money(),
-        payment: payment(sales.get("Status"), order.get("CheckoutStatus"), either("PaidTime")),
-        shipping_address: address(ship_to),
+        payment: payment(sales, order),
+        // An address that eBay withholds still comes, with empty fields or only the country.
+        shipping_address: (addresses.into_iter().filter_map(address))
+            .min_by_key(|address| address.street1.is_none()),
         shipment: said(Shipment {
-            service: service.get("ShippingService").text().filter(|it| it != "NotSelected"),
-            cost: service.get("ShippingServiceCost").money(),
+            service: service.text().filter(|it| it != "NotSelected"),
+            cost: either("ShippingServiceSelected/ShippingServiceCost").money(),
             shipped_at: either("ShippedTime").time(),
             tracking: either("ShippingDetails/ShipmentTrackingDetails").list(|it| Tracking {
                 carrier: it.get("ShippingCarrierUsed").text(),
@@ -51,24 +57,64 @@ pub fn sale(sales: Field, listing: Field, order: Field) -> Option<Order> {
 /// The listing's own `Quantity` and price say what is on offer, not what was bought.
 fn line_item(sale: Field, listing: Field) -> LineItem {
     let item = |name| sale.get("Item").get(name).or(listing.get(name));
+    // Tax that eBay collects may stand in both places, or only in the second.
+    let taxes =
+        [sale.get("Taxes/TotalTaxAmount"), sale.get("eBayCollectAndRemitTaxes/TotalTaxAmount")];
     LineItem {
         item_id: item("ItemID").text(),
         transaction_id: sale.get("TransactionID").text(),
         line_item_id: sale.get("OrderLineItemID").text(),
         sku: sale.get("Variation/SKU").or(item("SKU")).text(),
-        title: item("Title").text(),
+        title: item("Title").title(),
         specifics: specifics(sale.get("Variation")),
         quantity: sale.get("QuantityPurchased").count(),
         unit_price: sale.get("TransactionPrice").money(),
-        tax: sale.get("Taxes/TotalTaxAmount").money(),
+        tax: taxes.into_iter().rev().max_by_key(|tax| tax.amount()).and_then(Field::money),
     }
 }
 
-fn payment(of_sale: Field, of_order: Field, paid_time: Field) -> Option<Payment> {
+fn cancel_status<'a>(sale: Field<'a>, order: Field<'a>) -> Option<String> {
+    order.get("CancelStatus").code().or_else(|| sale.get("Status/CancelStatus").code())
+}
+
+/// While a cancellation is open, `OrderStatus` can still be Completed.
+fn cancel_state(sale: Field, order: Field) -> Option<&'static str> {
+    let order_status = order.get("OrderStatus");
+    match cancel_status(sale, order).as_deref().unwrap_or_default() {
+        _ if order_status.is("Cancelled") => Some("completed"),
+        "cancel_complete" => Some("completed"),
+        status if status.starts_with("cancel_closed") => Some("completed"),
+        "cancel_rejected" | "cancel_failed" => Some("declined"),
+        "cancel_requested" | "cancel_pending" => Some("requested"),
+        _ => order_status.is("CancelPending").then_some("requested"),
+    }
+}
+
+/// A refunded order keeps its `PaidTime`, so only the amounts and the cancellation show a refund.
+fn is_refunded_in_full(sale: Field, order: Field) -> bool {
+    let details = order.get("MonetaryDetails").or(sale.get("MonetaryDetails"));
+    let sum = |list, status, amount| {
+        let is_settled = |it: &Field| !it.get(status).is("Failed") && !it.get(status).is("Pending");
+        let amounts =
+            details.get(list).each().filter(is_settled).filter_map(|it| it.get(amount).amount());
+        amounts.fold(Decimal::ZERO, |sum, amount| sum.saturating_add(amount.abs()))
+    };
+    let paid = sum("Payments/Payment", "PaymentStatus", "PaymentAmount");
+    let refunded = sum("Refunds/Refund", "RefundStatus", "RefundAmount");
+    // Payments and refunds can be net of different fees, and `AmountPaid` is what the buyer is left with.
+    let nothing_stays_paid =
+        order.get("AmountPaid").or(sale.get("AmountPaid")).amount() == Some(Decimal::ZERO);
+    (!refunded.is_zero() && (nothing_stays_paid || (!paid.is_zero() && refunded >= paid)))
+        || cancel_status(sale, order).as_deref() == Some("cancel_closed_with_refund")
+}
+
+fn payment(sale: Field, order: Field) -> Option<Payment> {
+    let (of_sale, of_order) = (sale.get("Status"), order.get("CheckoutStatus"));
     let either = |name| of_sale.get(name).or(of_order.get(name));
-    let paid_at = paid_time.time();
+    let paid_at = sale.get("PaidTime").or(order.get("PaidTime")).time();
     let progress = of_sale.get("CompleteStatus").or(of_order.get("Status"));
     let state = match either("eBayPaymentStatus").code() {
+        _ if is_refunded_in_full(sale, order) => Some("refunded"),
         Some(it) if it.contains("failed") || it.contains("bounced") => Some("failed"),
         Some(it) if it.ends_with("in_process") => Some("pending"),
         _ if paid_at.is_some() => Some("paid"),
@@ -104,7 +150,6 @@ pub fn topic_confirmation(data: Field) -> Option<Order> {
         seller: data.get("user").topic_user(),
         line_items: data.get("order/orderLineItems").list(|line| LineItem {
             item_id: line.get("listingId").text(),
-            transaction_id: halves(line.get("orderLineItemId")).map(|(_, id)| id),
             line_item_id: line.get("orderLineItemId").text(),
             quantity: line.get("quantity").count(),
             ..LineItem::default()

@@ -6,6 +6,7 @@ mod daemon;
 mod load;
 mod queue;
 mod rabbit;
+mod sellers;
 mod site;
 mod wire;
 

@@ -1,0 +1,142 @@
+//! From a keyset to flowing events: `init` and `token`.
+
+use std::{
+    fs,
+    os::unix::fs::{MetadataExt, PermissionsExt},
+};
+
+use crate::harness::*;
+
+/// This follows the README, with a keyset on which nothing was ever set.
+#[tokio::test]
+async fn a_new_user_gets_from_init_to_an_event_and_catches_up_on_a_lost_one() {
+    let mut site = Site::bare();
+    let (url, api, broker) = (site.url(""), site.ebay.url.clone(), Rabbit::shared().await.url());
+    let flags = format!(
+        "--app-id {APP_ID} --dev-id {DEV_ID} --cert-id {CERT_ID} --redirect-uri Ru --alert-email ops@example.com"
+    );
+    let pasted = site
+        .run(&format!(
+            "init --url {url} --environment sandbox --api-url {api} --amqp-url {broker} {flags}"
+        ))
+        .await
+        .ok();
+    let exchange = site.exchange.clone();
+    site.set("app.exchange", exchange).set("reconcile.lag", "0s");
+    let readme = fs::read_to_string(repository("README.md")).unwrap();
+    let step = readme.lines().find(|line| line.contains("Bind a queue")).unwrap();
+    let mut queue = site.queue("nothing").await;
+    for pattern in step.split('`').filter(|word| word.starts_with("ebay.")) {
+        queue.bind(pattern).await;
+    }
+    site.start().await;
+    let field = |name| pasted.split(name).nth(1).unwrap().split_whitespace().next().unwrap();
+    assert!(site.ebay.challenge(field("Endpoint:"), field("Verification token:")).await);
+    site.until_status("broker_up", true).await;
+    site.run("doctor")
+        .await
+        .ends(0, &["answers with the right hash", "reaches the gateway", "Nothing failed"]);
+    site.add_seller("a_seller").await;
+    site.run("subscriptions apply --yes")
+        .await
+        .ends(0, &["done", SALE, "AUTHORIZATION_REVOCATION"]);
+    site.run("doctor")
+        .await
+        .ends(0, &["eBay sends SOAP to", "/ebay/notify/***", "the destination is enabled"]);
+
+    let told = site.ebay.sell("a_seller", "first_buyer").await;
+    assert_eq!(queue.event().await["subject"], format!("30-14567-{told}"));
+    let lost = site.ebay.sell_silently("a_seller", "second_buyer");
+    assert_eq!(site.rows("reconcile").await[0]["published"], 1);
+    assert_eq!(site.rows("reconcile").await[0]["published"], 0);
+    let event = queue.event().await;
+    assert_eq!(
+        (text(&event["type"]), text(&event["subject"])),
+        ("ebay.order.created", &*format!("30-14567-{lost}"))
+    );
+    assert_eq!(
+        (&event["data"]["origin"]["protocol"], &event["data"]["origin"]["verified_by"]),
+        (&json!("poll"), &json!("api"))
+    );
+    assert_eq!(site.rows("events list").await.len(), 2);
+    assert_eq!(site.rows("usage").await[0]["delivered"], 1);
+    site.run("subscriptions test").await.ok();
+    assert_eq!(site.post_to(&site.sign(&draft(DELETION)), field("Endpoint:")).await, "200 stored");
+    site.until_status("backlog", 0).await;
+    assert_eq!(site.rows("events list --state delivered").await.len(), 5);
+    site.run("status").await.ends(0, &["All is well"]);
+}
+
+#[tokio::test]
+async fn init_overwrites_nothing_and_token_only_when_told() {
+    let site = Site::bare();
+    site.run("init").await.ends(2, &["--url"]);
+    site.run("init --url https://example.com --environment moon").await.ends(2, &["environment"]);
+    assert!(!site.path(".env").exists());
+    site.write(".env", "# shared\r\nEBAY_CLIENT_ID=mine\r\nEBAY_WEBHOOK_TOKEN=\r\n");
+    let first = site.run("init --url https://example.com/ --app-id other").await;
+    assert_says(&first.err, &["stays", "Still to fill in there: EBAY_DEV_ID, EBAY_CLIENT_SECRET"]);
+    assert_says(&first.out, &["https://example.com/ebay/marketplace/deletion/"]);
+    let files = || [site.read(".env"), site.read("config.toml")];
+    let before = files();
+    assert!(
+        before[0].starts_with("# shared\r\nEBAY_CLIENT_ID=mine\r\nEBAY_WEBHOOK_TOKEN=")
+            && !before[0].contains("TOKEN=\r")
+    );
+    let again = site.run("init --url https://example.org").await;
+    assert_says(
+        &again.err,
+        &["--url is not applied", "EBAY_MARKETPLACE_DELETION_ENDPOINT", "config.toml line"],
+    );
+    assert_eq!(again.ok(), first.out);
+    let token = site.run("token").await.ok();
+    assert!((32..=80).contains(&token.trim().len()));
+    assert_eq!(files(), before);
+    let written = site.run("token --write").await.ok();
+    assert_ne!(written, token);
+    assert_says(&site.run("init").await.ok(), &[written.trim()]);
+}
+
+#[tokio::test]
+async fn a_new_dotenv_is_private_and_an_existing_one_keeps_its_owner_and_mode() {
+    let site = Site::bare();
+    let rights = || {
+        let file = site.path(".env").metadata().unwrap();
+        (file.uid(), file.gid(), file.mode() & 0o777)
+    };
+    site.run("token --write").await.ok();
+    assert_eq!(rights().2, 0o600);
+    fs::set_permissions(site.path(".env"), fs::Permissions::from_mode(0o640)).unwrap();
+    if rights().0 == 0 {
+        std::os::unix::fs::chown(site.path(".env"), Some(1234), Some(33)).unwrap();
+    }
+    let before = rights();
+    for command in ["init --url https://example.com", "token --write"] {
+        site.run(command).await.ok();
+        assert_eq!(rights(), before, "{command}");
+    }
+}
+
+#[tokio::test]
+async fn init_adds_subscriptions_to_the_settings_of_the_debian_package() {
+    let site = Site::bare();
+    let reference = fs::read_to_string(repository("config.toml")).unwrap();
+    site.write("config.toml", &reference);
+    let (url, api) = (site.url(""), &site.ebay.url);
+    let keyset =
+        format!("--app-id {APP_ID} --dev-id {DEV_ID} --cert-id {CERT_ID} --redirect-uri Ru");
+    site.run(&format!("init --url {url} --api-url {api} --alert-email a@example.com {keyset}"))
+        .await
+        .ok();
+    assert!(site.read("config.toml").starts_with(&reference));
+    site.add_seller("a_seller").await;
+    site.run("subscriptions plan")
+        .await
+        .ends(0, &["enable the events FixedPriceTransaction", "subscribe to ORDER_CONFIRMATION"]);
+    assert!(
+        !site.read(".env").contains(SALE)
+            && !site
+                .read("config.toml")
+                .contains("\nevents = [\"FixedPriceTransaction\", \"Auction")
+    );
+}
