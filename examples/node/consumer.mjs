@@ -1,5 +1,7 @@
 // A consumer of orders and account deletions: `npm install`, then `node consumer.mjs`.
 
+import { setTimeout } from "node:timers/promises";
+
 import amqp from "amqplib";
 
 /**
@@ -21,26 +23,76 @@ function handle({ type, data }) {
 }
 
 const { AMQP_URL = "amqp://127.0.0.1", EXCHANGE = "ebay", QUEUE = "shop" } = process.env;
-const connection = await amqp.connect(AMQP_URL);
-const channel = await connection.createChannel();
-await channel.assertExchange(EXCHANGE, "topic", { durable: true });
-await channel.assertQueue(QUEUE, { durable: true, arguments: { "x-queue-type": "quorum" } });
-for (const pattern of ["ebay.order.#", "ebay.account.deleted"]) {
-  await channel.bindQueue(QUEUE, EXCHANGE, pattern);
-}
-await channel.prefetch(20);
+const DEAD = `${QUEUE}.dead`;
 
-// In earnest, this is a unique column that is written in the same transaction as the work.
+// In production, use a unique column that is written in the same transaction as the work.
 /** @type {Set<string>} */
 const seen = new Set();
-await channel.consume(QUEUE, (message) => {
-  if (message === null) throw new Error("the queue is gone");
-  /** @type {Event} */
-  const event = JSON.parse(message.content.toString());
-  if (!seen.has(event.id)) {
-    handle(event);
-    seen.add(event.id);
+
+/**
+ * @param {amqp.Channel} channel
+ * @param {amqp.ConsumeMessage} message
+ */
+function receive(channel, message) {
+  try {
+    /** @type {Event} */
+    const event = JSON.parse(message.content.toString());
+    if (!seen.has(event.id)) {
+      handle(event);
+      seen.add(event.id);
+    }
+  } catch {
+    console.error("cannot handle an event");
+    return channel.reject(message, true);
   }
-  // Only now, so that a crash has it delivered again.
+  // Acknowledge last, so that the broker delivers it again after a crash.
   channel.ack(message);
-});
+}
+
+/**
+ * After 10 failed tries, an event moves to the dead-letter queue and is kept there.
+ * @param {amqp.ChannelModel} connection
+ */
+async function declare(connection) {
+  const open = async () => (await connection.createChannel()).on("error", () => {});
+  let channel = await open();
+  await channel.assertExchange(EXCHANGE, "topic", { durable: true });
+  await channel.assertExchange(DEAD, "fanout", { durable: true });
+  await channel.assertQueue(DEAD, { durable: true, arguments: { "x-queue-type": "quorum" } });
+  await channel.bindQueue(DEAD, DEAD, "");
+  try {
+    await channel.assertQueue(QUEUE, {
+      durable: true,
+      arguments: { "x-queue-type": "quorum", "x-dead-letter-exchange": DEAD, "x-delivery-limit": 10 },
+    });
+  } catch {
+    console.error(`${QUEUE} exists with other arguments; set ${DEAD} by a policy`);
+    channel = await open();
+  }
+  for (const pattern of ["ebay.order.#", "ebay.account.#"]) {
+    await channel.bindQueue(QUEUE, EXCHANGE, pattern);
+  }
+  return channel;
+}
+
+/** Returns when the connection, the channel or the queue is gone. */
+async function consume() {
+  const connection = await amqp.connect(AMQP_URL);
+  connection.on("error", (error) => console.error("the broker failed:", error.message));
+  try {
+    const channel = await declare(connection);
+    await channel.prefetch(20);
+    await new Promise((ended, failed) => {
+      channel.on("close", ended);
+      channel.consume(QUEUE, (message) => (message ? receive(channel, message) : ended(null))).catch(failed);
+    });
+  } finally {
+    await connection.close().catch(() => {});
+  }
+}
+
+for (;;) {
+  await consume().catch((error) => console.error("the broker failed:", error.message));
+  console.error("connecting again");
+  await setTimeout(2000);
+}

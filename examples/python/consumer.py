@@ -2,10 +2,22 @@
 
 import json
 import os
+import sys
 import threading
+import time
 from typing import Any
 
 import pika
+from pika.adapters.thread_safe_connection import Channel
+from pika.exceptions import AMQPError, ChannelClosedByBroker
+
+URL = os.environ.get("AMQP_URL", "amqp://127.0.0.1")
+EXCHANGE = os.environ.get("EXCHANGE", "ebay")
+QUEUE = os.environ.get("QUEUE", "shop")
+DEAD = f"{QUEUE}.dead"
+
+# In production, use a unique column that is written in the same transaction as the work.
+seen: set[str] = set()
 
 
 def handle(event: dict[str, Any]) -> None:
@@ -17,30 +29,60 @@ def handle(event: dict[str, Any]) -> None:
         print(event["type"], line.get("quantity"), "x", json.dumps(line.get("sku")), flush=True)
 
 
-def main() -> None:
-    exchange, queue = os.environ.get("EXCHANGE", "ebay"), os.environ.get("QUEUE", "shop")
-    url = pika.URLParameters(os.environ.get("AMQP_URL", "amqp://127.0.0.1"))
-    closed = threading.Event()
-    channel = pika.Connection(url, on_close_callback=lambda *_: closed.set()).channel()
-    channel.exchange_declare(exchange, "topic", durable=True)
-    channel.queue_declare(queue, durable=True, arguments={"x-queue-type": "quorum"})
-    for pattern in ("ebay.order.#", "ebay.account.deleted"):
-        channel.queue_bind(queue, exchange, pattern)
-    channel.basic_qos(prefetch_count=20)
-
-    # In earnest, this is a unique column that is written in the same transaction as the work.
-    seen: set[str] = set()
-
-    def receive(_channel: object, delivery: Any, _properties: object, body: bytes) -> None:
+def receive(channel: Channel, delivery: Any, _properties: object, body: bytes) -> None:
+    try:
         event = json.loads(body)
         if event["id"] not in seen:
             handle(event)
             seen.add(event["id"])
-        # Only now, so that a crash has it delivered again.
+    except Exception as error:  # noqa: BLE001
+        print("cannot handle an event:", type(error).__name__, file=sys.stderr)
+        channel.basic_reject(delivery.delivery_tag, requeue=True)
+    else:
+        # Acknowledge last, so that the broker delivers it again after a crash.
         channel.basic_ack(delivery.delivery_tag)
 
-    channel.basic_consume(queue, receive)
-    closed.wait()
+
+def declare(connection: pika.Connection) -> Channel:
+    """After 10 failed tries, an event moves to the dead-letter queue and is kept there."""
+    channel = connection.channel()
+    channel.exchange_declare(EXCHANGE, "topic", durable=True)
+    channel.exchange_declare(DEAD, "fanout", durable=True)
+    channel.queue_declare(DEAD, durable=True, arguments={"x-queue-type": "quorum"})
+    channel.queue_bind(DEAD, DEAD, "")
+    arguments = {"x-queue-type": "quorum", "x-dead-letter-exchange": DEAD, "x-delivery-limit": 10}
+    try:
+        channel.queue_declare(QUEUE, durable=True, arguments=arguments)
+    except ChannelClosedByBroker:
+        print(f"{QUEUE} exists with other arguments; set {DEAD} by a policy", file=sys.stderr)
+        channel = connection.channel()
+    for pattern in ("ebay.order.#", "ebay.account.#"):
+        channel.queue_bind(QUEUE, EXCHANGE, pattern)
+    return channel
+
+
+def consume() -> None:
+    """Returns when the connection, the channel or the queue is gone."""
+    connection = pika.Connection(pika.URLParameters(URL))
+    try:
+        channel, cancelled = declare(connection), threading.Event()
+        channel.add_on_cancel_callback(lambda _: cancelled.set())
+        channel.basic_qos(prefetch_count=20)
+        channel.basic_consume(QUEUE, receive)
+        while channel.is_open and not cancelled.wait(1):
+            pass
+    finally:
+        connection.abort()
+
+
+def main() -> None:
+    while True:
+        try:
+            consume()
+        except (AMQPError, OSError) as error:
+            print("the broker failed:", repr(error), file=sys.stderr)
+        print("connecting again", file=sys.stderr)
+        time.sleep(2)
 
 
 if __name__ == "__main__":

@@ -2,60 +2,89 @@
 //!
 //! In a crate of your own, depend on `baygate` with `default-features = false`.
 
-#![allow(clippy::print_stdout)]
+#![allow(clippy::print_stdout, clippy::print_stderr)]
 
-use std::{collections::HashSet, env, error::Error};
+use std::{collections::HashSet, env, time::Duration};
 
 use baygate::event::Event;
 use futures_util::StreamExt;
 use lapin::{
-    Connection, ConnectionProperties, ExchangeKind,
-    options::{ExchangeDeclareOptions, QueueDeclareOptions},
+    Channel, Connection, ConnectionProperties, ExchangeKind,
+    options::{BasicRejectOptions, ExchangeDeclareOptions, QueueDeclareOptions},
     types::{AMQPValue, FieldTable},
 };
 
-#[tokio::main]
-async fn main() -> Result<(), Box<dyn Error>> {
-    let setting = |name, usual: &str| env::var(name).unwrap_or(usual.to_owned());
-    let (exchange, queue) = (&*setting("EXCHANGE", "ebay"), &*setting("QUEUE", "shop"));
-    let url = setting("AMQP_URL", "amqp://127.0.0.1");
-    let connection = Connection::connect(&url, ConnectionProperties::default()).await?;
-    let channel = connection.create_channel().await?;
-
-    let none = FieldTable::default;
-    let durable = ExchangeDeclareOptions { durable: true, ..Default::default() };
-    channel.exchange_declare(exchange.into(), ExchangeKind::Topic, durable, none()).await?;
-    let mut quorum = none();
-    quorum.insert("x-queue-type".into(), AMQPValue::LongString("quorum".into()));
-    channel.queue_declare(queue.into(), QueueDeclareOptions::durable(), quorum).await?;
-    for pattern in ["ebay.order.#", "ebay.account.deleted"] {
-        channel
-            .queue_bind(queue.into(), exchange.into(), pattern.into(), Default::default(), none())
-            .await?;
+fn handle(Event { kind, data, .. }: &Event) {
+    if let ("ebay.account.deleted", Some(user)) = (&**kind, &data.typed.account) {
+        // Erase what you hold under any of `user_id`, `username` and `eias_token`.
+        println!("erase {:?}", user.user_id.as_deref().unwrap_or_default());
     }
-    channel.basic_qos(20, Default::default()).await?;
+    for line in data.typed.order.iter().flat_map(|order| &order.line_items) {
+        let sku = line.sku.as_deref().unwrap_or_default();
+        println!("{kind} {} x {sku:?}", line.quantity.unwrap_or(0));
+    }
+}
 
-    // In earnest, this is a unique column that is written in the same transaction as the work.
+#[tokio::main]
+async fn main() {
+    // In production, use a unique column that is written in the same transaction as the work.
     let mut seen = HashSet::new();
-    let mut inbox =
-        channel.basic_consume(queue.into(), "".into(), Default::default(), none()).await?;
-    while let Some(delivery) = inbox.next().await.transpose()? {
-        let event: Event = serde_json::from_slice(&delivery.data)?;
-        if seen.insert(event.id.clone()) {
-            handle(event);
+    loop {
+        if let Err(error) = consume(&mut seen).await {
+            eprintln!("the broker failed: {error}");
         }
-        // Only now, so that a crash has it delivered again.
+        eprintln!("connecting again");
+        tokio::time::sleep(Duration::from_secs(2)).await;
+    }
+}
+
+/// Returns when the connection, the channel or the queue is gone.
+async fn consume(seen: &mut HashSet<String>) -> lapin::Result<()> {
+    let setting = |name, default: &str| env::var(name).unwrap_or(default.to_owned());
+    let (url, queue) = (setting("AMQP_URL", "amqp://127.0.0.1"), &*setting("QUEUE", "shop"));
+    let connection = Connection::connect(&url, ConnectionProperties::default()).await?;
+    let channel = declare(&connection, &setting("EXCHANGE", "ebay"), queue).await?;
+    channel.basic_qos(20, Default::default()).await?;
+    let mut deliveries = channel
+        .basic_consume(queue.into(), "".into(), Default::default(), Default::default())
+        .await?;
+    while let Some(delivery) = deliveries.next().await.transpose()? {
+        let Ok(event) = serde_json::from_slice::<Event>(&delivery.data) else {
+            eprintln!("cannot handle an event");
+            delivery.reject(BasicRejectOptions { requeue: true }).await?;
+            continue;
+        };
+        if !seen.contains(&event.id) {
+            handle(&event);
+            seen.insert(event.id);
+        }
+        // Acknowledge last, so that the broker delivers it again after a crash.
         delivery.ack(Default::default()).await?;
     }
     Ok(())
 }
 
-fn handle(Event { kind, data, .. }: Event) {
-    if let ("ebay.account.deleted", Some(user)) = (&*kind, data.typed.account) {
-        // Erase what you hold under any of `user_id`, `username` and `eias_token`.
-        println!("erase {:?}", user.user_id.unwrap_or_default());
+/// After 10 failed tries, an event moves to the dead-letter queue and is kept there.
+async fn declare(connection: &Connection, exchange: &str, queue: &str) -> lapin::Result<Channel> {
+    let (dead, none) = (&*format!("{queue}.dead"), FieldTable::default);
+    let mut channel = connection.create_channel().await?;
+    let durable = ExchangeDeclareOptions { durable: true, ..Default::default() };
+    channel.exchange_declare(exchange.into(), ExchangeKind::Topic, durable, none()).await?;
+    channel.exchange_declare(dead.into(), ExchangeKind::Fanout, durable, none()).await?;
+    let mut arguments = none();
+    arguments.insert("x-queue-type".into(), AMQPValue::LongString("quorum".into()));
+    channel.queue_declare(dead.into(), QueueDeclareOptions::durable(), arguments.clone()).await?;
+    channel.queue_bind(dead.into(), dead.into(), "".into(), Default::default(), none()).await?;
+    arguments.insert("x-dead-letter-exchange".into(), AMQPValue::LongString(dead.into()));
+    arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(10));
+    if channel.queue_declare(queue.into(), QueueDeclareOptions::durable(), arguments).await.is_err()
+    {
+        eprintln!("{queue} exists with other arguments; set {dead} by a policy");
+        channel = connection.create_channel().await?;
     }
-    for line in data.typed.order.into_iter().flat_map(|order| order.line_items) {
-        println!("{kind} {} x {:?}", line.quantity.unwrap_or(0), line.sku.unwrap_or_default());
+    for pattern in ["ebay.order.#", "ebay.account.#"] {
+        let (queue, exchange) = (queue.into(), exchange.into());
+        channel.queue_bind(queue, exchange, pattern.into(), Default::default(), none()).await?;
     }
+    Ok(channel)
 }

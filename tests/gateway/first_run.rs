@@ -1,8 +1,11 @@
 //! What a newcomer runs first: the demo, the simulator and the example consumers.
 
-use std::fs::File;
+use std::{
+    fs::File,
+    path::{Path, PathBuf},
+};
 
-use tokio::process::Command;
+use tokio::process::{Child, Command};
 
 use crate::harness::*;
 
@@ -74,30 +77,61 @@ async fn simulate_plays_ebay_at_api_url_with_a_new_key_each_run() {
     assert_eq!(events[2]["data"]["order"]["line_items"][0]["sku"], "MINE");
 }
 
-#[tokio::test]
-async fn the_example_consumers_handle_a_sale_once_and_a_deletion() {
-    let rust =
-        std::path::Path::new(env!("CARGO_BIN_EXE_baygate")).with_file_name("examples/consumer");
-    let examples = [
-        vec![rust],
+/// The command lines of the example consumers.
+fn consumers() -> [Vec<PathBuf>; 3] {
+    [
+        vec![Path::new(env!("CARGO_BIN_EXE_baygate")).with_file_name("examples/consumer")],
         vec![repository("target/venv/bin/python"), repository("examples/python/consumer.py")],
         vec!["node".into(), repository("examples/node/consumer.mjs")],
-    ];
+    ]
+}
+
+/// It prints to the file `handled`.
+fn start_consumer(site: &Site, words: &[PathBuf], url: &str) -> Child {
+    let mut command = Command::new(&words[0]);
+    let variables = [("AMQP_URL", url), ("EXCHANGE", &site.exchange), ("QUEUE", &site.exchange)];
+    let [out, err] = ["handled", "consumer.log"].map(|name| File::create(site.path(name)).unwrap());
+    command.args(&words[1..]).envs(variables).stdout(out).stderr(err).kill_on_drop(true);
+    command.spawn().unwrap_or_else(|error| panic!("{words:?}: {error}; run scripts/test"))
+}
+
+#[tokio::test]
+async fn the_example_consumers_reconnect_and_keep_what_they_cannot_handle() {
     let rabbit = Rabbit::shared().await;
-    for words in examples {
-        let mut site = Site::new();
+    for words in consumers() {
+        let (mut site, cable) = (Site::new(), Cable::to(rabbit.port).await);
         site.publish_to(rabbit.url()).start().await;
+        let _consumer = start_consumer(&site, &words, &format!("amqp://127.0.0.1:{}", cable.port));
+        for sku in ["BEFORE", "AFTER"] {
+            site.send(&draft(SALE).with("MUG-BLUE", sku)).await;
+            until(sku, async || site.read("handled").contains(sku)).await;
+            cable.unplug();
+        }
+        let channel = Queue::bound(rabbit, &format!("{}.other", site.exchange), "#").await;
+        let (channel, dead) = (&channel.channel, format!("{}.dead", site.exchange));
+        let (exchange, key) = ((&*site.exchange).into(), "ebay.order.created".into());
+        channel
+            .basic_publish(exchange, key, Default::default(), b"junk", Default::default())
+            .await
+            .unwrap();
+        until("the dead letter", async || {
+            let letter = channel.basic_get((&*dead).into(), Default::default()).await.unwrap();
+            letter.is_some_and(|it| it.data == b"junk")
+        })
+        .await;
+    }
+}
+
+/// The queue is there already, without a dead-letter exchange, as `[[amqp.queues]]` declares it.
+#[tokio::test]
+async fn the_example_consumers_handle_a_sale_once_and_a_deletion() {
+    let rabbit = Rabbit::shared().await;
+    for words in consumers() {
+        let mut site = Site::new();
+        drop(site.queue("nothing").await);
+        site.start().await;
         let sale = site.notify(SALE).await;
-        let mut command = Command::new(&words[0]);
-        command.args(&words[1..]).envs([
-            ("AMQP_URL", &rabbit.url()),
-            ("EXCHANGE", &site.exchange),
-            ("QUEUE", &site.exchange),
-        ]);
-        let consumer =
-            command.stdout(File::create(site.path("handled")).unwrap()).kill_on_drop(true).spawn();
-        let _consumer =
-            consumer.unwrap_or_else(|error| panic!("{words:?}: {error}; run scripts/test"));
+        let _consumer = start_consumer(&site, &words, &rabbit.url());
         until("the sale", async || site.read("handled").contains("MUG")).await;
         until("a replay", async || {
             site.rows(&format!("events replay {sale} --yes")).await[0]["replayed"] == 1

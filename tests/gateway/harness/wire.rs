@@ -9,6 +9,7 @@ use tokio::{
         TcpListener, TcpStream,
         tcp::{OwnedReadHalf, OwnedWriteHalf},
     },
+    sync::Notify,
 };
 
 use super::free_port;
@@ -56,20 +57,33 @@ async fn listener() -> (u16, TcpListener) {
 pub struct Cable {
     pub port: u16,
     cuts: Arc<AtomicUsize>,
+    unplugged: Arc<Notify>,
 }
 
 impl Cable {
     pub async fn to(target: u16) -> Self {
         let ((port, listener), cuts) = (listener().await, Arc::<AtomicUsize>::default());
-        let shared = cuts.clone();
+        let it = Self { port, cuts, unplugged: Arc::default() };
+        let (cuts, unplugged) = (it.cuts.clone(), it.unplugged.clone());
         tokio::spawn(async move {
             while let Ok((near, _)) = listener.accept().await {
                 let (near, far) = (near.into_split(), opened(target, "").await.into_split());
-                tokio::spawn(pass(near.0, far.1, shared.clone()));
-                tokio::spawn(pass(far.0, near.1, shared.clone()));
+                let ways = [pass(near.0, far.1, cuts.clone()), pass(far.0, near.1, cuts.clone())];
+                let unplugged = unplugged.clone();
+                tokio::spawn(async move {
+                    tokio::select! {
+                        _ = futures_util::future::join_all(ways) => {}
+                        () = unplugged.notified() => {}
+                    }
+                });
             }
         });
-        Self { port, cuts }
+        it
+    }
+
+    /// Closes the connections that are open. New ones work.
+    pub fn unplug(&self) {
+        self.unplugged.notify_waiters();
     }
 
     /// From now on, the connections that are open swallow all. New ones work.
