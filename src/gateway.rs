@@ -11,12 +11,11 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use crate::{
-    admin,
     config::{Config, Invalid},
     http::{Acceptor, Listener},
     intake::Intake,
     relay::Relay,
-    server,
+    server::{self, admin},
     store::{Access, Store},
 };
 
@@ -64,7 +63,7 @@ impl Gateway {
             relay: Default::default(),
             chores,
         };
-        it.listeners.0.spawn(server::serve(public, intake.clone(), it.listeners.1.clone()));
+        it.listeners.0.spawn(server::public::serve(public, intake.clone(), it.listeners.1.clone()));
         it.listeners.0.spawn(admin::serve(private, intake.clone(), it.listeners.1.clone()));
         let (amqp, metrics) = (intake.config.amqp.clone(), intake.metrics.clone());
         it.relay.0.spawn(Relay { amqp, store, metrics, stop: it.relay.1.clone() }.run());

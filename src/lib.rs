@@ -1,4 +1,4 @@
-//! A gateway that verifies eBay's notifications, stores them and publishes typed events to RabbitMQ.
+//! A gateway that verifies eBay's notifications, stores them and publishes them as typed events.
 //!
 //! The library's public interface is [`event`], for consumers. With `default-features = false` it
 //! is all that is compiled.
@@ -14,15 +14,7 @@ pub mod cli;
 pub mod simulator;
 
 #[cfg(feature = "gateway")]
-mod admin;
-#[cfg(feature = "gateway")]
-mod catalogue;
-#[cfg(feature = "gateway")]
-mod commerce;
-#[cfg(feature = "gateway")]
 mod config;
-#[cfg(feature = "gateway")]
-mod document;
 #[cfg(feature = "gateway")]
 mod ebay;
 #[cfg(feature = "gateway")]
@@ -34,17 +26,9 @@ mod intake;
 #[cfg(feature = "gateway")]
 mod metrics;
 #[cfg(feature = "gateway")]
-mod normalize;
+mod notification;
 #[cfg(feature = "gateway")]
 mod operator;
-#[cfg(feature = "gateway")]
-mod pattern;
-#[cfg(feature = "gateway")]
-mod platform;
-#[cfg(feature = "gateway")]
-mod privacy;
-#[cfg(feature = "gateway")]
-mod refusal;
 #[cfg(feature = "gateway")]
 mod relay;
 #[cfg(feature = "gateway")]
@@ -58,9 +42,5 @@ mod subscriptions;
 #[cfg(feature = "gateway")]
 mod text;
 
-#[cfg(test)]
-#[cfg(feature = "gateway")]
-mod generated;
-#[cfg(test)]
-#[cfg(feature = "gateway")]
-mod properties;
+#[cfg(all(test, feature = "gateway"))]
+mod tests;

@@ -14,7 +14,7 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use crate::{event::Timestamp, refusal::Reason, store::Status};
+use crate::{event::Timestamp, notification::refusal::Reason, store::Status};
 
 type Labelled<M, const N: usize> = Family<[(&'static str, &'static str); N], M>;
 

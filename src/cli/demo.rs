@@ -243,7 +243,7 @@ impl Queue {
     async fn print(&mut self, count: usize) -> Result<()> {
         for _ in 0..count {
             let delivery = self.inbox.next().await.context("the queue is gone")??;
-            terminal::say_json(&crate::document::json::parse_own(&delivery.data)?)?;
+            terminal::say_json(&crate::notification::document::json::parse_own(&delivery.data)?)?;
         }
         Ok(())
     }

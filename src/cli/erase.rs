@@ -10,7 +10,7 @@ use super::{
 use crate::{
     config::Invalid,
     event::Environment,
-    privacy::Mention,
+    notification::privacy::Mention,
     store::{Cause, Erasure, Page},
 };
 

@@ -15,8 +15,8 @@ use super::{
 };
 use crate::{
     event::Timestamp,
+    notification::pattern::Pattern,
     operator::{self, counted},
-    pattern::Pattern,
     store::{EventRow, Filter, Page, State, Store},
     text,
 };

@@ -12,10 +12,9 @@ use mail_parser::{
 use super::{Exit, Global, terminal};
 use crate::{
     config::{Config, Invalid},
-    document::xml,
     event::Timestamp,
     intake::{Intake, Outcome},
-    refusal::Reason,
+    notification::{document::xml, refusal::Reason},
     store::{Access, Received, Store, Stored, Way},
     text,
 };

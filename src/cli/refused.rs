@@ -13,8 +13,8 @@ use super::{
 use crate::{
     event::Timestamp,
     intake::{Intake, Retried, RetryError, Trust},
+    notification::refusal::Reason,
     operator::{self, RefusalDetail, counted},
-    refusal::Reason,
     store::{RefusalFilter, RefusalRow},
 };
 

@@ -13,7 +13,7 @@ use crate::{
     config::{App, Config, Invalid, is_loopback, read_text, web_url},
     ebay::http_client,
     event::{Environment, Protocol},
-    platform::SIMULATED_HEADER,
+    notification::platform::SIMULATED_HEADER,
     simulator::{Draft, Keyset, Signer, Simulator},
 };
 

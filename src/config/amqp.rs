@@ -8,7 +8,7 @@ use super::{
     App,
     reader::{Parsed, Table, flag},
 };
-use crate::pattern::Pattern;
+use crate::notification::pattern::Pattern;
 
 #[derive(Clone, Debug)]
 pub struct Amqp {

@@ -8,7 +8,7 @@ use super::{
     Subscriptions, amqp,
     reader::{Parsed, Table, duration, flag, one_of},
 };
-use crate::{event::Environment, platform::Verifier, secret::Secret, text};
+use crate::{event::Environment, notification::platform::Verifier, secret::Secret, text};
 
 #[derive(Clone, Debug)]
 pub struct App {

@@ -25,7 +25,7 @@ pub use self::{
     source::{Layer, Sources, read_text, variable_of},
     subscriptions::Subscriptions,
 };
-use crate::{document::Bounds, secret::Secret, text};
+use crate::{notification::document::Bounds, secret::Secret, text};
 
 const MINUTE: Duration = Duration::from_mins(1);
 

@@ -7,7 +7,11 @@ use super::{
     source::folded,
     web_url,
 };
-use crate::{catalogue, event::Protocol, pattern::Pattern, text};
+use crate::{
+    event::Protocol,
+    notification::{catalogue, pattern::Pattern},
+    text,
+};
 
 const MAX_DELIVERY_URLS: usize = 25;
 

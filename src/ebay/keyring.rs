@@ -16,8 +16,8 @@ use tracing::{info, warn};
 
 use super::{Client, Error};
 use crate::{
-    commerce::{KeyDocument, KeyId, PublicKey},
     metrics::Metrics,
+    notification::commerce::{KeyDocument, KeyId, PublicKey},
     store::{self, Store},
 };
 

@@ -7,9 +7,9 @@ use url::Url;
 
 use super::{Answer, Client, Error, Grant, Result, Tries};
 use crate::{
-    commerce::{KeyDocument, KeyId},
     config::Commerce,
     http,
+    notification::commerce::{KeyDocument, KeyId},
     secret::Secret,
 };
 

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 
 use super::{Client, Grant, Result, trading::Xml};
-use crate::{document::xml::Element, event::Timestamp};
+use crate::{event::Timestamp, notification::document::xml::Element};
 
 /// eBay's error for preferences that were never set, at any level.
 const NEVER_SET: u64 = 12_209;
@@ -187,7 +187,10 @@ impl Client {
         let events = root.all("MarkUpMarkDownHistory").flat_map(|it| it.all("MarkUpMarkDownEvent"));
         let mut marks: Vec<_> = events
             .map(|it| Mark {
-                time: it.text_of("Time").and_then(crate::document::parse_time).map(Timestamp),
+                time: it
+                    .text_of("Time")
+                    .and_then(crate::notification::document::parse_time)
+                    .map(Timestamp),
                 down: it.text_of("Type") == Some("MarkDown"),
                 reason: owned(it, "Reason"),
             })

@@ -6,12 +6,14 @@ use quick_xml::escape::escape;
 
 use super::{Client, Error, Grant, Result, Tries};
 use crate::{
-    document::{
-        self, Bounds,
-        xml::{self, EBAY_NAMESPACE, Element},
-    },
     event::{Timestamp, User},
-    refusal::Reason,
+    notification::{
+        document::{
+            self, Bounds,
+            xml::{self, EBAY_NAMESPACE, Element},
+        },
+        refusal::Reason,
+    },
     secret::Secret,
 };
 

@@ -7,7 +7,7 @@ use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::refusal::Reason;
+use crate::notification::refusal::Reason;
 
 /// What every request may have without drawing on the budget. Most notifications are smaller, so
 /// large uploads cannot shut them out.

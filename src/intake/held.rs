@@ -7,12 +7,9 @@ use tracing::info;
 
 use super::{Account, Intake, Trust, refusals::weight, verify};
 use crate::{
-    catalogue,
-    commerce::KeyId,
-    document::json,
     ebay::{Lookup, Need},
     event::Protocol,
-    privacy::Mention,
+    notification::{catalogue, commerce::KeyId, document::json, privacy::Mention},
     store::{self, Bound, Kept, Received},
 };
 

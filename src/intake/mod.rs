@@ -28,7 +28,7 @@ use crate::{
     config::Config,
     ebay::{Client, Keyring, Need},
     metrics::Metrics,
-    refusal::{Reason, Refusal},
+    notification::refusal::{Reason, Refusal},
     store::{Received, Store, Stored},
 };
 

@@ -14,7 +14,7 @@ use super::{Intake, verify};
 use crate::{
     ebay::{self, Client, Grant},
     event::{Event, Timestamp},
-    normalize::{Arrival, Poll},
+    notification::normalize::{Arrival, Poll},
     store::{Feed, Seller, Stored},
     text,
 };

@@ -13,8 +13,10 @@ use tracing::warn;
 use super::{Account, Intake, Outcome, Trust};
 use crate::{
     ebay::Need,
-    privacy,
-    refusal::{Reason, Refusal},
+    notification::{
+        privacy,
+        refusal::{Reason, Refusal},
+    },
     store::{self, Bound, Kept, Page, Received, RefusalFilter, Stored},
 };
 

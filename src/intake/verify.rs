@@ -6,14 +6,16 @@ use uuid::Uuid;
 
 use super::{Account, Trust, facts, unavailable};
 use crate::{
-    commerce::{self, PublicKey, Signature},
     config::App,
-    document::{Bounds, xml},
     ebay::{Lookup, Need},
     event::{Event, VerifiedBy},
-    normalize::{self, Arrival, identity},
-    platform::{self, Delivery, Envelope, Verdict},
-    refusal::{Reason, Refusal},
+    notification::{
+        commerce::{self, PublicKey, Signature},
+        document::{Bounds, xml},
+        normalize::{self, Arrival, identity},
+        platform::{self, Delivery, Envelope, Verdict},
+        refusal::{Reason, Refusal},
+    },
     store::{Received, Record, Way},
 };
 

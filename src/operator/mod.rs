@@ -7,7 +7,12 @@ mod refusal;
 use chrono::{NaiveDate, NaiveTime, TimeDelta, Utc};
 
 pub use self::{health::Health, refusal::RefusalDetail};
-use crate::{document, event::Timestamp, refusal::Reason, store::State, text};
+use crate::{
+    event::Timestamp,
+    notification::{document, refusal::Reason},
+    store::State,
+    text,
+};
 
 /// `2h` for two hours ago, or a date or time, which is in UTC unless it has an offset.
 pub fn time(text: &str) -> Result<Timestamp, String> {

@@ -3,9 +3,8 @@
 use serde::Serialize;
 
 use crate::{
-    commerce::Signature,
     config::Config,
-    document::xml,
+    notification::{commerce::Signature, document::xml},
     store::{self, RefusalRow, Store},
     text,
 };

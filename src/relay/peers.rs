@@ -28,7 +28,7 @@ use super::{
 };
 use crate::{
     config::Amqp,
-    privacy::Mention,
+    notification::privacy::Mention,
     store::{Cause, MEMORY, Store},
     text,
 };

@@ -4,9 +4,11 @@ use include_dir::{Dir, include_dir};
 use serde_json::{Value, json};
 
 use crate::{
-    catalogue::{self, Entry},
-    document::xml::{EBAY_NAMESPACE, SOAP_NAMESPACE},
     event::Protocol,
+    notification::{
+        catalogue::{self, Entry},
+        document::xml::{EBAY_NAMESPACE, SOAP_NAMESPACE},
+    },
     text,
 };
 

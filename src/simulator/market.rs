@@ -6,7 +6,7 @@ use super::{
     Draft, Ebay,
     request::{Answer, require, span},
 };
-use crate::{document::xml::Element, ebay::trading::Xml, event::Timestamp};
+use crate::{ebay::trading::Xml, event::Timestamp, notification::document::xml::Element};
 
 /// The listing of the fixtures.
 const ITEM: &str = "110588541086";

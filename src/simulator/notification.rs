@@ -9,9 +9,9 @@ use super::{
     oauth::{Holder, SCOPE},
 };
 use crate::{
-    catalogue,
     event::Protocol,
     http::{self, Response},
+    notification::catalogue,
 };
 
 /// Pages are short, whatever `limit` allows, so that a caller has to follow them.

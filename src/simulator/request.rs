@@ -3,8 +3,8 @@
 use chrono::{DateTime, TimeDelta, Utc};
 
 use crate::{
-    document::{self, xml::Element},
     ebay::trading::Xml,
+    notification::document::{self, xml::Element},
 };
 
 /// eBay's error code and its message.

@@ -9,14 +9,16 @@ use super::{
     request::{Answer, Failure, require, span},
 };
 use crate::{
-    catalogue,
-    document::{
-        Bounds,
-        xml::{self, EBAY_NAMESPACE, Element, Namespace},
-    },
     ebay::trading::Xml,
     event::{Protocol, Timestamp},
     http::{self, Response},
+    notification::{
+        catalogue,
+        document::{
+            Bounds,
+            xml::{self, EBAY_NAMESPACE, Element, Namespace},
+        },
+    },
 };
 
 const APPLICATION_FIELDS: [&str; 8] = [

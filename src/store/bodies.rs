@@ -7,7 +7,7 @@
 use rusqlite::params;
 
 use super::{Db, Sql};
-use crate::privacy::Mention;
+use crate::notification::privacy::Mention;
 
 pub(super) const PAGE_SIZE: usize = 4096;
 

@@ -11,7 +11,7 @@ use uuid::Uuid;
 use super::{CHUNK, Db, MEMORY, Page, Result, Sql, State, Store, unreadable};
 use crate::{
     event::Timestamp,
-    privacy::{self, Mention},
+    notification::privacy::{self, Mention},
 };
 
 /// How many users' tombstones may wait in a run of deletions.

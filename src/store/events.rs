@@ -8,9 +8,11 @@ use uuid::Uuid;
 
 use super::{Db, Fact, Result, Sql, Store, unreadable};
 use crate::{
-    catalogue::{ACCOUNT_DELETED, AUTHORIZATION_REVOKED},
     event::{Environment, Event, Protocol, Timestamp},
-    privacy::{self, Mention},
+    notification::{
+        catalogue::{ACCOUNT_DELETED, AUTHORIZATION_REVOKED},
+        privacy::{self, Mention},
+    },
 };
 
 /// Where an event is on its way to the broker.

@@ -7,7 +7,7 @@
 use rusqlite::params;
 
 use super::{Db, Sql};
-use crate::privacy::Mention;
+use crate::notification::privacy::Mention;
 
 /// The values of `mentions.old`. Whoever looks for a hash has to look in both.
 pub(super) const GENERATIONS: [u8; 2] = [0, 1];

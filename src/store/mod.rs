@@ -51,7 +51,7 @@ pub use self::{
 };
 use crate::{
     event::{Environment, Timestamp},
-    privacy::Mention,
+    notification::privacy::Mention,
 };
 
 /// How long event ids, the hashes of erased users, and refusals are remembered.

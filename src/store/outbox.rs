@@ -8,9 +8,8 @@ use uuid::Uuid;
 
 use super::{Cause, Db, Result, Sql, State, Store};
 use crate::{
-    catalogue::ACCOUNT_DELETED,
     event::{Environment, Timestamp},
-    privacy::Mention,
+    notification::{catalogue::ACCOUNT_DELETED, privacy::Mention},
 };
 
 /// A batch ends once it has this many bytes.

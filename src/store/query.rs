@@ -7,10 +7,8 @@ use uuid::Uuid;
 
 use super::{Db, MEMORY, Result, Sql, State, Store, mentions::GENERATIONS, unreadable};
 use crate::{
-    document::json,
     event::{Environment, Timestamp},
-    pattern::Pattern,
-    privacy::Mention,
+    notification::{document::json, pattern::Pattern, privacy::Mention},
 };
 
 /// All that is set must hold.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use rusqlite::params;
 
 use super::{CHUNK, Db, MEMORY, Result, Sql, Store, unverified::HELD};
-use crate::refusal::Reason;
+use crate::notification::refusal::Reason;
 
 const DAY: Duration = Duration::from_hours(24);
 /// After this, a held notification becomes a refusal, which can still be retried.

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::{Db, Result, Sql, Store, unreadable};
 use crate::{
     event::{Environment, Timestamp, User},
-    privacy,
+    notification::privacy,
     secret::{Credential, Secret},
 };
 

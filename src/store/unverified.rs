@@ -9,8 +9,10 @@ use serde::{Deserialize, Serialize};
 use super::{Db, Page, Result, Sql, Store, unreadable};
 use crate::{
     event::{Protocol, Timestamp},
-    privacy::Mention,
-    refusal::{Reason, Refusal},
+    notification::{
+        privacy::Mention,
+        refusal::{Reason, Refusal},
+    },
     secret::Fingerprint,
 };
 

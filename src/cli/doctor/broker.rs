@@ -6,11 +6,10 @@ use serde_json::Value;
 
 use super::{Finding, fail, ok, warn};
 use crate::{
-    catalogue::ACCOUNT_DELETED,
     config::{Amqp, App},
     ebay::http_client,
     http,
-    pattern::Pattern,
+    notification::{catalogue::ACCOUNT_DELETED, pattern::Pattern},
     relay::Broker,
     store::{Filter, Page, State, Store},
     text,

@@ -8,10 +8,10 @@ use url::Url;
 
 use super::{Finding, Level, fail, ok, warn};
 use crate::{
-    commerce::challenge_response,
     config::{App, Commerce, is_loopback, web_url},
     ebay::http_client,
     http,
+    notification::commerce::challenge_response,
     secret::Secret,
     text,
 };

@@ -1,0 +1,280 @@
+//! XML into a tree that borrows from the text, with namespaces resolved and references replaced.
+
+use std::borrow::Cow;
+
+use encoding_rs::Encoding;
+use quick_xml::{
+    NsReader, XmlVersion,
+    escape::resolve_xml_entity,
+    events::{BytesStart, Event},
+    name::ResolveResult,
+};
+
+use super::Bounds;
+use crate::{
+    notification::refusal::{Reason, Refusal},
+    text,
+};
+
+pub const SOAP_NAMESPACE: &str = "http://schemas.xmlsoap.org/soap/envelope/";
+pub const EBAY_NAMESPACE: &str = "urn:ebay:apis:eBLBaseComponents";
+
+/// The namespaces that matter here.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Namespace {
+    None,
+    Soap,
+    Ebay,
+    Other,
+}
+
+#[derive(Debug)]
+pub struct Element<'a> {
+    pub namespace: Namespace,
+    /// The local name.
+    pub name: &'a str,
+    /// By local name, without namespace declarations.
+    pub attributes: Vec<(String, String)>,
+    /// The element's own text. Between child elements, mere white space counts as none.
+    pub text: Cow<'a, str>,
+    pub children: Vec<Element<'a>>,
+}
+
+impl<'a> Element<'a> {
+    /// The children with this local name.
+    pub fn all(&self, name: &str) -> impl Iterator<Item = &Element<'a>> {
+        self.children.iter().filter(move |child| child.name == name)
+    }
+
+    /// The first child's trimmed text, unless it is empty.
+    pub fn text_of(&self, name: &str) -> Option<&str> {
+        let text = self.all(name).next()?.text.trim();
+        (!text.is_empty()).then_some(text)
+    }
+
+    /// Whether white space that is followed by `next` only lays out this element's children.
+    fn is_indented(&self, next: &str) -> bool {
+        match next.as_bytes() {
+            [b'<', b'!' | b'?', ..] => false,
+            [b'<', b'/', ..] => self.text.is_empty() && !self.children.is_empty(),
+            [first, ..] => self.text.is_empty() && *first == b'<',
+            [] => false,
+        }
+    }
+
+    fn append(&mut self, text: Cow<'a, str>) {
+        if self.text.is_empty() {
+            self.text = text;
+        } else {
+            self.text.to_mut().push_str(&text);
+        }
+    }
+}
+
+/// Decodes by the byte-order mark, else by the XML declaration, else as UTF-8. Where that fails and
+/// nothing was declared, the `charset` of the Content-Type gets its turn.
+pub fn decode<'a>(bytes: &'a [u8], content_type: Option<&str>) -> Result<Cow<'a, str>, Refusal> {
+    let start = String::from_utf8_lossy(&bytes[..bytes.len().min(256)]);
+    let declaration = start.trim_start().strip_prefix("<?xml");
+    let declared = declaration
+        .and_then(|rest| rest.split("?>").next())
+        .and_then(|declaration| encoding_after("encoding", declaration));
+    text::decode(bytes, declared)
+        .or_else(|error| match declared {
+            None => text::decode(bytes, encoding_after("charset", content_type.unwrap_or(""))),
+            Some(_) => Err(error),
+        })
+        .map_err(|error| Reason::BadEncoding.because(error))
+}
+
+fn encoding_after(parameter: &str, text: &str) -> Option<&'static Encoding> {
+    let text = text.to_ascii_lowercase();
+    let (_, rest) = text.split_once(parameter)?;
+    let mut words = rest.split(['=', '"', '\'', ';', ' ', '\t', '\r', '\n']);
+    Encoding::for_label(words.find(|word| !word.is_empty())?.as_bytes())
+}
+
+/// Reads a whole document. No entity is ever expanded but XML's own five.
+pub fn parse(document: &str, bounds: Bounds) -> Result<Element<'_>, Refusal> {
+    // quick-xml would skip a byte-order mark without counting it, and so shift every position.
+    let document = document.trim_start_matches('\u{feff}');
+    let mut reader = NsReader::from_str(document);
+    reader.config_mut().expand_empty_elements = true;
+    let mut open: Vec<Element> = Vec::new();
+    let mut root = None;
+    let mut elements = 0;
+    let mut high_surrogate: Option<u32> = None;
+    loop {
+        let at = usize::try_from(reader.buffer_position()).unwrap_or(usize::MAX);
+        let malformed = |what: &str| {
+            let lines = document.bytes().take(at).filter(|&byte| byte == b'\n');
+            Reason::Malformed.because(format_args!("{what} in line {}", lines.count() + 1))
+        };
+        let next = document.get(at..).unwrap_or_default().trim_ascii_start();
+        // Half of all events would be indentation.
+        reader.config_mut().trim_text_start = open.last().is_some_and(|it| it.is_indented(next));
+        let event = reader.read_event();
+        let pending = high_surrogate.take();
+        let text = match event.as_ref().map_err(|_| malformed("bad XML"))? {
+            Event::Start(_) if root.is_some() => return Err(malformed("a second root")),
+            Event::Start(_) if open.len() == bounds.depth => return Err(Reason::TooDeep.into()),
+            Event::Start(tag) => {
+                let (namespace, _) = reader.resolver().resolve_element(tag.name());
+                let room = bounds.elements.saturating_sub(elements);
+                let element =
+                    begin(tag, &namespace, next, room).ok_or_else(|| malformed("a bad tag"))?;
+                elements += 1 + element.attributes.len();
+                if elements > bounds.elements {
+                    return Err(Reason::TooManyElements.into());
+                }
+                open.push(element);
+                continue;
+            }
+            Event::End(_) => {
+                let mut element = open.pop().ok_or_else(|| malformed("a stray end tag"))?;
+                if !element.children.is_empty() && element.text.trim_ascii().is_empty() {
+                    element.text = Cow::Borrowed("");
+                }
+
+                match open.last_mut() {
+                    Some(parent) => parent.children.push(element),
+                    None => root = Some(element),
+                }
+                continue;
+            }
+            Event::Text(text) => text.xml10_content(),
+            Event::CData(text) => text.xml10_content(),
+            Event::GeneralRef(name) => {
+                match (resolve_xml_entity(name), pending, code_point(name)) {
+                    (Some(text), ..) => text.into(),
+                    // Some Java writers give each half of a surrogate pair its own reference.
+                    (_, Some(high), Some(low @ 0xDC00..=0xDFFF)) => {
+                        open.last_mut().and_then(|it| it.text.to_mut().pop());
+                        character(0x10000 + ((high - 0xD800) << 10) + (low - 0xDC00))
+                    }
+                    (.., Some(code)) => {
+                        high_surrogate = Some(code).filter(|it| (0xD800..0xDC00).contains(it));
+                        character(code)
+                    }
+                    (.., None) => return Err(malformed("an unknown entity")),
+                }
+            }
+            Event::DocType(_) => return Err(Reason::DtdForbidden.into()),
+            Event::Eof => return root.ok_or_else(|| malformed("an early end")),
+            Event::Comment(_) | Event::Decl(_) | Event::PI(_) | Event::Empty(_) => continue,
+        };
+        match open.last_mut() {
+            Some(element) => element.append(text),
+            None if text.trim().is_empty() => {}
+            None => return Err(malformed("text outside the root")),
+        }
+    }
+}
+
+/// `source` begins at the tag. At most `room` attributes are read, which is enough to see an excess.
+fn begin<'a>(
+    tag: &BytesStart,
+    namespace: &ResolveResult,
+    source: &'a str,
+    room: usize,
+) -> Option<Element<'a>> {
+    let namespace = match namespace {
+        ResolveResult::Unbound => Namespace::None,
+        ResolveResult::Bound(uri) if uri.0 == EBAY_NAMESPACE => Namespace::Ebay,
+        ResolveResult::Bound(uri) if uri.0 == SOAP_NAMESPACE => Namespace::Soap,
+        ResolveResult::Bound(_) => Namespace::Other,
+        ResolveResult::Unknown(_) => return None,
+    };
+    // The reader lends a name only for as long as its event lives, so take it from the source.
+    let end = 1 + tag.name().0.len();
+    let name = source.get(end - tag.local_name().as_ref().len()..end)?;
+    let mut attributes = Vec::new();
+    for attribute in tag.attributes() {
+        let attribute = attribute.ok()?;
+        if attribute.key.as_namespace_binding().is_none() {
+            let value = attribute.normalized_value(XmlVersion::Implicit1_0).ok()?;
+            let name = attribute.key.local_name().as_ref().to_owned();
+            attributes.push((name, value.into_owned()));
+        }
+        if attributes.len() >= room {
+            break;
+        }
+    }
+    is_name(name).then(|| Element {
+        namespace,
+        name,
+        attributes,
+        text: Cow::Borrowed(""),
+        children: Vec::new(),
+    })
+}
+
+fn is_name(name: &str) -> bool {
+    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || byte > 127 || b"_-.".contains(&byte);
+    !name.is_empty() && name.bytes().all(allowed)
+}
+
+fn code_point(reference: &str) -> Option<u32> {
+    let digits = reference.strip_prefix('#')?;
+    match digits.strip_prefix('x') {
+        Some(hex) => u32::from_str_radix(hex, 16).ok(),
+        None => digits.parse().ok(),
+    }
+}
+
+fn character(code: u32) -> Cow<'static, str> {
+    let character = char::from_u32(code).unwrap_or(char::REPLACEMENT_CHARACTER);
+    character.to_string().into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn text_of(document: &str) -> Result<String, Reason> {
+        match parse(document, Bounds::default()) {
+            Ok(root) => Ok(root.text.into_owned()),
+            Err(refusal) => Err(refusal.reason),
+        }
+    }
+
+    #[test]
+    fn text_is_joined_across_references_comments_and_cdata() {
+        let document = "<a>x &amp;<!-- no --> &#228;<![CDATA[<y>]]>\r\nz</a>";
+        assert_eq!(text_of(document).unwrap(), "x & ä<y>\nz");
+    }
+
+    #[test]
+    fn a_surrogate_pair_of_references_is_one_character() {
+        let document = "<a>&#55357;&#56832; &#xD83D;!</a>";
+        assert_eq!(text_of(document).unwrap(), "😀 \u{fffd}!");
+    }
+
+    #[test]
+    fn what_is_not_well_formed_is_refused() {
+        let broken = [
+            "",
+            "<a>",
+            "</a>",
+            "<a></b>",
+            "<a/><a/>",
+            "<a/>x",
+            "<p:a/>",
+            "<a>&x;</a>",
+            "<a>&</a>",
+            "<a b/>",
+            "<></>",
+            r#"<a b="1" b="2"/>"#,
+        ];
+        for document in broken {
+            assert_eq!(text_of(document), Err(Reason::Malformed), "{document}");
+        }
+    }
+
+    #[test]
+    fn the_charset_parameter_is_the_last_resort() {
+        let latin = Some("text/xml; Charset=\"ISO-8859-1\"");
+        assert_eq!(decode(b"<a>\xe4</a>", latin).unwrap(), "<a>ä</a>");
+        assert_eq!(decode("<a>ä</a>".as_bytes(), latin).unwrap(), "<a>ä</a>");
+    }
+}

@@ -1,0 +1,239 @@
+//! A forgiving view into a payload. It hides the oddities that both protocols share: names whose
+//! letter case varies, ids sent as numbers, single values sent twice, and placeholders.
+
+use rust_decimal::Decimal;
+use serde_json::Value;
+
+use crate::{
+    event::{Money, Timestamp, User, is_unsaid},
+    notification::document,
+};
+
+/// What eBay writes where it has nothing to say, or may not say it.
+const PLACEHOLDERS: [&str; 4] = ["", "Invalid Request", "NULL", "null"];
+/// Likewise in an enumeration.
+const CODE_PLACEHOLDERS: [&str; 3] = ["CustomCode", "None", "NotApplicable"];
+
+/// A place in a payload, which may be empty.
+#[derive(Clone, Copy)]
+pub struct Field<'a>(Option<&'a Value>);
+
+impl<'a> Field<'a> {
+    pub const ABSENT: Self = Self(None);
+
+    pub fn of(value: &'a Value) -> Self {
+        Self((!value.is_null()).then_some(value))
+    }
+
+    /// The place at a path of names, such as `Item/Seller`. An array stands for its first element.
+    pub fn get(self, path: &str) -> Self {
+        path.split('/').fold(self, Self::child)
+    }
+
+    fn child(self, name: &str) -> Self {
+        let Some(Value::Object(map)) = self.first() else {
+            return Self::ABSENT;
+        };
+        let value = map.get(name).or_else(|| {
+            let mut entries = map.iter();
+            entries.find_map(|(key, value)| key.eq_ignore_ascii_case(name).then_some(value))
+        });
+        value.map_or(Self::ABSENT, Self::of)
+    }
+
+    fn first(self) -> Option<&'a Value> {
+        self.each().next()?.0
+    }
+
+    /// An array's elements, or the single value.
+    pub fn each(self) -> impl DoubleEndedIterator<Item = Self> {
+        let values = match self.0 {
+            Some(Value::Array(values)) => values.as_slice(),
+            Some(value) => std::slice::from_ref(value),
+            None => &[],
+        };
+        values.iter().map(Self::of)
+    }
+
+    /// What `read` makes of each element, without those of which it makes nothing.
+    pub fn list<T: Default + PartialEq>(self, read: impl FnMut(Self) -> T) -> Vec<T> {
+        self.each().map(read).filter_map(said).collect()
+    }
+
+    /// This place, or if there is nothing in it, the other.
+    pub fn or(self, other: Self) -> Self {
+        match self.first() {
+            Some(Value::String(_)) if self.str().is_none() => other,
+            Some(Value::Object(map)) if map.is_empty() => other,
+            Some(_) => self,
+            None => other,
+        }
+    }
+
+    fn str(self) -> Option<&'a str> {
+        let text = match self.first()? {
+            Value::String(text) => text.trim(),
+            Value::Number(number) => number.as_str(),
+            Value::Object(map) => map.get("value")?.as_str()?.trim(),
+            _ => return None,
+        };
+        (!PLACEHOLDERS.contains(&text)).then_some(text)
+    }
+
+    pub fn is(self, word: &str) -> bool {
+        self.str().is_some_and(|it| it.eq_ignore_ascii_case(word))
+    }
+
+    pub fn text(self) -> Option<String> {
+        self.str().map(str::to_owned)
+    }
+
+    /// eBay puts asterisks for the title of a listing that is on hold.
+    pub fn title(self) -> Option<String> {
+        self.text().filter(|title| !title.trim_matches(['*', ' ']).is_empty())
+    }
+
+    /// A word of an enumeration in snake case, whether eBay writes `RevokedByUser` or
+    /// `REVOKED_BY_USER`.
+    pub fn code(self) -> Option<String> {
+        let word = self.str().filter(|it| !CODE_PLACEHOLDERS.contains(it))?;
+        let plain = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'_';
+        if !word.bytes().all(plain) {
+            return None;
+        }
+        let mut code = String::new();
+        let mut after_lower = false;
+        for c in word.replace("eBay", "Ebay").chars() {
+            if after_lower && c.is_ascii_uppercase() {
+                code.push('_');
+            }
+            after_lower = c.is_ascii_lowercase();
+            code.push(c.to_ascii_lowercase());
+        }
+        Some(code)
+    }
+
+    pub fn count(self) -> Option<u64> {
+        self.integer()?.try_into().ok()
+    }
+
+    pub fn integer(self) -> Option<i64> {
+        let text = self.str()?;
+        text.strip_suffix(".0").unwrap_or(text).parse().ok()
+    }
+
+    pub fn flag(self) -> Option<bool> {
+        self.first()?.as_bool().or_else(|| self.str()?.parse().ok())
+    }
+
+    pub fn time(self) -> Option<Timestamp> {
+        document::parse_time(self.str()?).map(Timestamp)
+    }
+
+    /// A number with its digits as they came.
+    pub fn decimal(self) -> Option<String> {
+        let text = self.str()?;
+        // Java writes a double of ten million or more as 1.25E7.
+        if let Some((mantissa, exponent)) = text.split_once(['E', 'e']) {
+            let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
+            let shift = usize::from(exponent.parse::<u8>().ok()?);
+            let fraction = format!("{fraction:0<width$}", width = shift + 1);
+            let (moved, rest) = fraction.split_at_checked(shift)?;
+            return Some(format!("{whole}{moved}.{rest}")).filter(|it| is_decimal(it));
+        }
+        is_decimal(text).then(|| text.to_owned())
+    }
+
+    pub fn money(self) -> Option<Money> {
+        Some(Money {
+            value: self.get("value").or(self).decimal()?,
+            currency: self.get("currencyID").or(self.get("currency")).text(),
+        })
+    }
+
+    /// The value of an amount of money, for exact arithmetic.
+    pub fn amount(self) -> Option<Decimal> {
+        Decimal::from_str_exact(&self.money()?.value).ok()
+    }
+
+    /// A user of whom eBay gives only the name.
+    pub fn username(self) -> Option<User> {
+        said(User { username: self.text(), ..User::default() })
+    }
+
+    /// The Trading API's `UserType`, whose `UserID` is the name.
+    pub fn trading_user(self) -> Option<User> {
+        self.get("UserID").username_with(self.get("EIASToken"))
+    }
+
+    pub fn username_with(self, eias_token: Self) -> Option<User> {
+        said(User { username: self.text(), user_id: None, eias_token: eias_token.text() })
+    }
+
+    /// A user as the JSON topics write one.
+    pub fn topic_user(self) -> Option<User> {
+        said(User {
+            username: self.get("username").text(),
+            user_id: self.get("userId").or(self.get("publicUserId")).text(),
+            eias_token: self.get("eiasToken").text(),
+        })
+    }
+}
+
+fn is_decimal(text: &str) -> bool {
+    let digits = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
+    let unsigned = text.strip_prefix('-').unwrap_or(text);
+    unsigned.splitn(2, '.').all(digits)
+}
+
+/// `None` for a value of which eBay said nothing.
+pub fn said<T: Default + PartialEq>(value: T) -> Option<T> {
+    (!is_unsaid(&value)).then_some(value)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read<T>(json: &str, reader: impl Fn(Field) -> Option<T>) -> Option<T> {
+        reader(Field::of(&serde_json::from_str(json).unwrap()))
+    }
+
+    #[test]
+    fn money_keeps_its_digits() {
+        let cases = [
+            (r#"{"value": 19.90}"#, Some("19.90")),
+            (r#"{"value": "-0.50"}"#, Some("-0.50")),
+            (r#"{"value": "1.25E7"}"#, Some("12500000.0")),
+            (r#"{"value": "1.234567891E7"}"#, Some("12345678.91")),
+            (r#"{"value": "19,90"}"#, None),
+            (r#"{"value": "NaN"}"#, None),
+        ];
+        for (json, expected) in cases {
+            let value = read(json, |it| it.money()).map(|money| money.value);
+            assert_eq!(value.as_deref(), expected, "{json}");
+        }
+    }
+
+    #[test]
+    fn both_spellings_of_a_code_become_one() {
+        for json in [r#""RevokedByeBay""#, r#""REVOKED_BY_EBAY""#] {
+            assert_eq!(read(json, |it| it.code()).unwrap(), "revoked_by_ebay");
+        }
+        assert_eq!(read(r#""CustomCode""#, |it| it.code()), None);
+    }
+
+    #[test]
+    fn times_become_utc() {
+        let same = [
+            "2026-11-17T02:15:33.4-07:00",
+            "2026-11-17T10:15:33.400+0100",
+            "2026-11-17T09:15:33.400",
+        ];
+        for text in same {
+            let time = read(&format!("{text:?}"), |it| it.time()).unwrap();
+            assert_eq!(time.to_string(), "2026-11-17T09:15:33.400Z");
+        }
+        assert_eq!(read(r#""yesterday""#, |it| it.time()), None);
+    }
+}

@@ -1,0 +1,97 @@
+//! Event ids: the same for every delivery of a notification, on any gateway and in any release.
+//!
+//! What goes into the hash is therefore part of the stored format. In doubt it is more rather than
+//! less, since a duplicate costs a consumer little and a dropped event may be a lost order.
+
+use serde_json::Value;
+use sha2::{Digest, Sha256};
+use uuid::Uuid;
+
+use super::Arrival;
+use crate::notification::{document::xml::Element, platform::Envelope};
+
+pub fn of_envelope(envelope: &Envelope, arrival: Arrival) -> Uuid {
+    let payload = envelope.payload();
+    let mut hash = Hash::new("platform", arrival);
+    hash.text(envelope.event().unwrap_or_default());
+    // eBay stamps a redelivery anew. Without a CorrelationID, though, the Timestamp may be all that
+    // tells two happenings apart.
+    let correlated = payload.text_of("CorrelationID").is_some();
+    for child in &payload.children {
+        if !(correlated && child.name == "Timestamp") {
+            hash.element(child);
+        }
+    }
+    // An unsigned reminder repeats letter for letter.
+    if !envelope.is_signed() {
+        hash.text(&arrival.at.date_naive().to_string());
+    }
+    hash.finish()
+}
+
+pub(super) fn of_json(notification_id: Option<&str>, body: &Value, arrival: Arrival) -> Uuid {
+    let mut hash = Hash::new("commerce", arrival);
+    match notification_id {
+        Some(id) => hash.text(id),
+        None => {
+            let mut content = body.clone();
+            if let Some(Value::Object(delivery)) = content.get_mut("notification") {
+                delivery.retain(|key, _| key != "publishDate" && key != "publishAttemptCount");
+            }
+            hash.text("");
+            hash.text(&content.to_string());
+        }
+    }
+    hash.finish()
+}
+
+pub(super) fn of_polled(kind: &str, identity: &str, arrival: Arrival) -> Uuid {
+    let mut hash = Hash::new("poll", arrival);
+    hash.text(kind);
+    hash.text(identity);
+    hash.finish()
+}
+
+/// SHA-256 over parts that are each preceded by their length, so that no two sequences run together.
+struct Hash(Sha256);
+
+impl Hash {
+    fn new(protocol: &str, arrival: Arrival) -> Self {
+        let mut hash = Self(Sha256::new());
+        for part in [protocol, arrival.environment.as_str(), arrival.app] {
+            hash.text(part);
+        }
+        hash
+    }
+
+    fn length(&mut self, length: usize) {
+        self.0.update((length as u32).to_be_bytes());
+    }
+
+    fn text(&mut self, text: &str) {
+        self.length(text.len());
+        self.0.update(text);
+    }
+
+    fn element(&mut self, element: &Element) {
+        self.text(element.name);
+        self.text(&element.text);
+        let mut attributes: Vec<_> = element.attributes.iter().collect();
+        attributes.sort();
+        self.length(attributes.len());
+        for (name, value) in attributes {
+            self.text(name);
+            self.text(value);
+        }
+        self.length(element.children.len());
+        for child in &element.children {
+            self.element(child);
+        }
+    }
+
+    fn finish(self) -> Uuid {
+        let mut bytes = [0; 16];
+        bytes.copy_from_slice(&self.0.finalize()[..16]);
+        uuid::Builder::from_custom_bytes(bytes).into_uuid()
+    }
+}

@@ -1,0 +1,144 @@
+//! A verified notification in, an [`Event`] out. Nothing here can fail: what cannot be read is left
+//! out of the typed member, and stays in `payload`.
+
+mod field;
+pub mod identity;
+mod members;
+mod payload;
+mod polled;
+
+use chrono::{DateTime, Utc};
+use serde_json::Value;
+use uuid::Uuid;
+
+use self::field::Field;
+pub use self::polled::Poll;
+use crate::{
+    event::{Data, Environment, Event, Origin, Protocol, Timestamp, Typed, User, VerifiedBy},
+    notification::{catalogue, commerce, platform},
+};
+
+/// Where and when a notification came in.
+#[derive(Clone, Copy, Debug)]
+pub struct Arrival<'a> {
+    pub app: &'a str,
+    pub environment: Environment,
+    pub at: DateTime<Utc>,
+}
+
+pub fn platform(notification: &platform::Notification, arrival: Arrival) -> Event {
+    let payload = payload::of_root(notification.payload());
+    let root = Field::of(&payload);
+    let name = notification.envelope().event();
+    let kind = kind(Protocol::Platform, name, root);
+    let recipient = members::trading_recipient(root);
+    let draft = Draft {
+        id: identity::of_envelope(notification.envelope(), arrival),
+        kind,
+        time: root.get("Timestamp").time(),
+        typed: members::from_trading(kind, root, recipient.as_ref()),
+        recipient,
+        origin: Origin {
+            event: name.map(str::to_owned),
+            schema_version: root.get("Version").text(),
+            correlation_id: root.get("CorrelationID").text(),
+            external_user_data: root.get("ExternalUserData").text(),
+            ..arrival.origin(Protocol::Platform, notification.verified_by())
+        },
+    };
+    draft.finish(payload)
+}
+
+pub fn commerce(notification: commerce::Notification, arrival: Arrival) -> Event {
+    let origin = arrival.origin(Protocol::Commerce, notification.verified_by());
+    let mut body = notification.into_body();
+    let metadata = Field::of(&body).get("metadata");
+    let delivery = Field::of(&body).get("notification");
+    let data = delivery.get("data");
+    let topic = metadata.get("topic").text();
+    let notification_id = delivery.get("notificationId").text();
+    let kind = kind(Protocol::Commerce, topic.as_deref(), data);
+    let typed = members::from_topic(kind, data);
+    let draft = Draft {
+        id: identity::of_json(notification_id.as_deref(), &body, arrival),
+        kind,
+        time: (delivery.get("eventDate").time()).or_else(|| delivery.get("publishDate").time()),
+        recipient: members::topic_recipient(kind, data, &typed),
+        typed,
+        origin: Origin {
+            event: topic,
+            notification_id,
+            schema_version: metadata.get("schemaVersion").text(),
+            attempt: delivery.get("publishAttemptCount").count(),
+            deprecated: metadata.get("deprecated").flag(),
+            ..origin
+        },
+    };
+    // Without the usual envelope, the whole body is what eBay sent.
+    let payload = body.pointer_mut("/notification/data").map(Value::take);
+    draft.finish(payload.unwrap_or(body))
+}
+
+/// The type of the catalogue's most specific row that fits.
+fn kind(protocol: Protocol, name: Option<&str>, payload: Field) -> &'static str {
+    catalogue::named(protocol, name.unwrap_or_default())
+        .filter(|entry| {
+            let holds = |(key, value): &(&str, &str)| payload.get(key).is(value);
+            entry.when.iter().all(holds)
+        })
+        .max_by_key(|entry| entry.when.len())
+        .map_or(catalogue::UNKNOWN, |entry| entry.kind)
+}
+
+impl Arrival<'_> {
+    fn origin(self, protocol: Protocol, verified_by: VerifiedBy) -> Origin {
+        Origin {
+            protocol,
+            event: None,
+            app: self.app.to_owned(),
+            environment: self.environment,
+            verified_by,
+            received_at: Timestamp(self.at),
+            notification_id: None,
+            schema_version: None,
+            attempt: None,
+            deprecated: None,
+            correlation_id: None,
+            external_user_data: None,
+        }
+    }
+}
+
+/// What has been read from a payload, while the payload itself is still borrowed.
+struct Draft {
+    id: Uuid,
+    kind: &'static str,
+    time: Option<Timestamp>,
+    origin: Origin,
+    recipient: Option<User>,
+    typed: Typed,
+}
+
+impl Draft {
+    fn finish(mut self, payload: Value) -> Event {
+        // The subject is an id that eBay sent, never a derived one.
+        let subject = members::subject(&self.typed);
+        members::line_ids::complete(&mut self.typed);
+        Event {
+            specversion: "1.0".to_owned(),
+            id: self.id.to_string(),
+            source: format!("/ebay/{}/{}", self.origin.environment, self.origin.app),
+            kind: self.kind.to_owned(),
+            time: self.time.unwrap_or(self.origin.received_at),
+            subject,
+            datacontenttype: "application/json".to_owned(),
+            data: Data {
+                origin: self.origin,
+                recipient: self.recipient,
+                typed: self.typed,
+                payload: Some(payload),
+                redacted: false,
+            },
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! Whom a notification names, and what is left of an event without them. No I/O.
+
+mod redact;
+mod unverified;
+
+use serde_json::Value;
+use sha2::{Digest, Sha256};
+
+pub use self::{redact::redact, unverified::in_unverified};
+use crate::{
+    event::{Environment, Event, Protocol, User, is_unsaid},
+    notification::catalogue,
+};
+
+/// No identifier of eBay's is longer.
+const MAX_IDENTIFIER: usize = 256;
+/// How many texts of a document of unknown shape are indexed one by one.
+const MAX_TEXTS: usize = 512;
+
+/// The hash of a user id, EIAS token or username, within one environment. It is the same on every
+/// gateway and in every release.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Mention(pub i64);
+
+impl Mention {
+    /// Stands for a document with too many texts to tell. Every erasure takes it.
+    pub const ANYONE: Self = Self(0);
+
+    /// The three kinds share one space, because eBay puts ids and usernames in each other's fields.
+    pub fn of(environment: Environment, identifier: &str) -> Option<Self> {
+        let identifier = identifier.trim();
+        if !(1..=MAX_IDENTIFIER).contains(&identifier.len()) {
+            return None;
+        }
+        let digest = Sha256::new()
+            .chain_update(environment.as_str())
+            .chain_update(":")
+            .chain_update(identifier.to_lowercase())
+            .finalize();
+        digest.first_chunk().map(|bytes| Self(i64::from_be_bytes(*bytes)))
+    }
+
+    pub fn pack(mentions: &[Self]) -> Vec<u8> {
+        mentions.iter().flat_map(|mention| mention.0.to_be_bytes()).collect()
+    }
+
+    pub fn unpack(bytes: &[u8]) -> Vec<Self> {
+        bytes.as_chunks().0.iter().map(|bytes| Self(i64::from_be_bytes(*bytes))).collect()
+    }
+}
+
+pub fn in_user(environment: Environment, user: &User) -> Vec<Mention> {
+    let identifiers = [&user.username, &user.user_id, &user.eias_token].into_iter().flatten();
+    distinct(environment, identifiers)
+}
+
+/// Everyone whom an event names. For a deletion, that is the deleted user alone.
+pub fn in_event(event: &Event) -> Vec<Mention> {
+    let (origin, typed) = (&event.data.origin, &event.data.typed);
+    if event.kind == catalogue::ACCOUNT_DELETED {
+        return typed.account.iter().flat_map(|user| in_user(origin.environment, user)).collect();
+    }
+    let Some(payload) = &event.data.payload else { return Vec::new() };
+    // A poll's payload need not name the seller.
+    let recipient = event.data.recipient.iter().flat_map(|it| [&it.username, &it.eias_token]);
+    let mut texts: Vec<_> = recipient.flatten().map(String::as_str).collect();
+    // A topic that is not known may name a user under any key.
+    if origin.protocol == Protocol::Commerce && is_unsaid(typed) {
+        collect(payload, true, &mut texts);
+        texts.truncate(MAX_TEXTS);
+    }
+    collect(payload, false, &mut texts);
+    distinct(origin.environment, texts)
+}
+
+/// Whether eBay's schemas, or ours, keep a user's identifier under this name.
+fn names_user(key: &str) -> bool {
+    // This is asked of every field of every event, so the last letter decides most cases at once.
+    let key = key.as_bytes();
+    let endings: &[&str] = match key.last().map(u8::to_ascii_lowercase) {
+        Some(b'a') => &["externaluserdata"],
+        Some(b'd') => &[
+            "userid",
+            "user_id",
+            "senderid",
+            "recipientid",
+            "otherpartyid",
+            "buyerid",
+            "sellerid",
+            "bidderid",
+        ],
+        Some(b'e') => &["username", "sendtoname", "buyername", "loginname", "payee"],
+        Some(b'n') => &["eiastoken", "eias_token"],
+        Some(b'r') => &["user", "sender", "payer", "buyer", "seller", "bidder"],
+        Some(b's') => &["eias"],
+        Some(b't') => &["recipient"],
+        _ => &[],
+    };
+    endings.iter().any(|ending| {
+        let start = key.len().checked_sub(ending.len());
+        start.is_some_and(|start| key[start..].eq_ignore_ascii_case(ending.as_bytes()))
+    })
+}
+
+/// The texts under keys that name a user, or with `all` every text.
+fn collect<'a>(value: &'a Value, all: bool, texts: &mut Vec<&'a str>) {
+    fn walk<'a>(value: &'a Value, key: &str, all: bool, texts: &mut Vec<&'a str>) {
+        match value {
+            Value::String(text) if all || names_user(key) => texts.push(text),
+            Value::Number(number) if names_user(key) => texts.push(number.as_str()),
+            Value::Array(items) => items.iter().for_each(|item| walk(item, key, all, texts)),
+            Value::Object(map) => {
+                for (name, item) in map {
+                    walk(item, if name == "value" { key } else { name }, all, texts);
+                }
+            }
+            _ => {}
+        }
+    }
+    walk(value, "", all, texts);
+}
+
+fn distinct(
+    environment: Environment,
+    texts: impl IntoIterator<Item = impl AsRef<str>>,
+) -> Vec<Mention> {
+    let hashes = texts.into_iter().filter_map(|text| Mention::of(environment, text.as_ref()));
+    let mut mentions: Vec<_> = hashes.collect();
+    mentions.sort_unstable();
+    mentions.dedup();
+    mentions
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mention_is_the_start_of_a_sha256_that_never_changes() {
+        // printf production:some_user | openssl sha256
+        let expected = Mention(0x6a570cc1ccedfb99_u64 as i64);
+        assert_eq!(Mention::of(Environment::Production, " Some_User\n"), Some(expected));
+        assert_ne!(Mention::of(Environment::Sandbox, "some_user"), Some(expected));
+        assert_eq!(Mention::of(Environment::Production, " "), None);
+    }
+}

@@ -1,0 +1,116 @@
+//! An event without a deleted user. What stays is listed, so a new field is dropped until someone
+//! decides that it is harmless.
+
+use std::collections::HashSet;
+
+use serde_json::{Map, Value};
+
+use super::{Mention, collect, distinct};
+use crate::{event::Environment, notification::document::json};
+
+const USER_KEYS: [&str; 3] = ["username", "user_id", "eias_token"];
+/// Wholes that go, even though some of their fields look harmless.
+const DROPPED: [&str; 5] = ["payload", "shipping_address", "tracking", "attachments", "specifics"];
+/// Texts that stay, beside ids, times and states: amounts, and words from eBay's enumerations.
+const KEPT: [&str; 20] = [
+    "value",
+    "currency",
+    "sku",
+    "status",
+    "state",
+    "method",
+    "service",
+    "kind",
+    "rating",
+    "reason",
+    "end_reason",
+    "requested_by",
+    "recipient_role",
+    "actions",
+    "buying_options",
+    "availability",
+    "marketplace",
+    "star",
+    "positive_percent",
+    "id",
+];
+
+/// The event's JSON less `payload`, the erased users, addresses and free text, with whom it still
+/// names.
+pub fn redact(
+    event: &[u8],
+    environment: Environment,
+    erased: &[Mention],
+) -> serde_json::Result<(Vec<u8>, Vec<Mention>)> {
+    let mut event = json::parse_own(event)?;
+    let mut gone = Erased { environment, mentions: erased.iter().copied().collect() };
+    gone.learn(&event["data"]);
+    let mut remaining = Vec::new();
+    if let Some(Value::Object(data)) = event.get_mut("data") {
+        data.retain(|key, value| match (&**key, value) {
+            ("origin", Value::Object(origin)) => {
+                origin.shift_remove("external_user_data");
+                true
+            }
+            (key, value) => gone.keeps(key, value),
+        });
+        data.insert("redacted".to_owned(), true.into());
+    }
+    collect(&event["data"], false, &mut remaining);
+    Ok((serde_json::to_vec(&event)?, distinct(environment, remaining)))
+}
+
+struct Erased {
+    environment: Environment,
+    mentions: HashSet<Mention>,
+}
+
+impl Erased {
+    fn mention(&self, value: &Value) -> Option<Mention> {
+        Mention::of(self.environment, value.as_str()?)
+    }
+
+    /// The identifiers of a user. None, if the object is something else.
+    fn identifiers(&self, object: &Map<String, Value>) -> Vec<Mention> {
+        USER_KEYS.iter().filter_map(|key| self.mention(object.get(*key)?)).collect()
+    }
+
+    /// A deletion may lack the username. Where the event has it beside a known id, it goes too.
+    fn learn(&mut self, value: &Value) {
+        match value {
+            Value::Array(items) => items.iter().for_each(|item| self.learn(item)),
+            Value::Object(object) => {
+                let identifiers = self.identifiers(object);
+                if identifiers.iter().any(|it| self.mentions.contains(it)) {
+                    self.mentions.extend(identifiers);
+                }
+                object.values().for_each(|item| self.learn(item));
+            }
+            _ => {}
+        }
+    }
+
+    /// Prunes a value, and says whether any of it is left.
+    fn keeps(&self, key: &str, value: &mut Value) -> bool {
+        match value {
+            _ if DROPPED.contains(&key) => false,
+            Value::Array(items) => {
+                items.retain_mut(|item| self.keeps(key, item));
+                !items.is_empty()
+            }
+            Value::Object(object) => {
+                object.retain(|key, item| self.keeps(key, item));
+                !object.is_empty()
+            }
+            Value::String(_) => {
+                let listed = KEPT.contains(&key)
+                    || USER_KEYS.contains(&key)
+                    || ["_id", "_at", "_state", "_status"]
+                        .iter()
+                        .any(|ending| key.ends_with(ending));
+                listed && self.mention(value).is_none_or(|it| !self.mentions.contains(&it))
+            }
+            _ => true,
+        }
+    }
+}

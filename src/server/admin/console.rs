@@ -1,0 +1,181 @@
+//! The console's routes. Only a POST changes anything, and it then leads back to a page.
+
+use anyhow::Result;
+use askama::Template;
+use hyper::Method;
+use uuid::Uuid;
+
+use super::pages;
+use crate::{
+    http::{self, Response},
+    intake::{Intake, Retried, RetryError, Trust},
+    operator::{self, Health, RefusalDetail, counted},
+    store::{Filter, Page, RefusalFilter},
+};
+
+const ROWS: usize = 50;
+
+pub async fn route(intake: &Intake, method: &Method, path: &str, query: &str) -> Result<Response> {
+    let (store, config, query) = (&intake.store, &intake.config, Query(query));
+    let method = if method == Method::HEAD { "GET" } else { method.as_str() };
+    match (method, &path.split('/').skip(1).collect::<Vec<_>>()[..]) {
+        ("GET", ["style.css"]) => {
+            Ok(http::answer(200, "text/css", include_str!("../../../templates/style.css")))
+        }
+        ("GET", []) => show(
+            200,
+            pages::Overview {
+                health: Health::of(store, config).await?,
+                chart: pages::Chart::of(store.hours().await?),
+                rows: store.events(Filter::default(), Page::first(8)).await?,
+            },
+        ),
+        ("GET", ["events"]) => events(intake, query).await,
+        ("GET", ["events", id]) if let Ok(id) = id.parse() => match store.event(id).await? {
+            Some(detail) => show(200, pages::Event::of(detail, query.get("replayed").is_some())),
+            None => missing("No event has this id. Ids are remembered for 30 days."),
+        },
+        ("POST", ["events", id, "replay"]) if let Ok(id) = id.parse::<Uuid>() => {
+            let seqs = store.replayable(Filter { ids: vec![id], ..Filter::default() }).await?;
+            let outcome = if store.replay(&seqs, drop).await? > 0 { "?replayed=1" } else { "" };
+            Ok(see(&format!("/events/{id}{outcome}")))
+        }
+        ("GET", ["refused"]) => refusals(intake, query).await,
+        ("GET", ["refused", id]) if let Ok(id) = id.parse() => {
+            match RefusalDetail::of(store, config, id).await? {
+                Some(it) => show(200, pages::Refusal { it }),
+                None => {
+                    missing("This refusal is no longer kept. It was retried, erased or pushed out.")
+                }
+            }
+        }
+        ("POST", ["refused", id, "retry"]) if let Ok(id) = id.parse() => {
+            retry(intake, vec![id]).await
+        }
+        ("POST", ["refused", "retry"])
+            if let Ok(reason) = query.parsed("reason", operator::reason) =>
+        {
+            retry(
+                intake,
+                intake.refusal_ids(RefusalFilter { reason, ..RefusalFilter::default() }).await?,
+            )
+            .await
+        }
+        ("GET", ["setup"]) => show(200, pages::Setup::of(config)),
+        _ => missing("There is no such page."),
+    }
+}
+
+async fn events(intake: &Intake, query: Query<'_>) -> Result<Response> {
+    let filter = || -> Result<Filter, String> {
+        Ok(Filter {
+            types: Vec::from_iter(query.parsed("type", str::parse)?),
+            states: Vec::from_iter(query.parsed("state", operator::state)?),
+            since: query.parsed("since", operator::time)?,
+            app: query.get("app"),
+            search: query.get("q"),
+            ..Filter::default()
+        })
+    };
+    let (mut rows, problem) = match filter() {
+        Ok(filter) => (intake.store.events(filter, query.page()).await?, None),
+        Err(problem) => (Vec::new(), Some(problem)),
+    };
+    let older = query.older(&mut rows, |row| row.seq);
+    let apps = intake.config.apps.iter().map(|app| &*app.name).collect();
+    show(
+        if problem.is_some() { 400 } else { 200 },
+        pages::Events { query, rows, older, problem, apps },
+    )
+}
+
+async fn refusals(intake: &Intake, query: Query<'_>) -> Result<Response> {
+    let reason = query.parsed("reason", operator::reason).unwrap_or_default();
+    let mut rows = intake
+        .store
+        .refusals(RefusalFilter { reason, ..RefusalFilter::default() }, query.page())
+        .await?;
+    let older = query.older(&mut rows, |row| row.id);
+    let counts = intake.store.status().await?.refused_by_reason.into_iter();
+    let groups = counts.filter_map(|(code, count)| Some((operator::reason(&code).ok()?, count)));
+    let count = |name| query.get(name)?.parse::<u64>().ok();
+    let notice = count("accepted").zip(count("refused")).map(|(accepted, refused)| {
+        format!(
+            "Verified again: {} accepted, {refused} still refused.",
+            counted(accepted, "notification")
+        )
+    });
+    show(200, pages::Refusals { groups: groups.collect(), reason, rows, older, notice })
+}
+
+async fn retry(intake: &Intake, ids: Vec<i64>) -> Result<Response> {
+    let (mut accepted, mut refused) = (0, 0);
+    for id in ids {
+        match intake.retry(id, Trust::Proof { max_skew: None }).await {
+            Ok(Retried::Refused { .. }) => refused += 1,
+            Ok(_) => accepted += 1,
+            Err(RetryError::Missing(_)) => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(see(&format!("/refused?accepted={accepted}&refused={refused}")))
+}
+
+#[derive(Clone, Copy)]
+pub struct Query<'a>(&'a str);
+
+impl Query<'_> {
+    pub fn get(&self, name: &str) -> Option<String> {
+        http::parameter(self.0, name).map(|it| it.trim().to_owned()).filter(|it| !it.is_empty())
+    }
+
+    pub fn text(&self, name: &str) -> String {
+        self.get(name).unwrap_or_default()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    fn parsed<T>(
+        &self,
+        name: &str,
+        parse: impl Fn(&str) -> Result<T, String>,
+    ) -> Result<Option<T>, String> {
+        self.get(name)
+            .map(|text| parse(&text).map_err(|why| format!("The filter `{name}` {why}.")))
+            .transpose()
+    }
+
+    /// With one row more than is shown, which tells whether there are older ones.
+    fn page(&self) -> Page {
+        Page { before: self.text("before").parse().unwrap_or(i64::MAX), limit: ROWS + 1 }
+    }
+
+    /// Cuts the rows to a page, and returns the query for the next one.
+    fn older<T>(&self, rows: &mut Vec<T>, position: fn(&T) -> i64) -> Option<String> {
+        rows.get(ROWS)?;
+        rows.truncate(ROWS);
+        let kept = url::form_urlencoded::parse(self.0.as_bytes());
+        let kept = kept.filter(|(name, _)| !matches!(&**name, "before" | "accepted"));
+        let mut query = url::form_urlencoded::Serializer::new(String::new());
+        Some(
+            query
+                .extend_pairs(kept)
+                .append_pair("before", &position(rows.last()?).to_string())
+                .finish(),
+        )
+    }
+}
+
+fn show(status: u16, page: impl Template) -> Result<Response> {
+    Ok(http::answer(status, "text/html; charset=utf-8", page.render()?))
+}
+
+fn missing(text: &'static str) -> Result<Response> {
+    show(404, pages::Missing { text })
+}
+
+fn see(location: &str) -> Response {
+    http::with_header(http::plain(303, "done"), "location", location)
+}

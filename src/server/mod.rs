@@ -1,0 +1,4 @@
+//! The two listeners: the public one for eBay, and the admin one for the operator.
+
+pub mod admin;
+pub mod public;

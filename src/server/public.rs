@@ -1,0 +1,177 @@
+//! The public listener: eBay's two protocols, the challenge, and `/healthz`.
+
+use std::{collections::HashMap, sync::Arc, time::Instant};
+
+use bytes::Bytes;
+use chrono::Utc;
+use hyper::{HeaderMap, Method};
+use serde_json::json;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    event::Timestamp,
+    http::{self, Budget, Listener, Request, Response},
+    intake::{Account, Intake, Outcome},
+    notification::{
+        commerce,
+        platform::SIMULATED_HEADER,
+        refusal::{Reason, Refusal},
+    },
+    secret::Fingerprint,
+    store::{Received, Stored, Way},
+};
+
+/// The headers that are kept with a refusal, beside eBay's own. Others can hold a proxy's
+/// credentials, or the URL with its token.
+const KEPT_HEADERS: [&str; 7] = [
+    "soapaction",
+    "content-type",
+    "content-length",
+    "content-encoding",
+    "user-agent",
+    "host",
+    SIMULATED_HEADER,
+];
+
+struct Server {
+    intake: Arc<Intake>,
+    /// By path: the position of the account, and what it takes there.
+    routes: HashMap<String, (usize, Way)>,
+    /// For requests without the right URL token, and for those with it.
+    budgets: [Budget; 2],
+}
+
+pub async fn serve(mut listener: Listener, intake: Arc<Intake>, stop: CancellationToken) {
+    let limits = intake.config.limits;
+    let mut routes = HashMap::new();
+    for (index, app) in intake.accounts.iter().map(|it| &it.ebay.app).enumerate() {
+        routes.extend(app.platform.iter().map(|it| (it.path.clone(), (index, Way::Platform))));
+        routes.extend(app.commerce.iter().map(|it| (it.path.clone(), (index, Way::Commerce))));
+    }
+    let server = Arc::new(Server {
+        intake: intake.clone(),
+        routes,
+        budgets: [limits.bytes_in_flight; 2].map(Budget::new),
+    });
+    listener.on_overload = Box::new(move || intake.note(None, &Reason::Overloaded.into()));
+    let handle = move |request| {
+        let server = server.clone();
+        async move { server.handle(request).await }
+    };
+    listener.serve(limits, stop, handle).await;
+}
+
+impl Server {
+    async fn handle(&self, request: Request) -> Response {
+        let path = request.uri().path().trim_end_matches('/');
+        let reads = matches!(*request.method(), Method::GET | Method::HEAD);
+        if path == "/healthz" && reads {
+            return http::plain(200, "ok");
+        }
+        let Some((account, way, url_token)) = self.route(path) else {
+            return self.turn_away(None, Reason::NotFound);
+        };
+        let app = &account.ebay.app;
+        match app.commerce.as_ref().filter(|_| way == Way::Commerce) {
+            _ if request.method() == Method::POST => {
+                self.receive(account, way, url_token, request).await
+            }
+            Some(it) if reads => {
+                match http::parameter(request.uri().query().unwrap_or_default(), "challenge_code") {
+                    Some(code) => {
+                        let hash = commerce::challenge_response(
+                            &code,
+                            &it.verification_token,
+                            &it.endpoint,
+                        );
+                        http::json(200, &json!({"challengeResponse": hash}))
+                    }
+                    None => self.turn_away(Some(account), Reason::ChallengeCodeMissing),
+                }
+            }
+            commerce => {
+                let allowed = if commerce.is_some() { "GET, HEAD, POST" } else { "POST" };
+                http::with_header(
+                    self.turn_away(Some(account), Reason::MethodNotAllowed),
+                    "allow",
+                    allowed,
+                )
+            }
+        }
+    }
+
+    /// A SOAP route takes one more segment, which is the URL token.
+    fn route(&self, path: &str) -> Option<(&Account, Way, Option<Fingerprint>)> {
+        if let Some(&(index, way)) = self.routes.get(path) {
+            return Some((self.intake.accounts.get(index)?, way, None));
+        }
+        let (parent, token) = path.rsplit_once('/')?;
+        let &(index, way) = self.routes.get(parent).filter(|(_, way)| *way == Way::Platform)?;
+        let token: Vec<u8> = percent_encoding::percent_decode_str(token).collect();
+        Some((self.intake.accounts.get(index)?, way, Some(Fingerprint::of(&token))))
+    }
+
+    async fn receive(
+        &self,
+        account: &Account,
+        way: Way,
+        url_token: Option<Fingerprint>,
+        request: Request,
+    ) -> Response {
+        let (started, limits) = (Instant::now(), &self.intake.config.limits);
+        let (head, body) = request.into_parts();
+        let headers = kept_headers(&head.headers);
+        let received =
+            Received { way, at: Timestamp(Utc::now()), headers, url_token, body: Bytes::new() };
+        let most = if way == Way::Commerce { limits.json_body } else { limits.soap_body };
+        let verifier = account.ebay.app.platform.as_ref().map(|it| &it.verifier);
+        let wrong_token = verifier.and_then(|it| it.check_url_token(url_token).err());
+        let budget = &self.budgets[usize::from(url_token.is_some() && wrong_token.is_none())];
+        let outcome = match http::read_body(body, most, limits.request_time, budget).await {
+            // There is nothing to keep of it. `baygate doctor` tries the route and the token so.
+            Ok((body, _)) if body.is_empty() && way == Way::Platform => {
+                return refused(
+                    wrong_token.map_or(Reason::Malformed.because("it is empty"), Into::into),
+                );
+            }
+            Ok((body, _share)) => self.intake.take(account, Received { body, ..received }).await,
+            Err(reason) => self.intake.refuse(account, received, reason.into()).await,
+        };
+        self.intake.metrics.answered_in(started.elapsed());
+        match outcome {
+            Outcome::Stored(Stored::New(id)) => {
+                http::json(200, &json!({"status": "stored", "id": id.to_string()}))
+            }
+            Outcome::Stored(Stored::Duplicate(id)) => {
+                http::json(200, &json!({"status": "duplicate", "id": id.to_string()}))
+            }
+            Outcome::Held => http::json(202, &json!({"status": "held"})),
+            Outcome::Refused(refusal) => refused(refusal),
+        }
+    }
+
+    /// Refuses what is no notification, and so is not kept.
+    fn turn_away(&self, account: Option<&Account>, reason: Reason) -> Response {
+        self.intake.note(account.map(|it| &*it.ebay.app.name), &reason.into());
+        refused(reason.into())
+    }
+}
+
+fn refused(mut refusal: Refusal) -> Response {
+    let reason = refusal.reason;
+    // What ails the gateway is for the log, not for strangers.
+    refusal.detail.take_if(|_| reason.status() >= 500);
+    http::json(
+        reason.status(),
+        &json!({"reason": reason.code(), "message": format!("{refusal} {}", reason.cure())}),
+    )
+}
+
+fn kept_headers(headers: &HeaderMap) -> Vec<(String, String)> {
+    let all = headers.iter().map(|(name, value)| (name.as_str(), value));
+    all.filter(|(name, _)| KEPT_HEADERS.contains(name) || name.starts_with("x-ebay-"))
+        .map(|(name, value)| {
+            (name.to_owned(), String::from_utf8_lossy(value.as_bytes()).into_owned())
+        })
+        .collect()
+}

@@ -1,0 +1,4 @@
+//! Unit tests that span several modules.
+
+mod generated;
+mod properties;
