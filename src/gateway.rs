@@ -12,9 +12,12 @@ use tracing::{info, warn};
 
 use crate::{
     config::{Config, Invalid},
+    context::Context,
     http::{Acceptor, Listener},
     intake::Intake,
+    reconcile,
     relay::Relay,
+    sellers::tokens,
     server::{self, admin},
     store::{Access, Store},
 };
@@ -54,7 +57,7 @@ impl Gateway {
         if let Err(error) = connecting.and(store.clear_job_errors().await) {
             warn!(%error, "cannot write");
         }
-        let intake = Intake::new(config, store.clone()).await?;
+        let intake = Arc::new(Intake::new(Context::new(config, store.clone()).await?));
         let mut it = Self {
             public: public.address,
             admin: private.address,
@@ -65,7 +68,7 @@ impl Gateway {
         };
         it.listeners.0.spawn(server::public::serve(public, intake.clone(), it.listeners.1.clone()));
         it.listeners.0.spawn(admin::serve(private, intake.clone(), it.listeners.1.clone()));
-        let (amqp, metrics) = (intake.config.amqp.clone(), intake.metrics.clone());
+        let (amqp, metrics) = (intake.context.config.amqp.clone(), intake.context.metrics.clone());
         it.relay.0.spawn(Relay { amqp, store, metrics, stop: it.relay.1.clone() }.run());
         it.start_chores();
         info!(public = %it.public, admin = %it.admin, "listening");
@@ -73,31 +76,31 @@ impl Gateway {
     }
 
     fn start_chores(&mut self) {
-        self.every("checkpoint", SECOND / 5, |it| async move { it.store.checkpoint().await });
         self.every(
-            "finish erasures",
-            2 * SECOND,
-            |it| async move { it.store.scrub().await.map(drop) },
+            "checkpoint",
+            SECOND / 5,
+            |it| async move { it.context.store.checkpoint().await },
         );
+        self.every("finish erasures", 2 * SECOND, |it| async move {
+            it.context.store.scrub().await.map(drop)
+        });
         self.every("verify held notifications", SECOND, |it| async move { it.review_held().await });
         self.every("check sellers' tokens", 2 * SECOND, |it| async move {
-            let checked = it.check_due_tokens().await;
+            let checked = tokens::check_due(&it.context).await;
             // While eBay is down, do not go through all sellers at full speed.
             sleep(if checked.is_ok() { Duration::ZERO } else { 10 * SECOND }).await;
             checked
         });
         self.every("expire events", 5 * SECOND, |it| async move {
-            it.store.expire(it.config.retention).await
+            it.context.store.expire(it.context.config.retention).await
         });
-        self.every(
-            "forget what is old",
-            3600 * SECOND,
-            |it| async move { it.store.forget().await },
-        );
-        if let Some(every) = self.intake.config.reconcile_every {
+        self.every("forget what is old", 3600 * SECOND, |it| async move {
+            it.context.store.forget().await
+        });
+        if let Some(every) = self.intake.context.config.reconcile_every {
             self.every("poll eBay", every, |it| async move {
-                for account in &it.accounts {
-                    it.reconcile(&account.ebay, None, None, false).await?;
+                for ebay in it.context.select(None)? {
+                    reconcile::round(&it.context, ebay, None, None, false).await?;
                 }
                 anyhow::Ok(())
             });
@@ -121,7 +124,7 @@ impl Gateway {
                     warn!(error, "cannot {what}");
                 }
                 if failure != recorded
-                    && intake.store.set_job_error(what, failure.clone()).await.is_ok()
+                    && intake.context.store.set_job_error(what, failure.clone()).await.is_ok()
                 {
                     recorded.clone_from(&failure);
                 }
@@ -147,7 +150,7 @@ impl Gateway {
         self.relay.1.cancel();
         let _ = timeout(LAST_CALL, self.relay.0.join_next()).await;
         self.relay.0.shutdown().await;
-        let _ = timeout(LAST_CALL, self.intake.store.scrub()).await;
+        let _ = timeout(LAST_CALL, self.intake.context.store.scrub()).await;
         broken.map_or(Ok(()), |ended| Err(anyhow!("a part of the gateway has ended: {ended:?}")))
     }
 }

@@ -16,6 +16,8 @@ pub mod simulator;
 #[cfg(feature = "gateway")]
 mod config;
 #[cfg(feature = "gateway")]
+mod context;
+#[cfg(feature = "gateway")]
 mod ebay;
 #[cfg(feature = "gateway")]
 mod gateway;
@@ -30,9 +32,13 @@ mod notification;
 #[cfg(feature = "gateway")]
 mod operator;
 #[cfg(feature = "gateway")]
+mod reconcile;
+#[cfg(feature = "gateway")]
 mod relay;
 #[cfg(feature = "gateway")]
 mod secret;
+#[cfg(feature = "gateway")]
+mod sellers;
 #[cfg(feature = "gateway")]
 mod server;
 #[cfg(feature = "gateway")]
@@ -42,5 +48,6 @@ mod subscriptions;
 #[cfg(feature = "gateway")]
 mod text;
 
-#[cfg(all(test, feature = "gateway"))]
+#[cfg(test)]
+#[cfg(feature = "gateway")]
 mod tests;

@@ -88,9 +88,10 @@ impl Args {
                 fill(&intake, &ebay, &app).await;
             }
             tour(&ebay, &app).await?;
-            let count = intake.store.events(Filter::default(), Page::first(10_000)).await?.len();
+            let count =
+                intake.context.store.events(Filter::default(), Page::first(10_000)).await?.len();
             let delivered = async {
-                while intake.store.status().await?.backlog > 0 {
+                while intake.context.store.status().await?.backlog > 0 {
                     sleep(Duration::from_millis(10)).await;
                 }
                 match &mut queue {
@@ -198,7 +199,7 @@ async fn tour(ebay: &Simulator, app: &App) -> Result<()> {
 
 /// The whole catalogue, as if it had come over the last day, so that the console has a chart.
 async fn fill(intake: &Intake, ebay: &Simulator, app: &App) {
-    let Some(account) = intake.account(&app.name) else { return };
+    let Some(client) = intake.context.app(&app.name) else { return };
     let busy = [4, 3, 2, 1, 1, 2, 3, 5, 7, 8, 9, 8, 10, 9, 8, 9, 11, 12, 10, 8, 7, 6, 5];
     let hours =
         (1..24).rev().zip(busy).flat_map(|(ago, count)| (0..count).map(move |n| ago * 60 - n));
@@ -212,7 +213,7 @@ async fn fill(intake: &Intake, ebay: &Simulator, app: &App) {
             url_token: app.url_token().map(Secret::fingerprint),
             body: body.into(),
         };
-        intake.take(account, received).await;
+        intake.take(client, received).await;
     }
 }
 

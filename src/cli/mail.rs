@@ -12,6 +12,7 @@ use mail_parser::{
 use super::{Exit, Global, terminal};
 use crate::{
     config::{Config, Invalid},
+    context,
     event::Timestamp,
     intake::{Intake, Outcome},
     notification::{document::xml, refusal::Reason},
@@ -69,8 +70,8 @@ async fn take(config: Config, app: &str) -> Result<Outcome> {
     let room = 4 * most as u64;
     let is_whole = io::stdin().take(room).read_to_end(&mut mail)? < 4 * most;
     let store = Store::open(&config.store_dir, Access::Create)?;
-    let intake = Intake::new(config, store).await?;
-    let account = intake.account(app).context("the app is gone")?;
+    let intake = Intake::new(context::Context::new(config, store).await?);
+    let client = intake.context.app(app).context("the app is gone")?;
     let message = MessageParser::default().parse(&mail).unwrap_or_default();
     let received = |body: String| Received {
         way: Way::Mail,
@@ -82,13 +83,13 @@ async fn take(config: Config, app: &str) -> Result<Outcome> {
     // The last resort is an envelope that a mailer has turned into HTML.
     let words = || message.body_text(0).unwrap_or_default();
     let (refusal, kept) = match find(&message, NESTING).or_else(|| envelope(&words())) {
-        Some(body) if body.len() <= most => return Ok(intake.take(account, received(body)).await),
+        Some(body) if body.len() <= most => return Ok(intake.take(client, received(body)).await),
         None if is_whole => {
             (Reason::NotANotification.because("the mail holds no envelope"), words().into())
         }
         _ => (Reason::TooLarge.into(), String::new()),
     };
-    Ok(intake.refuse(account, received(kept), refusal).await)
+    Ok(intake.refuse(client, received(kept), refusal).await)
 }
 
 /// The parts are decoded from their raw bytes, since an XML declaration outranks the mail's charset.

@@ -26,9 +26,8 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{
     config::{Config, Invalid},
-    ebay::Client,
+    context::Context,
     gateway::Gateway,
-    intake::Intake,
     store::{Access, Store},
     text,
 };
@@ -173,15 +172,12 @@ impl Global {
         Ok((config, store))
     }
 
-    /// For a command that works on apps, with the way to eBay of those that `app` chooses.
-    async fn intake(&self, app: Option<&str>) -> Result<(Arc<Intake>, Vec<Arc<Client>>)> {
+    /// For a command that calls eBay. `app` is checked before a store is created.
+    async fn context(&self, app: Option<&str>) -> Result<Arc<Context>> {
         let config = self.config()?;
         config.select(app)?;
         let store = Store::open(&config.store_dir, Access::Create)?;
-        let intake = Intake::new(config, store).await?;
-        let all = intake.accounts.iter().map(|account| account.ebay.clone());
-        let chosen = all.filter(|ebay| app.is_none_or(|name| name == ebay.app.name)).collect();
-        Ok((intake, chosen))
+        Context::new(config, store).await
     }
 }
 

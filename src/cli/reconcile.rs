@@ -3,7 +3,12 @@
 use anyhow::{Result, ensure};
 
 use super::{Global, done_if};
-use crate::{config::Invalid, event::Timestamp, intake::HORIZON, operator};
+use crate::{
+    config::Invalid,
+    event::Timestamp,
+    operator,
+    reconcile::{self, HORIZON},
+};
 
 /// Poll eBay once for orders and listings that no notification has told of
 #[derive(clap::Args)]
@@ -36,10 +41,12 @@ impl Args {
                 "--since may go back 30 days; the store no longer knows what was told before"
             )
         );
-        let (intake, apps) = global.intake(self.app.as_deref()).await?;
+        let context = global.context(self.app.as_deref()).await?;
         let mut report = Vec::new();
-        for ebay in &apps {
-            report.extend(intake.reconcile(ebay, self.seller.as_deref(), self.since, true).await?);
+        for ebay in context.select(self.app.as_deref())? {
+            report.extend(
+                reconcile::round(&context, ebay, self.seller.as_deref(), self.since, true).await?,
+            );
         }
         ensure!(
             !report.is_empty(),

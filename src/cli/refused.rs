@@ -11,11 +11,12 @@ use super::{
     terminal::{self, clock},
 };
 use crate::{
+    context::Context,
     event::Timestamp,
     intake::{Intake, Retried, RetryError, Trust},
     notification::refusal::Reason,
     operator::{self, RefusalDetail, counted},
-    store::{RefusalFilter, RefusalRow},
+    store::{RefusalFilter, RefusalRow, Store},
 };
 
 /// Look at refused notifications, and give them another chance
@@ -100,8 +101,8 @@ impl From<Filters> for RefusalFilter {
 }
 
 impl Choice {
-    async fn ids(self, intake: &Intake) -> Result<Vec<i64>> {
-        Ok(if self.all { intake.refusal_ids(self.filter.into()).await? } else { self.ids })
+    async fn ids(self, store: &Store) -> Result<Vec<i64>> {
+        Ok(if self.all { store.refusal_ids(self.filter.into()).await? } else { self.ids })
     }
 }
 
@@ -141,8 +142,8 @@ impl Args {
                 global.print(&it, format_args!("{head}\n\n{headers}\n{}", it.body))
             }
             Action::Retry { choice, max_skew } => {
-                let (intake, all) = (Intake::new(config, store).await?, choice.all);
-                let ids = choice.ids(&intake).await?;
+                let (all, ids) = (choice.all, choice.ids(&store).await?);
+                let intake = Intake::new(Context::new(config, store).await?);
                 let refused = retry(global, &intake, &ids, Trust::Proof { max_skew }).await?;
                 terminal::tell(format_args!(
                     "{} accepted, {refused} still refused.",
@@ -156,14 +157,11 @@ impl Args {
                     format_args!("Publish refusal {id}, though it may be forged?"),
                     yes || terminal::is_script(),
                 )?;
-                done_if(
-                    retry(global, &*Intake::new(config, store).await?, &[id], Trust::Operator)
-                        .await?
-                        == 0,
-                )
+                let intake = Intake::new(Context::new(config, store).await?);
+                done_if(retry(global, &intake, &[id], Trust::Operator).await? == 0)
             }
             Action::Discard { choice, yes } => {
-                let ids = choice.ids(&*Intake::new(config, store.clone()).await?).await?;
+                let ids = choice.ids(&store).await?;
                 for &id in &ids {
                     // What is held has had its 202, and is no refusal.
                     if store

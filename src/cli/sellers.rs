@@ -1,6 +1,6 @@
 //! `baygate sellers`.
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 
 use super::{
@@ -9,12 +9,12 @@ use super::{
 };
 use crate::{
     config::Invalid,
-    ebay::{self, BASE_SCOPE, Client, Grant},
+    ebay::Client,
     event::Timestamp,
     http,
     secret::{Credential, Secret},
-    store::{NewSeller, Store},
-    subscriptions::find_topic,
+    sellers::{self, consent},
+    store::{Seller, Store},
 };
 
 /// Keep the tokens of the sellers for whom eBay is to notify
@@ -65,75 +65,59 @@ struct Row {
     polled_until: Timestamp,
 }
 
+impl Row {
+    fn of(seller: Seller) -> Self {
+        Self {
+            state: seller.state(),
+            app: seller.app,
+            name: seller.name,
+            username: seller.user.username,
+            token: match seller.credential {
+                Credential::Refresh(_) => "oauth",
+                Credential::AuthNAuth(_) => "auth_n_auth",
+            },
+            added_at: seller.added_at,
+            polled_until: seller.orders_until.min(seller.listings_until),
+        }
+    }
+}
+
 impl Args {
     pub async fn run(self, global: &Global) -> Result<()> {
-        let (intake, apps) = global.intake(self.app.as_deref()).await?;
-        let store = &intake.store;
-        let only = || {
-            let app = intake.config.select_one(self.app.as_deref())?;
-            anyhow::Ok(&intake.account(&app.name).context("the app is gone")?.ebay)
-        };
+        let (context, app) = (global.context(self.app.as_deref()).await?, self.app.as_deref());
+        let store = &context.store;
         match self.action {
             Action::Add { name, token, refresh_token, yes } => {
-                let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.*".contains(&byte);
-                let is_name = (1..=64).contains(&name.len()) && name.bytes().all(is_plain);
-                ensure!(
-                    is_name,
-                    Invalid::because("a seller's name has at most 64 letters, digits and `-_.*`")
-                );
+                let ebay = context.select_one(app)?;
+                sellers::check_name(&name).map_err(Invalid::because)?;
                 let credential = match (token, refresh_token) {
                     (Some(flag), _) => Credential::AuthNAuth(read_token(&flag)?),
                     (_, Some(flag)) => Credential::Refresh(read_token(&flag)?),
-                    _ => consent(only()?, &name).await?,
+                    _ => ask_for_consent(ebay, &name).await?,
                 };
-                add(store, only()?, name, credential, yes).await
+                add(store, ebay, name, credential, yes).await
             }
             Action::List => {
                 let mut rows = Vec::new();
-                for app in apps.iter().map(|ebay| &ebay.app) {
-                    rows.extend(store.sellers(&app.name, app.environment).await?.into_iter().map(
-                        |it| Row {
-                            app: app.name.clone(),
-                            state: it.state(),
-                            name: it.name,
-                            username: it.user.username,
-                            token: if matches!(it.credential, Credential::Refresh(_)) {
-                                "oauth"
-                            } else {
-                                "auth_n_auth"
-                            },
-                            added_at: it.added_at,
-                            polled_until: it.orders_until.min(it.listings_until),
-                        },
-                    ));
+                for app in context.config.select(app)? {
+                    let sellers = store.sellers(&app.name, app.environment).await?;
+                    rows.extend(sellers.into_iter().map(Row::of));
                 }
                 let head = ["app", "name", "username", "state", "token", "polled until"];
-                global.list(
-                    &rows,
-                    "There is no seller; add one with `baygate sellers add NAME`.",
-                    head,
-                    |it| {
-                        [
-                            it.app.clone(),
-                            it.name.clone(),
-                            it.username.clone().unwrap_or_default(),
-                            it.state.to_owned(),
-                            it.token.to_owned(),
-                            clock(it.polled_until),
-                        ]
-                    },
-                )
+                let none = "There is no seller; add one with `baygate sellers add NAME`.";
+                global.list(&rows, none, head, |row| {
+                    [
+                        row.app.clone(),
+                        row.name.clone(),
+                        row.username.clone().unwrap_or_default(),
+                        row.state.to_owned(),
+                        row.token.to_owned(),
+                        clock(row.polled_until),
+                    ]
+                })
             }
             Action::Remove { name } => {
-                let app = &only()?.app;
-                let sellers = store.sellers(&app.name, app.environment).await?;
-                let seller = sellers.iter().find(|it| it.name.eq_ignore_ascii_case(&name));
-                store
-                    .remove_seller(
-                        seller.context("there is no such seller; see `baygate sellers list`")?.id,
-                    )
-                    .await?;
-                store.scrub().await?;
+                sellers::remove(store, context.select_one(app)?, &name).await?;
                 Ok(terminal::say(format_args!("Removed {name}."))?)
             }
         }
@@ -147,33 +131,23 @@ async fn add(
     credential: Credential,
     yes: bool,
 ) -> Result<()> {
-    let user = match ebay.user(&Grant::seller(credential.clone())).await {
-        Err(ebay::Error::Credential) => {
-            bail!(
-                "eBay rejects this token; check that it is whole, and of this keyset and environment"
-            )
-        }
-        other => other?,
-    };
-    let (app, environment) = (ebay.app.name.clone(), ebay.app.environment);
-    let sellers = store.sellers(&app, environment).await?;
-    let namesake = sellers.iter().find(|it| it.name.eq_ignore_ascii_case(&name));
-    if let Some(old) = namesake.filter(|old| !old.is_account(&user)) {
-        let [old, new] = [&old.user, &user].map(|it| it.username.as_deref().unwrap_or_default());
+    let seller = sellers::identify(ebay, name.clone(), credential).await?;
+    let username = seller.user.username.clone().unwrap_or_default();
+    if let Some(old) =
+        sellers::find(store, ebay, &name).await?.filter(|old| !old.is_account(&seller.user))
+    {
+        let old = old.user.username.unwrap_or_default();
         terminal::confirm(
             format_args!(
-                "{name} is the eBay account {old}, but this token belongs to {new}. Replace {old} and delete its token?"
+                "{name} is the eBay account {old}, but this token belongs to {username}. Replace {old} and delete its token?"
             ),
             yes,
         )?;
     }
-    let done =
-        format!("Added {name}, who is {} at eBay.", user.username.as_deref().unwrap_or_default());
-    let added_at = Timestamp(ebay.now());
-    let is_added =
-        store.put_seller(NewSeller { app, environment, name, user, credential, added_at }).await?;
-    ensure!(is_added, "this user was erased within the last 30 days, so nothing of theirs is kept");
-    Ok(terminal::say(format_args!("{done} Next: `baygate subscriptions apply`."))?)
+    sellers::add(store, seller).await?;
+    Ok(terminal::say(format_args!(
+        "Added {name}, who is {username} at eBay. Next: `baygate subscriptions apply`."
+    ))?)
 }
 
 /// An argument would stay in the shell's history, and show in the list of processes.
@@ -188,25 +162,14 @@ fn read_token(flag: &str) -> Result<Secret> {
     Ok(token.into())
 }
 
-async fn consent(ebay: &Client, name: &str) -> Result<Credential> {
-    let lack = "consent needs the keyset's RuName; set `redirect_uri` (EBAY_REDIRECT_URI)";
-    let redirect_uri = ebay.app.redirect_uri.as_ref().context(Invalid::because(lack))?;
-    let mut scopes =
-        vec![BASE_SCOPE.to_owned(), format!("{BASE_SCOPE}/commerce.notification.subscription")];
-    let wished = &ebay.app.subscriptions.of_seller(name).topics;
-    let known = if wished.is_empty() { Vec::new() } else { ebay.topics().await? };
-    for name in wished {
-        let topic = find_topic(&known, name)?;
-        scopes.extend(topic.authorization_scopes.iter().filter(|_| topic.is_per_user()).cloned());
-    }
-    scopes.sort();
-    scopes.dedup();
+async fn ask_for_consent(ebay: &Client, name: &str) -> Result<Credential> {
     let state = Secret::random();
+    let url = consent::begin(ebay, name, &state).await?;
     terminal::tell(
-        "Have the seller open this page and agree. Then paste the address that eBay leads to.",
+        "Ask the seller to open this page and agree. Then paste the URL from the browser's address bar.",
     );
-    terminal::say(ebay.consent_url(redirect_uri, &scopes, state.expose()))?;
-    let pasted = terminal::read_pasted("The address:")?;
+    terminal::say(url)?;
+    let pasted = terminal::read_pasted("The URL:")?;
     let query = pasted.trim_matches(['<', '>']).rsplit('?').next().unwrap_or_default();
     let get = |name| http::parameter(query, name);
     let code = get("code").context(
@@ -216,10 +179,5 @@ async fn consent(ebay: &Client, name: &str) -> Result<Credential> {
         get("state").as_deref() == Some(state.expose()),
         "the `state` in this address is not from this run; begin again"
     );
-    match ebay.redeem(&code, redirect_uri).await {
-        Err(ebay::Error::Credential) => {
-            bail!("eBay rejects the code, which is good once and for a few minutes; begin again")
-        }
-        other => Ok(other?),
-    }
+    consent::finish(ebay, &code).await
 }

@@ -53,10 +53,10 @@ enum Action {
 
 impl Args {
     pub async fn run(self, global: &Global) -> Result<()> {
-        let (intake, apps) = global.intake(self.app.as_deref()).await?;
+        let context = global.context(self.app.as_deref()).await?;
         let mut all_is_well = true;
-        for ebay in &apps {
-            let parties = Parties::of(&intake.store, ebay).await?;
+        for ebay in context.select(self.app.as_deref())? {
+            let parties = Parties::of(&context.store, ebay).await?;
             all_is_well &= match &self.action {
                 &Action::Plan { prune } => {
                     print_plan(global, &parties, &parties.plan(prune).await)?

@@ -20,9 +20,9 @@ pub struct Args {
 
 impl Args {
     pub async fn run(self, global: &Global) -> Result<()> {
-        let (intake, apps) = global.intake(self.app.as_deref()).await?;
-        for ebay in &apps {
-            let (parties, app) = (Parties::of(&intake.store, ebay).await?, &ebay.app.name);
+        let context = global.context(self.app.as_deref()).await?;
+        for ebay in context.select(self.app.as_deref())? {
+            let (parties, app) = (Parties::of(&context.store, ebay).await?, &ebay.app.name);
             let usage =
                 parties.as_any_seller(async |seller| ebay.usage(seller, self.since).await).await;
             let lack = format!(

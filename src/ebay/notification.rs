@@ -11,6 +11,7 @@ use crate::{
     http,
     notification::commerce::{KeyDocument, KeyId},
     secret::Secret,
+    text,
 };
 
 pub const ENABLED: &str = "ENABLED";
@@ -84,6 +85,14 @@ impl Topic {
         };
         self.supported_payloads.iter().max_by_key(rank).map_or("1.0", |it| &it.schema_version)
     }
+}
+
+pub fn find_topic<'a>(topics: &'a [Topic], name: &str) -> anyhow::Result<&'a Topic> {
+    topics.iter().find(|it| it.topic_id == name).ok_or_else(|| {
+        let nearest =
+            text::nearest(name, topics.iter().map(|it| &*it.topic_id)).unwrap_or_default();
+        anyhow::anyhow!("eBay has no topic `{name}` for this keyset; the nearest is `{nearest}`")
+    })
 }
 
 /// A seller, or with `None` the application.

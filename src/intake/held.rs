@@ -5,8 +5,9 @@ use std::collections::HashSet;
 use futures_util::future::try_join_all;
 use tracing::info;
 
-use super::{Account, Intake, Trust, refusals::weight, verify};
+use super::{Intake, Trust, refusals::weight, verify};
 use crate::{
+    context::AppClient,
     ebay::{Lookup, Need},
     event::Protocol,
     notification::{catalogue, commerce::KeyId, document::json, privacy::Mention},
@@ -18,10 +19,10 @@ const AT_ONCE: usize = 32;
 
 impl Intake {
     /// Whether it is now on the disk.
-    pub(super) async fn hold(&self, account: &Account, received: &Received) -> bool {
+    pub(super) async fn hold(&self, client: &AppClient, received: &Received) -> bool {
         let Ok(signature) = verify::signature(received) else { return false };
-        let limits = self.config.limits;
-        let kept = self.index(account, received.clone()).await;
+        let limits = self.context.config.limits;
+        let kept = self.index(client, received.clone()).await;
         // Another app's deletion of the same user must not erase this one's.
         let is_deletion = self.compute(received, move |it| {
             let body = json::parse(&it.body, limits.bounds).unwrap_or_default();
@@ -37,32 +38,35 @@ impl Intake {
         let _turn = self.refusals.rows.acquire_many(weight(&kept)).await;
         let bound = Bound { count: limits.held, bytes: limits.held_bytes };
         let key_id = signature.key_id.as_str().to_owned();
-        self.store.hold(kept, key_id, bound, limits.held_per_key).await.unwrap_or(false)
+        self.context.store.hold(kept, key_id, bound, limits.held_per_key).await.unwrap_or(false)
     }
 
     /// Asks for the keys that are waited for, and settles what waits for those that come.
     pub async fn review_held(&self) -> Result<(), store::Error> {
         let mut stalled = HashSet::new();
-        for (key_id, app) in self.store.wanted_keys().await? {
-            let Some((account, id)) = self.account(&app).zip(KeyId::new(&key_id)) else { continue };
+        for (key_id, app) in self.context.store.wanted_keys().await? {
+            let Some((client, id)) = self.context.app(&app).zip(KeyId::new(&key_id)) else {
+                continue;
+            };
             let need = if stalled.contains(&app) { Need::Known } else { Need::Held };
-            match account.keyring.get(&id, &account.ebay, need).await {
+            match client.keyring.get(&id, &client.ebay, need).await {
                 // What is left of the budget is for the most wanted key, next time.
                 Lookup::Unavailable => drop(stalled.insert(app)),
                 Lookup::Unusable => {}
                 Lookup::Found(_) | Lookup::Unknown => {
-                    let held = self.store.held_for(key_id, app).await?;
+                    let held = self.context.store.held_for(key_id, app).await?;
                     for chunk in held.chunks(AT_ONCE) {
                         let found =
-                            try_join_all(chunk.iter().map(|&id| self.store.unverified(id))).await?;
+                            try_join_all(chunk.iter().map(|&id| self.context.store.unverified(id)))
+                                .await?;
                         let found = found.into_iter().flatten();
                         try_join_all(
-                            found.map(|(row, received)| self.settle(account, row.id, received)),
+                            found.map(|(row, received)| self.settle(client, row.id, received)),
                         )
                         .await?;
                     }
                     info!(
-                        app = account.ebay.app.name,
+                        app = client.ebay.app.name,
                         count = held.len(),
                         "checked held notifications"
                     );
@@ -74,16 +78,16 @@ impl Intake {
 
     async fn settle(
         &self,
-        account: &Account,
+        client: &AppClient,
         id: i64,
         received: Received,
     ) -> Result<(), store::Error> {
-        match self.admit(account, &received, Trust::PROOF, Need::Known).await {
-            Ok(_) => self.store.discard(id).await,
+        match self.admit(client, &received, Trust::PROOF, Need::Known).await {
+            Ok(_) => self.context.store.discard(id).await,
             Err(refusal) if refusal.reason.status() == 503 => Ok(()),
             Err(refusal) => {
-                self.note(Some(&account.ebay.app.name), &refusal);
-                self.keep(account, received, refusal, Some(id)).await
+                self.note(Some(&client.ebay.app.name), &refusal);
+                self.keep(client, received, refusal, Some(id)).await
             }
         }
     }

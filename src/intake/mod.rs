@@ -1,10 +1,7 @@
-//! The one way in: verify, normalize, store. HTTP, mail, retries and polling all pass here.
+//! The one way in for a notification: verify, normalize, store. HTTP, mail and retries all pass here.
 
-mod facts;
 mod held;
-mod reconcile;
 mod refusals;
-mod sellers;
 mod verify;
 
 use std::{
@@ -19,17 +16,13 @@ use std::{
 use tokio::sync::Semaphore;
 use tracing::debug;
 
+pub use self::refusals::{Retried, RetryError};
 use self::verify::Verified;
-pub use self::{
-    reconcile::HORIZON,
-    refusals::{Retried, RetryError},
-};
 use crate::{
-    config::Config,
-    ebay::{Client, Keyring, Need},
-    metrics::Metrics,
+    context::{AppClient, Context},
+    ebay::Need,
     notification::refusal::{Reason, Refusal},
-    store::{Received, Store, Stored},
+    store::{Received, Stored},
 };
 
 /// A larger body is read on a thread of its own, so that it does not hold up the small ones.
@@ -38,20 +31,11 @@ const LARGE: usize = 64 << 10;
 const LARGE_AT_ONCE: usize = 2;
 
 pub struct Intake {
-    pub config: Config,
-    pub store: Store,
-    pub metrics: Arc<Metrics>,
-    pub accounts: Vec<Account>,
+    pub context: Arc<Context>,
     large: Semaphore,
     refusals: refusals::Throttle,
-}
-
-/// An app, with its way to eBay.
-pub struct Account {
-    pub ebay: Arc<Client>,
-    keyring: Arc<Keyring>,
-    /// Whether this process has recorded that the app's Dev ID is right.
-    is_dev_id_proven: AtomicBool,
+    /// For each app, whether this process has recorded that its Dev ID is right.
+    proven_dev_ids: HashMap<String, AtomicBool>,
 }
 
 #[derive(Debug)]
@@ -78,66 +62,54 @@ impl Trust {
 }
 
 impl Intake {
-    pub async fn new(config: Config, store: Store) -> anyhow::Result<Arc<Self>> {
-        let metrics = Arc::new(Metrics::default());
-        let mut keyrings = HashMap::new();
-        let mut accounts = Vec::new();
-        for app in &config.apps {
-            store.register(&app.name, app.environment, &app.exchange).await?;
-            let keyring =
-                Keyring::load(&app.api_url, config.key_cache, store.clone(), metrics.clone())
-                    .await?;
-            let keyring = keyrings.entry(&app.api_url).or_insert(Arc::new(keyring)).clone();
-            let ebay = Client::new(app.clone())?.into();
-            accounts.push(Account { ebay, keyring, is_dev_id_proven: false.into() });
+    pub fn new(context: Arc<Context>) -> Self {
+        let apps = context.config.apps.iter();
+        Self {
+            proven_dev_ids: apps.map(|app| (app.name.clone(), false.into())).collect(),
+            context,
+            large: Semaphore::new(LARGE_AT_ONCE),
+            refusals: refusals::Throttle::default(),
         }
-        let (large, refusals) = (Semaphore::new(LARGE_AT_ONCE), refusals::Throttle::default());
-        Ok(Arc::new(Self { config, store, metrics, accounts, large, refusals }))
-    }
-
-    pub fn account(&self, app: &str) -> Option<&Account> {
-        self.accounts.iter().find(|it| it.ebay.app.name == app)
     }
 
     /// Takes a notification that has just arrived.
-    pub async fn take(&self, account: &Account, received: Received) -> Outcome {
+    pub async fn take(&self, client: &AppClient, received: Received) -> Outcome {
         let protocol = received.way.protocol().as_str();
-        let (outcome, word) =
-            match self.admit(account, &received, Trust::PROOF, Need::Request).await {
-                Ok(new @ Stored::New(_)) => (Outcome::Stored(new), "stored"),
-                Ok(duplicate) => (Outcome::Stored(duplicate), "duplicate"),
-                Err(it)
-                    if it.reason == Reason::KeyUnavailable
-                        && self.hold(account, &received).await =>
-                {
-                    (Outcome::Held, "held")
-                }
-                Err(refusal) => return self.refuse(account, received, refusal).await,
-            };
-        self.metrics.notification(protocol, word);
-        debug!(app = account.ebay.app.name, protocol, ?outcome, "took a notification");
+        let (outcome, word) = match self.admit(client, &received, Trust::PROOF, Need::Request).await
+        {
+            Ok(new @ Stored::New(_)) => (Outcome::Stored(new), "stored"),
+            Ok(duplicate) => (Outcome::Stored(duplicate), "duplicate"),
+            Err(it)
+                if it.reason == Reason::KeyUnavailable && self.hold(client, &received).await =>
+            {
+                (Outcome::Held, "held")
+            }
+            Err(refusal) => return self.refuse(client, received, refusal).await,
+        };
+        self.context.metrics.notification(protocol, word);
+        debug!(app = client.ebay.app.name, protocol, ?outcome, "took a notification");
         outcome
     }
 
     /// Verifies, normalizes and stores.
     async fn admit(
         &self,
-        account: &Account,
+        client: &AppClient,
         received: &Received,
         trust: Trust,
         need: Need,
     ) -> Result<Stored, Refusal> {
-        let key = verify::key(account, received, trust, need).await?;
-        let (app, bounds) = (account.ebay.app.clone(), self.config.limits.bounds);
+        let key = verify::key(client, received, trust, need).await?;
+        let (app, bounds) = (client.ebay.app.clone(), self.context.config.limits.bounds);
         let read = move |received: &Received| verify::read(&app, received, trust, key, bounds);
         match self.compute(received, read).await?? {
             Verified::Fresh { record, proves_dev_id } => {
                 if proves_dev_id {
-                    self.record_dev_id(account).await;
+                    self.record_dev_id(client).await;
                 }
-                self.store.insert(*record).await.map_err(unavailable)
+                self.context.store.insert(*record).await.map_err(unavailable)
             }
-            Verified::Late(id, _) if self.store.knows(id).await.map_err(unavailable)? => {
+            Verified::Late(id, _) if self.context.store.knows(id).await.map_err(unavailable)? => {
                 Ok(Stored::Duplicate(id))
             }
             Verified::Late(_, refusal) => Err(refusal),
@@ -145,13 +117,14 @@ impl Intake {
     }
 
     /// No call to eBay checks the Dev ID, so `doctor` goes by this record.
-    async fn record_dev_id(&self, account: &Account) {
-        let app = &account.ebay.app;
+    async fn record_dev_id(&self, client: &AppClient) {
+        let app = &client.ebay.app;
         if let Some(dev_id) = &app.keyset.dev_id
-            && !account.is_dev_id_proven.swap(true, Relaxed)
-            && self.store.set_proven_dev_id(&app.name, dev_id.fingerprint()).await.is_err()
+            && let Some(is_proven) = self.proven_dev_ids.get(&app.name)
+            && !is_proven.swap(true, Relaxed)
+            && self.context.store.set_proven_dev_id(&app.name, dev_id.fingerprint()).await.is_err()
         {
-            account.is_dev_id_proven.store(false, Relaxed);
+            is_proven.store(false, Relaxed);
         }
     }
 

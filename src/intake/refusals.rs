@@ -10,14 +10,15 @@ use serde::Serialize;
 use tokio::sync::Semaphore;
 use tracing::warn;
 
-use super::{Account, Intake, Outcome, Trust};
+use super::{Intake, Outcome, Trust};
 use crate::{
+    context::AppClient,
     ebay::Need,
     notification::{
         privacy,
         refusal::{Reason, Refusal},
     },
-    store::{self, Bound, Kept, Page, Received, RefusalFilter, Stored},
+    store::{self, Bound, Kept, Received, Stored},
 };
 
 /// One line for each reason in this time.
@@ -64,7 +65,7 @@ impl Intake {
     /// Counts a refusal and logs it, though not too often.
     pub fn note(&self, app: Option<&str>, refusal: &Refusal) {
         let reason = refusal.reason;
-        self.metrics.refusal(reason);
+        self.context.metrics.refusal(reason);
         let mut logged = self.refusals.logged.lock().unwrap_or_else(PoisonError::into_inner);
         match logged.get_mut(&reason) {
             Some((at, unlogged)) if at.elapsed() < LOG_EVERY => *unlogged += 1,
@@ -84,11 +85,16 @@ impl Intake {
     }
 
     /// Keeps a refusal, since it may be a real notification that eBay will not send again.
-    pub async fn refuse(&self, account: &Account, received: Received, refusal: Refusal) -> Outcome {
-        self.note(Some(&account.ebay.app.name), &refusal);
-        self.metrics.notification(received.way.protocol().as_str(), "refused");
+    pub async fn refuse(
+        &self,
+        client: &AppClient,
+        received: Received,
+        refusal: Refusal,
+    ) -> Outcome {
+        self.note(Some(&client.ebay.app.name), &refusal);
+        self.context.metrics.notification(received.way.protocol().as_str(), "refused");
         if !matches!(refusal.reason, Reason::StoreUnavailable | Reason::Overloaded)
-            && let Err(error) = self.keep(account, received, refusal.clone(), None).await
+            && let Err(error) = self.keep(client, received, refusal.clone(), None).await
         {
             self.note(None, &super::unavailable(error));
         }
@@ -97,20 +103,20 @@ impl Intake {
 
     pub(super) async fn keep(
         &self,
-        account: &Account,
+        client: &AppClient,
         received: Received,
         refusal: Refusal,
         replaces: Option<i64>,
     ) -> Result<(), store::Error> {
-        let (kept, limits) = (self.index(account, received).await, &self.config.limits);
+        let (kept, limits) = (self.index(client, received).await, &self.context.config.limits);
         let _turn = self.refusals.rows.acquire_many(weight(&kept)).await;
         let bound = Bound { count: limits.refusals, bytes: limits.refusal_bytes };
-        self.store.refuse(kept, refusal, bound, replaces).await
+        self.context.store.refuse(kept, refusal, bound, replaces).await
     }
 
     /// Finds whom it names, so that an erasure can find it.
-    pub(super) async fn index(&self, account: &Account, received: Received) -> Kept {
-        let (app, bounds) = (&account.ebay.app, self.config.limits.bounds);
+    pub(super) async fn index(&self, client: &AppClient, received: Received) -> Kept {
+        let (app, bounds) = (&client.ebay.app, self.context.config.limits.bounds);
         let environment = app.environment;
         let named = self
             .compute(&received, move |it| privacy::in_unverified(environment, &it.body, bounds));
@@ -118,45 +124,33 @@ impl Intake {
         Kept { app: app.name.clone(), received, named, is_indexed: true }
     }
 
-    /// The refusals that pass the filter, the oldest first, which is the order to retry them in.
-    pub async fn refusal_ids(&self, filter: RefusalFilter) -> Result<Vec<i64>, store::Error> {
-        let (mut ids, mut page) = (Vec::new(), Page::first(1000));
-        loop {
-            let rows = self.store.refusals(filter.clone(), page).await?;
-            ids.extend(rows.iter().map(|row| row.id));
-            match rows.last() {
-                Some(last) => page.before = last.id,
-                None => return Ok(ids.into_iter().rev().collect()),
-            }
-        }
-    }
-
     /// Verifies a refusal with today's settings, against the time of its arrival.
     pub async fn retry(&self, id: i64, trust: Trust) -> Result<Retried, RetryError> {
-        let (row, received) = self.store.unverified(id).await?.ok_or(RetryError::Missing(id))?;
+        let (row, received) =
+            self.context.store.unverified(id).await?.ok_or(RetryError::Missing(id))?;
         let refused = |cause: String| {
             let reason = Reason::from_code(&row.reason).unwrap_or(Reason::KeyUnavailable).code();
             Ok(Retried::Refused { reason, cause })
         };
-        let Some(account) = self.account(&row.app) else {
+        let Some(client) = self.context.app(&row.app) else {
             return refused(format!("The settings no longer have the app `{}`.", row.app));
         };
         if received.body.is_empty() {
             return refused(format!("{} No body was kept.", row.cause));
         }
-        let retried = match self.admit(account, &received, trust, Need::Held).await {
+        let retried = match self.admit(client, &received, trust, Need::Held).await {
             Ok(Stored::New(event)) => Retried::Published { event_id: event.to_string() },
             Ok(Stored::Duplicate(event)) => Retried::Duplicate { event_id: event.to_string() },
             Err(refusal) => {
                 let (reason, cause) = (refusal.reason.code(), refusal.to_string());
                 // A passing failure says nothing new about the notification.
                 if reason != row.reason && refusal.reason.status() != 503 {
-                    self.keep(account, received, refusal, Some(id)).await?;
+                    self.keep(client, received, refusal, Some(id)).await?;
                 }
                 return Ok(Retried::Refused { reason, cause });
             }
         };
-        self.store.discard(id).await?;
+        self.context.store.discard(id).await?;
         Ok(retried)
     }
 }

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-use super::{Account, Trust, facts, unavailable};
+use super::{Trust, unavailable};
 use crate::{
     config::App,
+    context::AppClient,
     ebay::{Lookup, Need},
     event::{Event, VerifiedBy},
     notification::{
@@ -36,7 +37,7 @@ pub fn signature(received: &Received) -> Result<Signature, Refusal> {
 
 /// The key that a JSON notification names. This is the only step that may have to wait.
 pub async fn key(
-    account: &Account,
+    client: &AppClient,
     received: &Received,
     trust: Trust,
     need: Need,
@@ -45,7 +46,7 @@ pub async fn key(
         return Ok(None);
     }
     let signature = signature(received)?;
-    match account.keyring.get(&signature.key_id, &account.ebay, need).await {
+    match client.keyring.get(&signature.key_id, &client.ebay, need).await {
         Lookup::Found(key) => Ok(Some((signature, key))),
         Lookup::Unknown => Err(Reason::KeyUnknown.into()),
         Lookup::Unusable | Lookup::Unavailable => Err(Reason::KeyUnavailable.into()),
@@ -110,10 +111,5 @@ pub fn read(
 }
 
 fn fresh(event: Event, proves_dev_id: bool) -> Result<Verified, Refusal> {
-    Ok(Verified::Fresh { record: record(event).map_err(unavailable)?.into(), proves_dev_id })
-}
-
-pub fn record(event: Event) -> Result<Record, crate::store::Error> {
-    let facts = facts::of(&event);
-    Record::new(event, facts)
+    Ok(Verified::Fresh { record: Record::new(event).map_err(unavailable)?.into(), proves_dev_id })
 }

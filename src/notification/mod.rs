@@ -5,6 +5,7 @@
 
 pub mod catalogue;
 pub mod commerce;
+pub mod dedup;
 pub mod document;
 pub mod normalize;
 pub mod pattern;

@@ -9,9 +9,10 @@ use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
+    context::AppClient,
     event::Timestamp,
     http::{self, Budget, Listener, Request, Response},
-    intake::{Account, Intake, Outcome},
+    intake::{Intake, Outcome},
     notification::{
         commerce,
         platform::SIMULATED_HEADER,
@@ -35,16 +36,16 @@ const KEPT_HEADERS: [&str; 7] = [
 
 struct Server {
     intake: Arc<Intake>,
-    /// By path: the position of the account, and what it takes there.
+    /// By path: the position of the client, and what it takes there.
     routes: HashMap<String, (usize, Way)>,
     /// For requests without the right URL token, and for those with it.
     budgets: [Budget; 2],
 }
 
 pub async fn serve(mut listener: Listener, intake: Arc<Intake>, stop: CancellationToken) {
-    let limits = intake.config.limits;
+    let limits = intake.context.config.limits;
     let mut routes = HashMap::new();
-    for (index, app) in intake.accounts.iter().map(|it| &it.ebay.app).enumerate() {
+    for (index, app) in intake.context.apps.iter().map(|it| &it.ebay.app).enumerate() {
         routes.extend(app.platform.iter().map(|it| (it.path.clone(), (index, Way::Platform))));
         routes.extend(app.commerce.iter().map(|it| (it.path.clone(), (index, Way::Commerce))));
     }
@@ -68,13 +69,13 @@ impl Server {
         if path == "/healthz" && reads {
             return http::plain(200, "ok");
         }
-        let Some((account, way, url_token)) = self.route(path) else {
+        let Some((client, way, url_token)) = self.route(path) else {
             return self.turn_away(None, Reason::NotFound);
         };
-        let app = &account.ebay.app;
+        let app = &client.ebay.app;
         match app.commerce.as_ref().filter(|_| way == Way::Commerce) {
             _ if request.method() == Method::POST => {
-                self.receive(account, way, url_token, request).await
+                self.receive(client, way, url_token, request).await
             }
             Some(it) if reads => {
                 match http::parameter(request.uri().query().unwrap_or_default(), "challenge_code") {
@@ -86,13 +87,13 @@ impl Server {
                         );
                         http::json(200, &json!({"challengeResponse": hash}))
                     }
-                    None => self.turn_away(Some(account), Reason::ChallengeCodeMissing),
+                    None => self.turn_away(Some(client), Reason::ChallengeCodeMissing),
                 }
             }
             commerce => {
                 let allowed = if commerce.is_some() { "GET, HEAD, POST" } else { "POST" };
                 http::with_header(
-                    self.turn_away(Some(account), Reason::MethodNotAllowed),
+                    self.turn_away(Some(client), Reason::MethodNotAllowed),
                     "allow",
                     allowed,
                 )
@@ -101,30 +102,30 @@ impl Server {
     }
 
     /// A SOAP route takes one more segment, which is the URL token.
-    fn route(&self, path: &str) -> Option<(&Account, Way, Option<Fingerprint>)> {
+    fn route(&self, path: &str) -> Option<(&AppClient, Way, Option<Fingerprint>)> {
         if let Some(&(index, way)) = self.routes.get(path) {
-            return Some((self.intake.accounts.get(index)?, way, None));
+            return Some((self.intake.context.apps.get(index)?, way, None));
         }
         let (parent, token) = path.rsplit_once('/')?;
         let &(index, way) = self.routes.get(parent).filter(|(_, way)| *way == Way::Platform)?;
         let token: Vec<u8> = percent_encoding::percent_decode_str(token).collect();
-        Some((self.intake.accounts.get(index)?, way, Some(Fingerprint::of(&token))))
+        Some((self.intake.context.apps.get(index)?, way, Some(Fingerprint::of(&token))))
     }
 
     async fn receive(
         &self,
-        account: &Account,
+        client: &AppClient,
         way: Way,
         url_token: Option<Fingerprint>,
         request: Request,
     ) -> Response {
-        let (started, limits) = (Instant::now(), &self.intake.config.limits);
+        let (started, limits) = (Instant::now(), &self.intake.context.config.limits);
         let (head, body) = request.into_parts();
         let headers = kept_headers(&head.headers);
         let received =
             Received { way, at: Timestamp(Utc::now()), headers, url_token, body: Bytes::new() };
         let most = if way == Way::Commerce { limits.json_body } else { limits.soap_body };
-        let verifier = account.ebay.app.platform.as_ref().map(|it| &it.verifier);
+        let verifier = client.ebay.app.platform.as_ref().map(|it| &it.verifier);
         let wrong_token = verifier.and_then(|it| it.check_url_token(url_token).err());
         let budget = &self.budgets[usize::from(url_token.is_some() && wrong_token.is_none())];
         let outcome = match http::read_body(body, most, limits.request_time, budget).await {
@@ -134,10 +135,10 @@ impl Server {
                     wrong_token.map_or(Reason::Malformed.because("it is empty"), Into::into),
                 );
             }
-            Ok((body, _share)) => self.intake.take(account, Received { body, ..received }).await,
-            Err(reason) => self.intake.refuse(account, received, reason.into()).await,
+            Ok((body, _share)) => self.intake.take(client, Received { body, ..received }).await,
+            Err(reason) => self.intake.refuse(client, received, reason.into()).await,
         };
-        self.intake.metrics.answered_in(started.elapsed());
+        self.intake.context.metrics.answered_in(started.elapsed());
         match outcome {
             Outcome::Stored(Stored::New(id)) => {
                 http::json(200, &json!({"status": "stored", "id": id.to_string()}))
@@ -151,8 +152,8 @@ impl Server {
     }
 
     /// Refuses what is no notification, and so is not kept.
-    fn turn_away(&self, account: Option<&Account>, reason: Reason) -> Response {
-        self.intake.note(account.map(|it| &*it.ebay.app.name), &reason.into());
+    fn turn_away(&self, client: Option<&AppClient>, reason: Reason) -> Response {
+        self.intake.note(client.map(|it| &*it.ebay.app.name), &reason.into());
         refused(reason.into())
     }
 }

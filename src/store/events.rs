@@ -6,11 +6,12 @@ use rusqlite::params;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Db, Fact, Result, Sql, Store, unreadable};
+use super::{Db, Result, Sql, Store, unreadable};
 use crate::{
     event::{Environment, Event, Protocol, Timestamp},
     notification::{
         catalogue::{ACCOUNT_DELETED, AUTHORIZATION_REVOKED},
+        dedup::{self, Fact},
         privacy::{self, Mention},
     },
 };
@@ -78,8 +79,9 @@ pub enum Stored {
 }
 
 impl Record {
-    pub fn new(event: Event, facts: Vec<Fact>) -> Result<Self> {
+    pub fn new(event: Event) -> Result<Self> {
         Ok(Self {
+            facts: dedup::keys(&event),
             id: event.id.parse().map_err(unreadable)?,
             json: serde_json::to_vec(&event).map_err(unreadable)?,
             named: privacy::in_event(&event),
@@ -89,7 +91,6 @@ impl Record {
             protocol: event.data.origin.protocol,
             subject: event.subject,
             received_at: event.data.origin.received_at,
-            facts,
         })
     }
 }

@@ -6,15 +6,7 @@
 use rusqlite::params;
 
 use super::{CHUNK, Db, Sql};
-
-/// Something that an event tells: a hash of what it is about, and one of what it says about that.
-#[derive(Clone, Copy, Debug)]
-pub struct Fact {
-    pub about: i64,
-    pub value: i64,
-    /// One bit for each part that the event lacks. An event that supplies such a part is new.
-    pub missing: u8,
-}
+use crate::notification::dedup::Fact;
 
 const LEARN: &str = "INSERT INTO facts (hash, value, missing, at) VALUES (?1, ?2, ?3, ?4)
                      ON CONFLICT DO UPDATE SET value = ?2, missing = missing & ?3, at = ?4

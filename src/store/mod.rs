@@ -42,7 +42,6 @@ use self::writer::Writer;
 pub use self::{
     erasure::{Cause, Erasure},
     events::{Record, State, Stored},
-    facts::Fact,
     outbox::{Outcome, Outgoing, Route},
     query::{EventDetail, EventRow, Filter, Page},
     sellers::{Feed, NewSeller, Seller},

@@ -221,6 +221,19 @@ impl Store {
         .await
     }
 
+    /// The refusals that pass the filter, the oldest first, which is the order to retry them in.
+    pub async fn refusal_ids(&self, filter: RefusalFilter) -> Result<Vec<i64>> {
+        let (mut ids, mut page) = (Vec::new(), Page::first(1000));
+        loop {
+            let rows = self.refusals(filter.clone(), page).await?;
+            ids.extend(rows.iter().map(|row| row.id));
+            match rows.last() {
+                Some(last) => page.before = last.id,
+                None => return Ok(ids.into_iter().rev().collect()),
+            }
+        }
+    }
+
     pub async fn discard(&self, id: i64) -> Result<()> {
         self.write(move |db| db.discard(id).map(drop)).await
     }

@@ -3,16 +3,15 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::{Change, Line, Parties, Plan};
 use crate::{
     config::Commerce,
     ebay::{
         self,
-        notification::{Destination, ENABLED, Subscription, Topic},
+        notification::{Destination, ENABLED, Subscription, Topic, find_topic},
     },
-    text,
 };
 
 /// It is a legal duty and is set up in eBay's portal, so not even `--prune` removes it.
@@ -250,11 +249,4 @@ impl Parties<'_> {
             Err(error) => Err(self.line(seller, error)),
         }
     }
-}
-
-pub fn find_topic<'a>(known: &'a [Topic], name: &str) -> Result<&'a Topic> {
-    known.iter().find(|it| it.topic_id == name).ok_or_else(|| {
-        let nearest = text::nearest(name, known.iter().map(|it| &*it.topic_id)).unwrap_or_default();
-        anyhow!("eBay offers this keyset no topic `{name}`; the nearest is `{nearest}`")
-    })
 }

@@ -10,7 +10,6 @@ use std::{fmt::Display, sync::Arc};
 
 use serde::Serialize;
 
-pub use self::commerce::find_topic;
 use crate::{
     ebay::{
         self, Client, Grant,

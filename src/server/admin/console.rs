@@ -5,7 +5,7 @@ use askama::Template;
 use hyper::Method;
 use uuid::Uuid;
 
-use super::pages;
+use super::{pages, query::Query};
 use crate::{
     http::{self, Response},
     intake::{Intake, Retried, RetryError, Trust},
@@ -13,10 +13,8 @@ use crate::{
     store::{Filter, Page, RefusalFilter},
 };
 
-const ROWS: usize = 50;
-
 pub async fn route(intake: &Intake, method: &Method, path: &str, query: &str) -> Result<Response> {
-    let (store, config, query) = (&intake.store, &intake.config, Query(query));
+    let (store, config, query) = (&intake.context.store, &intake.context.config, Query(query));
     let method = if method == Method::HEAD { "GET" } else { method.as_str() };
     match (method, &path.split('/').skip(1).collect::<Vec<_>>()[..]) {
         ("GET", ["style.css"]) => {
@@ -57,7 +55,7 @@ pub async fn route(intake: &Intake, method: &Method, path: &str, query: &str) ->
         {
             retry(
                 intake,
-                intake.refusal_ids(RefusalFilter { reason, ..RefusalFilter::default() }).await?,
+                store.refusal_ids(RefusalFilter { reason, ..RefusalFilter::default() }).await?,
             )
             .await
         }
@@ -78,11 +76,11 @@ async fn events(intake: &Intake, query: Query<'_>) -> Result<Response> {
         })
     };
     let (mut rows, problem) = match filter() {
-        Ok(filter) => (intake.store.events(filter, query.page()).await?, None),
+        Ok(filter) => (intake.context.store.events(filter, query.page()).await?, None),
         Err(problem) => (Vec::new(), Some(problem)),
     };
     let older = query.older(&mut rows, |row| row.seq);
-    let apps = intake.config.apps.iter().map(|app| &*app.name).collect();
+    let apps = intake.context.config.apps.iter().map(|app| &*app.name).collect();
     show(
         if problem.is_some() { 400 } else { 200 },
         pages::Events { query, rows, older, problem, apps },
@@ -92,11 +90,12 @@ async fn events(intake: &Intake, query: Query<'_>) -> Result<Response> {
 async fn refusals(intake: &Intake, query: Query<'_>) -> Result<Response> {
     let reason = query.parsed("reason", operator::reason).unwrap_or_default();
     let mut rows = intake
+        .context
         .store
         .refusals(RefusalFilter { reason, ..RefusalFilter::default() }, query.page())
         .await?;
     let older = query.older(&mut rows, |row| row.id);
-    let counts = intake.store.status().await?.refused_by_reason.into_iter();
+    let counts = intake.context.store.status().await?.refused_by_reason.into_iter();
     let groups = counts.filter_map(|(code, count)| Some((operator::reason(&code).ok()?, count)));
     let count = |name| query.get(name)?.parse::<u64>().ok();
     let notice = count("accepted").zip(count("refused")).map(|(accepted, refused)| {
@@ -119,53 +118,6 @@ async fn retry(intake: &Intake, ids: Vec<i64>) -> Result<Response> {
         }
     }
     Ok(see(&format!("/refused?accepted={accepted}&refused={refused}")))
-}
-
-#[derive(Clone, Copy)]
-pub struct Query<'a>(&'a str);
-
-impl Query<'_> {
-    pub fn get(&self, name: &str) -> Option<String> {
-        http::parameter(self.0, name).map(|it| it.trim().to_owned()).filter(|it| !it.is_empty())
-    }
-
-    pub fn text(&self, name: &str) -> String {
-        self.get(name).unwrap_or_default()
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    fn parsed<T>(
-        &self,
-        name: &str,
-        parse: impl Fn(&str) -> Result<T, String>,
-    ) -> Result<Option<T>, String> {
-        self.get(name)
-            .map(|text| parse(&text).map_err(|why| format!("The filter `{name}` {why}.")))
-            .transpose()
-    }
-
-    /// With one row more than is shown, which tells whether there are older ones.
-    fn page(&self) -> Page {
-        Page { before: self.text("before").parse().unwrap_or(i64::MAX), limit: ROWS + 1 }
-    }
-
-    /// Cuts the rows to a page, and returns the query for the next one.
-    fn older<T>(&self, rows: &mut Vec<T>, position: fn(&T) -> i64) -> Option<String> {
-        rows.get(ROWS)?;
-        rows.truncate(ROWS);
-        let kept = url::form_urlencoded::parse(self.0.as_bytes());
-        let kept = kept.filter(|(name, _)| !matches!(&**name, "before" | "accepted"));
-        let mut query = url::form_urlencoded::Serializer::new(String::new());
-        Some(
-            query
-                .extend_pairs(kept)
-                .append_pair("before", &position(rows.last()?).to_string())
-                .finish(),
-        )
-    }
 }
 
 fn show(status: u16, page: impl Template) -> Result<Response> {

@@ -3,6 +3,7 @@
 mod console;
 mod guard;
 mod pages;
+mod query;
 
 use std::sync::Arc;
 
@@ -17,7 +18,7 @@ use crate::{
 const PROBE_BYTES: usize = 16 << 10;
 
 pub async fn serve(listener: Listener, intake: Arc<Intake>, stop: CancellationToken) {
-    let limits = crate::config::Limits { connections: 256, ..intake.config.limits };
+    let limits = crate::config::Limits { connections: 256, ..intake.context.config.limits };
     let handle = move |request| {
         let intake = intake.clone();
         async move { guard::harden(handle(&intake, request).await) }
@@ -26,7 +27,7 @@ pub async fn serve(listener: Listener, intake: Arc<Intake>, stop: CancellationTo
 }
 
 async fn handle(intake: &Intake, request: Request) -> Response {
-    let (store, head) = (&intake.store, request.into_parts().0);
+    let (store, head) = (&intake.context.store, request.into_parts().0);
     let path = head.uri.path().trim_end_matches('/');
     match path {
         "/healthz" => return http::plain(200, "ok"),
@@ -37,12 +38,12 @@ async fn handle(intake: &Intake, request: Request) -> Response {
         "/readyz" => return http::plain(503, "the store cannot take a notification"),
         _ => {}
     }
-    if let Some(refusal) = guard::check(&intake.config.admin, &head.headers).await {
+    if let Some(refusal) = guard::check(&intake.context.config.admin, &head.headers).await {
         return refusal;
     }
     let answer = match path {
         "/metrics" => (store.status().await.map_err(Into::into)).map(|status| {
-            let text = intake.metrics.render(&status, store.is_writable());
+            let text = intake.context.metrics.render(&status, store.is_writable());
             http::answer(200, "text/plain; version=0.0.4; charset=utf-8", text)
         }),
         _ => console::route(intake, &head.method, path, head.uri.query().unwrap_or_default()).await,

@@ -3,7 +3,7 @@
 use askama::Template;
 use serde_json::Value;
 
-use super::console::Query;
+use super::query::Query;
 use crate::{
     config::Config,
     event::Timestamp,

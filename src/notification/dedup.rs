@@ -1,13 +1,19 @@
-//! What an event tells about orders and listings, so that polling does not tell it again.
+//! What an event says about an order's line or a listing, so that polling does not publish it again.
 
 use sha2::{Digest, Sha256};
 
-use crate::{
-    event::{Event, Listing, Money, Order},
-    store::Fact,
-};
+use crate::event::{Event, Listing, Money, Order};
 
-pub fn of(event: &Event) -> Vec<Fact> {
+/// One thing that an event says: a hash of what it is about, and a hash of its value.
+#[derive(Clone, Copy, Debug)]
+pub struct Fact {
+    pub about: i64,
+    pub value: i64,
+    /// One bit for each part that the event lacks. An event that supplies such a part is new.
+    pub missing: u8,
+}
+
+pub fn keys(event: &Event) -> Vec<Fact> {
     let (origin, typed) = (&event.data.origin, &event.data.typed);
     let fact = |about: [&str; 3], value: &str| Fact {
         about: hash(&[origin.environment.as_str(), &origin.app, about[0], about[1], about[2]]),

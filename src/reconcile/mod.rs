@@ -10,12 +10,13 @@ use chrono::{DateTime, TimeDelta, Utc};
 use serde::Serialize;
 use tracing::{info, warn};
 
-use super::{Intake, verify};
 use crate::{
+    context::Context,
     ebay::{self, Client, Grant},
     event::{Event, Timestamp},
     notification::normalize::{Arrival, Poll},
-    store::{Feed, Seller, Stored},
+    sellers::tokens,
+    store::{Feed, Record, Seller, Stored},
     text,
 };
 
@@ -48,98 +49,90 @@ pub struct Polled {
 }
 
 struct Polling<'a> {
-    intake: &'a Intake,
+    context: &'a Context,
     ebay: &'a Client,
     seller: &'a Seller,
     grant: Arc<Grant>,
     published: usize,
 }
 
-impl Intake {
-    /// Polls an app's sellers, or one of them, from their cursors or from `since` if that is earlier.
-    /// Whoever has waited longest goes first, so a round that the daily limit ends starves nobody.
-    pub async fn reconcile(
-        &self,
-        ebay: &Client,
-        only: Option<&str>,
-        since: Option<Timestamp>,
-        retry_suspended: bool,
-    ) -> Result<Vec<Polled>> {
-        let mut sellers = self.store.sellers(&ebay.app.name, ebay.app.environment).await?;
-        sellers.retain(|seller| {
-            only.is_none_or(|name| seller.name.eq_ignore_ascii_case(name))
-                && (retry_suspended || seller.suspended_at.is_none())
-        });
-        sellers.sort_by_key(|seller| seller.polled_at);
-        let (mut report, mut is_over_quota) = (Vec::new(), false);
-        for seller in &sellers {
-            let mut row = Polled {
-                app: seller.app.clone(),
-                seller: seller.name.clone(),
-                published: 0,
-                errors: Vec::new(),
-            };
-            if is_over_quota {
-                row.errors.push(LEFT_OUT.to_owned());
-            } else {
-                let errors;
-                (row.published, errors) = self.poll_seller(ebay, seller, since).await?;
-                is_over_quota = errors.iter().any(is_quota_error);
-                row.errors = errors.iter().map(ToString::to_string).collect();
-                row.errors.dedup();
-            }
-            report.push((seller.id, row));
+/// Polls an app's sellers, or one of them, from their cursors or from `since` if that is earlier.
+/// Whoever has waited longest goes first, so a round that the daily limit ends starves nobody.
+pub async fn round(
+    context: &Context,
+    ebay: &Client,
+    only: Option<&str>,
+    since: Option<Timestamp>,
+    retry_suspended: bool,
+) -> Result<Vec<Polled>> {
+    let mut sellers = context.store.sellers(&ebay.app.name, ebay.app.environment).await?;
+    sellers.retain(|seller| {
+        only.is_none_or(|name| seller.name.eq_ignore_ascii_case(name))
+            && (retry_suspended || seller.suspended_at.is_none())
+    });
+    sellers.sort_by_key(|seller| seller.polled_at);
+    let (mut report, mut is_over_quota) = (Vec::new(), false);
+    for seller in &sellers {
+        let mut row = Polled {
+            app: seller.app.clone(),
+            seller: seller.name.clone(),
+            published: 0,
+            errors: Vec::new(),
+        };
+        if is_over_quota {
+            row.errors.push(LEFT_OUT.to_owned());
+        } else {
+            let errors;
+            (row.published, errors) = poll_seller(context, ebay, seller, since).await?;
+            is_over_quota = errors.iter().any(is_quota_error);
+            row.errors = errors.iter().map(ToString::to_string).collect();
+            row.errors.dedup();
         }
-        report.sort_by_key(|(id, _)| *id);
-        Ok(report.into_iter().map(|(_, row)| row).collect())
+        report.push((seller.id, row));
     }
+    report.sort_by_key(|(id, _)| *id);
+    Ok(report.into_iter().map(|(_, row)| row).collect())
+}
 
-    /// Returns how many events it published, and what failed.
-    async fn poll_seller(
-        &self,
-        ebay: &Client,
-        seller: &Seller,
-        since: Option<Timestamp>,
-    ) -> Result<(usize, Vec<anyhow::Error>)> {
-        if seller.suspended_at.is_some()
-            && let Err(error) = self.check_token(ebay, seller).await?
-        {
-            return Ok((0, vec![error.into()]));
-        }
-        ebay.sync_clock().await;
-        let mut polling =
-            Polling { intake: self, ebay, seller, grant: ebay.grant(seller), published: 0 };
-        let mut errors = Vec::new();
-        for feed in [Feed::Orders, Feed::Listings] {
-            let Err(error) = polling.catch_up(feed, since).await else { continue };
-            self.metrics.poll_failure();
-            if let Some(ebay::Error::Credential) = error.downcast_ref() {
-                self.suspend(seller).await?;
-                return Ok((polling.published, vec![error]));
-            }
-            errors.push(error);
-            if errors.iter().any(is_quota_error) {
-                break;
-            }
-        }
-        // eBay's message may quote the seller.
-        let error =
-            errors.first().map(|it| text::masked(&it.to_string(), seller.user.username.as_deref()));
-        let (app, published) = (&seller.app, polling.published);
-        if let Some(error) = &error {
-            warn!(app, seller = seller.id, error, "a poll failed");
-        }
-        if published > 0 {
-            info!(
-                app,
-                seller = seller.id,
-                published,
-                "polling found changes that had no notification"
-            );
-        }
-        self.store.finish_poll(seller.id, !errors.iter().any(is_quota_error), error).await?;
-        Ok((published, errors))
+/// Returns how many events it published, and what failed.
+async fn poll_seller(
+    context: &Context,
+    ebay: &Client,
+    seller: &Seller,
+    since: Option<Timestamp>,
+) -> Result<(usize, Vec<anyhow::Error>)> {
+    if seller.suspended_at.is_some()
+        && let Err(error) = tokens::check(&context.store, ebay, seller).await?
+    {
+        return Ok((0, vec![error.into()]));
     }
+    ebay.sync_clock().await;
+    let mut polling = Polling { context, ebay, seller, grant: ebay.grant(seller), published: 0 };
+    let mut errors = Vec::new();
+    for feed in [Feed::Orders, Feed::Listings] {
+        let Err(error) = polling.catch_up(feed, since).await else { continue };
+        context.metrics.poll_failure();
+        if let Some(ebay::Error::Credential) = error.downcast_ref() {
+            tokens::suspend(&context.store, seller).await?;
+            return Ok((polling.published, vec![error]));
+        }
+        errors.push(error);
+        if errors.iter().any(is_quota_error) {
+            break;
+        }
+    }
+    // eBay's message may quote the seller.
+    let error =
+        errors.first().map(|it| text::masked(&it.to_string(), seller.user.username.as_deref()));
+    let (app, published) = (&seller.app, polling.published);
+    if let Some(error) = &error {
+        warn!(app, seller = seller.id, error, "a poll failed");
+    }
+    if published > 0 {
+        info!(app, seller = seller.id, published, "polling found changes that had no notification");
+    }
+    context.store.finish_poll(seller.id, !errors.iter().any(is_quota_error), error).await?;
+    Ok((published, errors))
 }
 
 fn is_quota_error(error: &anyhow::Error) -> bool {
@@ -158,7 +151,7 @@ impl Polling<'_> {
         // Nothing says where a cursor in the future stood before, so all is read again.
         let cursor = if cursor.0 > now + CURSOR_TOLERANCE { floor } else { cursor.0 };
         let mut from = (cursor - OVERLAP).min(asked).max(now - HORIZON);
-        let (end, mut span) = (now - self.intake.config.reconcile_lag, longest);
+        let (end, mut span) = (now - self.context.config.reconcile_lag, longest);
         while from < end {
             let to = end.min(from + span);
             let can_split = to - from > SHORTEST_SPAN;
@@ -188,7 +181,7 @@ impl Polling<'_> {
         // The answer that has just come may have corrected the clock.
         let now = self.ebay.now();
         let [until, latest] = [until.min(now), now + CURSOR_TOLERANCE].map(Timestamp);
-        Ok(self.intake.store.set_cursor(self.seller.id, feed, until, latest).await?)
+        Ok(self.context.store.set_cursor(self.seller.id, feed, until, latest).await?)
     }
 
     /// Publishes what changed in the window. False if the window has to be split.
@@ -265,14 +258,14 @@ impl Polling<'_> {
             event.time.0.timestamp() >= floor.timestamp()
                 || event.time == event.data.origin.received_at
         });
-        let records = events.into_iter().map(verify::record).collect::<Result<Vec<_>, _>>()?;
+        let records = events.into_iter().map(Record::new).collect::<Result<Vec<_>, _>>()?;
         let mut records = records.into_iter().peekable();
         while records.peek().is_some() {
             let batch = records.by_ref().take(BATCH).collect();
-            for stored in self.intake.store.insert_polled(batch).await? {
+            for stored in self.context.store.insert_polled(batch).await? {
                 let is_new = matches!(stored, Stored::New(_));
                 self.published += usize::from(is_new);
-                self.intake
+                self.context
                     .metrics
                     .notification("poll", if is_new { "stored" } else { "duplicate" });
             }

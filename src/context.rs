@@ -1,0 +1,58 @@
+//! What all parts of a process share: the settings, the store, the metrics and the clients for eBay.
+
+use std::{collections::HashMap, sync::Arc};
+
+use anyhow::Result;
+
+use crate::{
+    config::{Config, Invalid},
+    ebay::{Client, Keyring},
+    metrics::Metrics,
+    store::Store,
+};
+
+pub struct Context {
+    pub config: Config,
+    pub store: Store,
+    pub metrics: Arc<Metrics>,
+    pub apps: Vec<AppClient>,
+}
+
+/// One app's way to eBay.
+pub struct AppClient {
+    pub ebay: Arc<Client>,
+    /// Apps with the same `api_url` share it.
+    pub keyring: Arc<Keyring>,
+}
+
+impl Context {
+    pub async fn new(config: Config, store: Store) -> Result<Arc<Self>> {
+        let metrics = Arc::new(Metrics::default());
+        let (mut keyrings, mut apps) = (HashMap::new(), Vec::new());
+        for app in &config.apps {
+            store.register(&app.name, app.environment, &app.exchange).await?;
+            let keyring =
+                Keyring::load(&app.api_url, config.key_cache, store.clone(), metrics.clone())
+                    .await?;
+            let keyring = keyrings.entry(&app.api_url).or_insert(Arc::new(keyring)).clone();
+            apps.push(AppClient { ebay: Client::new(app.clone())?.into(), keyring });
+        }
+        Ok(Arc::new(Self { config, store, metrics, apps }))
+    }
+
+    pub fn app(&self, name: &str) -> Option<&AppClient> {
+        self.apps.iter().find(|client| client.ebay.app.name == name)
+    }
+
+    /// The client of the app with this name, or without a name those of all apps.
+    pub fn select(&self, name: Option<&str>) -> Result<Vec<&Client>, Invalid> {
+        let apps = self.config.select(name)?.into_iter();
+        Ok(apps.filter_map(|app| Some(&*self.app(&app.name)?.ebay)).collect())
+    }
+
+    /// The client of the app with this name, or of the only app.
+    pub fn select_one(&self, name: Option<&str>) -> Result<&Client, Invalid> {
+        let client = self.app(&self.config.select_one(name)?.name);
+        client.map(|client| &*client.ebay).ok_or_else(|| Invalid::because("there is no such app"))
+    }
+}

@@ -1,0 +1,41 @@
+//! A seller's consent: the page that asks for it, and the token that comes of it.
+
+use anyhow::{Context, Result, bail};
+use url::Url;
+
+use crate::{
+    config::Invalid,
+    ebay::{self, BASE_SCOPE, Client, notification::find_topic},
+    secret::{Credential, Secret},
+};
+
+/// eBay's page on which the seller agrees. It asks for the scopes of this seller's topics.
+pub async fn begin(ebay: &Client, name: &str, state: &Secret) -> Result<Url> {
+    let redirect_uri = redirect_uri(ebay)?;
+    let mut scopes =
+        vec![BASE_SCOPE.to_owned(), format!("{BASE_SCOPE}/commerce.notification.subscription")];
+    let desired = &ebay.app.subscriptions.of_seller(name).topics;
+    let topics = if desired.is_empty() { Vec::new() } else { ebay.topics().await? };
+    for name in desired {
+        let topic = find_topic(&topics, name)?;
+        scopes.extend(topic.authorization_scopes.iter().filter(|_| topic.is_per_user()).cloned());
+    }
+    scopes.sort();
+    scopes.dedup();
+    Ok(ebay.consent_url(redirect_uri, &scopes, state.expose()))
+}
+
+/// Trades the code with which the seller came back for a token.
+pub async fn finish(ebay: &Client, code: &str) -> Result<Credential> {
+    match ebay.redeem(code, redirect_uri(ebay)?).await {
+        Err(ebay::Error::Credential) => {
+            bail!("eBay rejects the code, which works once and only for a few minutes; start again")
+        }
+        other => Ok(other?),
+    }
+}
+
+fn redirect_uri(ebay: &Client) -> Result<&str> {
+    let problem = "consent needs the keyset's RuName; set `redirect_uri` (EBAY_REDIRECT_URI)";
+    ebay.app.redirect_uri.as_deref().context(Invalid::because(problem))
+}

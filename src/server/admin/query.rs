@@ -1,0 +1,52 @@
+//! The query string of a console page: its filters, and its place in a long list.
+
+use crate::{http, store::Page};
+
+const ROWS: usize = 50;
+
+#[derive(Clone, Copy)]
+pub struct Query<'a>(pub &'a str);
+
+impl Query<'_> {
+    pub fn get(&self, name: &str) -> Option<String> {
+        http::parameter(self.0, name).map(|it| it.trim().to_owned()).filter(|it| !it.is_empty())
+    }
+
+    pub fn text(&self, name: &str) -> String {
+        self.get(name).unwrap_or_default()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn parsed<T>(
+        &self,
+        name: &str,
+        parse: impl Fn(&str) -> Result<T, String>,
+    ) -> Result<Option<T>, String> {
+        self.get(name)
+            .map(|text| parse(&text).map_err(|why| format!("The filter `{name}` {why}.")))
+            .transpose()
+    }
+
+    /// With one row more than is shown, which tells whether there are older ones.
+    pub fn page(&self) -> Page {
+        Page { before: self.text("before").parse().unwrap_or(i64::MAX), limit: ROWS + 1 }
+    }
+
+    /// Cuts the rows to a page, and returns the query for the next one.
+    pub fn older<T>(&self, rows: &mut Vec<T>, position: fn(&T) -> i64) -> Option<String> {
+        rows.get(ROWS)?;
+        rows.truncate(ROWS);
+        let kept = url::form_urlencoded::parse(self.0.as_bytes());
+        let kept = kept.filter(|(name, _)| !matches!(&**name, "before" | "accepted"));
+        let mut query = url::form_urlencoded::Serializer::new(String::new());
+        Some(
+            query
+                .extend_pairs(kept)
+                .append_pair("before", &position(rows.last()?).to_string())
+                .finish(),
+        )
+    }
+}
