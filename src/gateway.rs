@@ -1,4 +1,4 @@
-//! A running gateway: the two listeners, the relay and the chores, started and stopped together.
+//! A running gateway: the two listeners, the relay and the jobs, started and stopped together.
 
 use std::{fmt::Display, io::ErrorKind, net::SocketAddr, sync::Arc, time::Duration};
 
@@ -24,7 +24,7 @@ use crate::{
 
 const SECOND: Duration = Duration::from_secs(1);
 /// How long the relay may go on after the last answer. What it does not finish stays in the store.
-const LAST_CALL: Duration = Duration::from_secs(2);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Gateway {
     pub public: SocketAddr,
@@ -32,7 +32,7 @@ pub struct Gateway {
     pub intake: Arc<Intake>,
     listeners: (JoinSet<()>, CancellationToken),
     relay: (JoinSet<()>, CancellationToken),
-    chores: JoinSet<()>,
+    jobs: JoinSet<()>,
 }
 
 impl Gateway {
@@ -43,13 +43,13 @@ impl Gateway {
         let store = Store::open(&config.store_dir, Access::Serve)?;
         let mut public = bind("server.listen", config.listen)?;
         let private = bind("admin.listen", config.admin.listen)?;
-        let mut chores = JoinSet::new();
+        let mut jobs = JoinSet::new();
         if let Some(tls) = &config.tls {
             let started = Acceptor::new(tls, &config.store_dir);
             let (acceptor, renewal) =
                 started.map_err(|error| Invalid::because(format_args!("{error:#}")))?;
             public.tls = Some(acceptor);
-            chores.spawn(renewal);
+            jobs.spawn(renewal);
         }
         // This write also syncs what a killed process left in the log, before any of it is called a
         // duplicate. On a full disk the gateway starts all the same, and answers 503.
@@ -58,68 +58,76 @@ impl Gateway {
             warn!(%error, "cannot write");
         }
         let intake = Arc::new(Intake::new(Context::new(config, store.clone()).await?));
-        let mut it = Self {
+        let mut gateway = Self {
             public: public.address,
             admin: private.address,
             intake: intake.clone(),
             listeners: Default::default(),
             relay: Default::default(),
-            chores,
+            jobs,
         };
-        it.listeners.0.spawn(server::public::serve(public, intake.clone(), it.listeners.1.clone()));
-        it.listeners.0.spawn(admin::serve(private, intake.clone(), it.listeners.1.clone()));
+        gateway.listeners.0.spawn(server::public::serve(
+            public,
+            intake.clone(),
+            gateway.listeners.1.clone(),
+        ));
+        gateway.listeners.0.spawn(admin::serve(
+            private,
+            intake.clone(),
+            gateway.listeners.1.clone(),
+        ));
         let (amqp, metrics) = (intake.context.config.amqp.clone(), intake.context.metrics.clone());
-        it.relay.0.spawn(Relay { amqp, store, metrics, stop: it.relay.1.clone() }.run());
-        it.start_chores();
-        info!(public = %it.public, admin = %it.admin, "listening");
-        Ok(it)
+        gateway.relay.0.spawn(Relay { amqp, store, metrics, stop: gateway.relay.1.clone() }.run());
+        gateway.start_jobs();
+        info!(public = %gateway.public, admin = %gateway.admin, "listening");
+        Ok(gateway)
     }
 
-    fn start_chores(&mut self) {
+    fn start_jobs(&mut self) {
         self.every(
             "checkpoint",
             SECOND / 5,
             |it| async move { it.context.store.checkpoint().await },
         );
-        self.every("finish erasures", 2 * SECOND, |it| async move {
-            it.context.store.scrub().await.map(drop)
+        self.every("finish erasures", 2 * SECOND, |intake| async move {
+            intake.context.store.scrub().await.map(drop)
         });
         self.every("verify held notifications", SECOND, |it| async move { it.review_held().await });
-        self.every("check sellers' tokens", 2 * SECOND, |it| async move {
-            let checked = tokens::check_due(&it.context).await;
+        self.every("check sellers' tokens", 2 * SECOND, |intake| async move {
+            let checked = tokens::check_due(&intake.context).await;
             // While eBay is down, do not go through all sellers at full speed.
             sleep(if checked.is_ok() { Duration::ZERO } else { 10 * SECOND }).await;
             checked
         });
-        self.every("expire events", 5 * SECOND, |it| async move {
-            it.context.store.expire(it.context.config.retention).await
+        self.every("expire events", 5 * SECOND, |intake| async move {
+            intake.context.store.expire(intake.context.config.retention).await
         });
-        self.every("forget what is old", 3600 * SECOND, |it| async move {
-            it.context.store.forget().await
+        self.every("forget what is old", 3600 * SECOND, |intake| async move {
+            intake.context.store.forget().await
         });
         if let Some(every) = self.intake.context.config.reconcile_every {
-            self.every("poll eBay", every, |it| async move {
-                for ebay in it.context.select(None)? {
-                    reconcile::round(&it.context, ebay, None, None, false).await?;
+            self.every("poll eBay", every, |intake| async move {
+                for ebay in intake.context.select(None)? {
+                    reconcile::round(&intake.context, ebay, None, None, false).await?;
                 }
                 anyhow::Ok(())
             });
         }
     }
 
-    /// Does a chore now, and again after each pause. A lasting failure is logged once, and `status`
-    /// shows it until the chore succeeds.
+    /// Does a job now, and again after each pause. A lasting failure is logged once, and `status`
+    /// shows it until the job succeeds.
     fn every<E: Display, F: Future<Output = Result<(), E>> + Send>(
         &mut self,
         what: &'static str,
         pause: Duration,
-        chore: impl Fn(Arc<Intake>) -> F + Send + 'static,
+        job: impl Fn(Arc<Intake>) -> F + Send + 'static,
     ) {
         let intake = self.intake.clone();
-        self.chores.spawn(async move {
+        self.jobs.spawn(async move {
             let (mut last, mut recorded) = (None, None);
             loop {
-                let failure = chore(intake.clone()).await.err().map(|error| error.to_string());
+                let failure = job(intake.clone()).await.err().map(|error| error.to_string());
                 if let Some(error) = failure.as_ref().filter(|_| failure != last) {
                     warn!(error, "cannot {what}");
                 }
@@ -141,16 +149,16 @@ impl Gateway {
             () = stop => None,
             ended = self.listeners.0.join_next() => ended,
             ended = self.relay.0.join_next() => ended,
-            ended = self.chores.join_next() => ended,
+            ended = self.jobs.join_next() => ended,
         };
         info!("stopping");
         self.listeners.1.cancel();
         while self.listeners.0.join_next().await.is_some() {}
-        self.chores.shutdown().await;
+        self.jobs.shutdown().await;
         self.relay.1.cancel();
-        let _ = timeout(LAST_CALL, self.relay.0.join_next()).await;
+        let _ = timeout(DRAIN_TIMEOUT, self.relay.0.join_next()).await;
         self.relay.0.shutdown().await;
-        let _ = timeout(LAST_CALL, self.intake.context.store.scrub()).await;
+        let _ = timeout(DRAIN_TIMEOUT, self.intake.context.store.scrub()).await;
         broken.map_or(Ok(()), |ended| Err(anyhow!("a part of the gateway has ended: {ended:?}")))
     }
 }

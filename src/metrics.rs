@@ -18,7 +18,7 @@ use crate::{event::Timestamp, notification::refusal::Reason, store::Status};
 
 type Labelled<M, const N: usize> = Family<[(&'static str, &'static str); N], M>;
 
-const WAYS: [&str; 3] = ["platform", "commerce", "poll"];
+const PROTOCOLS: [&str; 3] = ["platform", "commerce", "poll"];
 const OUTCOMES: [&str; 4] = ["stored", "duplicate", "held", "refused"];
 const LOOKUPS: [&str; 4] = ["found", "unknown", "failed", "over_budget"];
 const OFFERS: [&str; 5] = ["delivered", "unrouted", "unwanted", "set_aside", "rejected"];
@@ -36,7 +36,7 @@ pub struct Metrics {
 impl Default for Metrics {
     /// Every series starts at zero, or `increase()` would miss its first step.
     fn default() -> Self {
-        let it = Self {
+        let metrics = Self {
             notifications: Family::default(),
             refusals: Family::default(),
             key_lookups: Family::default(),
@@ -44,16 +44,23 @@ impl Default for Metrics {
             poll_failures: Counter::default(),
             answers: Histogram::new([0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 2.0, 3.0]),
         };
-        for (protocol, outcome) in WAYS.iter().flat_map(|way| OUTCOMES.map(|it| (way, it))) {
-            drop(it.notifications.get_or_create(&[("protocol", protocol), ("outcome", outcome)]));
+        for (protocol, outcome) in
+            PROTOCOLS.iter().flat_map(|protocol| OUTCOMES.map(|it| (protocol, it)))
+        {
+            drop(
+                metrics
+                    .notifications
+                    .get_or_create(&[("protocol", protocol), ("outcome", outcome)]),
+            );
         }
         Reason::ALL
             .iter()
-            .for_each(|reason| drop(it.refusals.get_or_create(&[("reason", reason.code())])));
-        for (family, outcomes) in [(&it.key_lookups, &LOOKUPS[..]), (&it.offers, &OFFERS)] {
+            .for_each(|reason| drop(metrics.refusals.get_or_create(&[("reason", reason.code())])));
+        for (family, outcomes) in [(&metrics.key_lookups, &LOOKUPS[..]), (&metrics.offers, &OFFERS)]
+        {
             outcomes.iter().for_each(|outcome| drop(family.get_or_create(&[("outcome", outcome)])));
         }
-        it
+        metrics
     }
 }
 
@@ -84,22 +91,30 @@ impl Metrics {
 
     /// These, with the store's figures, in Prometheus's text format.
     pub fn render(&self, status: &Status, writable: bool) -> String {
-        let mut it = Registry::with_prefix("baygate");
-        it.register(
+        let mut registry = Registry::with_prefix("baygate");
+        registry.register(
             "notifications",
             "Notifications by protocol and outcome",
             self.notifications.clone(),
         );
-        it.register("refusals", "Refused requests by reason", self.refusals.clone());
-        it.register(
+        registry.register("refusals", "Refused requests by reason", self.refusals.clone());
+        registry.register(
             "answer_seconds",
             "Time from a notification's headers to its answer",
             self.answers.clone(),
         );
-        it.register("key_lookups", "Look-ups of eBay's keys by outcome", self.key_lookups.clone());
-        it.register("offers", "Events offered to the broker by outcome", self.offers.clone());
-        it.register("poll_failures", "Polls of a seller that failed", self.poll_failures.clone());
-        it.register(
+        registry.register(
+            "key_lookups",
+            "Look-ups of eBay's keys by outcome",
+            self.key_lookups.clone(),
+        );
+        registry.register("offers", "Events offered to the broker by outcome", self.offers.clone());
+        registry.register(
+            "poll_failures",
+            "Polls of a seller that failed",
+            self.poll_failures.clone(),
+        );
+        registry.register(
             "erasures",
             "Erasures in the life of the store",
             ConstCounter::new(status.erasures),
@@ -125,17 +140,21 @@ impl Metrics {
         for (name, help, value) in gauges {
             let gauge = Gauge::<u64, AtomicU64>::default();
             gauge.set(value);
-            it.register(name, help, gauge);
+            registry.register(name, help, gauge);
         }
         let last = Labelled::<Gauge, 1>::default();
-        for kind in WAYS.into_iter().chain(["deletion"]) {
+        for kind in PROTOCOLS.into_iter().chain(["deletion"]) {
             last.get_or_create(&[("kind", kind)])
                 .set(status.last.get(kind).map_or(0, |at| at.0.timestamp()));
         }
-        it.register("last_arrival_timestamp_seconds", "When the last of a kind came, or 0", last);
+        registry.register(
+            "last_arrival_timestamp_seconds",
+            "When the last of a kind came, or 0",
+            last,
+        );
         let mut text = String::new();
         // Writing to a string cannot fail.
-        let _ = encode(&mut text, &it);
+        let _ = encode(&mut text, &registry);
         text
     }
 }

@@ -28,10 +28,10 @@ use crate::{
     relay::Broker,
     secret::Secret,
     simulator::{Draft, Keyset, Notice, Signer, Simulator},
-    store::{Filter, Page, Received, Way},
+    store::{Filter, Ingress, Page, Received},
 };
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const DELIVERY_TIMEOUT: Duration = Duration::from_secs(20);
 const TOUR: [&str; 6] = [
     "FixedPriceTransaction",
     "AuctionCheckoutComplete",
@@ -99,7 +99,10 @@ impl Args {
                     None => Ok(()),
                 }
             };
-            timeout(PATIENCE, delivered).await.ok().context("the events have not come out")??;
+            timeout(DELIVERY_TIMEOUT, delivered)
+                .await
+                .ok()
+                .context("the events have not come out")??;
             let way = if queue.is_some() { "came back from a queue" } else { "are on stdout" };
             tell(format_args!("{count} events {way}. The duplicate and the forgeries gave none."));
             if self.keep {
@@ -114,16 +117,16 @@ impl Args {
             }
             anyhow::Ok(())
         };
-        let mut told = Ok(());
+        let mut outcome = Ok(());
         let ended = gateway
             .run_until(async {
-                tokio::select! { it = story => told = it, () = stop => {} }
+                tokio::select! { it = story => outcome = it, () = stop => {} }
             })
             .await;
         if let Some(queue) = queue {
             queue.close().await;
         }
-        told.and(ended)
+        outcome.and(ended)
     }
 }
 
@@ -207,13 +210,13 @@ async fn fill(intake: &Intake, ebay: &Simulator, app: &App) {
         let at = Utc::now() - TimeDelta::minutes(minutes);
         let Notice { protocol, headers, body } = ebay.signer.sign_at(&draft, at);
         let received = Received {
-            way: if protocol == Protocol::Commerce { Way::Commerce } else { Way::Platform },
+            way: if protocol == Protocol::Commerce { Ingress::Commerce } else { Ingress::Platform },
             at: Timestamp(at),
             headers: headers.into_iter().map(|(name, value)| (name.to_owned(), value)).collect(),
             url_token: app.url_token().map(Secret::fingerprint),
             body: body.into(),
         };
-        intake.take(client, received).await;
+        intake.receive(client, received).await;
     }
 }
 

@@ -10,8 +10,8 @@ use super::{
 use crate::{
     config::Invalid,
     event::Environment,
-    notification::privacy::Mention,
-    store::{Cause, Erasure, Page},
+    notification::privacy::UserHash,
+    store::{Cause, Erasure, Page, Progress},
 };
 
 /// Erase one user by hand, or list the audit record of erasures
@@ -46,16 +46,16 @@ impl Args {
         let print = |rows: &[Erasure]| {
             let head =
                 ["id", "at", "cause", "erased", "redacted", "refusals", "sellers", "deletion"];
-            global.list(rows, "Nobody has been erased.", head, |it| {
+            global.list(rows, "Nobody has been erased.", head, |erasure| {
                 [
-                    it.id.to_string(),
-                    clock(it.at),
-                    it.cause.as_str().to_owned(),
-                    it.events_erased.to_string(),
-                    it.events_redacted.to_string(),
-                    it.unverified_erased.to_string(),
-                    it.sellers_erased.to_string(),
-                    it.event_id.clone().unwrap_or("-".to_owned()),
+                    erasure.id.to_string(),
+                    clock(erasure.at),
+                    erasure.cause.as_str().to_owned(),
+                    erasure.events_erased.to_string(),
+                    erasure.events_redacted.to_string(),
+                    erasure.unverified_erased.to_string(),
+                    erasure.sellers_erased.to_string(),
+                    erasure.event_id.clone().unwrap_or("-".to_owned()),
                 ]
             })
         };
@@ -63,22 +63,23 @@ impl Args {
             return pages(self.limit, async |page| store.erasures(page).await, |row| row.id, print)
                 .await;
         }
-        let mut worlds: Vec<Environment> =
+        let mut environments: Vec<Environment> =
             config.select(self.app.as_deref())?.iter().map(|it| it.environment).collect();
-        worlds.dedup();
-        let [world] = worlds[..] else {
+        environments.dedup();
+        let [environment] = environments[..] else {
             bail!(Invalid::because(
                 "production and the sandbox have users of their own; choose with --app"
             ));
         };
-        let user: Option<_> = self.identifiers.iter().map(|it| Mention::of(world, it)).collect();
+        let user: Option<_> =
+            self.identifiers.iter().map(|it| UserHash::of(environment, it)).collect();
         let user = user.context(Invalid::because("an identifier is empty or too long"))?;
         terminal::confirm(
-            format_args!("Erase this {world} user for good, on every gateway?"),
+            format_args!("Erase this {environment} user for good, on every gateway?"),
             self.yes,
         )?;
         let id = store.erase(vec![user], Cause::Operator).await?;
-        if !store.scrub().await? {
+        if store.scrub().await? == Progress::More {
             terminal::tell(
                 "The store is being read. The gateway, or the backup, clears the last bytes after that.",
             );

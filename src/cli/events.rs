@@ -155,20 +155,20 @@ fn cells(row: &EventRow) -> [String; 6] {
 }
 
 async fn show(global: &Global, store: &Store, id: Uuid) -> Result<()> {
-    let it =
+    let detail =
         store.event(id).await?.context("no event has this id; ids are remembered for 30 days")?;
     if global.json {
-        return terminal::say_json(&it);
+        return terminal::say_json(&detail);
     }
-    terminal::say(format_args!("{} {id}", it.row.kind))?;
-    let steps = it
+    terminal::say(format_args!("{} {id}", detail.row.kind))?;
+    let steps = detail
         .history
         .into_iter()
         .map(|it| [clock(it.at), it.state.as_str().to_owned(), it.note.unwrap_or_default()]);
     terminal::table(None, steps)?;
-    Ok(match it.event {
+    Ok(match detail.event {
         Some(event) => terminal::say(text::printable_json(&format!("\n{event:#}"))),
-        None => terminal::say(format_args!("\nThe content is {}.", it.row.content)),
+        None => terminal::say(format_args!("\nThe content is {}.", detail.row.content)),
     }?)
 }
 

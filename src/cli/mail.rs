@@ -16,7 +16,7 @@ use crate::{
     event::Timestamp,
     intake::{Intake, Outcome},
     notification::{document::xml, refusal::Reason},
-    store::{Access, Received, Store, Stored, Way},
+    store::{Access, Ingress, Received, Store, Stored},
     text,
 };
 
@@ -45,7 +45,7 @@ impl Args {
         app.platform
             .as_ref()
             .context(Invalid::because("the app takes no SOAP notifications; set `dev_id`"))?;
-        let (problem, status) = match take(config, &app.name).await {
+        let (problem, status) = match receive(config, &app.name).await {
             Ok(Outcome::Stored(Stored::New(id))) => {
                 return Ok(terminal::say(format_args!("stored {id}"))?);
             }
@@ -53,9 +53,16 @@ impl Args {
                 return Ok(terminal::say(format_args!("duplicate of {id}"))?);
             }
             Ok(Outcome::Held) => return Ok(()),
-            Ok(Outcome::Refused(it)) => {
-                let status = if it.reason.status() == 503 { EX_TEMPFAIL } else { 1 };
-                (format!("refused, {}: {it} {}", it.reason.code(), it.reason.cure()), status)
+            Ok(Outcome::Refused(refusal)) => {
+                let status = if refusal.reason.status() == 503 { EX_TEMPFAIL } else { 1 };
+                (
+                    format!(
+                        "refused, {}: {refusal} {}",
+                        refusal.reason.code(),
+                        refusal.reason.cure()
+                    ),
+                    status,
+                )
             }
             Err(error) => (text::causes(&*error), EX_TEMPFAIL),
         };
@@ -64,7 +71,7 @@ impl Args {
     }
 }
 
-async fn take(config: Config, app: &str) -> Result<Outcome> {
+async fn receive(config: Config, app: &str) -> Result<Outcome> {
     let (most, mut mail) = (config.limits.soap_body, Vec::new());
     // Quoted-printable can triple the size.
     let room = 4 * most as u64;
@@ -74,7 +81,7 @@ async fn take(config: Config, app: &str) -> Result<Outcome> {
     let client = intake.context.app(app).context("the app is gone")?;
     let message = MessageParser::default().parse(&mail).unwrap_or_default();
     let received = |body: String| Received {
-        way: Way::Mail,
+        way: Ingress::Mail,
         at: Timestamp(Utc::now()),
         headers: Vec::new(),
         url_token: None,
@@ -83,7 +90,9 @@ async fn take(config: Config, app: &str) -> Result<Outcome> {
     // The last resort is an envelope that a mailer has turned into HTML.
     let words = || message.body_text(0).unwrap_or_default();
     let (refusal, kept) = match find(&message, NESTING).or_else(|| envelope(&words())) {
-        Some(body) if body.len() <= most => return Ok(intake.take(client, received(body)).await),
+        Some(body) if body.len() <= most => {
+            return Ok(intake.receive(client, received(body)).await);
+        }
         None if is_whole => {
             (Reason::NotANotification.because("the mail holds no envelope"), words().into())
         }

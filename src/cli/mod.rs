@@ -134,21 +134,21 @@ impl Command {
                 config.warnings.iter().for_each(|it| tracing::warn!("{}", text::printable(it)));
                 Gateway::start(config).await?.run_until(stop).await
             }
-            Self::Demo(it) => it.run().await,
-            Self::Simulate(it) => it.run(global).await,
-            Self::Init(it) => it.run(global),
-            Self::Token(it) => it.run(global),
-            Self::Doctor(it) => it.run(global).await,
-            Self::Sellers(it) => it.run(global).await,
-            Self::Subscriptions(it) => it.run(global).await,
-            Self::Usage(it) => it.run(global).await,
-            Self::Reconcile(it) => it.run(global).await,
-            Self::Mail(it) => it.run(global).await,
+            Self::Demo(args) => args.run().await,
+            Self::Simulate(args) => args.run(global).await,
+            Self::Init(args) => args.run(global),
+            Self::Token(args) => args.run(global),
+            Self::Doctor(args) => args.run(global).await,
+            Self::Sellers(args) => args.run(global).await,
+            Self::Subscriptions(args) => args.run(global).await,
+            Self::Usage(args) => args.run(global).await,
+            Self::Reconcile(args) => args.run(global).await,
+            Self::Mail(args) => args.run(global).await,
             Self::Status => status::run(global).await,
-            Self::Events(it) => it.run(global).await,
-            Self::Refused(it) => it.run(global).await,
-            Self::Erase(it) => it.run(global).await,
-            Self::Backup(it) => it.run(global).await,
+            Self::Events(args) => args.run(global).await,
+            Self::Refused(args) => args.run(global).await,
+            Self::Erase(args) => args.run(global).await,
+            Self::Backup(args) => args.run(global).await,
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "baygate", &mut script);

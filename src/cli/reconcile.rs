@@ -54,8 +54,8 @@ impl Args {
                 "there is no such seller to poll; see `baygate sellers list` and `add`"
             )
         );
-        global.list(&report, "", ["app", "seller", "published", "errors"], |it| {
-            [it.app.clone(), it.seller.clone(), it.published.to_string(), it.errors.join("; ")]
+        global.list(&report, "", ["app", "seller", "published", "errors"], |row| {
+            [row.app.clone(), row.seller.clone(), row.published.to_string(), row.errors.join("; ")]
         })?;
         done_if(report.iter().all(|it| it.errors.is_empty()))
     }

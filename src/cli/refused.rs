@@ -114,13 +114,13 @@ impl Args {
                 let filter = RefusalFilter::from(filter);
                 let rows = async |page| store.refusals(filter.clone(), page).await;
                 let head = ["id", "received", "app", "reason", "cure"];
-                let cells = |it: &RefusalRow| {
+                let cells = |row: &RefusalRow| {
                     [
-                        it.id.to_string(),
-                        clock(it.received_at),
-                        it.app.clone(),
-                        it.reason.clone(),
-                        it.cure.to_owned(),
+                        row.id.to_string(),
+                        clock(row.received_at),
+                        row.app.clone(),
+                        row.reason.clone(),
+                        row.cure.to_owned(),
                     ]
                 };
                 pages(
@@ -132,14 +132,17 @@ impl Args {
                 .await
             }
             Action::Show { id } => {
-                let it =
+                let detail =
                     RefusalDetail::of(&store, &config, id).await?.ok_or(RetryError::Missing(id))?;
-                let RefusalRow { received_at, app, reason, cause, cure, .. } = &it.row;
-                let headers: String =
-                    it.headers.iter().map(|(name, value)| format!("{name}: {value}\n")).collect();
+                let RefusalRow { received_at, app, reason, cause, cure, .. } = &detail.row;
+                let headers: String = detail
+                    .headers
+                    .iter()
+                    .map(|(name, value)| format!("{name}: {value}\n"))
+                    .collect();
                 let head =
                     format!("{reason}, for the app {app}, at {received_at}\n{cause}\nCure: {cure}");
-                global.print(&it, format_args!("{head}\n\n{headers}\n{}", it.body))
+                global.print(&detail, format_args!("{head}\n\n{headers}\n{}", detail.body))
             }
             Action::Retry { choice, max_skew } => {
                 let (all, ids) = (choice.all, choice.ids(&store).await?);

@@ -82,14 +82,14 @@ impl Args {
                 Protocol::Commerce => app.commerce.as_ref().map(|it| &it.path),
                 _ => app.platform.as_ref().map(|it| &it.path),
             };
-            let lack = format!(
+            let problem = format!(
                 "the app does not take the protocol `{}`; choose with --protocol",
                 draft.protocol
             );
             let url = format!(
                 "{}{}",
                 base.as_str().trim_end_matches('/'),
-                path.context(Invalid::because(lack))?
+                path.context(Invalid::because(problem))?
             );
             let url =
                 if draft.protocol == Protocol::Platform { app.with_url_token(&url) } else { url };
@@ -143,9 +143,9 @@ impl Args {
 }
 
 fn keyset(app: &App) -> Keyset {
-    let it = &app.keyset;
-    let dev_id = it.dev_id.as_ref().map(|it| it.expose().to_owned()).unwrap_or_default();
-    Keyset { app_id: it.app_id.clone(), dev_id, cert_id: it.cert_id.expose().to_owned() }
+    let keyset = &app.keyset;
+    let dev_id = keyset.dev_id.as_ref().map(|it| it.expose().to_owned()).unwrap_or_default();
+    Keyset { app_id: keyset.app_id.clone(), dev_id, cert_id: keyset.cert_id.expose().to_owned() }
 }
 
 /// Makes the signer's key known at `api_url`.

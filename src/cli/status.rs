@@ -12,21 +12,21 @@ pub async fn run(global: &Global) -> Result<()> {
         terminal::say_json(&health)?;
         return done_if(health.attention.is_empty());
     }
-    let it = &health.status;
-    let broker = it
+    let status = &health.status;
+    let broker = status
         .broker
         .as_ref()
-        .map(|text| format!("{}: {text}", if it.broker_up { "up" } else { "down" }));
-    let oldest = it.backlog_since.map(|since| format!(", the oldest from {}", ago(since)));
+        .map(|text| format!("{}: {text}", if status.broker_up { "up" } else { "down" }));
+    let oldest = status.backlog_since.map(|since| format!(", the oldest from {}", ago(since)));
     let rows = [
-        ("gateway", if it.serving { "running" } else { "stopped" }.to_owned()),
+        ("gateway", if status.serving { "running" } else { "stopped" }.to_owned()),
         ("broker", broker.unwrap_or("not connected".to_owned())),
-        ("backlog", format!("{}{}", it.backlog, oldest.unwrap_or_default())),
-        ("unrouted", it.unrouted.to_string()),
-        ("set aside", it.set_aside.to_string()),
-        ("held", it.held.to_string()),
-        ("refused", it.refused.to_string()),
-        ("store", bytesize::ByteSize(it.store_bytes).to_string()),
+        ("backlog", format!("{}{}", status.backlog, oldest.unwrap_or_default())),
+        ("unrouted", status.unrouted.to_string()),
+        ("set aside", status.set_aside.to_string()),
+        ("held", status.held.to_string()),
+        ("refused", status.refused.to_string()),
+        ("store", bytesize::ByteSize(status.store_bytes).to_string()),
     ];
     let arrivals = health.arrivals().map(|(name, when)| [format!("last {name}"), when]);
     terminal::table(

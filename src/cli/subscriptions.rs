@@ -7,7 +7,7 @@ use super::{Global, done_if, terminal};
 use crate::{
     event::Environment,
     operator::counted,
-    subscriptions::{Line, Parties, Plan},
+    subscriptions::{Line, Plan, Planner},
 };
 
 /// Make eBay send what the settings ask for
@@ -56,13 +56,13 @@ impl Args {
         let context = global.context(self.app.as_deref()).await?;
         let mut all_is_well = true;
         for ebay in context.select(self.app.as_deref())? {
-            let parties = Parties::of(&context.store, ebay).await?;
+            let planner = Planner::of(&context.store, ebay).await?;
             all_is_well &= match &self.action {
                 &Action::Plan { prune } => {
-                    print_plan(global, &parties, &parties.plan(prune).await)?
+                    print_plan(global, &planner, &planner.plan(prune).await)?
                 }
-                &Action::Apply { prune, yes } => apply(global, &parties, prune, yes).await?,
-                Action::Show => print_found(global, "has", parties.show().await)?,
+                &Action::Apply { prune, yes } => apply(global, &planner, prune, yes).await?,
+                Action::Show => print_found(global, "has", planner.show().await)?,
                 Action::Test { topic } => {
                     let is_harmless =
                         ebay.app.environment == Environment::Sandbox || terminal::is_script();
@@ -70,7 +70,7 @@ impl Args {
                         "Your consumers get eBay's made-up events like real ones. Go on?",
                         is_harmless,
                     )?;
-                    print_found(global, "done", parties.test(topic.as_deref()).await)?
+                    print_found(global, "done", planner.test(topic.as_deref()).await)?
                 }
             };
         }
@@ -78,10 +78,10 @@ impl Args {
     }
 }
 
-async fn apply(global: &Global, parties: &Parties<'_>, prune: bool, yes: bool) -> Result<bool> {
-    let plan = parties.plan(prune).await;
+async fn apply(global: &Global, planner: &Planner<'_>, prune: bool, yes: bool) -> Result<bool> {
+    let plan = planner.plan(prune).await;
     // A closed stdout is no reason to stop half-way.
-    let mut all_is_well = print_plan(global, parties, &plan).unwrap_or(plan.problems.is_empty());
+    let mut all_is_well = print_plan(global, planner, &plan).unwrap_or(plan.problems.is_empty());
     terminal::confirm(
         format_args!("Make {} at eBay?", counted(plan.steps.len(), "change")),
         yes || plan.steps.is_empty(),
@@ -97,12 +97,12 @@ async fn apply(global: &Global, parties: &Parties<'_>, prune: bool, yes: bool) -
             ),
         };
     };
-    parties.apply(plan, report).await;
+    planner.apply(plan, report).await;
     Ok(all_is_well)
 }
 
 /// Whether all could be planned.
-fn print_plan(global: &Global, parties: &Parties, plan: &Plan) -> Result<bool> {
+fn print_plan(global: &Global, planner: &Planner, plan: &Plan) -> Result<bool> {
     plan.steps.iter().try_for_each(|step| print(global, "planned", &step.line))?;
     plan.extras.iter().try_for_each(|line| print(global, "kept", line))?;
     plan.problems.iter().try_for_each(|line| print(global, "failed", line))?;
@@ -113,7 +113,7 @@ fn print_plan(global: &Global, parties: &Parties, plan: &Plan) -> Result<bool> {
         terminal::tell("What is kept is not in the settings; --prune removes it.");
     }
     if plan.steps.is_empty() && plan.problems.is_empty() {
-        terminal::tell(format_args!("Nothing to change for the app {}.", parties.ebay.app.name));
+        terminal::tell(format_args!("Nothing to change for the app {}.", planner.ebay.app.name));
     }
     Ok(plan.problems.is_empty())
 }

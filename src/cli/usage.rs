@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use serde_json::json;
 
 use super::{Global, terminal};
-use crate::{config::Invalid, event::Timestamp, operator, subscriptions::Parties};
+use crate::{config::Invalid, event::Timestamp, operator, subscriptions::Planner};
 
 /// Show eBay's own count of SOAP deliveries, and when it marked the application down
 #[derive(clap::Args)]
@@ -22,26 +22,31 @@ impl Args {
     pub async fn run(self, global: &Global) -> Result<()> {
         let context = global.context(self.app.as_deref()).await?;
         for ebay in context.select(self.app.as_deref())? {
-            let (parties, app) = (Parties::of(&context.store, ebay).await?, &ebay.app.name);
+            let (planner, app) = (Planner::of(&context.store, ebay).await?, &ebay.app.name);
             let usage =
-                parties.as_any_seller(async |seller| ebay.usage(seller, self.since).await).await;
-            let lack = format!(
+                planner.as_any_seller(async |seller| ebay.usage(seller, self.since).await).await;
+            let problem = format!(
                 "eBay tells this only to a seller's token; run `baygate sellers add NAME --app {app}`"
             );
-            let (_, it) = usage.context(Invalid::because(lack))??;
+            let (_, usage) = usage.context(Invalid::because(problem))??;
             if global.json {
-                let mut row = json!(it);
+                let mut row = json!(usage);
                 row["app"] = json!(app);
                 terminal::say_json(&row)?;
                 continue;
             }
-            let [a, b, c, d, e] =
-                [it.delivered, it.queued_new, it.queued_pending, it.expired, it.errors]
-                    .map(|it| it.to_string());
+            let [a, b, c, d, e] = [
+                usage.delivered,
+                usage.queued_new,
+                usage.queued_pending,
+                usage.expired,
+                usage.errors,
+            ]
+            .map(|it| it.to_string());
             let head = ["app", "delivered", "queued new", "queued pending", "expired", "errors"];
             terminal::table(Some(head), [[app.clone(), a, b, c, d, e]].into_iter())?;
             global.list(
-                &it.marks,
+                &usage.marks,
                 "eBay has not marked it down in this time.",
                 ["time", "marked", "reason"],
                 |mark| {

@@ -76,9 +76,10 @@ pub(super) fn read_all(tables: &Table) -> Vec<Arc<App>> {
 
 impl App {
     fn read(name: String, table: &Table) -> Option<Self> {
-        let worlds = [("production", Environment::Production), ("sandbox", Environment::Sandbox)];
+        let environments =
+            [("production", Environment::Production), ("sandbox", Environment::Sandbox)];
         let environment =
-            table.get("environment", one_of(worlds)).unwrap_or(Environment::Production);
+            table.get("environment", one_of(environments)).unwrap_or(Environment::Production);
         let (exchange, domain) = match environment {
             Environment::Production => ("ebay", "ebay.com"),
             Environment::Sandbox => ("ebay.sandbox", "sandbox.ebay.com"),
@@ -145,7 +146,7 @@ impl App {
 
     /// The ApplicationURL that eBay is to have. Unless it is set, a URL that eBay has for another
     /// receiver is not ours to change.
-    pub fn wished_url(&self, at_ebay: Option<&str>) -> Option<String> {
+    pub fn desired_url(&self, at_ebay: Option<&str>) -> Option<String> {
         let is_ours = |url: &String| {
             self.subscriptions.application_url.is_some()
                 || at_ebay.is_none_or(|it| it.starts_with(url))

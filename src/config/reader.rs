@@ -168,7 +168,7 @@ impl<'a> Table<'a> {
     /// The content of `<name>_file`, where that outranks `name`.
     fn filed(&self, name: &str) -> Option<String> {
         let file = format!("{name}_file");
-        let direct = self.setting(name).filter(|it| match &it.raw {
+        let direct = self.setting(name).filter(|setting| match &setting.raw {
             Raw::Text(text) => !text.is_empty(),
             Raw::List(items) => !items.is_empty(),
             Raw::Table => true,

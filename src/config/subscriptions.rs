@@ -23,12 +23,12 @@ pub struct Subscriptions {
     pub payload_version: usize,
     pub delivery_urls: BTreeMap<String, String>,
     /// What holds for a seller who has no table.
-    pub usual: SellerWishes,
-    pub sellers: BTreeMap<String, SellerWishes>,
+    pub default: DesiredSubscriptions,
+    pub sellers: BTreeMap<String, DesiredSubscriptions>,
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct SellerWishes {
+pub struct DesiredSubscriptions {
     pub events: Vec<String>,
     pub topics: Vec<String>,
     /// Names from `delivery_urls`.
@@ -47,7 +47,8 @@ impl Subscriptions {
         {
             table.problem("delivery_urls", "may have 25 entries at most, with no comma in a name");
         }
-        let usual = SellerWishes::read(table, &SellerWishes::default(), &delivery_urls);
+        let default =
+            DesiredSubscriptions::read(table, &DesiredSubscriptions::default(), &delivery_urls);
         let sellers = table.table("sellers");
         Self {
             alert_email: table.get("alert_email", |text| email(text).map(str::to_owned)),
@@ -55,18 +56,21 @@ impl Subscriptions {
             // Older versions have order ids of a form that eBay no longer uses.
             payload_version: table.get("payload_version", count(1113..=9999)).unwrap_or(1379),
             sellers: (sellers.names().iter())
-                .map(|it| {
-                    (folded(it), SellerWishes::read(&sellers.table(it), &usual, &delivery_urls))
+                .map(|name| {
+                    (
+                        folded(name),
+                        DesiredSubscriptions::read(&sellers.table(name), &default, &delivery_urls),
+                    )
                 })
                 .collect(),
             delivery_urls,
-            usual,
+            default,
         }
     }
 
-    /// The usual wishes, and those of each seller who has a table.
-    pub fn all(&self) -> impl Iterator<Item = &SellerWishes> {
-        self.sellers.values().chain([&self.usual])
+    /// The default subscriptions, and those of each seller who has a table.
+    pub fn all(&self) -> impl Iterator<Item = &DesiredSubscriptions> {
+        self.sellers.values().chain([&self.default])
     }
 
     /// What to know about each subscribed SOAP event that eBay ends, or replaces by a JSON topic.
@@ -77,23 +81,25 @@ impl Subscriptions {
         entries.filter_map(catalogue::Entry::retirement).collect()
     }
 
-    pub fn of_seller(&self, name: &str) -> &SellerWishes {
-        self.sellers.get(&folded(name)).unwrap_or(&self.usual)
+    pub fn of_seller(&self, name: &str) -> &DesiredSubscriptions {
+        self.sellers.get(&folded(name)).unwrap_or(&self.default)
     }
 }
 
-impl SellerWishes {
-    fn read(table: &Table, usual: &Self, urls: &BTreeMap<String, String>) -> Self {
+impl DesiredSubscriptions {
+    fn read(table: &Table, default: &Self, urls: &BTreeMap<String, String>) -> Self {
         let named = |name: &str| {
             let known = urls.keys().find(|it| folded(it) == folded(name)).cloned();
             known.ok_or_else(|| format!("names `{name}`, which is not in `delivery_urls`"))
         };
         Self {
-            events: table.list("events", event).unwrap_or_else(|| usual.events.clone()),
-            topics: table.list("topics", topic).unwrap_or_else(|| usual.topics.clone()),
-            deliver_to: table.list("deliver_to", named).unwrap_or_else(|| usual.deliver_to.clone()),
+            events: table.list("events", event).unwrap_or_else(|| default.events.clone()),
+            topics: table.list("topics", topic).unwrap_or_else(|| default.topics.clone()),
+            deliver_to: table
+                .list("deliver_to", named)
+                .unwrap_or_else(|| default.deliver_to.clone()),
             external_user_data: (table.get("external_user_data", reader::text))
-                .or_else(|| usual.external_user_data.clone()),
+                .or_else(|| default.external_user_data.clone()),
         }
     }
 }

@@ -25,9 +25,9 @@ use crate::{
 const BURST: u32 = 20;
 const REFILL: Duration = Duration::from_secs(12);
 /// How long a request waits for a key. eBay gives it 3 seconds in all.
-const PATIENCE: Duration = Duration::from_secs(2);
+const KEY_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long it waits to hear whether an expired key still holds.
-const STALE_PATIENCE: Duration = Duration::from_secs(1);
+const REFRESH_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long an id is not asked for again: after eBay could not be asked, with and without an expired
 /// key to go on with, after it knew no such key, and after an answer that was of no use.
 const PAUSE_STALE: Duration = Duration::from_secs(30);
@@ -139,8 +139,10 @@ impl Keyring {
             (stale, fetch)
         };
         match (stale, need) {
-            (Some(key), _) => timeout(STALE_PATIENCE, fetch).await.unwrap_or(Lookup::Found(key)),
-            (None, Need::Request) => timeout(PATIENCE, fetch).await.unwrap_or(Lookup::Unavailable),
+            (Some(key), _) => timeout(REFRESH_TIMEOUT, fetch).await.unwrap_or(Lookup::Found(key)),
+            (None, Need::Request) => {
+                timeout(KEY_TIMEOUT, fetch).await.unwrap_or(Lookup::Unavailable)
+            }
             (None, _) => fetch.await,
         }
     }
@@ -185,7 +187,7 @@ impl Keyring {
         {
             warn!(%error, "cannot store a key");
         }
-        self.state().note(id, lookup, self.cache)
+        self.state().record(id, lookup, self.cache)
     }
 }
 
@@ -201,7 +203,7 @@ impl State {
     }
 
     /// Returns what those who wait are to go on with.
-    fn note(&mut self, id: KeyId, lookup: Lookup, cache: Duration) -> Lookup {
+    fn record(&mut self, id: KeyId, lookup: Lookup, cache: Duration) -> Lookup {
         let now = Instant::now();
         self.under_way.remove(&id);
         self.misses.retain(|_, (_, until)| now < *until);

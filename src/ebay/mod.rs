@@ -106,8 +106,8 @@ impl Client {
         loop {
             let answer = self.send_once(request()).await;
             let asked = match &answer {
-                Ok(it) if it.status == 429 || it.status >= 500 => {
-                    http::header(&it.headers, "retry-after")
+                Ok(answer) if answer.status == 429 || answer.status >= 500 => {
+                    http::header(&answer.headers, "retry-after")
                 }
                 Err(Error::Unreachable(..)) => None,
                 _ => return answer,

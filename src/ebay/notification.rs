@@ -79,9 +79,10 @@ impl Topic {
 
     /// The newest schema version, and if possible one that is not deprecated.
     pub fn best_version(&self) -> &str {
-        let rank = |it: &&Payload| {
-            let numbers = it.schema_version.split('.').map(|number| number.parse::<u32>().ok());
-            (!it.deprecated, numbers.collect::<Vec<_>>())
+        let rank = |payload: &&Payload| {
+            let numbers =
+                payload.schema_version.split('.').map(|number| number.parse::<u32>().ok());
+            (!payload.deprecated, numbers.collect::<Vec<_>>())
         };
         self.supported_payloads.iter().max_by_key(rank).map_or("1.0", |it| &it.schema_version)
     }
@@ -127,12 +128,12 @@ impl Client {
     pub async fn put_destination(
         &self,
         existing: Option<&Destination>,
-        it: &Commerce,
+        commerce: &Commerce,
     ) -> Result<String> {
         let body = json!({
             "name": existing.map_or("baygate", |it| &it.name),
             "status": ENABLED,
-            "deliveryConfig": {"endpoint": it.endpoint, "verificationToken": it.verification_token.expose()},
+            "deliveryConfig": {"endpoint": commerce.endpoint, "verificationToken": commerce.verification_token.expose()},
         });
         match existing.map(|it| &it.destination_id) {
             Some(id) => self

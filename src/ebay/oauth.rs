@@ -139,17 +139,17 @@ impl Client {
     ) -> Result<Secret> {
         let mut access = grant.access.lock().await;
         let now = Instant::now();
-        if let Some(it) = &*access {
+        if let Some(current) = &*access {
             let is_rejected =
-                rejected.is_some_and(|token| token.fingerprint() == it.token.fingerprint());
-            if now < if is_rejected { it.keep_until } else { it.good_until } {
-                return Ok(it.token.clone());
+                rejected.is_some_and(|token| token.fingerprint() == current.token.fingerprint());
+            if now < if is_rejected { current.keep_until } else { current.good_until } {
+                return Ok(current.token.clone());
             }
         }
         let form = match &grant.credential {
             None => [("grant_type", "client_credentials"), ("scope", BASE_SCOPE)],
-            Some(Credential::Refresh(it)) => {
-                [("grant_type", "refresh_token"), ("refresh_token", it.expose())]
+            Some(Credential::Refresh(token)) => {
+                [("grant_type", "refresh_token"), ("refresh_token", token.expose())]
             }
             Some(Credential::AuthNAuth(_)) => return Err(Error::NeedsOauth),
         };

@@ -25,7 +25,7 @@ pub struct Application {
 
 /// What holds for one seller.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Seller {
+pub struct SellerPreferences {
     pub events: BTreeSet<String>,
     pub deliver_to: BTreeSet<String>,
     pub external_user_data: Option<String>,
@@ -79,21 +79,21 @@ impl Client {
     /// Any seller's token will do.
     pub async fn application_preferences(&self, seller: &Grant) -> Result<Application> {
         self.preferences(seller, "Application", |root| {
-            let Some(it) = root.all("ApplicationDeliveryPreferences").next() else {
+            let Some(stored) = root.all("ApplicationDeliveryPreferences").next() else {
                 return Application::default();
             };
-            let email = it.text_of("AlertEmail").filter(|_| is_enabled(it, "AlertEnable"));
-            let urls = it.all("DeliveryURLDetails").filter_map(|url| {
+            let email = stored.text_of("AlertEmail").filter(|_| is_enabled(stored, "AlertEnable"));
+            let urls = stored.all("DeliveryURLDetails").filter_map(|url| {
                 Some((
                     owned(url, "DeliveryURLName")?,
                     (owned(url, "DeliveryURL")?, is_enabled(url, "Status")),
                 ))
             });
             Application {
-                url: owned(it, "ApplicationURL"),
-                enabled: is_enabled(it, "ApplicationEnable"),
+                url: owned(stored, "ApplicationURL"),
+                enabled: is_enabled(stored, "ApplicationEnable"),
                 alert_email: email.map(|email| email.trim_start_matches("mailto://").to_owned()),
-                payload_version: owned(it, "PayloadVersion"),
+                payload_version: owned(stored, "PayloadVersion"),
                 delivery_urls: urls.collect(),
             }
         })
@@ -103,17 +103,20 @@ impl Client {
     pub async fn set_application_preferences(
         &self,
         seller: &Grant,
-        it: &Application,
+        preferences: &Application,
     ) -> Result<()> {
         let head = Xml::default()
-            .maybe("ApplicationURL", it.url.as_ref())
-            .text("ApplicationEnable", word(it.enabled))
-            .maybe("AlertEmail", it.alert_email.as_ref().map(|email| format!("mailto://{email}")))
-            .text("AlertEnable", word(it.alert_email.is_some()))
+            .maybe("ApplicationURL", preferences.url.as_ref())
+            .text("ApplicationEnable", word(preferences.enabled))
+            .maybe(
+                "AlertEmail",
+                preferences.alert_email.as_ref().map(|email| format!("mailto://{email}")),
+            )
+            .text("AlertEnable", word(preferences.alert_email.is_some()))
             .text("NotificationPayloadType", "eBLSchemaSOAP")
             .text("DeviceType", "Platform")
-            .maybe("PayloadVersion", it.payload_version.as_ref());
-        let all = it.delivery_urls.iter().fold(head, |xml, (name, (url, enabled))| {
+            .maybe("PayloadVersion", preferences.payload_version.as_ref());
+        let all = preferences.delivery_urls.iter().fold(head, |xml, (name, (url, enabled))| {
             let details = Xml::default().text("DeliveryURLName", name).text("DeliveryURL", url);
             xml.nest("DeliveryURLDetails", details.text("Status", word(*enabled)))
         });
@@ -121,7 +124,7 @@ impl Client {
         self.trade(seller, "SetNotificationPreferences", request).await.map(drop)
     }
 
-    pub async fn seller_preferences(&self, seller: &Grant) -> Result<Seller> {
+    pub async fn seller_preferences(&self, seller: &Grant) -> Result<SellerPreferences> {
         let (events, deliver_to) = self
             .preferences(seller, "User", |root| {
                 let all = root
@@ -138,15 +141,15 @@ impl Client {
         let data = self.preferences(seller, "UserData", |root| {
             owned(root.all("UserData").next()?, "ExternalUserData")
         });
-        Ok(Seller { events, deliver_to, external_user_data: data.await? })
+        Ok(SellerPreferences { events, deliver_to, external_user_data: data.await? })
     }
 
     /// Names every event that is to be on, so it does not matter whether eBay merges or replaces.
     pub async fn set_seller_preferences(
         &self,
         seller: &Grant,
-        old: &Seller,
-        new: &Seller,
+        old: &SellerPreferences,
+        new: &SellerPreferences,
     ) -> Result<()> {
         let mut request = Xml::default();
         if !old.events.is_empty() || !new.events.is_empty() {
@@ -186,13 +189,13 @@ impl Client {
         };
         let events = root.all("MarkUpMarkDownHistory").flat_map(|it| it.all("MarkUpMarkDownEvent"));
         let mut marks: Vec<_> = events
-            .map(|it| Mark {
-                time: it
+            .map(|event| Mark {
+                time: event
                     .text_of("Time")
                     .and_then(crate::notification::document::parse_time)
                     .map(Timestamp),
-                down: it.text_of("Type") == Some("MarkDown"),
-                reason: owned(it, "Reason"),
+                down: event.text_of("Type") == Some("MarkDown"),
+                reason: owned(event, "Reason"),
             })
             .collect();
         marks.sort_by_key(|mark| mark.time);

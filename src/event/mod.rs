@@ -24,7 +24,7 @@ macro_rules! sparse {
         #[non_exhaustive]
         pub struct $name {$(
             $(#[$field_doc])*
-            #[serde(default, skip_serializing_if = "crate::event::is_unsaid")]
+            #[serde(default, skip_serializing_if = "crate::event::is_empty")]
             pub $field: $kind,
         )*}
     )*};
@@ -84,7 +84,7 @@ pub struct Data {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub payload: Option<serde_json::Value>,
     /// The event named a deleted user, and lost `payload`, that user, addresses and free text.
-    #[serde(default, skip_serializing_if = "is_unsaid")]
+    #[serde(default, skip_serializing_if = "is_empty")]
     pub redacted: bool,
 }
 
@@ -227,6 +227,6 @@ words! {
     }
 }
 
-pub(crate) fn is_unsaid<T: Default + PartialEq>(value: &T) -> bool {
+pub(crate) fn is_empty<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }

@@ -10,8 +10,8 @@ use crate::{
     context::AppClient,
     ebay::{Lookup, Need},
     event::Protocol,
-    notification::{catalogue, commerce::KeyId, document::json, privacy::Mention},
-    store::{self, Bound, Kept, Received},
+    notification::{catalogue, commerce::KeyId, document::json, privacy::UserHash},
+    store::{self, Quota, Received, Unverified},
 };
 
 /// How many held notifications are verified side by side, and so share a sync.
@@ -22,23 +22,27 @@ impl Intake {
     pub(super) async fn hold(&self, client: &AppClient, received: &Received) -> bool {
         let Ok(signature) = verify::signature(received) else { return false };
         let limits = self.context.config.limits;
-        let kept = self.index(client, received.clone()).await;
+        let unverified = self.index(client, received.clone()).await;
         // Another app's deletion of the same user must not erase this one's.
-        let is_deletion = self.compute(received, move |it| {
-            let body = json::parse(&it.body, limits.bounds).unwrap_or_default();
+        let is_deletion = self.compute(received, move |received| {
+            let body = json::parse(&received.body, limits.bounds).unwrap_or_default();
             let topic = body["metadata"]["topic"].as_str().unwrap_or_default();
             catalogue::named(Protocol::Commerce, topic)
                 .any(|it| it.kind == catalogue::ACCOUNT_DELETED)
         });
-        let kept = Kept { is_indexed: is_deletion.await != Ok(true), ..kept };
+        let unverified = Unverified { is_indexed: is_deletion.await != Ok(true), ..unverified };
         // Anybody's deletion would take it, so it is better that eBay sends it again.
-        if kept.is_indexed && kept.named.contains(&Mention::ANYONE) {
+        if unverified.is_indexed && unverified.users.contains(&UserHash::ANYONE) {
             return false;
         }
-        let _turn = self.refusals.rows.acquire_many(weight(&kept)).await;
-        let bound = Bound { count: limits.held, bytes: limits.held_bytes };
+        let _turn = self.refusals.rows.acquire_many(weight(&unverified)).await;
+        let quota = Quota { count: limits.held, bytes: limits.held_bytes };
         let key_id = signature.key_id.as_str().to_owned();
-        self.context.store.hold(kept, key_id, bound, limits.held_per_key).await.unwrap_or(false)
+        self.context
+            .store
+            .hold(unverified, key_id, quota, limits.held_per_key)
+            .await
+            .unwrap_or(false)
     }
 
     /// Asks for the keys that are waited for, and settles what waits for those that come.
@@ -86,7 +90,7 @@ impl Intake {
             Ok(_) => self.context.store.discard(id).await,
             Err(refusal) if refusal.reason.status() == 503 => Ok(()),
             Err(refusal) => {
-                self.note(Some(&client.ebay.app.name), &refusal);
+                self.record_refusal(Some(&client.ebay.app.name), &refusal);
                 self.keep(client, received, refusal, Some(id)).await
             }
         }

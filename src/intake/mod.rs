@@ -73,7 +73,7 @@ impl Intake {
     }
 
     /// Takes a notification that has just arrived.
-    pub async fn take(&self, client: &AppClient, received: Received) -> Outcome {
+    pub async fn receive(&self, client: &AppClient, received: Received) -> Outcome {
         let protocol = received.way.protocol().as_str();
         let (outcome, word) = match self.admit(client, &received, Trust::PROOF, Need::Request).await
         {

@@ -18,7 +18,7 @@ use crate::{
         privacy,
         refusal::{Reason, Refusal},
     },
-    store::{self, Bound, Kept, Received, Stored},
+    store::{self, Quota, Received, Stored, Unverified},
 };
 
 /// One line for each reason in this time.
@@ -56,14 +56,14 @@ pub enum RetryError {
 }
 
 /// Roughly the rows that it takes to keep this.
-pub(super) fn weight(kept: &Kept) -> u32 {
-    let rows = 16 + kept.named.len() + kept.received.body.len() / 4096;
+pub(super) fn weight(unverified: &Unverified) -> u32 {
+    let rows = 16 + unverified.users.len() + unverified.received.body.len() / 4096;
     rows.try_into().unwrap_or(ROWS_AT_ONCE).min(ROWS_AT_ONCE)
 }
 
 impl Intake {
     /// Counts a refusal and logs it, though not too often.
-    pub fn note(&self, app: Option<&str>, refusal: &Refusal) {
+    pub fn record_refusal(&self, app: Option<&str>, refusal: &Refusal) {
         let reason = refusal.reason;
         self.context.metrics.refusal(reason);
         let mut logged = self.refusals.logged.lock().unwrap_or_else(PoisonError::into_inner);
@@ -91,12 +91,12 @@ impl Intake {
         received: Received,
         refusal: Refusal,
     ) -> Outcome {
-        self.note(Some(&client.ebay.app.name), &refusal);
+        self.record_refusal(Some(&client.ebay.app.name), &refusal);
         self.context.metrics.notification(received.way.protocol().as_str(), "refused");
         if !matches!(refusal.reason, Reason::StoreUnavailable | Reason::Overloaded)
             && let Err(error) = self.keep(client, received, refusal.clone(), None).await
         {
-            self.note(None, &super::unavailable(error));
+            self.record_refusal(None, &super::unavailable(error));
         }
         Outcome::Refused(refusal)
     }
@@ -108,20 +108,21 @@ impl Intake {
         refusal: Refusal,
         replaces: Option<i64>,
     ) -> Result<(), store::Error> {
-        let (kept, limits) = (self.index(client, received).await, &self.context.config.limits);
-        let _turn = self.refusals.rows.acquire_many(weight(&kept)).await;
-        let bound = Bound { count: limits.refusals, bytes: limits.refusal_bytes };
-        self.context.store.refuse(kept, refusal, bound, replaces).await
+        let (unverified, limits) =
+            (self.index(client, received).await, &self.context.config.limits);
+        let _turn = self.refusals.rows.acquire_many(weight(&unverified)).await;
+        let quota = Quota { count: limits.refusals, bytes: limits.refusal_bytes };
+        self.context.store.refuse(unverified, refusal, quota, replaces).await
     }
 
     /// Finds whom it names, so that an erasure can find it.
-    pub(super) async fn index(&self, client: &AppClient, received: Received) -> Kept {
+    pub(super) async fn index(&self, client: &AppClient, received: Received) -> Unverified {
         let (app, bounds) = (&client.ebay.app, self.context.config.limits.bounds);
         let environment = app.environment;
-        let named = self
+        let users = self
             .compute(&received, move |it| privacy::in_unverified(environment, &it.body, bounds));
-        let named = named.await.unwrap_or_else(|_| vec![privacy::Mention::ANYONE]);
-        Kept { app: app.name.clone(), received, named, is_indexed: true }
+        let users = users.await.unwrap_or_else(|_| vec![privacy::UserHash::ANYONE]);
+        Unverified { app: app.name.clone(), received, users, is_indexed: true }
     }
 
     /// Verifies a refusal with today's settings, against the time of its arrival.

@@ -17,7 +17,7 @@ use crate::{
         platform::{self, Delivery, Envelope, Verdict},
         refusal::{Reason, Refusal},
     },
-    store::{Received, Record, Way},
+    store::{Ingress, Received, Record},
 };
 
 pub enum Verified {
@@ -42,7 +42,7 @@ pub async fn key(
     trust: Trust,
     need: Need,
 ) -> Result<Option<Key>, Refusal> {
-    if received.way != Way::Commerce || matches!(trust, Trust::Operator) {
+    if received.way != Ingress::Commerce || matches!(trust, Trust::Operator) {
         return Ok(None);
     }
     let signature = signature(received)?;
@@ -61,7 +61,7 @@ pub fn read(
     bounds: Bounds,
 ) -> Result<Verified, Refusal> {
     let arrival = Arrival { app: &app.name, environment: app.environment, at: received.at.0 };
-    if received.way == Way::Commerce {
+    if received.way == Ingress::Commerce {
         let notification = match (key, trust) {
             (Some((signature, key)), _) => {
                 commerce::Notification::verify(&received.body, &signature, &key, bounds)?
@@ -78,7 +78,7 @@ pub fn read(
         Trust::Proof { max_skew } => {
             let platform = app.platform.as_ref().ok_or(Reason::NotFound)?;
             let mut verifier = platform.verifier.clone();
-            if received.way == Way::Mail {
+            if received.way == Ingress::Mail {
                 (verifier.url_tokens, verifier.max_skew) = (Vec::new(), platform.mail_max_skew);
             }
             verifier.max_skew = max_skew.unwrap_or(verifier.max_skew);
@@ -103,7 +103,9 @@ pub fn read(
         Ok(Verdict::Late(envelope, refusal)) => {
             Ok(Verified::Late(identity::of_envelope(&envelope, arrival), refusal))
         }
-        Err(it) if it.reason == Reason::UrlTokenRequired && received.way == Way::Mail => {
+        Err(refusal)
+            if refusal.reason == Reason::UrlTokenRequired && received.way == Ingress::Mail =>
+        {
             Err(Reason::UnsignedMail.into())
         }
         Err(refusal) => Err(refusal),

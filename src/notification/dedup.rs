@@ -6,16 +6,16 @@ use crate::event::{Event, Listing, Money, Order};
 
 /// One thing that an event says: a hash of what it is about, and a hash of its value.
 #[derive(Clone, Copy, Debug)]
-pub struct Fact {
+pub struct DedupKey {
     pub about: i64,
     pub value: i64,
     /// One bit for each part that the event lacks. An event that supplies such a part is new.
     pub missing: u8,
 }
 
-pub fn keys(event: &Event) -> Vec<Fact> {
+pub fn keys(event: &Event) -> Vec<DedupKey> {
     let (origin, typed) = (&event.data.origin, &event.data.typed);
-    let fact = |about: [&str; 3], value: &str| Fact {
+    let key = |about: [&str; 3], value: &str| DedupKey {
         about: hash(&[origin.environment.as_str(), &origin.app, about[0], about[1], about[2]]),
         value: hash(&[value]),
         missing: 0,
@@ -24,11 +24,11 @@ pub fn keys(event: &Event) -> Vec<Fact> {
     let lines = |kind, order: Option<&Order>| {
         let lines = order.into_iter().flat_map(|order| &order.line_items);
         let missing = order.filter(|_| kind == "ebay.order.confirmed").map_or(0, missing_parts);
-        let facts = lines.filter_map(|line| {
+        let keys = lines.filter_map(|line| {
             let sale = line.transaction_id.as_ref().or(line.line_item_id.as_ref())?;
-            Some(Fact { missing, ..fact([kind, line.item_id.as_ref()?, sale], "") })
+            Some(DedupKey { missing, ..key([kind, line.item_id.as_ref()?, sale], "") })
         });
-        facts.collect()
+        keys.collect()
     };
     let listing = typed.listing.as_ref().and_then(|it| Some((it, it.item_id.as_deref()?)));
     match (event.kind.as_str(), listing) {
@@ -38,9 +38,9 @@ pub fn keys(event: &Event) -> Vec<Fact> {
         ("ebay.auction.ended", _) => {
             lines("ebay.order.created", typed.auction.as_ref().and_then(|it| it.order.as_ref()))
         }
-        (kind @ "ebay.listing.ended", Some((_, id))) => vec![fact([kind, id, ""], "")],
+        (kind @ "ebay.listing.ended", Some((_, id))) => vec![key([kind, id, ""], "")],
         (_, Some((listing, id))) => {
-            terms(listing).map(|(name, value)| fact(["listing", id, name], &value)).collect()
+            terms(listing).map(|(name, value)| key(["listing", id, name], &value)).collect()
         }
         _ => Vec::new(),
     }
@@ -52,17 +52,18 @@ fn missing_parts(order: &Order) -> u8 {
 }
 
 /// What a seller revises. Each stands alone, since a poll has fewer fields than a notification.
-fn terms(it: &Listing) -> impl Iterator<Item = (&'static str, String)> {
-    let takes_bids = it.buying_options.iter().any(|option| option == "auction");
-    let variations = it.variations.iter().map(|it| {
-        let (sku, price) = (it.sku.as_deref().unwrap_or_default(), amount(it.price.as_ref()));
-        format!("{sku} {} {}\n", price.unwrap_or_default(), it.quantity.unwrap_or_default())
+fn terms(listing: &Listing) -> impl Iterator<Item = (&'static str, String)> {
+    let takes_bids = listing.buying_options.iter().any(|option| option == "auction");
+    let variations = listing.variations.iter().map(|variation| {
+        let (sku, price) =
+            (variation.sku.as_deref().unwrap_or_default(), amount(variation.price.as_ref()));
+        format!("{sku} {} {}\n", price.unwrap_or_default(), variation.quantity.unwrap_or_default())
     });
     let terms = [
-        ("title", it.title.clone()),
-        ("sku", it.sku.clone()),
-        ("price", amount(it.price.as_ref()).filter(|_| !takes_bids)),
-        ("quantity", it.quantity.map(|quantity| quantity.to_string())),
+        ("title", listing.title.clone()),
+        ("sku", listing.sku.clone()),
+        ("price", amount(listing.price.as_ref()).filter(|_| !takes_bids)),
+        ("quantity", listing.quantity.map(|quantity| quantity.to_string())),
         ("variations", Some(variations.collect::<String>()).filter(|all| !all.is_empty())),
     ];
     terms.into_iter().filter_map(|(name, value)| Some((name, value?)))

@@ -24,11 +24,11 @@ pub struct Health {
 
 impl Health {
     pub async fn of(store: &Store, config: &Config) -> Result<Self, store::Error> {
-        let it = store.status().await?;
+        let status = store.status().await?;
         let older = |time: Option<Timestamp>, minutes| {
             time.filter(|it| Utc::now() - it.0 > TimeDelta::minutes(minutes))
         };
-        let last = |kind| it.last.get(kind).copied();
+        let last = |kind| status.last.get(kind).copied();
         let expects_deletions = (config.apps.iter())
             .any(|app| app.environment == Environment::Production && app.commerce.is_some());
         let mut failing = store.failing_sellers().await?;
@@ -42,37 +42,39 @@ impl Health {
             failing.iter().partition(|seller| seller.suspended_at.is_some());
         let suspended_sellers: Vec<_> = suspended.into_iter().map(full_name).collect();
         let attention = [
-            (!it.serving).then(|| "No gateway runs on this store. Start `baygate serve`.".to_owned()),
+            (!status.serving).then(|| "No gateway runs on this store. Start `baygate serve`.".to_owned()),
             (!store.is_writable()).then(|| "The store cannot be written. Make room on its disk.".to_owned()),
-            (it.broker.as_ref().filter(|_| !it.broker_up)).map(|why| format!("Events wait in the store: {why}.")),
-            older(it.backlog_since, 1).map(|since| format!("The oldest waiting event came {}.", ago(since))),
-            (it.unrouted > 0).then(|| {
-                let types = Vec::from_iter(it.unrouted_types.iter().map(String::as_str)).join(", ");
-                format!("No queue has taken {}: {types}. Bind a queue to each type, or list the type in `amqp.optional`.", counted(it.unrouted, "event"))
+            (status.broker.as_ref().filter(|_| !status.broker_up)).map(|why| format!("Events wait in the store: {why}.")),
+            older(status.backlog_since, 1).map(|since| format!("The oldest waiting event came {}.", ago(since))),
+            (status.unrouted > 0).then(|| {
+                let types = Vec::from_iter(status.unrouted_types.iter().map(String::as_str)).join(", ");
+                format!("No queue has taken {}: {types}. Bind a queue to each type, or list the type in `amqp.optional`.", counted(status.unrouted, "event"))
             }),
-            (it.set_aside > 0).then(|| {
-                format!("The broker cannot take {}. Mend what the history of each says, then replay.", counted(it.set_aside, "event"))
+            (status.set_aside > 0).then(|| {
+                format!("The broker cannot take {}. Mend what the history of each says, then replay.", counted(status.set_aside, "event"))
             }),
-            (it.held > 0).then(|| {
-                format!("eBay's key is missing for {}. Run `baygate doctor`.", counted(it.held, "held notification"))
+            (status.held > 0).then(|| {
+                format!("eBay's key is missing for {}. Run `baygate doctor`.", counted(status.held, "held notification"))
             }),
-            (it.refused > 0 && older(last("refused"), 24 * 60).is_none()).then(|| {
-                format!("{} kept, the last within a day. Retry what is real, and discard the rest.", counted(it.refused, "refusal"))
+            (status.refused > 0 && older(last("refused"), 24 * 60).is_none()).then(|| {
+                format!("{} kept, the last within a day. Retry what is real, and discard the rest.", counted(status.refused, "refusal"))
             }),
-            older(last("deletion").or(it.created_at), 6 * 60).filter(|_| expects_deletions).map(|since| {
+            older(last("deletion").or(status.created_at), 6 * 60).filter(|_| expects_deletions).map(|since| {
                 format!("No account deletion since {}, and eBay sends them all day. Run `baygate doctor`.", ago(since))
             }),
             (!suspended_sellers.is_empty()).then(|| {
                 format!("Suspended, because eBay rejects the token: {}. Check the keyset, or get a new token with `baygate sellers add NAME`. The gateway keeps trying the old one for 30 days.", suspended_sellers.join(", "))
             }),
-            it.seller_removed_at.filter(|&at| older(Some(at), 7 * 24 * 60).is_none()).map(|at| {
+            status.seller_removed_at.filter(|&at| older(Some(at), 7 * 24 * 60).is_none()).map(|at| {
                 format!("A seller was removed {}, because eBay rejected the token. Add the seller again, then run `baygate reconcile --since`.", ago(at))
             }),
         ];
-        let jobs =
-            it.failed_jobs.iter().map(|(job, error)| format!("The gateway cannot {job}: {error}."));
+        let jobs = status
+            .failed_jobs
+            .iter()
+            .map(|(job, error)| format!("The gateway cannot {job}: {error}."));
         let attention = attention.into_iter().flatten().chain(poll_failures(&unpolled)).chain(jobs);
-        Ok(Self { attention: attention.collect(), suspended_sellers, status: it })
+        Ok(Self { attention: attention.collect(), suspended_sellers, status })
     }
 
     /// When the last of each kind came, in words.

@@ -104,8 +104,11 @@ impl Broker {
             match timeout(Duration::from_secs(1), &mut request).await {
                 Ok(Ok(answer)) => return Ok(answer),
                 Ok(Err(error)) => match error.kind() {
-                    ErrorKind::ProtocolError(it) if error.is_amqp_soft_error() => {
-                        bail!(Denied { code: it.get_id(), message: it.get_message().to_string() })
+                    ErrorKind::ProtocolError(cause) if error.is_amqp_soft_error() => {
+                        bail!(Denied {
+                            code: cause.get_id(),
+                            message: cause.get_message().to_string()
+                        })
                     }
                     _ => bail!(error),
                 },

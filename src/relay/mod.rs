@@ -17,11 +17,11 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 pub use self::broker::Broker;
-use self::{peers::Peers, publisher::Publisher, stdout::Stdout, unrouted::Round};
+use self::{peers::Peers, publisher::Publisher, stdout::Stdout, unrouted::UnroutedRetry};
 use crate::{
     config::Amqp,
     metrics::Metrics,
-    store::{Outcome, Outgoing, Store},
+    store::{DeliveryOutcome, Outgoing, Store},
     text,
 };
 
@@ -49,12 +49,12 @@ enum Sink {
 }
 
 /// Tells the log and the commands how the relay is, when that changes.
-struct Health {
+struct StatusReporter {
     store: Store,
     last: Option<(bool, String)>,
 }
 
-impl Health {
+impl StatusReporter {
     async fn set(&mut self, up: bool, text: impl AsRef<str>) {
         let state = (up, text::printable(text.as_ref()));
         if self.last.as_ref() == Some(&state) {
@@ -92,7 +92,7 @@ impl Relay {
     }
 
     async fn publish(&self, behind: &watch::Sender<bool>) {
-        let mut health = Health { store: self.store.clone(), last: None };
+        let mut health = StatusReporter { store: self.store.clone(), last: None };
         let mut backoff = Backoff(FIRST_WAIT);
         let mut turn = 0;
         while !self.stop.is_cancelled() {
@@ -128,8 +128,8 @@ impl Relay {
         Ok((Sink::Broker(publisher.into()), url.to_string()))
     }
 
-    async fn pump(&self, mut sink: Sink, name: &str, health: &mut Health) -> Result<()> {
-        let mut round = Round::default();
+    async fn pump(&self, mut sink: Sink, name: &str, health: &mut StatusReporter) -> Result<()> {
+        let mut round = UnroutedRetry::default();
         let mut backoff = Backoff(FIRST_WAIT);
         let mut careful_until = Instant::now();
         let mut rejected = false;
@@ -153,7 +153,7 @@ impl Relay {
                 let outcomes = self.offer(&mut sink, batch, health).await?;
                 round.note(&outcomes);
                 offered += outcomes.len();
-                nacked |= outcomes.iter().any(|(_, outcome)| *outcome == Outcome::Rejected);
+                nacked |= outcomes.iter().any(|(_, outcome)| *outcome == DeliveryOutcome::Rejected);
                 self.settle(outcomes, health).await;
                 if nacked {
                     break;
@@ -188,8 +188,8 @@ impl Relay {
         &self,
         sink: &mut Sink,
         batch: Vec<Outgoing>,
-        health: &mut Health,
-    ) -> Result<Vec<(Outgoing, Outcome)>> {
+        health: &mut StatusReporter,
+    ) -> Result<Vec<(Outgoing, DeliveryOutcome)>> {
         let outcomes = match sink {
             Sink::Stdout(stdout) => stdout.write(&batch).await?,
             Sink::Broker(publisher) => {
@@ -212,8 +212,8 @@ impl Relay {
             }
         };
         let judged = batch.into_iter().zip(outcomes).map(|(event, outcome)| match outcome {
-            Outcome::Unrouted(None) if self.amqp.optional.contains(&&*event.route.kind) => {
-                (event, Outcome::Unwanted)
+            DeliveryOutcome::Unrouted(None) if self.amqp.optional.contains(&&*event.route.kind) => {
+                (event, DeliveryOutcome::Unwanted)
             }
             outcome => (event, outcome),
         });
@@ -221,10 +221,14 @@ impl Relay {
     }
 
     /// Waits for a full disk. To go on would publish the same events again and again.
-    async fn settle(&self, outcomes: Vec<(Outgoing, Outcome)>, health: &mut Health) {
+    async fn settle(
+        &self,
+        outcomes: Vec<(Outgoing, DeliveryOutcome)>,
+        health: &mut StatusReporter,
+    ) {
         for (event, outcome) in &outcomes {
             self.metrics.offer(outcome.as_str());
-            if let Outcome::SetAside(why) = outcome {
+            if let DeliveryOutcome::SetAside(why) = outcome {
                 warn!(id = %event.id, why, "set an event aside");
             }
         }

@@ -28,14 +28,14 @@ use super::{
 };
 use crate::{
     config::Amqp,
-    notification::privacy::Mention,
-    store::{Cause, MEMORY, Store},
+    notification::privacy::UserHash,
+    store::{Cause, ID_RETENTION, Store},
     text,
 };
 
-const TELL_EVERY: Duration = Duration::from_secs(1);
+const PUBLISH_EVERY: Duration = Duration::from_secs(1);
 /// How long the next message of the backlog is waited for.
-const BACKLOG_PATIENCE: Duration = Duration::from_secs(5);
+const BACKLOG_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long the broker's "no" stands.
 const DENIED_PAUSE: Duration = Duration::from_secs(20);
 const PREFETCH: u16 = 16;
@@ -58,7 +58,7 @@ struct Link<'a> {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Notice {
+struct Message {
     gateway: String,
     users: Vec<Vec<String>>,
 }
@@ -100,13 +100,13 @@ impl Peers<'_> {
     ) -> Result<()> {
         let mut link = Link::open(broker, exchange, self.store).await?;
         self.behind.send_replace(false);
-        let mut ticks = interval(TELL_EVERY);
+        let mut ticks = interval(PUBLISH_EVERY);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
                 next = link.inbox.next() => link.apply(next).await?,
-                _ = ticks.tick() => link.tell().await?,
-                () = self.stop.cancelled() => return link.tell().await,
+                _ = ticks.tick() => link.publish().await?,
+                () = self.stop.cancelled() => return link.publish().await,
             }
             if logged.take().is_some() {
                 info!("sharing erasures again");
@@ -139,19 +139,19 @@ impl<'a> Link<'a> {
         let inbox = broker.ask(consume).await?;
         let mut link = Self { broker, store, exchange, gateway, channel, inbox };
         for _ in 0..backlog {
-            let Ok(next) = timeout(BACKLOG_PATIENCE, link.inbox.next()).await else { break };
+            let Ok(next) = timeout(BACKLOG_TIMEOUT, link.inbox.next()).await else { break };
             link.apply(next).await?;
         }
         Ok(link)
     }
 
-    async fn tell(&self) -> Result<()> {
+    async fn publish(&self) -> Result<()> {
         self.broker.check()?;
-        let unshared = self.store.unshared().await?;
+        let unshared = self.store.erasures_to_share().await?;
         let Some(&(last, _)) = unshared.last() else { return Ok(()) };
-        let hex = |user: &[Mention]| user.iter().map(|it| format!("{:016x}", it.0)).collect();
+        let hex = |user: &[UserHash]| user.iter().map(|it| format!("{:016x}", it.0)).collect();
         let users = unshared.iter().map(|(_, user)| hex(user)).collect();
-        let body = serde_json::to_vec(&Notice { gateway: self.gateway.clone(), users })?;
+        let body = serde_json::to_vec(&Message { gateway: self.gateway.clone(), users })?;
         let properties = BasicProperties::default()
             .with_content_type("application/json".into())
             .with_delivery_mode(2);
@@ -172,11 +172,11 @@ impl<'a> Link<'a> {
 
     async fn apply(&self, next: Option<lapin::Result<Delivery>>) -> Result<()> {
         let delivery = next.context("the queue for erasures is gone")??;
-        match serde_json::from_slice::<Notice>(&delivery.data) {
+        match serde_json::from_slice::<Message>(&delivery.data) {
             Ok(notice) if notice.gateway == self.gateway => {}
             Ok(notice) => {
                 let hash = |hex: &String| {
-                    u64::from_str_radix(hex, 16).ok().map(|it| Mention(it.cast_signed()))
+                    u64::from_str_radix(hex, 16).ok().map(|it| UserHash(it.cast_signed()))
                 };
                 let users = notice.users.iter().map(|user| user.iter().filter_map(hash).collect());
                 self.store.erase(users.collect(), Cause::Peer).await?;
@@ -195,7 +195,8 @@ async fn declare(broker: &Broker, exchange: &str, queue: &str) -> Result<u32> {
     broker.exchange(&channel, exchange, ExchangeKind::Fanout, false).await?;
     let mut arguments = FieldTable::default();
     // The queue of a gateway that is gone for good must not grow for ever.
-    arguments.insert("x-expires".into(), AMQPValue::LongLongInt(MEMORY.as_millis().try_into()?));
+    arguments
+        .insert("x-expires".into(), AMQPValue::LongLongInt(ID_RETENTION.as_millis().try_into()?));
     // RabbitMQ 4 would drop a notice after 20 tries, which a full disk soon uses up.
     arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(i32::MAX));
     let backlog = broker.queue(&channel, queue, Some(arguments)).await?;

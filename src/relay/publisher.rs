@@ -14,7 +14,7 @@ use tracing::warn;
 use super::broker::{Broker, Denied, short};
 use crate::{
     config::Amqp,
-    store::{Outcome, Outgoing},
+    store::{DeliveryOutcome, Outgoing},
 };
 
 pub struct Publisher {
@@ -27,10 +27,10 @@ pub struct Publisher {
 
 impl Publisher {
     pub async fn open(broker: Broker, settings: Amqp) -> Result<Self> {
-        let mut it =
+        let mut publisher =
             Self { channel: broker.channel().await?, broker, settings, logged: HashSet::new() };
-        it.declare().await?;
-        Ok(it)
+        publisher.declare().await?;
+        Ok(publisher)
     }
 
     /// A declaration that is denied is no reason to stop: someone else may have made it.
@@ -73,11 +73,11 @@ impl Publisher {
     }
 
     /// One outcome for each event, or an error, after which nothing is known about any of them.
-    pub async fn publish(&mut self, batch: &[Outgoing]) -> Result<Vec<Outcome>> {
+    pub async fn publish(&mut self, batch: &[Outgoing]) -> Result<Vec<DeliveryOutcome>> {
         match self.pipeline(batch).await {
             Err(_) if !self.channel.status().connected() && self.broker.check().is_ok() => {}
             // A channel that first met a quorum queue while its leader was dead gets nacks for ever.
-            Ok(outcomes) if outcomes.contains(&Outcome::Rejected) => {
+            Ok(outcomes) if outcomes.contains(&DeliveryOutcome::Rejected) => {
                 self.broker.ask(self.channel.close(200, "renewing".into())).await?;
                 self.channel = self.broker.channel().await?;
                 return Ok(outcomes);
@@ -87,12 +87,12 @@ impl Publisher {
         // The broker has closed the channel over one of them, or the exchange has been deleted.
         self.channel = self.broker.channel().await?;
         self.declare().await?;
-        let mut outcomes: Vec<Outcome> = Vec::new();
+        let mut outcomes: Vec<DeliveryOutcome> = Vec::new();
         for event in batch {
             let mut earlier = batch.iter().zip(&outcomes);
-            let barred = earlier.find(|(it, outcome)| match outcome {
-                Outcome::Rejected => true,
-                Outcome::Unrouted(Some(_)) => it.route == event.route,
+            let barred = earlier.find(|(earlier, outcome)| match outcome {
+                DeliveryOutcome::Rejected => true,
+                DeliveryOutcome::Unrouted(Some(_)) => earlier.route == event.route,
                 _ => false,
             });
             outcomes.push(match barred {
@@ -103,20 +103,20 @@ impl Publisher {
         Ok(outcomes)
     }
 
-    async fn alone(&mut self, event: &Outgoing) -> Result<Outcome> {
+    async fn alone(&mut self, event: &Outgoing) -> Result<DeliveryOutcome> {
         let denied: Denied = match self.pipeline(std::slice::from_ref(event)).await {
-            Ok(mut outcomes) => return Ok(outcomes.pop().unwrap_or(Outcome::Rejected)),
+            Ok(mut outcomes) => return Ok(outcomes.pop().unwrap_or(DeliveryOutcome::Rejected)),
             Err(error) => error.downcast()?,
         };
         self.channel = self.broker.channel().await?;
         // Someone can put that right, and it is then delivered with no more ado.
         Ok(match denied.is_curable() {
-            true => Outcome::Unrouted(Some(denied.message)),
-            false => Outcome::SetAside(denied.message),
+            true => DeliveryOutcome::Unrouted(Some(denied.message)),
+            false => DeliveryOutcome::SetAside(denied.message),
         })
     }
 
-    async fn pipeline(&self, batch: &[Outgoing]) -> Result<Vec<Outcome>> {
+    async fn pipeline(&self, batch: &[Outgoing]) -> Result<Vec<DeliveryOutcome>> {
         let options = BasicPublishOptions { mandatory: true, immediate: false };
         let mut messages = Vec::with_capacity(batch.len());
         for event in batch {
@@ -148,14 +148,21 @@ impl Publisher {
             let (Confirmation::Ack(message) | Confirmation::Nack(message)) = confirm else {
                 bail!("the channel does not confirm");
             };
-            returned.extend(message.and_then(|it| {
-                it.delivery.properties.message_id().as_ref()?.as_str().parse::<uuid::Uuid>().ok()
+            returned.extend(message.and_then(|message| {
+                message
+                    .delivery
+                    .properties
+                    .message_id()
+                    .as_ref()?
+                    .as_str()
+                    .parse::<uuid::Uuid>()
+                    .ok()
             }));
         }
         let judge = |(event, acked): (&Outgoing, bool)| match acked {
-            false => Outcome::Rejected,
-            true if returned.contains(&event.id) => Outcome::Unrouted(None),
-            true => Outcome::Delivered,
+            false => DeliveryOutcome::Rejected,
+            true if returned.contains(&event.id) => DeliveryOutcome::Unrouted(None),
+            true => DeliveryOutcome::Delivered,
         };
         Ok(batch.iter().zip(acked).map(judge).collect())
     }

@@ -13,7 +13,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 
 use crate::{
-    store::{Outcome, Outgoing},
+    store::{DeliveryOutcome, Outgoing},
     text,
 };
 
@@ -40,7 +40,7 @@ impl Stdout {
         Ok(Self { file: file.into(), mid_line: after_failure })
     }
 
-    pub async fn write(&mut self, batch: &[Outgoing]) -> Result<Vec<Outcome>> {
+    pub async fn write(&mut self, batch: &[Outgoing]) -> Result<Vec<DeliveryOutcome>> {
         let mut lines = Vec::with_capacity(batch.iter().map(|event| event.json.len() + 1).sum());
         lines.extend(std::mem::take(&mut self.mid_line).then_some(b'\n'));
         for event in batch {
@@ -50,6 +50,6 @@ impl Stdout {
         let file = self.file.clone();
         let written = tokio::task::spawn_blocking(move || (&*file).write_all(&lines));
         written.await?.context("cannot write to stdout")?;
-        Ok(vec![Outcome::Delivered; batch.len()])
+        Ok(vec![DeliveryOutcome::Delivered; batch.len()])
     }
 }

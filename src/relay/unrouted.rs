@@ -8,12 +8,12 @@ use std::{collections::VecDeque, time::Duration};
 use tokio::time::Instant;
 use tracing::warn;
 
-use crate::store::{Error, Outcome, Outgoing, Route, Store};
+use crate::store::{DeliveryOutcome, Error, Outgoing, Route, Store};
 
 const EVERY: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub struct Round {
+pub struct UnroutedRetry {
     started: Option<Instant>,
     /// With the position of each one's oldest event, in that order.
     untried: VecDeque<(i64, Route)>,
@@ -22,7 +22,7 @@ pub struct Round {
     logged: Vec<Route>,
 }
 
-impl Round {
+impl UnroutedRetry {
     /// Nothing, if a round has ended and the next is not due.
     pub async fn next(&mut self, store: &Store, limit: usize) -> Result<Vec<Outgoing>, Error> {
         if self.untried.is_empty()
@@ -47,9 +47,9 @@ impl Round {
         store.unrouted(vec![route], i64::MAX, 1).await
     }
 
-    pub fn note(&mut self, outcomes: &[(Outgoing, Outcome)]) {
+    pub fn note(&mut self, outcomes: &[(Outgoing, DeliveryOutcome)]) {
         for (Outgoing { route, exchange, .. }, outcome) in outcomes {
-            let Outcome::Unrouted(why) = outcome else { continue };
+            let DeliveryOutcome::Unrouted(why) = outcome else { continue };
             self.open.retain(|open| open != route);
             if !self.logged.contains(route) {
                 self.logged.push(route.clone());

@@ -19,7 +19,7 @@ use crate::{
         refusal::{Reason, Refusal},
     },
     secret::Fingerprint,
-    store::{Received, Stored, Way},
+    store::{Ingress, Received, Stored},
 };
 
 /// The headers that are kept with a refusal, beside eBay's own. Others can hold a proxy's
@@ -36,8 +36,8 @@ const KEPT_HEADERS: [&str; 7] = [
 
 struct Server {
     intake: Arc<Intake>,
-    /// By path: the position of the client, and what it takes there.
-    routes: HashMap<String, (usize, Way)>,
+    /// By path: the position of the app, and what it takes there.
+    routes: HashMap<String, (usize, Ingress)>,
     /// For requests without the right URL token, and for those with it.
     budgets: [Budget; 2],
 }
@@ -46,15 +46,16 @@ pub async fn serve(mut listener: Listener, intake: Arc<Intake>, stop: Cancellati
     let limits = intake.context.config.limits;
     let mut routes = HashMap::new();
     for (index, app) in intake.context.apps.iter().map(|it| &it.ebay.app).enumerate() {
-        routes.extend(app.platform.iter().map(|it| (it.path.clone(), (index, Way::Platform))));
-        routes.extend(app.commerce.iter().map(|it| (it.path.clone(), (index, Way::Commerce))));
+        routes.extend(app.platform.iter().map(|it| (it.path.clone(), (index, Ingress::Platform))));
+        routes.extend(app.commerce.iter().map(|it| (it.path.clone(), (index, Ingress::Commerce))));
     }
     let server = Arc::new(Server {
         intake: intake.clone(),
         routes,
         budgets: [limits.bytes_in_flight; 2].map(Budget::new),
     });
-    listener.on_overload = Box::new(move || intake.note(None, &Reason::Overloaded.into()));
+    listener.on_overload =
+        Box::new(move || intake.record_refusal(None, &Reason::Overloaded.into()));
     let handle = move |request| {
         let server = server.clone();
         async move { server.handle(request).await }
@@ -69,21 +70,21 @@ impl Server {
         if path == "/healthz" && reads {
             return http::plain(200, "ok");
         }
-        let Some((client, way, url_token)) = self.route(path) else {
+        let Some((client, ingress, url_token)) = self.route(path) else {
             return self.turn_away(None, Reason::NotFound);
         };
         let app = &client.ebay.app;
-        match app.commerce.as_ref().filter(|_| way == Way::Commerce) {
+        match app.commerce.as_ref().filter(|_| ingress == Ingress::Commerce) {
             _ if request.method() == Method::POST => {
-                self.receive(client, way, url_token, request).await
+                self.receive(client, ingress, url_token, request).await
             }
-            Some(it) if reads => {
+            Some(endpoint) if reads => {
                 match http::parameter(request.uri().query().unwrap_or_default(), "challenge_code") {
                     Some(code) => {
                         let hash = commerce::challenge_response(
                             &code,
-                            &it.verification_token,
-                            &it.endpoint,
+                            &endpoint.verification_token,
+                            &endpoint.endpoint,
                         );
                         http::json(200, &json!({"challengeResponse": hash}))
                     }
@@ -102,40 +103,46 @@ impl Server {
     }
 
     /// A SOAP route takes one more segment, which is the URL token.
-    fn route(&self, path: &str) -> Option<(&AppClient, Way, Option<Fingerprint>)> {
-        if let Some(&(index, way)) = self.routes.get(path) {
-            return Some((self.intake.context.apps.get(index)?, way, None));
+    fn route(&self, path: &str) -> Option<(&AppClient, Ingress, Option<Fingerprint>)> {
+        if let Some(&(index, ingress)) = self.routes.get(path) {
+            return Some((self.intake.context.apps.get(index)?, ingress, None));
         }
         let (parent, token) = path.rsplit_once('/')?;
-        let &(index, way) = self.routes.get(parent).filter(|(_, way)| *way == Way::Platform)?;
+        let &(index, ingress) =
+            self.routes.get(parent).filter(|(_, ingress)| *ingress == Ingress::Platform)?;
         let token: Vec<u8> = percent_encoding::percent_decode_str(token).collect();
-        Some((self.intake.context.apps.get(index)?, way, Some(Fingerprint::of(&token))))
+        Some((self.intake.context.apps.get(index)?, ingress, Some(Fingerprint::of(&token))))
     }
 
     async fn receive(
         &self,
         client: &AppClient,
-        way: Way,
+        ingress: Ingress,
         url_token: Option<Fingerprint>,
         request: Request,
     ) -> Response {
         let (started, limits) = (Instant::now(), &self.intake.context.config.limits);
         let (head, body) = request.into_parts();
         let headers = kept_headers(&head.headers);
-        let received =
-            Received { way, at: Timestamp(Utc::now()), headers, url_token, body: Bytes::new() };
-        let most = if way == Way::Commerce { limits.json_body } else { limits.soap_body };
+        let received = Received {
+            way: ingress,
+            at: Timestamp(Utc::now()),
+            headers,
+            url_token,
+            body: Bytes::new(),
+        };
+        let most = if ingress == Ingress::Commerce { limits.json_body } else { limits.soap_body };
         let verifier = client.ebay.app.platform.as_ref().map(|it| &it.verifier);
         let wrong_token = verifier.and_then(|it| it.check_url_token(url_token).err());
         let budget = &self.budgets[usize::from(url_token.is_some() && wrong_token.is_none())];
         let outcome = match http::read_body(body, most, limits.request_time, budget).await {
             // There is nothing to keep of it. `baygate doctor` tries the route and the token so.
-            Ok((body, _)) if body.is_empty() && way == Way::Platform => {
+            Ok((body, _)) if body.is_empty() && ingress == Ingress::Platform => {
                 return refused(
                     wrong_token.map_or(Reason::Malformed.because("it is empty"), Into::into),
                 );
             }
-            Ok((body, _share)) => self.intake.take(client, Received { body, ..received }).await,
+            Ok((body, _share)) => self.intake.receive(client, Received { body, ..received }).await,
             Err(reason) => self.intake.refuse(client, received, reason.into()).await,
         };
         self.intake.context.metrics.answered_in(started.elapsed());
@@ -153,7 +160,7 @@ impl Server {
 
     /// Refuses what is no notification, and so is not kept.
     fn turn_away(&self, client: Option<&AppClient>, reason: Reason) -> Response {
-        self.intake.note(client.map(|it| &*it.ebay.app.name), &reason.into());
+        self.intake.record_refusal(client.map(|it| &*it.ebay.app.name), &reason.into());
         refused(reason.into())
     }
 }

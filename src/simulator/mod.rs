@@ -134,7 +134,7 @@ impl Ebay {
         else {
             return http::plain(400, "the body is too large or too slow");
         };
-        let (failure, delay, clock) = self.world().note(&head);
+        let (failure, delay, clock) = self.world().log_call(&head);
         tokio::time::sleep(delay).await;
         let response = match failure {
             Some(status) => http::plain(status, "a simulated failure"),
@@ -174,7 +174,7 @@ impl World {
     }
 
     /// Logs a call, and says how it is to go wrong.
-    fn note(&mut self, head: &Parts) -> (Option<u16>, Duration, TimeDelta) {
+    fn log_call(&mut self, head: &Parts) -> (Option<u16>, Duration, TimeDelta) {
         let call = http::header(&head.headers, "x-ebay-api-call-name")
             .map_or_else(|| format!("{} {}", head.method, head.uri.path()), str::to_owned);
         let planned = self.failures.iter().position(|(text, _)| call.contains(text));

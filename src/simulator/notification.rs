@@ -183,9 +183,9 @@ impl State {
     /// A subscription's topic and endpoint.
     fn target(&self, holder: &Holder, id: &str) -> Result<(String, String), Failure> {
         let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
-        let it = self.subscription(holder, id)?;
-        let destination = self.destination(&text(&it["destinationId"]))?;
-        Ok((text(&it["topicId"]), text(&destination["deliveryConfig"]["endpoint"])))
+        let subscription = self.subscription(holder, id)?;
+        let destination = self.destination(&text(&subscription["destinationId"]))?;
+        Ok((text(&subscription["topicId"]), text(&destination["deliveryConfig"]["endpoint"])))
     }
 
     fn page(&self, head: &Parts, name: &str, all: Vec<Value>) -> Answer {
@@ -210,8 +210,8 @@ impl State {
 fn topics() -> Vec<Value> {
     let entries = catalogue::entries().iter();
     let topics = entries.filter(|it| it.protocol == Protocol::Commerce && it.when.is_empty());
-    let topics = topics.map(|it| {
-        let (scope, needs) = match APPLICATION_TOPICS.contains(&it.name) {
+    let topics = topics.map(|entry| {
+        let (scope, needs) = match APPLICATION_TOPICS.contains(&entry.name) {
             true => ("APPLICATION", SCOPE.to_owned()),
             false => ("USER", format!("{SCOPE}/sell.fulfillment")),
         };
@@ -219,7 +219,7 @@ fn topics() -> Vec<Value> {
             "format": ["JSON"], "schemaVersion": version, "deliveryProtocol": "HTTPS", "deprecated": deprecated,
         });
         json!({
-            "topicId": it.name, "status": "ENABLED", "scope": scope, "authorizationScopes": [needs],
+            "topicId": entry.name, "status": "ENABLED", "scope": scope, "authorizationScopes": [needs],
             "supportedPayloads": [payload("0.9", true), payload("1.0", false)],
         })
     });

@@ -54,7 +54,7 @@ pub struct State {
     pub application: BTreeMap<String, String>,
     /// By name: the URL and its status.
     pub delivery_urls: BTreeMap<String, [String; 2]>,
-    pub sellers: HashMap<String, Seller>,
+    pub sellers: HashMap<String, Preferences>,
     /// When the application was marked `MarkDown` or `MarkUp`.
     pub marks: Vec<(Timestamp, &'static str)>,
     pub delivered: u64,
@@ -62,7 +62,7 @@ pub struct State {
 }
 
 #[derive(Default)]
-pub struct Seller {
+pub struct Preferences {
     /// `Enable` or `Disable` for each event.
     pub events: BTreeMap<String, String>,
     pub deliver_to: Option<String>,
@@ -138,8 +138,8 @@ impl State {
                     .fold(xml(), |all, name| all.maybe(name, self.application.get(*name)));
                 let fields =
                     self.delivery_urls.iter().fold(fields, |all, (name, [url, status])| {
-                        let it = xml().text("DeliveryURLName", name).text("DeliveryURL", url);
-                        all.nest("DeliveryURLDetails", it.text("Status", status))
+                        let details = xml().text("DeliveryURLName", name).text("DeliveryURL", url);
+                        all.nest("DeliveryURLDetails", details.text("Status", status))
                     });
                 xml().nest("ApplicationDeliveryPreferences", fields)
             }
@@ -177,12 +177,12 @@ impl State {
                 "AlertEmail lacks mailto://.",
             )?;
             require(application.all("DeliveryURLDetails").count() <= 25, "Too many URLs.")?;
-            for it in &application.children {
-                if it.name == "DeliveryURLDetails" {
-                    let details = [text(it, "DeliveryURL"), text(it, "Status")];
-                    self.delivery_urls.insert(text(it, "DeliveryURLName"), details);
+            for field in &application.children {
+                if field.name == "DeliveryURLDetails" {
+                    let details = [text(field, "DeliveryURL"), text(field, "Status")];
+                    self.delivery_urls.insert(text(field, "DeliveryURLName"), details);
                 } else {
-                    self.application.insert(it.name.to_owned(), it.text.to_string());
+                    self.application.insert(field.name.to_owned(), field.text.to_string());
                 }
             }
             return Ok(Xml::default());
@@ -196,8 +196,8 @@ impl State {
         if request.all("DeliveryURLName").next().is_some() {
             seller.deliver_to = request.text_of("DeliveryURLName").map(str::to_owned);
         }
-        for it in request.all("UserDeliveryPreferenceArray").flat_map(|it| &it.children) {
-            let (event, enable) = (text(it, "EventType"), text(it, "EventEnable"));
+        for preference in request.all("UserDeliveryPreferenceArray").flat_map(|it| &it.children) {
+            let (event, enable) = (text(preference, "EventType"), text(preference, "EventEnable"));
             require(
                 catalogue::named(Protocol::Platform, &event).any(|it| it.name == event),
                 "Unknown EventType.",

@@ -7,7 +7,7 @@
 use rusqlite::params;
 
 use super::{Db, Sql};
-use crate::notification::privacy::Mention;
+use crate::notification::privacy::UserHash;
 
 pub(super) const PAGE_SIZE: usize = 4096;
 
@@ -24,32 +24,37 @@ impl Db<'_> {
         &self,
         seq: Option<i64>,
         content: &[u8],
-        named: &[Mention],
+        users: &[UserHash],
     ) -> Sql<i64> {
-        let named = Mention::pack(named);
-        let row = params![seq, padding(named.len() + content.len()), named, content];
+        let users = UserHash::pack(users);
+        let row = params![seq, padding(users.len() + content.len()), users, content];
         self.run("INSERT INTO bodies VALUES (?, zeroblob(?), ?, ?)", row)?;
         Ok(self.connection.last_insert_rowid())
     }
 
-    pub(super) fn put_body(&self, seq: Option<i64>, content: &[u8], named: &[Mention]) -> Sql<i64> {
-        let seq = self.put_unindexed(seq, content, named)?;
-        self.index(seq, named).map(|()| seq)
+    pub(super) fn put_body(
+        &self,
+        seq: Option<i64>,
+        content: &[u8],
+        users: &[UserHash],
+    ) -> Sql<i64> {
+        let seq = self.put_unindexed(seq, content, users)?;
+        self.index(seq, users).map(|()| seq)
     }
 
     pub(super) fn body(&self, seq: i64) -> Sql<Option<Vec<u8>>> {
         self.value("SELECT content FROM bodies WHERE seq = ?", [seq])
     }
 
-    pub(super) fn named_in(&self, seq: i64) -> Sql<Vec<Mention>> {
+    pub(super) fn users_in(&self, seq: i64) -> Sql<Vec<UserHash>> {
         let packed: Option<Vec<u8>> =
-            self.value("SELECT mentions FROM bodies WHERE seq = ?", [seq])?;
-        Ok(Mention::unpack(&packed.unwrap_or_default()))
+            self.value("SELECT users FROM bodies WHERE seq = ?", [seq])?;
+        Ok(UserHash::unpack(&packed.unwrap_or_default()))
     }
 
     pub(super) fn drop_body(&self, seq: i64) -> Sql<()> {
-        for mention in self.named_in(seq)? {
-            self.unindex(seq, mention)?;
+        for hash in self.users_in(seq)? {
+            self.unindex(seq, hash)?;
         }
         self.drop_unindexed(seq)
     }

@@ -3,12 +3,12 @@
 
 use std::time::Duration;
 
-use super::{Result, Store, file};
+use super::{Progress, Result, Store, file};
 
 /// A longer log makes for fewer writes, since a page that is in it twice is copied once.
 const PAGES: i64 = 4096;
 /// How long emptying the log waits for readers, while it holds up intake.
-const PATIENCE: Duration = Duration::from_millis(5);
+const READER_TIMEOUT: Duration = Duration::from_millis(5);
 
 impl Store {
     /// Lets the log start again from its beginning, if it has grown long.
@@ -22,22 +22,22 @@ impl Store {
         Ok(())
     }
 
-    /// False while a reader keeps old pages alive.
-    pub(super) async fn empty_log(&self) -> Result<bool> {
+    /// There is more to do while a reader keeps old pages alive.
+    pub(super) async fn empty_log(&self) -> Result<Progress> {
         self.fold("PRAGMA wal_checkpoint(TRUNCATE)").await
     }
 
-    async fn fold(&self, last_step: &'static str) -> Result<bool> {
+    async fn fold(&self, last_step: &'static str) -> Result<Progress> {
         let _alone = self.0.checkpointing.lock().await;
         // The second pass takes what came during the first, and so leaves the writer far less.
         for _ in 0..2 {
             self.read(|db| db.value::<bool>("PRAGMA wal_checkpoint(PASSIVE)", [])).await?;
         }
         let finish = self.0.writer.between(move |connection| {
-            connection.busy_timeout(PATIENCE)?;
+            connection.busy_timeout(READER_TIMEOUT)?;
             let is_busy = connection.query_row(last_step, [], |row| row.get::<_, bool>(0));
             connection.busy_handler(Some(file::wait_for_other_process))?;
-            Ok(!is_busy?)
+            Ok(Progress::more_if(is_busy?))
         });
         finish.await
     }

@@ -8,14 +8,14 @@ use rusqlite::params;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{CHUNK, Db, MEMORY, Page, Result, Sql, State, Store, unreadable};
+use super::{CHUNK, Db, ID_RETENTION, Page, Progress, Result, Sql, State, Store, unreadable};
 use crate::{
     event::Timestamp,
-    notification::privacy::{self, Mention},
+    notification::privacy::{self, UserHash},
 };
 
 /// How many users' tombstones may wait in a run of deletions.
-const UNMARKED: i64 = 2048;
+const MAX_PENDING_TOMBSTONES: i64 = 2048;
 /// How many erasures one message to the other gateways tells of.
 const SHARED_AT_ONCE: usize = 10_000;
 
@@ -55,25 +55,29 @@ pub struct Erasure {
 
 impl Store {
     /// Erases each of these users, and returns the id of the last audit record.
-    pub async fn erase(&self, users: Vec<Vec<Mention>>, cause: Cause) -> Result<i64> {
+    pub async fn erase(&self, users: Vec<Vec<UserHash>>, cause: Cause) -> Result<i64> {
         let mut last = 0;
         for users in users.chunks(CHUNK).map(<[_]>::to_vec) {
             let chunk =
                 self.write(move |db| users.iter().try_fold(0, |_, it| db.erase(it, cause, None)));
             last = chunk.await?;
         }
-        while !self.write(|db| db.sweep()).await? {}
+        self.write_chunks(|db| db.sweep()).await?;
         Ok(last)
     }
 
-    /// Finishes what erasures have begun. False while a reader, such as a backup, keeps old pages
-    /// alive.
-    pub async fn scrub(&self) -> Result<bool> {
-        while !self.write(|db| db.sweep()).await? {}
-        let Some(wish) = self.read(|db| db.meta::<i64>("scrub")).await? else { return Ok(true) };
-        // Whoever is erased from now on leaves another wish.
+    /// Finishes what erasures have begun. There is more to do while a reader, such as a backup,
+    /// keeps old pages alive.
+    pub async fn scrub(&self) -> Result<Progress> {
+        self.write_chunks(|db| db.sweep()).await?;
+        let Some(request) = self.read(|db| db.meta::<i64>("scrub")).await? else {
+            return Ok(Progress::Done);
+        };
+        // An erasure from now on leaves another request.
         let sql = "DELETE FROM meta WHERE name = 'scrub' AND value = ?";
-        Ok(self.empty_log().await? && self.write(move |db| db.run(sql, [wish])).await? == 1)
+        let is_done = self.empty_log().await? == Progress::Done
+            && self.write(move |db| db.run(sql, [request])).await? == 1;
+        Ok(Progress::more_if(!is_done))
     }
 
     /// The newest first.
@@ -100,19 +104,21 @@ impl Store {
     }
 
     /// The oldest erasures that the other gateways have not been told of, by their ids.
-    pub async fn unshared(&self) -> Result<Vec<(i64, Vec<Mention>)>> {
-        let sql = "SELECT erasure, hashes FROM unshared ORDER BY erasure LIMIT ?";
+    pub async fn erasures_to_share(&self) -> Result<Vec<(i64, Vec<UserHash>)>> {
+        let sql = "SELECT erasure, hashes FROM erasure_outbox ORDER BY erasure LIMIT ?";
         self.write(|db| {
             db.rows(sql, [SHARED_AT_ONCE], |row| {
-                Ok((row.get(0)?, Mention::unpack(row.get_ref(1)?.as_blob()?)))
+                Ok((row.get(0)?, UserHash::unpack(row.get_ref(1)?.as_blob()?)))
             })
         })
         .await
     }
 
     pub async fn shared_up_to(&self, id: i64) -> Result<()> {
-        self.write(move |db| db.run("DELETE FROM unshared WHERE erasure <= ?", [id]).map(drop))
-            .await
+        self.write(move |db| {
+            db.run("DELETE FROM erasure_outbox WHERE erasure <= ?", [id]).map(drop)
+        })
+        .await
     }
 
     /// What tells this store from those of other gateways.
@@ -123,50 +129,50 @@ impl Store {
 
 impl Db<'_> {
     /// Sets the tombstones that wait, in the order of the table.
-    pub(super) fn mark(&self) -> Sql<()> {
-        let mut stones = BTreeMap::new();
-        for (at, hashes) in
-            self.rows("SELECT at, hashes FROM unmarked", [], |row| <(i64, Vec<u8>)>::try_from(row))?
-        {
-            stones.extend(Mention::unpack(&hashes).into_iter().map(|hash| (hash, at)));
+    pub(super) fn flush_tombstones(&self) -> Sql<()> {
+        let mut tombstones = BTreeMap::new();
+        for (at, hashes) in self.rows("SELECT at, hashes FROM pending_tombstones", [], |row| {
+            <(i64, Vec<u8>)>::try_from(row)
+        })? {
+            tombstones.extend(UserHash::unpack(&hashes).into_iter().map(|hash| (hash, at)));
         }
-        if !stones.is_empty() {
-            self.run("DELETE FROM unmarked", [])?;
+        if !tombstones.is_empty() {
+            self.run("DELETE FROM pending_tombstones", [])?;
         }
-        stones.into_iter().try_for_each(|stone| {
-            self.run("INSERT OR REPLACE INTO tombstones VALUES (?, ?)", stone).map(drop)
+        tombstones.into_iter().try_for_each(|tombstone| {
+            self.run("INSERT OR REPLACE INTO tombstones VALUES (?, ?)", tombstone).map(drop)
         })
     }
 
-    pub(super) fn erased_among(&self, named: &[Mention]) -> Sql<Vec<Mention>> {
-        self.mark()?;
+    pub(super) fn erased_among(&self, users: &[UserHash]) -> Sql<Vec<UserHash>> {
+        self.flush_tombstones()?;
         let sql = "SELECT hash FROM tombstones WHERE hash = ? AND at > ?";
-        let since = self.ago(MEMORY);
-        let found = named.iter().map(|it| Ok(self.value(sql, params![it, since])?.map(Mention)));
+        let since = self.ago(ID_RETENTION);
+        let found = users.iter().map(|it| Ok(self.value(sql, params![it, since])?.map(UserHash)));
         found.filter_map(Sql::transpose).collect()
     }
 
-    pub(super) fn erase(&self, user: &[Mention], cause: Cause, event: Option<Uuid>) -> Sql<i64> {
+    pub(super) fn erase(&self, user: &[UserHash], cause: Cause, event: Option<Uuid>) -> Sql<i64> {
         let row = params![self.now, cause, event.map(Uuid::into_bytes)];
         self.run("INSERT INTO erasures (at, cause, event_id) VALUES (?, ?, ?)", row)?;
         let id = self.connection.last_insert_rowid();
         if user.is_empty() {
             return Ok(id);
         }
-        let hashes = Mention::pack(user);
-        self.run("INSERT INTO unmarked VALUES (?, ?)", params![self.now, hashes])?;
-        if self.connection.last_insert_rowid() >= UNMARKED {
-            self.mark()?;
+        let hashes = UserHash::pack(user);
+        self.run("INSERT INTO pending_tombstones VALUES (?, ?)", params![self.now, hashes])?;
+        if self.connection.last_insert_rowid() >= MAX_PENDING_TOMBSTONES {
+            self.flush_tombstones()?;
         }
         // Most deletions are of users that this application has never seen.
         if self.next_naming(user, i64::MAX)?.is_some() {
             self.run(
-                "INSERT INTO unswept SELECT ?, ?, coalesce(max(seq), 0) FROM bodies",
+                "INSERT INTO pending_sweeps SELECT ?, ?, coalesce(max(seq), 0) FROM bodies",
                 params![id, hashes],
             )?;
         }
         if cause != Cause::Peer {
-            self.run("INSERT INTO unshared VALUES (?, ?, ?)", params![id, self.now, hashes])?;
+            self.run("INSERT INTO erasure_outbox VALUES (?, ?, ?)", params![id, self.now, hashes])?;
         }
         // Even so, the log may hold rows about them that were deleted for another reason.
         self.want_scrub()?;
@@ -174,48 +180,49 @@ impl Db<'_> {
     }
 
     /// What comes after `last_seq` meets the tombstones, so no flood can keep a sweep from ending.
-    fn next_naming(&self, user: &[Mention], last_seq: i64) -> Sql<Option<(Mention, i64)>> {
-        for &mention in user.iter().chain([&Mention::ANYONE]) {
-            if let Some(seq) = self.naming(mention, last_seq)? {
-                return Ok(Some((mention, seq)));
+    fn next_naming(&self, user: &[UserHash], last_seq: i64) -> Sql<Option<(UserHash, i64)>> {
+        for &hash in user.iter().chain([&UserHash::ANYONE]) {
+            if let Some(seq) = self.naming(hash, last_seq)? {
+                return Ok(Some((hash, seq)));
             }
         }
         Ok(None)
     }
 
-    /// Does one chunk of the unfinished erasures. True when none is left.
-    pub(super) fn sweep(&self) -> Sql<bool> {
+    /// Does one chunk of the unfinished erasures.
+    pub(super) fn sweep(&self) -> Sql<Progress> {
         for _ in 0..CHUNK / 4 {
-            let sql = "SELECT erasure, hashes, last_seq FROM unswept ORDER BY erasure LIMIT 1";
+            let sql =
+                "SELECT erasure, hashes, last_seq FROM pending_sweeps ORDER BY erasure LIMIT 1";
             let Some((id, hashes, last_seq)) =
                 self.row(sql, [], |row| <(i64, Vec<u8>, i64)>::try_from(row))?
             else {
-                return Ok(true);
+                return Ok(Progress::Done);
             };
-            let user = Mention::unpack(&hashes);
-            let Some((mention, seq)) = self.next_naming(&user, last_seq)? else {
-                self.run("DELETE FROM unswept WHERE erasure = ?", [id])?;
+            let user = UserHash::unpack(&hashes);
+            let Some((hash, seq)) = self.next_naming(&user, last_seq)? else {
+                self.run("DELETE FROM pending_sweeps WHERE erasure = ?", [id])?;
                 continue;
             };
             let count = self.erase_body(seq, &user)?;
             self.run(&format!("UPDATE erasures SET {count} = {count} + 1 WHERE id = ?"), [id])?;
-            self.unindex(seq, mention)?;
+            self.unindex(seq, hash)?;
             self.want_scrub()?;
         }
-        Ok(false)
+        Ok(Progress::More)
     }
 
     /// Returns the column of the audit record in which it counts.
-    fn erase_body(&self, seq: i64, user: &[Mention]) -> Sql<&'static str> {
+    fn erase_body(&self, seq: i64, user: &[UserHash]) -> Sql<&'static str> {
         let sql = "SELECT state, environment FROM events WHERE seq = ?";
         let event = self.row(sql, [seq], |row| <(State, _)>::try_from(row))?;
         let content = self.body(seq)?.unwrap_or_default();
         self.drop_body(seq)?;
         Ok(match event {
             Some((State::Waiting | State::Unrouted | State::SetAside, environment)) => {
-                let (json, named) =
+                let (json, users) =
                     privacy::redact(&content, environment, user).map_err(unreadable)?;
-                self.put_body(Some(seq), &json, &named)?;
+                self.put_body(Some(seq), &json, &users)?;
                 self.run("UPDATE events SET redacted = 1 WHERE seq = ?", [seq])?;
                 "redacted"
             }

@@ -6,13 +6,13 @@ use rusqlite::params;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Db, Result, Sql, Store, unreadable};
+use super::{Db, Progress, Result, Sql, Store, unreadable};
 use crate::{
     event::{Environment, Event, Protocol, Timestamp},
     notification::{
         catalogue::{ACCOUNT_DELETED, AUTHORIZATION_REVOKED},
-        dedup::{self, Fact},
-        privacy::{self, Mention},
+        dedup::{self, DedupKey},
+        privacy::{self, UserHash},
     },
 };
 
@@ -68,8 +68,8 @@ pub struct Record {
     subject: Option<String>,
     received_at: Timestamp,
     json: Vec<u8>,
-    named: Vec<Mention>,
-    facts: Vec<Fact>,
+    users: Vec<UserHash>,
+    keys: Vec<DedupKey>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,10 +81,10 @@ pub enum Stored {
 impl Record {
     pub fn new(event: Event) -> Result<Self> {
         Ok(Self {
-            facts: dedup::keys(&event),
+            keys: dedup::keys(&event),
             id: event.id.parse().map_err(unreadable)?,
             json: serde_json::to_vec(&event).map_err(unreadable)?,
-            named: privacy::in_event(&event),
+            users: privacy::in_event(&event),
             app: event.data.origin.app,
             environment: event.data.origin.environment,
             kind: event.kind,
@@ -106,9 +106,11 @@ impl Store {
     /// Stores polled events in this order, except those that add nothing to what was published.
     pub async fn insert_polled(&self, mut records: Vec<Record>) -> Result<Vec<Stored>> {
         loop {
-            let attempt = self.write(|db| match db.catch_up()? {
-                true => records.into_iter().map(|it| db.insert(it)).collect::<Sql<_>>().map(Break),
-                false => Ok(Continue(records)),
+            let attempt = self.write(|db| match db.flush_keys()? {
+                Progress::Done => {
+                    records.into_iter().map(|it| db.insert(it)).collect::<Sql<_>>().map(Break)
+                }
+                Progress::More => Ok(Continue(records)),
             });
             match attempt.await? {
                 Break(stored) => {
@@ -143,29 +145,30 @@ impl Db<'_> {
         Ok(self.value::<i64>("SELECT seq FROM events WHERE id = ?", [id.as_bytes()])?.is_some())
     }
 
-    fn insert(&self, mut it: Record) -> Sql<Stored> {
-        if self.knows(it.id)? {
-            return Ok(Stored::Duplicate(it.id));
-        } else if it.protocol != Protocol::Poll || it.facts.is_empty() {
-            self.note(&it.facts)?;
-        } else if !self.learn(&it.facts)? {
-            return Ok(Stored::Duplicate(it.id));
+    fn insert(&self, mut record: Record) -> Sql<Stored> {
+        if self.knows(record.id)? {
+            return Ok(Stored::Duplicate(record.id));
+        } else if record.protocol != Protocol::Poll || record.keys.is_empty() {
+            self.queue_keys(&record.keys)?;
+        } else if !self.upsert_keys(&record.keys)? {
+            return Ok(Stored::Duplicate(record.id));
         }
         let mut erased = Vec::new();
-        let seq = if it.kind == ACCOUNT_DELETED {
+        let seq = if record.kind == ACCOUNT_DELETED {
             // Not indexed: no erasure may touch a deletion before it is delivered.
-            self.tally("deletion", it.received_at, None)?;
-            self.put_unindexed(None, &it.json, &it.named)?
+            self.count_arrival("deletion", record.received_at, None)?;
+            self.put_unindexed(None, &record.json, &record.users)?
         } else {
-            if it.kind == AUTHORIZATION_REVOKED {
-                self.doubt_sellers(&it.named)?;
+            if record.kind == AUTHORIZATION_REVOKED {
+                self.flag_for_token_check(&record.users)?;
             }
-            erased = self.erased_among(&it.named)?;
+            erased = self.erased_among(&record.users)?;
             if !erased.is_empty() {
-                (it.json, it.named) =
-                    privacy::redact(&it.json, it.environment, &erased).map_err(unreadable)?;
+                (record.json, record.users) =
+                    privacy::redact(&record.json, record.environment, &erased)
+                        .map_err(unreadable)?;
             }
-            self.put_body(None, &it.json, &it.named)?
+            self.put_body(None, &record.json, &record.users)?
         };
         self.run(
             "INSERT INTO events
@@ -173,22 +176,22 @@ impl Db<'_> {
              VALUES (?, ?, ?, ?, ?, ?, ?, ?, 'waiting', ?)",
             params![
                 seq,
-                it.id.as_bytes(),
-                it.app,
-                it.environment,
-                it.kind,
-                it.protocol.as_str(),
-                it.subject,
-                it.received_at,
+                record.id.as_bytes(),
+                record.app,
+                record.environment,
+                record.kind,
+                record.protocol.as_str(),
+                record.subject,
+                record.received_at,
                 !erased.is_empty()
             ],
         )?;
-        self.tally(it.protocol.as_str(), it.received_at, Some(seq))?;
-        Ok(Stored::New(it.id))
+        self.count_arrival(record.protocol.as_str(), record.received_at, Some(seq))?;
+        Ok(Stored::New(record.id))
     }
 
-    pub(super) fn tally(&self, what: &str, at: Timestamp, seq: Option<i64>) -> Sql<()> {
-        let sql = "INSERT INTO tallies VALUES (?1, ?2 / 3600000, 1, ?2, ?3)
+    pub(super) fn count_arrival(&self, what: &str, at: Timestamp, seq: Option<i64>) -> Sql<()> {
+        let sql = "INSERT INTO hourly_counts VALUES (?1, ?2 / 3600000, 1, ?2, ?3)
                    ON CONFLICT DO UPDATE SET count = count + 1, last_at = max(last_at, ?2)";
         self.run(sql, params![what, at, seq]).map(drop)
     }

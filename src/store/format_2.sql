@@ -1,7 +1,17 @@
+ALTER TABLE facts RENAME TO dedup_keys;
+ALTER TABLE unlearned RENAME TO pending_dedup_keys;
+ALTER TABLE mentions RENAME TO user_index;
+ALTER TABLE bodies RENAME COLUMN mentions TO users;
+ALTER TABLE unmarked RENAME TO pending_tombstones;
+ALTER TABLE unswept RENAME TO pending_sweeps;
+ALTER TABLE unshared RENAME TO erasure_outbox;
+ALTER TABLE bins RENAME TO unverified_totals;
+ALTER TABLE tallies RENAME TO hourly_counts;
+
 -- What a published confirmation lacked: 1 for the payment, 2 for the address. Format 1 did not
 -- record that, so its lines count as complete.
-ALTER TABLE facts ADD COLUMN missing INTEGER NOT NULL DEFAULT 0;
-ALTER TABLE unlearned ADD COLUMN missing INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE dedup_keys ADD COLUMN missing INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE pending_dedup_keys ADD COLUMN missing INTEGER NOT NULL DEFAULT 0;
 
 -- When eBay first rejected the token. NULL for an active seller.
 ALTER TABLE sellers ADD COLUMN suspended_at INTEGER;

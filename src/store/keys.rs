@@ -21,9 +21,9 @@ impl Store {
     ) -> Result<()> {
         self.write(move |db| {
             match document {
-                Some(it) => db.run(
+                Some(document) => db.run(
                     "INSERT OR REPLACE INTO keys VALUES (?, ?, ?, ?)",
-                    params![api_url, id, it, db.now],
+                    params![api_url, id, document, db.now],
                 ),
                 None => db.run("DELETE FROM keys WHERE api_url = ? AND id = ?", [api_url, id]),
             }

@@ -10,18 +10,18 @@
 
 mod bodies;
 mod checkpoint;
+mod dedup_keys;
 mod erasure;
 mod events;
-mod facts;
 mod file;
 mod keys;
-mod mentions;
 mod outbox;
 mod query;
 mod retention;
 mod sellers;
 mod status;
 mod unverified;
+mod user_index;
 mod writer;
 
 use std::{
@@ -42,19 +42,19 @@ use self::writer::Writer;
 pub use self::{
     erasure::{Cause, Erasure},
     events::{Record, State, Stored},
-    outbox::{Outcome, Outgoing, Route},
+    outbox::{DeliveryOutcome, Outgoing, Route},
     query::{EventDetail, EventRow, Filter, Page},
     sellers::{Feed, NewSeller, Seller},
     status::{Hour, Status},
-    unverified::{Bound, Kept, Received, RefusalFilter, RefusalRow, Way},
+    unverified::{Ingress, Quota, Received, RefusalFilter, RefusalRow, Unverified},
 };
 use crate::{
     event::{Environment, Timestamp},
-    notification::privacy::Mention,
+    notification::privacy::UserHash,
 };
 
 /// How long event ids, the hashes of erased users, and refusals are remembered.
-pub const MEMORY: Duration = Duration::from_hours(30 * 24);
+pub const ID_RETENTION: Duration = Duration::from_hours(30 * 24);
 /// The rows that a long job handles in one transaction.
 const CHUNK: usize = 100;
 const READERS: usize = 4;
@@ -90,6 +90,19 @@ impl From<rusqlite::Error> for Error {
 
 type Result<T> = std::result::Result<T, Error>;
 type Sql<T> = rusqlite::Result<T>;
+
+/// How far a job is that works in chunks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Progress {
+    Done,
+    More,
+}
+
+impl Progress {
+    fn more_if(has_more: bool) -> Self {
+        if has_more { Self::More } else { Self::Done }
+    }
+}
 
 /// What a process wants with the store.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -139,6 +152,15 @@ impl Store {
         job: impl FnOnce(&Db) -> Sql<T> + Send + 'static,
     ) -> Result<T> {
         self.0.writer.write(job).await
+    }
+
+    /// Runs one chunk of a job in each transaction, until the job is done.
+    async fn write_chunks(
+        &self,
+        chunk: impl Fn(&Db) -> Sql<Progress> + Clone + Send + 'static,
+    ) -> Result<()> {
+        while self.write(chunk.clone()).await? == Progress::More {}
+        Ok(())
     }
 
     /// Runs `job` on a snapshot, beside the writer.
@@ -233,7 +255,7 @@ impl FromSql for Timestamp {
     }
 }
 
-impl ToSql for Mention {
+impl ToSql for UserHash {
     fn to_sql(&self, place: Assign) -> Sql<()> {
         place.assign_int(self.0)
     }
@@ -258,4 +280,4 @@ macro_rules! stored_as_word {
     )*};
 }
 
-stored_as_word!(Environment, State, Way, Cause);
+stored_as_word!(Environment, State, Ingress, Cause);

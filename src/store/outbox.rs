@@ -6,10 +6,10 @@ use std::collections::HashSet;
 use rusqlite::params;
 use uuid::Uuid;
 
-use super::{Cause, Db, Result, Sql, State, Store};
+use super::{Cause, Db, Progress, Result, Sql, State, Store};
 use crate::{
     event::{Environment, Timestamp},
-    notification::{catalogue::ACCOUNT_DELETED, privacy::Mention},
+    notification::{catalogue::ACCOUNT_DELETED, privacy::UserHash},
 };
 
 /// A batch ends once it has this many bytes.
@@ -34,12 +34,12 @@ pub struct Outgoing {
     pub json: Vec<u8>,
     state: State,
     offered: bool,
-    named: Vec<Mention>,
+    users: Vec<UserHash>,
 }
 
 /// What came of offering an event.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Outcome {
+pub enum DeliveryOutcome {
     Delivered,
     /// No queue took it. The note says why, if it was not simply for want of a binding.
     Unrouted(Option<String>),
@@ -56,7 +56,7 @@ impl Outgoing {
     }
 }
 
-impl Outcome {
+impl DeliveryOutcome {
     pub fn as_str(&self) -> &'static str {
         match self {
             Self::Delivered => "delivered",
@@ -92,9 +92,9 @@ impl Store {
                        WHERE state = 'unrouted' AND app = ? AND environment = ? AND type = ? AND seq < ?
                        ORDER BY seq LIMIT ?";
             let mut seqs: Vec<i64> = Vec::new();
-            for it in &routes {
+            for route in &routes {
                 let before = seqs.get(limit - 1).copied().unwrap_or(before);
-                seqs.extend(db.column::<i64>(sql, params![it.app, it.environment, it.kind, before, limit])?);
+                seqs.extend(db.column::<i64>(sql, params![route.app, route.environment, route.kind, before, limit])?);
                 seqs.sort_unstable();
                 seqs.truncate(limit);
             }
@@ -114,7 +114,9 @@ impl Store {
     ) -> Result<Vec<Outgoing>> {
         loop {
             let choose = choose.clone();
-            let batch = self.write(move |db| db.sweep()?.then(|| db.load(choose(db)?)).transpose());
+            let batch = self.write(move |db| {
+                (db.sweep()? == Progress::Done).then(|| db.load(choose(db)?)).transpose()
+            });
             if let Some(batch) = batch.await? {
                 return Ok(batch);
             }
@@ -122,7 +124,10 @@ impl Store {
     }
 
     /// Records the outcomes. A deletion that was offered for the first time takes effect here.
-    pub async fn settle(&self, offered: std::sync::Arc<Vec<(Outgoing, Outcome)>>) -> Result<()> {
+    pub async fn settle(
+        &self,
+        offered: std::sync::Arc<Vec<(Outgoing, DeliveryOutcome)>>,
+    ) -> Result<()> {
         self.write(move |db| {
             offered.iter().try_for_each(|(event, outcome)| db.settle(event, outcome))
         })
@@ -154,7 +159,7 @@ impl Db<'_> {
     fn load(&self, seqs: Vec<i64>) -> Sql<Vec<Outgoing>> {
         let sql = "SELECT id, app, environment, type, received_at, replays, state, offered,
                        (SELECT exchange FROM apps WHERE name = app AND environment = events.environment),
-                       content, mentions
+                       content, users
                    FROM events JOIN bodies USING (seq) WHERE seq = ?";
         let mut batch = Vec::with_capacity(seqs.len());
         let mut deleted = HashSet::new();
@@ -171,13 +176,13 @@ impl Db<'_> {
                     offered: row.get(7)?,
                     exchange: row.get(8)?,
                     json: row.get(9)?,
-                    named: Mention::unpack(row.get_ref(10)?.as_blob()?),
+                    users: UserHash::unpack(row.get_ref(10)?.as_blob()?),
                 })
             })?;
             let Some(event) = event else { continue };
             if event.route.kind == ACCOUNT_DELETED {
-                deleted.extend(event.named.iter().copied());
-            } else if event.named.iter().any(|it| deleted.contains(it)) {
+                deleted.extend(event.users.iter().copied());
+            } else if event.users.iter().any(|it| deleted.contains(it)) {
                 // It must not follow the deletion until that has redacted it.
                 break;
             }
@@ -190,13 +195,13 @@ impl Db<'_> {
         Ok(batch)
     }
 
-    fn settle(&self, event: &Outgoing, outcome: &Outcome) -> Sql<()> {
+    fn settle(&self, event: &Outgoing, outcome: &DeliveryOutcome) -> Sql<()> {
         let (state, note) = match outcome {
-            Outcome::Delivered => (State::Delivered, None),
-            Outcome::Unwanted => (State::Unwanted, None),
-            Outcome::Unrouted(note) => (State::Unrouted, note.as_deref()),
-            Outcome::SetAside(note) => (State::SetAside, Some(&**note)),
-            Outcome::Rejected => {
+            DeliveryOutcome::Delivered => (State::Delivered, None),
+            DeliveryOutcome::Unwanted => (State::Unwanted, None),
+            DeliveryOutcome::Unrouted(note) => (State::Unrouted, note.as_deref()),
+            DeliveryOutcome::SetAside(note) => (State::SetAside, Some(&**note)),
+            DeliveryOutcome::Rejected => {
                 (event.state, Some("the broker rejected it, as it does when a queue is full"))
             }
         };
@@ -213,10 +218,10 @@ impl Db<'_> {
             params![state, state.is_settled().then_some(self.now), gone, event.seq],
         )?;
         if changed == 1 && !state.is_settled() {
-            self.remember(event.seq, self.now, state, note)?;
+            self.add_history(event.seq, self.now, state, note)?;
         }
         if is_deletion && !event.offered {
-            self.erase(&event.named, Cause::Deletion, Some(event.id))?;
+            self.erase(&event.users, Cause::Deletion, Some(event.id))?;
         }
         if gone.is_some() {
             self.drop_unindexed(event.seq)?;
@@ -225,7 +230,7 @@ impl Db<'_> {
         Ok(())
     }
 
-    pub(super) fn remember(
+    pub(super) fn add_history(
         &self,
         seq: i64,
         at: Timestamp,

@@ -5,10 +5,10 @@ use serde::Serialize;
 use serde_json::Value;
 use uuid::Uuid;
 
-use super::{Db, MEMORY, Result, Sql, State, Store, mentions::GENERATIONS, unreadable};
+use super::{Db, ID_RETENTION, Result, Sql, State, Store, unreadable, user_index::GENERATIONS};
 use crate::{
     event::{Environment, Timestamp},
-    notification::{document::json, pattern::Pattern, privacy::Mention},
+    notification::{document::json, pattern::Pattern, privacy::UserHash},
 };
 
 /// All that is set must hold.
@@ -123,16 +123,20 @@ impl Clause {
         marks.collect::<Vec<_>>().join(", ")
     }
 
-    /// The events that name a user, in either environment. The mention can be of millions, so this
+    /// The events that name a user, in either environment. A user can be in millions of events, so this
     /// is a subquery that yields them in order and can be left early.
     fn naming(&mut self, user: &str) -> impl Iterator<Item = String> + use<> {
-        let worlds = [Environment::Production, Environment::Sandbox];
-        worlds.map(|world| self.bind([Mention::of(world, user)])).into_iter().flat_map(|hash| {
-            GENERATIONS.map(|old| {
-                let seqs = format!("SELECT seq FROM mentions WHERE old = {old} AND hash = {hash}");
-                format!("({seqs}) CROSS JOIN events USING (seq)")
+        let environments = [Environment::Production, Environment::Sandbox];
+        environments
+            .map(|environment| self.bind([UserHash::of(environment, user)]))
+            .into_iter()
+            .flat_map(|hash| {
+                GENERATIONS.map(|old| {
+                    let seqs =
+                        format!("SELECT seq FROM user_index WHERE old = {old} AND hash = {hash}");
+                    format!("({seqs}) CROSS JOIN events USING (seq)")
+                })
             })
-        })
     }
 }
 
@@ -158,35 +162,38 @@ impl Filter {
         (columns, term, order): (&str, &str, &str),
         map: impl FnMut(&Row) -> Sql<T>,
     ) -> Sql<Vec<T>> {
-        let mut it = Clause { terms: vec![term.to_owned()], ..Clause::default() };
-        it.and("id IN (?)", self.ids.iter().map(|id| id.into_bytes()));
-        it.and("type IN (?)", self.types.iter().flat_map(Pattern::kinds).copied());
-        it.and("state IN (?)", self.states.clone());
-        it.and("received_at >= ?", self.since);
-        // Tallies say where an hour begins, which spares an index and a scan of all that is older.
-        let first = "SELECT min(first_seq) FROM tallies WHERE last_at >= ?";
-        it.and(&format!("seq >= ({first})"), self.since.filter(|&since| since > db.ago(MEMORY)));
-        it.and("received_at < ?", self.until);
-        it.and("app = ?", self.app.clone());
-        it.and("subject = ?", self.subject.clone());
+        let mut clause = Clause { terms: vec![term.to_owned()], ..Clause::default() };
+        clause.and("id IN (?)", self.ids.iter().map(|id| id.into_bytes()));
+        clause.and("type IN (?)", self.types.iter().flat_map(Pattern::kinds).copied());
+        clause.and("state IN (?)", self.states.clone());
+        clause.and("received_at >= ?", self.since);
+        // The hourly counts say where an hour begins, which spares an index and a scan of all that is older.
+        let first = "SELECT min(first_seq) FROM hourly_counts WHERE last_at >= ?";
+        clause.and(
+            &format!("seq >= ({first})"),
+            self.since.filter(|&since| since > db.ago(ID_RETENTION)),
+        );
+        clause.and("received_at < ?", self.until);
+        clause.and("app = ?", self.app.clone());
+        clause.and("subject = ?", self.subject.clone());
         let mut arms = Vec::new();
         if let Some(text) = self.search.as_ref().or(self.user.as_ref()) {
-            arms.extend(it.naming(text).map(|source| format!("{source} WHERE")));
+            arms.extend(clause.naming(text).map(|source| format!("{source} WHERE")));
         }
         if let Some(text) = &self.search {
-            let id = it.bind([text.parse().ok().map(Uuid::into_bytes)]);
-            let subject = it.bind([text.clone()]);
+            let id = clause.bind([text.parse().ok().map(Uuid::into_bytes)]);
+            let subject = clause.bind([text.clone()]);
             arms.push(format!("events WHERE id = {id} AND"));
             arms.push(format!("events INDEXED BY events_subject WHERE subject = {subject} AND"));
         }
         if arms.is_empty() {
             arms.push(format!("events {} WHERE", self.index()));
         }
-        let terms = it.terms.join(" AND ");
+        let terms = clause.terms.join(" AND ");
         let arms: Vec<_> =
             arms.iter().map(|arm| format!("SELECT {columns} FROM {arm} {terms}")).collect();
         let mut statement = db.connection.prepare(&format!("{} {order}", arms.join(" UNION ")))?;
-        statement.query_map(params_from_iter(it.values), map)?.collect()
+        statement.query_map(params_from_iter(clause.values), map)?.collect()
     }
 }
 
@@ -217,8 +224,8 @@ impl Store {
             let Some(row) = db.row(&sql, [id.as_bytes()], EventRow::read)? else { return Ok(None) };
             let mut history = vec![Step { at: row.received_at, state: State::Waiting, note: None }];
             let sql = "SELECT at, state, note FROM history WHERE seq = ? ORDER BY rowid";
-            history.extend(db.rows(sql, [row.seq], |it| {
-                Ok(Step { at: it.get(0)?, state: it.get(1)?, note: it.get(2)? })
+            history.extend(db.rows(sql, [row.seq], |step| {
+                Ok(Step { at: step.get(0)?, state: step.get(1)?, note: step.get(2)? })
             })?);
             history.extend(row.settled_at.map(|at| Step { at, state: row.state, note: None }));
             let event = db.body(row.seq)?.map(|it| json::parse_own(&it)).transpose();
@@ -261,11 +268,11 @@ impl Db<'_> {
             return Ok(0);
         };
         if let Some(at) = settled_at {
-            self.remember(seq, at, earlier, None)?;
+            self.add_history(seq, at, earlier, None)?;
         }
         // One that was set aside is still owed, so an erasure must redact it and not drop it.
         let state = if earlier.is_settled() { State::Replaying } else { State::Waiting };
-        self.remember(seq, self.now, state, Some("an operator asked for it"))?;
+        self.add_history(seq, self.now, state, Some("an operator asked for it"))?;
         let sql =
             "UPDATE events SET state = ?, settled_at = NULL, replays = replays + 1 WHERE seq = ?";
         self.run(sql, params![state, seq])

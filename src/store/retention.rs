@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rusqlite::params;
 
-use super::{CHUNK, Db, MEMORY, Result, Sql, Store, unverified::HELD};
+use super::{CHUNK, Db, ID_RETENTION, Progress, Result, Sql, Store, unverified::HELD};
 use crate::notification::refusal::Reason;
 
 const DAY: Duration = Duration::from_hours(24);
@@ -12,24 +12,23 @@ const DAY: Duration = Duration::from_hours(24);
 const HOLD: Duration = DAY.saturating_mul(7);
 const AUDIT: Duration = DAY.saturating_mul(3 * 365);
 /// Longer than polling looks back.
-const FACTS: Duration = DAY.saturating_mul(35);
+const DEDUP_KEYS: Duration = DAY.saturating_mul(35);
 
 impl Store {
     /// Drops the bodies of events that were settled `retention` ago, and gives back the space.
     pub async fn expire(&self, retention: Duration) -> Result<()> {
-        while self.write(move |db| db.expire_events(retention)).await? {}
-        while self.write(|db| db.shrink()).await? {}
-        Ok(())
+        self.write_chunks(move |db| db.expire_events(retention)).await?;
+        self.write_chunks(|db| db.shrink()).await
     }
 
     /// Forgets all else that has outlived its time. This scans, so it is for once an hour.
     pub async fn forget(&self) -> Result<()> {
-        self.write(|db| db.mark()).await?;
+        self.write(|db| db.flush_tombstones()).await?;
         for (table, key, age) in [
-            ("tombstones", "hash", MEMORY),
-            ("facts", "hash", FACTS),
-            ("unlearned", "id", FACTS),
-            ("unshared", "erasure", MEMORY),
+            ("tombstones", "hash", ID_RETENTION),
+            ("dedup_keys", "hash", DEDUP_KEYS),
+            ("pending_dedup_keys", "id", DEDUP_KEYS),
+            ("erasure_outbox", "erasure", ID_RETENTION),
         ] {
             let mut from = Some(i64::MIN);
             while let Some(start) = from {
@@ -39,7 +38,7 @@ impl Store {
         let sql =
             "SELECT seq, reason = ? FROM unverified WHERE received_at < iif(reason = ?1, ?, ?)";
         let old = self.read(|db| {
-            db.rows(sql, params![HELD, db.ago(HOLD), db.ago(MEMORY)], |row| {
+            db.rows(sql, params![HELD, db.ago(HOLD), db.ago(ID_RETENTION)], |row| {
                 <(i64, bool)>::try_from(row)
             })
         });
@@ -58,10 +57,11 @@ impl Store {
                 [db.ago(AUDIT)],
             )?;
             // The last of each kind stays, to say when that was.
-            let last = "SELECT max(hour) FROM tallies AS it WHERE it.what = tallies.what";
+            let last =
+                "SELECT max(hour) FROM hourly_counts AS it WHERE it.what = hourly_counts.what";
             db.run(
-                &format!("DELETE FROM tallies WHERE last_at < ? AND hour < ({last})"),
-                [db.ago(MEMORY)],
+                &format!("DELETE FROM hourly_counts WHERE last_at < ? AND hour < ({last})"),
+                [db.ago(ID_RETENTION)],
             )
         })
         .await
@@ -70,8 +70,7 @@ impl Store {
 }
 
 impl Db<'_> {
-    /// Whether there may be more.
-    fn expire_events(&self, retention: Duration) -> Sql<bool> {
+    fn expire_events(&self, retention: Duration) -> Sql<Progress> {
         let sql = "SELECT seq FROM events WHERE settled_at <= ? AND gone IS NULL ORDER BY settled_at LIMIT ?";
         let expired: Vec<i64> = self.column(sql, params![self.ago(retention), CHUNK / 4])?;
         for &seq in &expired {
@@ -79,22 +78,22 @@ impl Db<'_> {
             self.run("UPDATE events SET gone = 'expired' WHERE seq = ?", [seq])?;
         }
         let sql = "SELECT seq FROM events WHERE settled_at < ? AND gone IS NOT NULL ORDER BY settled_at LIMIT ?";
-        let forgotten: Vec<i64> = self.column(sql, params![self.ago(MEMORY), CHUNK])?;
+        let forgotten: Vec<i64> = self.column(sql, params![self.ago(ID_RETENTION), CHUNK])?;
         for &seq in &forgotten {
             self.run("DELETE FROM events WHERE seq = ?", [seq])?;
             self.run("DELETE FROM history WHERE seq = ?", [seq])?;
         }
-        Ok(!expired.is_empty() || !forgotten.is_empty())
+        Ok(Progress::more_if(!expired.is_empty() || !forgotten.is_empty()))
     }
 
     /// Shortens the file by some pages, unless few are free: new events will soon fill those.
-    fn shrink(&self) -> Sql<bool> {
+    fn shrink(&self) -> Sql<Progress> {
         let sql = "SELECT freelist_count > max(page_count / 10, 128) FROM pragma_freelist_count, pragma_page_count";
         let sparse = self.value(sql, [])? == Some(true);
         if sparse {
             self.rows("PRAGMA incremental_vacuum(128)", [], |_| Ok(()))?;
         }
-        Ok(sparse)
+        Ok(Progress::more_if(sparse))
     }
 
     /// Deletes the old rows among the next ones from `start`, and returns where to go on.
@@ -111,11 +110,11 @@ impl Db<'_> {
     /// Deleted and inserted again, so that the triggers move it to its new bin.
     fn give_up(&self, seq: i64) -> Sql<()> {
         // A deletion is out of an erasure's reach only while it is held.
-        let named = self.named_in(seq)?;
-        if !self.erased_among(&named)?.is_empty() {
+        let users = self.users_in(seq)?;
+        if !self.erased_among(&users)?.is_empty() {
             return self.discard(seq).map(drop);
         }
-        self.index(seq, &named)?;
+        self.index(seq, &users)?;
         let sql = "DELETE FROM unverified WHERE seq = ? RETURNING app, way, received_at, bytes";
         for (app, way, at, bytes) in
             self.rows(sql, [seq], |row| <(String, String, i64, i64)>::try_from(row))?

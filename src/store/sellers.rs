@@ -83,8 +83,8 @@ impl Store {
             Credential::AuthNAuth(token) => (false, token.expose().to_owned()),
         };
         self.write(move |db| {
-            let named = privacy::in_user(environment, &user);
-            if !db.erased_among(&named)?.is_empty() {
+            let users = privacy::in_user(environment, &user);
+            if !db.erased_among(&users)?.is_empty() {
                 return Ok(false);
             }
             db.run("DELETE FROM meta WHERE name = 'seller_rejected'", [])?;
@@ -100,7 +100,7 @@ impl Store {
             }
             let content =
                 serde_json::to_vec(&Content { name, user, oauth, token }).map_err(unreadable)?;
-            let seq = db.put_body(None, &content, &named)?;
+            let seq = db.put_body(None, &content, &users)?;
             let sql = "INSERT INTO sellers (seq, app, environment, added_at, orders_until, listings_until)
                        VALUES (?, ?, ?, ?, ?, ?)";
             db.run(sql, params![seq, app, environment, times[0], times[1], times[2]]).map(|_| true)
@@ -226,9 +226,9 @@ impl Db<'_> {
     }
 
     /// A revocation may be a replay of another application's, so it only has the tokens checked.
-    pub(super) fn doubt_sellers(&self, named: &[privacy::Mention]) -> Sql<()> {
+    pub(super) fn flag_for_token_check(&self, users: &[privacy::UserHash]) -> Sql<()> {
         let sql = "UPDATE sellers SET check_at = ?
-                   WHERE EXISTS (SELECT 1 FROM mentions WHERE old IN (0, 1) AND hash = ? AND seq = sellers.seq)";
-        named.iter().try_for_each(|mention| self.run(sql, params![self.now, mention]).map(drop))
+                   WHERE EXISTS (SELECT 1 FROM user_index WHERE old IN (0, 1) AND hash = ? AND seq = sellers.seq)";
+        users.iter().try_for_each(|hash| self.run(sql, params![self.now, hash]).map(drop))
     }
 }

@@ -49,11 +49,14 @@ impl Store {
     pub async fn status(&self) -> Result<Status> {
         let (serving, store_bytes) = (self.is_served(), self.bytes());
         self.read(move |db| {
-            let bins = db
-                .rows("SELECT reason, count FROM bins WHERE count > 0", [], |row| row.try_into())?;
-            let mut bins: BTreeMap<String, u64> = bins.into_iter().collect();
+            let totals = db.rows(
+                "SELECT reason, count FROM unverified_totals WHERE count > 0",
+                [],
+                |row| row.try_into(),
+            )?;
+            let mut totals: BTreeMap<String, u64> = totals.into_iter().collect();
             let last =
-                db.rows("SELECT what, max(last_at) FROM tallies GROUP BY what", [], |row| {
+                db.rows("SELECT what, max(last_at) FROM hourly_counts GROUP BY what", [], |row| {
                     row.try_into()
                 })?;
             let seller_removed_at = db.meta("seller_rejected")?;
@@ -73,13 +76,13 @@ impl Store {
                 unrouted: db.count(State::Unrouted)?,
                 unrouted_types: db.unrouted_routes()?.into_iter().map(|(_, it)| it.kind).collect(),
                 set_aside: db.count(State::SetAside)?,
-                held: bins.remove(HELD).unwrap_or(0),
+                held: totals.remove(HELD).unwrap_or(0),
                 held_since: db.value(
                     "SELECT received_at FROM unverified WHERE reason = ? ORDER BY seq",
                     [HELD],
                 )?,
-                refused: bins.values().sum(),
-                refused_by_reason: bins,
+                refused: totals.values().sum(),
+                refused_by_reason: totals,
                 last: last.into_iter().collect(),
                 seller_rejected_at: (db.value("SELECT max(suspended_at) FROM sellers", [])?)
                     .max(seller_removed_at),
@@ -98,7 +101,7 @@ impl Store {
         let sql = "SELECT ?1 * 3600000,
                        coalesce(sum(count) FILTER (WHERE what != 'refused'), 0),
                        coalesce(sum(count) FILTER (WHERE what = 'refused'), 0)
-                   FROM tallies WHERE what IN ('platform', 'commerce', 'poll', 'refused') AND hour = ?1";
+                   FROM hourly_counts WHERE what IN ('platform', 'commerce', 'poll', 'refused') AND hour = ?1";
         self.read(|db| {
             let now = db.now.0.timestamp() / 3600;
             let hours = (now - 23..=now).map(|hour| {

@@ -6,11 +6,11 @@ use bytes::Bytes;
 use rusqlite::params;
 use serde::{Deserialize, Serialize};
 
-use super::{Db, Page, Result, Sql, Store, unreadable};
+use super::{Db, Page, Progress, Result, Sql, Store, unreadable};
 use crate::{
     event::{Protocol, Timestamp},
     notification::{
-        privacy::Mention,
+        privacy::UserHash,
         refusal::{Reason, Refusal},
     },
     secret::Fingerprint,
@@ -20,18 +20,18 @@ pub(super) const HELD: &str = "held";
 /// How many older refusals a new one pushes out in one transaction.
 const EVICTIONS: usize = 4;
 /// What an entry of the index by users costs on the disk.
-const BYTES_PER_MENTION: usize = 32;
+const BYTES_PER_USER: usize = 32;
 
 /// How a notification came in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Way {
+pub enum Ingress {
     Platform,
     Commerce,
     Mail,
 }
 
-impl Way {
+impl Ingress {
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Platform => "platform",
@@ -48,7 +48,7 @@ impl Way {
 /// A notification as it arrived.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Received {
-    pub way: Way,
+    pub way: Ingress,
     pub at: Timestamp,
     /// With names in lower case.
     pub headers: Vec<(String, String)>,
@@ -76,16 +76,16 @@ impl Received {
 }
 
 /// A notification that is to be kept unverified.
-pub struct Kept {
+pub struct Unverified {
     pub app: String,
     pub received: Received,
-    pub named: Vec<Mention>,
+    pub users: Vec<UserHash>,
     /// Whether an erasure of those who are named takes it.
     pub is_indexed: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Bound {
+pub struct Quota {
     pub count: usize,
     pub bytes: usize,
 }
@@ -95,7 +95,7 @@ pub struct RefusalRow {
     pub id: i64,
     pub received_at: Timestamp,
     pub app: String,
-    pub way: Way,
+    pub way: Ingress,
     pub reason: String,
     pub cause: String,
     pub cure: &'static str,
@@ -109,70 +109,66 @@ pub struct RefusalFilter {
 }
 
 impl Store {
-    /// Keeps a refusal, and drops the oldest of its reason to stay within `bound`. One that names an
+    /// Keeps a refusal, and drops the oldest of its reason to stay within `quota`. One that names an
     /// erased user is not kept. `replaces` is an earlier entry for the same notification.
     pub async fn refuse(
         &self,
-        kept: Kept,
+        unverified: Unverified,
         refusal: Refusal,
-        bound: Bound,
+        quota: Quota,
         replaces: Option<i64>,
     ) -> Result<()> {
-        let content = kept.received.encode()?;
-        let (reason, size) = (refusal.reason.code(), size(&kept, &content));
+        let content = unverified.received.encode()?;
+        let (reason, size) = (refusal.reason.code(), size(&unverified, &content));
         // One large refusal can push out hundreds, which is too much for one transaction.
-        let has_room = move |db: &Db| -> Sql<bool> {
+        let make_room = move |db: &Db| -> Sql<Progress> {
             for _ in 0..EVICTIONS {
                 let oldest =
                     db.value("SELECT min(seq) FROM unverified WHERE reason = ?", [reason])?;
                 match oldest {
-                    Some(seq) if !db.has_room(reason, size, bound)? => db.discard(seq)?,
-                    _ => return Ok(true),
+                    Some(seq) if !db.has_room(reason, size, quota)? => db.discard(seq)?,
+                    _ => return Ok(Progress::Done),
                 };
             }
-            Ok(false)
+            Ok(Progress::More)
         };
-        let it = Arc::new((kept, content, refusal));
-        let attempt = move |db: &Db, (kept, content, refusal): &(Kept, Vec<u8>, Refusal)| {
-            let is_kept = size <= bound.bytes && db.erased_among(&kept.named)?.is_empty();
-            if is_kept && !has_room(db)? {
-                return Ok(false);
+        let shared = Arc::new((unverified, content, refusal));
+        self.write_chunks(move |db| {
+            let (unverified, content, refusal) = &*shared;
+            let is_kept = size <= quota.bytes && db.erased_among(&unverified.users)?.is_empty();
+            if is_kept && make_room(db)? == Progress::More {
+                return Ok(Progress::More);
             }
             match replaces {
-                Some(seq) if !db.discard(seq)? => return Ok(true),
+                Some(seq) if !db.discard(seq)? => return Ok(Progress::Done),
                 Some(_) => {}
-                None => db.tally("refused", kept.received.at, None)?,
+                None => db.count_arrival("refused", unverified.received.at, None)?,
             }
             if is_kept {
-                db.keep(replaces, kept, content, (reason, refusal.detail.as_deref()), None)?;
+                db.keep(replaces, unverified, content, (reason, refusal.detail.as_deref()), None)?;
             }
-            Ok(true)
-        };
-        for it in std::iter::repeat_n(it, bound.count.div_ceil(EVICTIONS) + 1) {
-            if self.write(move |db| attempt(db, &it)).await? {
-                break;
-            }
-        }
-        Ok(())
+            Ok(Progress::Done)
+        })
+        .await
     }
 
     /// Holds a notification until its key comes. False if there is no room, since nothing held is
     /// ever pushed out, or if it names an erased user, since it cannot be redacted unverified.
     pub async fn hold(
         &self,
-        kept: Kept,
+        unverified: Unverified,
         key_id: String,
-        bound: Bound,
+        quota: Quota,
         per_key: usize,
     ) -> Result<bool> {
-        let content = kept.received.encode()?;
+        let content = unverified.received.encode()?;
         self.write(move |db| {
-            let holds = db.has_room(HELD, size(&kept, &content), bound)?
+            let holds = db.has_room(HELD, size(&unverified, &content), quota)?
                 && db.value("SELECT count(*) FROM unverified WHERE key_id = ?", [&key_id])?
                     < Some(per_key)
-                && (!kept.is_indexed || db.erased_among(&kept.named)?.is_empty());
+                && (!unverified.is_indexed || db.erased_among(&unverified.users)?.is_empty());
             if holds {
-                db.keep(None, &kept, &content, (HELD, None), Some(&key_id))?;
+                db.keep(None, &unverified, &content, (HELD, None), Some(&key_id))?;
             }
             Ok(holds)
         })
@@ -255,32 +251,41 @@ fn refusal_row(row: &rusqlite::Row) -> Sql<RefusalRow> {
     })
 }
 
-fn size(kept: &Kept, content: &[u8]) -> usize {
-    content.len() + kept.named.len() * BYTES_PER_MENTION
+fn size(unverified: &Unverified, content: &[u8]) -> usize {
+    content.len() + unverified.users.len() * BYTES_PER_USER
 }
 
 impl Db<'_> {
-    fn has_room(&self, reason: &str, more: usize, bound: Bound) -> Sql<bool> {
-        let sql = "SELECT count, bytes FROM bins WHERE reason = ?";
+    fn has_room(&self, reason: &str, more: usize, quota: Quota) -> Sql<bool> {
+        let sql = "SELECT count, bytes FROM unverified_totals WHERE reason = ?";
         let (count, bytes): (usize, usize) =
             self.row(sql, [reason], |row| row.try_into())?.unwrap_or_default();
-        Ok(count < bound.count && bytes + more <= bound.bytes)
+        Ok(count < quota.count && bytes + more <= quota.bytes)
     }
 
     fn keep(
         &self,
         seq: Option<i64>,
-        kept: &Kept,
+        unverified: &Unverified,
         content: &[u8],
         (reason, detail): (&str, Option<&str>),
         key_id: Option<&str>,
     ) -> Sql<()> {
-        let seq = self.put_unindexed(seq, content, &kept.named)?;
-        if kept.is_indexed {
-            self.index(seq, &kept.named)?;
+        let seq = self.put_unindexed(seq, content, &unverified.users)?;
+        if unverified.is_indexed {
+            self.index(seq, &unverified.users)?;
         }
-        let Received { way, at, .. } = kept.received;
-        let row = params![seq, reason, detail, kept.app, way, key_id, at, size(kept, content)];
+        let Received { way, at, .. } = unverified.received;
+        let row = params![
+            seq,
+            reason,
+            detail,
+            unverified.app,
+            way,
+            key_id,
+            at,
+            size(unverified, content)
+        ];
         self.run("INSERT INTO unverified VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row).map(drop)
     }
 

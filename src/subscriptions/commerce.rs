@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Change, Line, Parties, Plan};
+use super::{Change, Line, Plan, Planner};
 use crate::{
     config::Commerce,
     ebay::{
@@ -17,10 +17,10 @@ use crate::{
 /// It is a legal duty and is set up in eBay's portal, so not even `--prune` removes it.
 const DELETION: &str = "MARKETPLACE_ACCOUNT_DELETION";
 
-impl Parties<'_> {
+impl Planner<'_> {
     pub(super) async fn plan_commerce(&self, plan: &mut Plan) -> Result<()> {
-        let wishes = &self.ebay.app.subscriptions;
-        let names: BTreeSet<_> = wishes.all().flat_map(|it| &it.topics).collect();
+        let desired = &self.ebay.app.subscriptions;
+        let names: BTreeSet<_> = desired.all().flat_map(|it| &it.topics).collect();
         let Some(commerce) = &self.ebay.app.commerce else {
             ensure!(
                 names.is_empty(),
@@ -51,30 +51,30 @@ impl Parties<'_> {
         let mut in_use = Vec::new();
         for seller in self.everyone() {
             let name = seller.and_then(|index| self.sellers.get(index)).map(|(it, _)| &it.name);
-            let wished = topics.iter().copied().filter(|it| match name {
+            let wanted = topics.iter().copied().filter(|topic| match name {
                 Some(name) => {
-                    it.is_per_user() && wishes.of_seller(name).topics.contains(&it.topic_id)
+                    topic.is_per_user() && desired.of_seller(name).topics.contains(&topic.topic_id)
                 }
-                None => !it.is_per_user(),
+                None => !topic.is_per_user(),
             });
-            let wished: Vec<_> = wished.collect();
-            match self.subscriptions(seller, wished.is_empty()).await {
+            let wanted: Vec<_> = wanted.collect();
+            match self.subscriptions(seller, wanted.is_empty()).await {
                 Ok(old) => {
                     self.warn_of_old_schemas(seller, &known, &old, plan);
-                    in_use.extend(self.plan_topics(seller, &wished, old, plan));
+                    in_use.extend(self.plan_topics(seller, &wanted, old, plan));
                 }
                 Err(problem) => plan.problems.push(problem),
             }
         }
-        for it in others {
-            let what = format!("the destination {}", it.delivery_config.endpoint);
+        for destination in others {
+            let what = format!("the destination {}", destination.delivery_config.endpoint);
             if !plan.prune {
                 plan.extras.push(self.line(None, what));
-            } else if !in_use.contains(&it.destination_id) {
+            } else if !in_use.contains(&destination.destination_id) {
                 plan.steps.push(self.step(
                     None,
                     format_args!("remove {what}"),
-                    Change::RemoveDestination(it),
+                    Change::RemoveDestination(destination),
                 ));
             }
         }
@@ -88,23 +88,23 @@ impl Parties<'_> {
         plan: &mut Plan,
     ) -> Result<()> {
         let email = self.ebay.alert_email().await?;
-        let wished = self.ebay.app.subscriptions.alert_email.as_ref().or(email.as_ref());
-        let wished = wished
+        let wanted = self.ebay.app.subscriptions.alert_email.as_ref().or(email.as_ref());
+        let wanted = wanted
             .context("eBay wants an address for its alerts; set `subscriptions.alert_email`")?;
-        if email.as_ref() != Some(wished) {
+        if email.as_ref() != Some(wanted) {
             plan.steps.push(self.step(
                 None,
-                format_args!("send JSON alerts to {wished}"),
-                Change::AlertEmail(wished.clone()),
+                format_args!("send JSON alerts to {wanted}"),
+                Change::AlertEmail(wanted.clone()),
             ));
         }
         plan.destination = old.as_ref().map(|it| it.destination_id.clone());
         let token = old.as_ref().and_then(|it| it.delivery_config.verification_token.as_ref());
         let verb = match &old {
             None => "create".to_owned(),
-            Some(it) if it.status != ENABLED => format!("enable, as it is {},", it.status),
-            _ if token.is_some_and(|it| {
-                it.fingerprint() != commerce.verification_token.fingerprint()
+            Some(old) if old.status != ENABLED => format!("enable, as it is {},", old.status),
+            _ if token.is_some_and(|token| {
+                token.fingerprint() != commerce.verification_token.fingerprint()
             }) =>
             {
                 "give the new token to".to_owned()
@@ -136,11 +136,11 @@ impl Parties<'_> {
     fn plan_topics(
         &self,
         seller: Option<usize>,
-        wished: &[&Topic],
+        wanted: &[&Topic],
         mut old: Vec<Subscription>,
         plan: &mut Plan,
     ) -> Vec<String> {
-        for &topic in wished {
+        for &topic in wanted {
             let old = old.extract_if(.., |it| it.topic_id == topic.topic_id).next();
             let (name, best) = (&topic.topic_id, topic.best_version());
             let text = match &old {
@@ -193,10 +193,19 @@ impl Parties<'_> {
         }
         for seller in self.everyone() {
             match self.subscriptions(seller, true).await {
-                Ok(all) => found.extend(all.iter().map(|it| {
-                    let to = destinations.iter().find(|to| to.destination_id == it.destination_id);
-                    let to = to.map_or(&it.destination_id, |to| &to.delivery_config.endpoint);
-                    self.line(seller, format_args!("topic {} {} to {to}", it.topic_id, it.status))
+                Ok(all) => found.extend(all.iter().map(|subscription| {
+                    let to = destinations
+                        .iter()
+                        .find(|to| to.destination_id == subscription.destination_id);
+                    let to =
+                        to.map_or(&subscription.destination_id, |to| &to.delivery_config.endpoint);
+                    self.line(
+                        seller,
+                        format_args!(
+                            "topic {} {} to {to}",
+                            subscription.topic_id, subscription.status
+                        ),
+                    )
                 })),
                 Err(problem) => problems.push(problem),
             }
@@ -209,15 +218,20 @@ impl Parties<'_> {
         let (mut asked, mut problems) = (Vec::new(), Vec::new());
         for seller in self.everyone() {
             let all = self.subscriptions(seller, true).await.map_err(|it| problems.push(it));
-            for it in all
+            for subscription in all
                 .iter()
                 .flatten()
                 .filter(|it| topic.is_none_or(|name| it.topic_id.eq_ignore_ascii_case(name)))
             {
-                match self.ebay.test_subscription(self.caller(seller), &it.subscription_id).await {
-                    Ok(()) => asked.push(
-                        self.line(seller, format_args!("eBay sends a test of {}", it.topic_id)),
-                    ),
+                match self
+                    .ebay
+                    .test_subscription(self.caller(seller), &subscription.subscription_id)
+                    .await
+                {
+                    Ok(()) => asked.push(self.line(
+                        seller,
+                        format_args!("eBay sends a test of {}", subscription.topic_id),
+                    )),
                     Err(error) => problems.push(self.line(seller, error)),
                 }
             }

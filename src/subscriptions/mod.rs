@@ -22,7 +22,7 @@ use crate::{
 const CHALLENGE_FAILED: u64 = 195_020;
 
 /// An app with its sellers, who are known by their position.
-pub struct Parties<'a> {
+pub struct Planner<'a> {
     pub ebay: &'a Client,
     pub sellers: Vec<(Seller, Arc<Grant>)>,
 }
@@ -62,10 +62,10 @@ enum Change {
     Subscribe(Option<String>, Topic),
     Unsubscribe(String),
     Application(preferences::Application),
-    Seller([preferences::Seller; 2]),
+    Seller([preferences::SellerPreferences; 2]),
 }
 
-impl<'a> Parties<'a> {
+impl<'a> Planner<'a> {
     pub async fn of(store: &Store, ebay: &'a Client) -> Result<Self, store::Error> {
         let sellers = store.sellers(&ebay.app.name, ebay.app.environment).await?;
         let grants: Vec<_> = sellers.iter().map(|seller| ebay.grant(seller)).collect();

@@ -2,24 +2,24 @@
 
 use std::collections::BTreeSet;
 
-use super::{Change, Line, Parties, Plan, Step, listed};
-use crate::ebay::preferences::{Application, Seller};
+use super::{Change, Line, Plan, Planner, Step, listed};
+use crate::ebay::preferences::{Application, SellerPreferences};
 
 /// eBay sends the EBP events only to a seller who has this `ExternalUserData`.
 const EBP_MARK: &str = "eBP notification";
 const NO_SELLER: &str =
     "eBay keeps SOAP preferences behind a seller's token; run `baygate sellers add NAME` first";
 
-impl Parties<'_> {
+impl Planner<'_> {
     pub(super) async fn plan_platform(&self, plan: &mut Plan) {
-        let (app, wishes) = (&self.ebay.app, &self.ebay.app.subscriptions);
-        let wants_events = wishes.all().any(|it| !it.events.is_empty());
+        let (app, desired) = (&self.ebay.app, &self.ebay.app.subscriptions);
+        let wants_events = desired.all().any(|it| !it.events.is_empty());
         if app.platform.is_none() {
             let problem =
                 "`events` are SOAP notifications, which the app does not take; set `dev_id`";
             return plan.problems.extend(wants_events.then(|| self.line(None, problem)));
         }
-        plan.warnings.extend(wishes.retirements().into_iter().map(|text| self.line(None, text)));
+        plan.warnings.extend(desired.retirements().into_iter().map(|text| self.line(None, text)));
         let (seller, old) = match self
             .as_any_seller(async |it| self.ebay.application_preferences(it).await)
             .await
@@ -28,7 +28,7 @@ impl Parties<'_> {
             Some(Err(error)) => return plan.problems.push(self.line(None, error)),
             None => return plan.problems.extend(wants_events.then(|| self.line(None, NO_SELLER))),
         };
-        if !wants_events && wishes.application_url.is_none() && old.url.is_none() {
+        if !wants_events && desired.application_url.is_none() && old.url.is_none() {
             return;
         }
         let new = self.application(&old, plan);
@@ -51,11 +51,11 @@ impl Parties<'_> {
     }
 
     fn application(&self, old: &Application, plan: &mut Plan) -> Application {
-        let (app, wishes) = (&self.ebay.app, &self.ebay.app.subscriptions);
+        let (app, desired) = (&self.ebay.app, &self.ebay.app.subscriptions);
         let mut delivery_urls = old.delivery_urls.clone();
         for (name, (_, enabled)) in delivery_urls.iter_mut().filter(|(_, (_, enabled))| *enabled) {
             *enabled = !plan.prune;
-            if *enabled && !wishes.delivery_urls.contains_key(name) {
+            if *enabled && !desired.delivery_urls.contains_key(name) {
                 plan.extras.push(self.line(None, format_args!("the delivery URL {name}")));
             }
         }
@@ -64,24 +64,24 @@ impl Parties<'_> {
             let route = url.split('?').next().unwrap_or(url).trim_end_matches('/');
             app.application_url().is_some_and(|ours| ours.trim_end_matches('/') == route)
         };
-        delivery_urls.extend(wishes.delivery_urls.iter().map(|(name, url)| {
+        delivery_urls.extend(desired.delivery_urls.iter().map(|(name, url)| {
             (name.clone(), (if is_ours(url) { app.with_url_token(url) } else { url.clone() }, true))
         }));
         Application {
-            url: app.wished_url(old.url.as_deref()).or(old.url.clone()),
+            url: app.desired_url(old.url.as_deref()).or(old.url.clone()),
             enabled: true,
-            alert_email: wishes.alert_email.clone().or(old.alert_email.clone()),
-            payload_version: Some(wishes.payload_version.to_string()),
+            alert_email: desired.alert_email.clone().or(old.alert_email.clone()),
+            payload_version: Some(desired.payload_version.to_string()),
             delivery_urls,
         }
     }
 
-    fn plan_seller(&self, index: usize, name: &str, old: Seller, plan: &mut Plan) {
-        let (wishes, seller) = (self.ebay.app.subscriptions.of_seller(name), Some(index));
+    fn plan_seller(&self, index: usize, name: &str, old: SellerPreferences, plan: &mut Plan) {
+        let (desired, seller) = (self.ebay.app.subscriptions.of_seller(name), Some(index));
         let mut changes = Vec::new();
-        let mut merge = |what, old: &BTreeSet<String>, wished: &[String]| {
-            let wished = BTreeSet::from_iter(wished.iter().cloned());
-            let (missing, extra) = (&wished - old, old - &wished);
+        let mut merge = |what, old: &BTreeSet<String>, wanted: &[String]| {
+            let wanted = BTreeSet::from_iter(wanted.iter().cloned());
+            let (missing, extra) = (&wanted - old, old - &wanted);
             changes.extend(
                 (!missing.is_empty()).then(|| format!("enable the {what} {}", listed(&missing))),
             );
@@ -92,12 +92,12 @@ impl Parties<'_> {
                     .extras
                     .push(self.line(seller, format_args!("the {what} {}", listed(&extra)))),
             }
-            if plan.prune { wished } else { &wished | old }
+            if plan.prune { wanted } else { &wanted | old }
         };
-        let events = merge("events", &old.events, &wishes.events);
-        let deliver_to = merge("delivery URLs", &old.deliver_to, &wishes.deliver_to);
-        let mut data = wishes.external_user_data.clone();
-        if wishes.events.iter().any(|it| it.starts_with("EBP"))
+        let events = merge("events", &old.events, &desired.events);
+        let deliver_to = merge("delivery URLs", &old.deliver_to, &desired.deliver_to);
+        let mut data = desired.external_user_data.clone();
+        if desired.events.iter().any(|it| it.starts_with("EBP"))
             && *data.get_or_insert(EBP_MARK.to_owned()) != EBP_MARK
         {
             let problem =
@@ -108,7 +108,7 @@ impl Parties<'_> {
             changes.push(format!("set ExternalUserData \"{data}\""));
         }
         if !changes.is_empty() {
-            let new = Seller { events, deliver_to, external_user_data: data };
+            let new = SellerPreferences { events, deliver_to, external_user_data: data };
             plan.steps.push(self.step(seller, changes.join("; "), Change::Seller([old, new])));
         }
     }
@@ -118,19 +118,22 @@ impl Parties<'_> {
             return;
         }
         match self.as_any_seller(async |it| self.ebay.application_preferences(it).await).await {
-            Some(Ok((_, it))) => {
-                found.extend(describe(&it).iter().map(|line| self.line(None, line)))
+            Some(Ok((_, preferences))) => {
+                found.extend(describe(&preferences).iter().map(|line| self.line(None, line)))
             }
             Some(Err(error)) => problems.push(self.line(None, error)),
             None => found.push(self.line(None, NO_SELLER)),
         }
         for (index, (_, grant)) in self.sellers.iter().enumerate() {
             match self.ebay.seller_preferences(grant).await {
-                Ok(it) => {
-                    let lines = (it.events.iter().map(|event| format!("event {event}")))
-                        .chain(it.deliver_to.iter().map(|name| format!("delivers to {name}")))
+                Ok(preferences) => {
+                    let lines = (preferences.events.iter().map(|event| format!("event {event}")))
                         .chain(
-                            it.external_user_data
+                            preferences.deliver_to.iter().map(|name| format!("delivers to {name}")),
+                        )
+                        .chain(
+                            preferences
+                                .external_user_data
                                 .iter()
                                 .map(|data| format!("ExternalUserData \"{data}\"")),
                         );
@@ -142,18 +145,18 @@ impl Parties<'_> {
     }
 }
 
-fn describe(it: &Application) -> Vec<String> {
+fn describe(preferences: &Application) -> Vec<String> {
     let state = |enabled| if enabled { "enabled" } else { "disabled" };
     let fields = [
-        ("ApplicationURL", &it.url),
-        ("AlertEmail", &it.alert_email),
-        ("PayloadVersion", &it.payload_version),
+        ("ApplicationURL", &preferences.url),
+        ("AlertEmail", &preferences.alert_email),
+        ("PayloadVersion", &preferences.payload_version),
     ];
     let fields =
         fields.into_iter().filter_map(|(name, value)| Some(format!("{name} {}", value.as_ref()?)));
-    let urls = it
+    let urls = preferences
         .delivery_urls
         .iter()
         .map(|(name, (url, on))| format!("delivery URL {name} {url} {}", state(*on)));
-    fields.chain([format!("SOAP delivery {}", state(it.enabled))]).chain(urls).collect()
+    fields.chain([format!("SOAP delivery {}", state(preferences.enabled))]).chain(urls).collect()
 }

@@ -83,18 +83,19 @@ fn event_schema() -> Value {
 }
 
 fn sources(kind: &str, protocol: Protocol) -> String {
-    let describe = |it: &Entry| {
-        let when: String = it.when.iter().map(|(key, value)| format!(" {key}={value}")).collect();
-        let has_choices = catalogue::named(protocol, it.name).count() > 1;
+    let describe = |entry: &Entry| {
+        let when: String =
+            entry.when.iter().map(|(key, value)| format!(" {key}={value}")).collect();
+        let has_choices = catalogue::named(protocol, entry.name).count() > 1;
         let notes = [
             (when.is_empty() && has_choices, " otherwise"),
-            (it.payload.is_none(), " °"),
-            (it.deprecated, " †"),
+            (entry.payload.is_none(), " °"),
+            (entry.deprecated, " †"),
         ];
         let notes: String =
             notes.iter().filter(|(holds, _)| *holds).map(|(_, note)| *note).collect();
-        let end = it.ends.map(|day| format!(" (until {day})")).unwrap_or_default();
-        format!("{}{when}{notes}{end}", it.name)
+        let end = entry.ends.map(|day| format!(" (until {day})")).unwrap_or_default();
+        format!("{}{when}{notes}{end}", entry.name)
     };
     let rows = catalogue::entries().iter().filter(|it| it.kind == kind && it.protocol == protocol);
     rows.map(describe).collect::<Vec<_>>().join(", ")
@@ -190,22 +191,33 @@ fn the_table_of_types_is_fresh() {
 #[test]
 fn the_table_of_reasons_is_fresh() {
     let mut table = "| reason | status | cause | cure |\n| --- | --- | --- | --- |\n".to_owned();
-    for it in Reason::ALL {
-        writeln!(table, "| `{}` | {} | {} | {} |", it.code(), it.status(), it.cause(), it.cure())
-            .unwrap();
+    for reason in Reason::ALL {
+        writeln!(
+            table,
+            "| `{}` | {} | {} | {} |",
+            reason.code(),
+            reason.status(),
+            reason.cause(),
+            reason.cure()
+        )
+        .unwrap();
     }
     check("docs/operations.md", |page| with_table(page, "reasons", &table));
 }
 
 #[test]
 fn each_known_payload_has_a_fixture() {
-    for it in catalogue::entries()
+    for entry in catalogue::entries()
         .iter()
         .filter(|it| it.payload.is_some() && it.kind != catalogue::UNKNOWN)
     {
-        let ending = if it.protocol == Protocol::Commerce { "json" } else { "xml" };
-        let path =
-            format!("{}/fixtures/{}/{}.{ending}", env!("CARGO_MANIFEST_DIR"), it.protocol, it.name);
+        let ending = if entry.protocol == Protocol::Commerce { "json" } else { "xml" };
+        let path = format!(
+            "{}/fixtures/{}/{}.{ending}",
+            env!("CARGO_MANIFEST_DIR"),
+            entry.protocol,
+            entry.name
+        );
         assert!(Path::new(&path).exists(), "{path} is missing");
     }
 }

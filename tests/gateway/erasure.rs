@@ -146,7 +146,7 @@ async fn an_erasure_waits_for_a_reader_and_holds_up_no_intake() {
 async fn search_and_erasure_reach_both_generations_of_the_index() {
     let site = Site::serving().await;
     let old = site.notify(SALE).await;
-    site.database().execute("UPDATE mentions SET old = 1", []).unwrap();
+    site.database().execute("UPDATE user_index SET old = 1", []).unwrap();
     let young = site.notify(CHECKOUT).await;
     assert_eq!(column(&site.rows("events list --user a_buyer").await, "/id"), [&young, &old]);
     site.until_status("backlog", 0).await;

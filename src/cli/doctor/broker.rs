@@ -116,8 +116,8 @@ async fn bound(amqp: &Amqp, base: &url::Url, exchange: &str) -> Result<Option<St
             .await
     };
     let bindings: Vec<Value> = answer.await.map_err(reqwest::Error::without_url)?;
-    Ok(bindings.iter().find_map(|it| {
-        let pattern = it["routing_key"].as_str()?.parse().ok()?;
-        it["destination"].as_str().filter(|_| takes_deletions(&pattern)).map(str::to_owned)
+    Ok(bindings.iter().find_map(|binding| {
+        let pattern = binding["routing_key"].as_str()?.parse().ok()?;
+        binding["destination"].as_str().filter(|_| takes_deletions(&pattern)).map(str::to_owned)
     }))
 }

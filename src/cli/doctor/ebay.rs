@@ -114,11 +114,13 @@ async fn destination(ebay: &Client) -> Result<Vec<Finding>, Error> {
     let Some(ours) = ebay.app.commerce.as_ref().map(|it| &it.endpoint) else {
         return Ok(Vec::new());
     };
-    let findings =
-        ebay.destinations().await?.into_iter().map(|it| match &it.delivery_config.endpoint {
-            theirs if theirs == ours && it.status == ENABLED => ok("the destination is enabled"),
+    let findings = ebay.destinations().await?.into_iter().map(|destination| {
+        match &destination.delivery_config.endpoint {
+            theirs if theirs == ours && destination.status == ENABLED => {
+                ok("the destination is enabled")
+            }
             theirs if theirs == ours => {
-                fail(format_args!("eBay has the destination as {}", it.status), APPLY)
+                fail(format_args!("eBay has the destination as {}", destination.status), APPLY)
             }
             theirs if spellings(ours).any(|it| it == *theirs) => fail(
                 format_args!(
@@ -131,21 +133,22 @@ async fn destination(ebay: &Client) -> Result<Vec<Finding>, Error> {
                 format_args!("eBay also has the destination {theirs}"),
                 "If it is an old one, run `baygate subscriptions apply --prune`.",
             ),
-        });
+        }
+    });
     Ok(findings.collect())
 }
 
 async fn application(ebay: &Client, seller: &Grant) -> Result<Finding, Error> {
-    let it = ebay.application_preferences(seller).await?;
+    let preferences = ebay.application_preferences(seller).await?;
     // Usage has a small quota, and eBay may retire it.
     let usage = ebay.usage(seller, Timestamp(Default::default())).await;
     let is_down = usage.is_ok_and(|it| it.marks.last().is_some_and(|mark| mark.down));
-    let wished = ebay.app.wished_url(it.url.as_deref());
-    Ok(match &it.url {
+    let wanted = ebay.app.desired_url(preferences.url.as_deref());
+    Ok(match &preferences.url {
         None => warn("eBay has no ApplicationURL yet", "Run `baygate subscriptions apply`."),
         Some(_) if is_down => fail("eBay has marked the application down", APPLY),
-        Some(_) if !it.enabled => fail("SOAP delivery is disabled at eBay", APPLY),
-        Some(url) if wished.is_some_and(|it| it != *url) => fail(
+        Some(_) if !preferences.enabled => fail("SOAP delivery is disabled at eBay", APPLY),
+        Some(url) if wanted.is_some_and(|it| it != *url) => fail(
             format_args!("eBay sends SOAP to another URL or token: {url}"),
             "Run `baygate subscriptions apply`.",
         ),

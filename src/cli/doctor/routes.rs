@@ -138,19 +138,19 @@ async fn exposure(url: &Url, is_simulated: bool) -> Vec<Finding> {
 
 fn is_private(address: IpAddr) -> bool {
     match address.to_canonical() {
-        IpAddr::V4(it) => {
-            let is_shared = matches!(it.octets(), [100, 64..128, ..]);
-            it.is_private()
-                || it.is_loopback()
-                || it.is_link_local()
-                || it.is_unspecified()
+        IpAddr::V4(address) => {
+            let is_shared = matches!(address.octets(), [100, 64..128, ..]);
+            address.is_private()
+                || address.is_loopback()
+                || address.is_link_local()
+                || address.is_unspecified()
                 || is_shared
         }
-        IpAddr::V6(it) => {
-            it.is_loopback()
-                || it.is_unique_local()
-                || it.is_unicast_link_local()
-                || it.is_unspecified()
+        IpAddr::V6(address) => {
+            address.is_loopback()
+                || address.is_unique_local()
+                || address.is_unicast_link_local()
+                || address.is_unspecified()
         }
     }
 }

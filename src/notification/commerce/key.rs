@@ -4,7 +4,7 @@ use aws_lc_rs::signature::{ECDSA_P256_SHA1_ASN1, ECDSA_P256_SHA256_ASN1, ParsedP
 use base64::Engine;
 use serde::{Deserialize, Serialize};
 
-use super::signature::{BASE64, Hash, Signature};
+use super::signature::{BASE64, DigestAlgorithm, Signature};
 use crate::notification::refusal::{Reason, Refusal};
 
 /// eBay's answer to `getPublicKey`.
@@ -19,7 +19,7 @@ pub struct KeyDocument {
 pub struct PublicKey {
     sha1: ParsedPublicKey,
     sha256: ParsedPublicKey,
-    usual_hash: Option<Hash>,
+    usual_hash: Option<DigestAlgorithm>,
 }
 
 impl PublicKey {
@@ -33,14 +33,14 @@ impl PublicKey {
         Some(Self {
             sha1: ParsedPublicKey::new(&ECDSA_P256_SHA1_ASN1, &der).ok()?,
             sha256: ParsedPublicKey::new(&ECDSA_P256_SHA256_ASN1, &der).ok()?,
-            usual_hash: document.digest.as_deref().and_then(Hash::named),
+            usual_hash: document.digest.as_deref().and_then(DigestAlgorithm::named),
         })
     }
 
     pub(super) fn verify(&self, body: &[u8], signature: &Signature) -> Result<(), Refusal> {
         let key = match signature.hash.or(self.usual_hash) {
-            Some(Hash::Sha1) => &self.sha1,
-            Some(Hash::Sha256) => &self.sha256,
+            Some(DigestAlgorithm::Sha1) => &self.sha1,
+            Some(DigestAlgorithm::Sha256) => &self.sha256,
             None => {
                 return Err(Reason::SignatureMalformed.because("no known digest is named"));
             }

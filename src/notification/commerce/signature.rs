@@ -31,12 +31,12 @@ impl KeyId {
 
 /// The two hashes that eBay uses.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Hash {
+pub(super) enum DigestAlgorithm {
     Sha1,
     Sha256,
 }
 
-impl Hash {
+impl DigestAlgorithm {
     pub(super) fn named(name: &str) -> Option<Self> {
         match name.to_ascii_lowercase().as_str() {
             "sha1" | "sha-1" => Some(Self::Sha1),
@@ -49,7 +49,7 @@ impl Hash {
 #[derive(Debug)]
 pub struct Signature {
     pub key_id: KeyId,
-    pub(super) hash: Option<Hash>,
+    pub(super) hash: Option<DigestAlgorithm>,
     pub(super) der: Vec<u8>,
 }
 
@@ -74,7 +74,8 @@ impl Signature {
             return Err(malformed("alg is not ECDSA"));
         }
         let hash = fields.digest.filter(|name| !name.is_empty()).map(|name| {
-            Hash::named(&name).ok_or_else(|| malformed("digest is neither SHA1 nor SHA256"))
+            DigestAlgorithm::named(&name)
+                .ok_or_else(|| malformed("digest is neither SHA1 nor SHA256"))
         });
         Ok(Self {
             key_id: KeyId::new(&fields.kid).ok_or_else(|| malformed("kid is not a key id"))?,

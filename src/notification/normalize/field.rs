@@ -5,7 +5,7 @@ use rust_decimal::Decimal;
 use serde_json::Value;
 
 use crate::{
-    event::{Money, Timestamp, User, is_unsaid},
+    event::{Money, Timestamp, User, is_empty},
     notification::document,
 };
 
@@ -57,7 +57,7 @@ impl<'a> Field<'a> {
 
     /// What `read` makes of each element, without those of which it makes nothing.
     pub fn list<T: Default + PartialEq>(self, read: impl FnMut(Self) -> T) -> Vec<T> {
-        self.each().map(read).filter_map(said).collect()
+        self.each().map(read).filter_map(non_empty).collect()
     }
 
     /// This place, or if there is nothing in it, the other.
@@ -158,7 +158,7 @@ impl<'a> Field<'a> {
 
     /// A user of whom eBay gives only the name.
     pub fn username(self) -> Option<User> {
-        said(User { username: self.text(), ..User::default() })
+        non_empty(User { username: self.text(), ..User::default() })
     }
 
     /// The Trading API's `UserType`, whose `UserID` is the name.
@@ -167,12 +167,12 @@ impl<'a> Field<'a> {
     }
 
     pub fn username_with(self, eias_token: Self) -> Option<User> {
-        said(User { username: self.text(), user_id: None, eias_token: eias_token.text() })
+        non_empty(User { username: self.text(), user_id: None, eias_token: eias_token.text() })
     }
 
     /// A user as the JSON topics write one.
     pub fn topic_user(self) -> Option<User> {
-        said(User {
+        non_empty(User {
             username: self.get("username").text(),
             user_id: self.get("userId").or(self.get("publicUserId")).text(),
             eias_token: self.get("eiasToken").text(),
@@ -187,8 +187,8 @@ fn is_decimal(text: &str) -> bool {
 }
 
 /// `None` for a value of which eBay said nothing.
-pub fn said<T: Default + PartialEq>(value: T) -> Option<T> {
-    (!is_unsaid(&value)).then_some(value)
+pub fn non_empty<T: Default + PartialEq>(value: T) -> Option<T> {
+    (!is_empty(&value)).then_some(value)
 }
 
 #[cfg(test)]

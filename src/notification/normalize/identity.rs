@@ -12,7 +12,7 @@ use crate::notification::{document::xml::Element, platform::Envelope};
 
 pub fn of_envelope(envelope: &Envelope, arrival: Arrival) -> Uuid {
     let payload = envelope.payload();
-    let mut hash = Hash::new("platform", arrival);
+    let mut hash = IdHasher::new("platform", arrival);
     hash.text(envelope.event().unwrap_or_default());
     // eBay stamps a redelivery anew. Without a CorrelationID, though, the Timestamp may be all that
     // tells two happenings apart.
@@ -30,7 +30,7 @@ pub fn of_envelope(envelope: &Envelope, arrival: Arrival) -> Uuid {
 }
 
 pub(super) fn of_json(notification_id: Option<&str>, body: &Value, arrival: Arrival) -> Uuid {
-    let mut hash = Hash::new("commerce", arrival);
+    let mut hash = IdHasher::new("commerce", arrival);
     match notification_id {
         Some(id) => hash.text(id),
         None => {
@@ -46,16 +46,16 @@ pub(super) fn of_json(notification_id: Option<&str>, body: &Value, arrival: Arri
 }
 
 pub(super) fn of_polled(kind: &str, identity: &str, arrival: Arrival) -> Uuid {
-    let mut hash = Hash::new("poll", arrival);
+    let mut hash = IdHasher::new("poll", arrival);
     hash.text(kind);
     hash.text(identity);
     hash.finish()
 }
 
 /// SHA-256 over parts that are each preceded by their length, so that no two sequences run together.
-struct Hash(Sha256);
+struct IdHasher(Sha256);
 
-impl Hash {
+impl IdHasher {
     fn new(protocol: &str, arrival: Arrival) -> Self {
         let mut hash = Self(Sha256::new());
         for part in [protocol, arrival.environment.as_str(), arrival.app] {

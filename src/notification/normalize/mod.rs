@@ -32,7 +32,7 @@ pub fn platform(notification: &platform::Notification, arrival: Arrival) -> Even
     let name = notification.envelope().event();
     let kind = kind(Protocol::Platform, name, root);
     let recipient = members::trading_recipient(root);
-    let draft = Draft {
+    let draft = EventParts {
         id: identity::of_envelope(notification.envelope(), arrival),
         kind,
         time: root.get("Timestamp").time(),
@@ -59,7 +59,7 @@ pub fn commerce(notification: commerce::Notification, arrival: Arrival) -> Event
     let notification_id = delivery.get("notificationId").text();
     let kind = kind(Protocol::Commerce, topic.as_deref(), data);
     let typed = members::from_topic(kind, data);
-    let draft = Draft {
+    let draft = EventParts {
         id: identity::of_json(notification_id.as_deref(), &body, arrival),
         kind,
         time: (delivery.get("eventDate").time()).or_else(|| delivery.get("publishDate").time()),
@@ -110,7 +110,7 @@ impl Arrival<'_> {
 }
 
 /// What has been read from a payload, while the payload itself is still borrowed.
-struct Draft {
+struct EventParts {
     id: Uuid,
     kind: &'static str,
     time: Option<Timestamp>,
@@ -119,7 +119,7 @@ struct Draft {
     typed: Typed,
 }
 
-impl Draft {
+impl EventParts {
     fn finish(mut self, payload: Value) -> Event {
         // The subject is an id that eBay sent, never a derived one.
         let subject = members::subject(&self.typed);

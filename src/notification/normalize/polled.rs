@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{Arrival, Draft, field::Field, identity, members, payload};
+use super::{Arrival, EventParts, field::Field, identity, members, payload};
 use crate::{
     event::{Event, Origin, Protocol, Timestamp, Typed, User, VerifiedBy},
     notification::document::xml::Element,
@@ -81,8 +81,8 @@ impl Poll<'_> {
         identity: &str,
         time: Option<Timestamp>,
         typed: Typed,
-    ) -> Draft {
-        Draft {
+    ) -> EventParts {
+        EventParts {
             id: identity::of_polled(kind, identity, self.arrival),
             kind,
             time,

@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 
 pub use self::{redact::redact, unverified::in_unverified};
 use crate::{
-    event::{Environment, Event, Protocol, User, is_unsaid},
+    event::{Environment, Event, Protocol, User, is_empty},
     notification::catalogue,
 };
 
@@ -20,9 +20,9 @@ const MAX_TEXTS: usize = 512;
 /// The hash of a user id, EIAS token or username, within one environment. It is the same on every
 /// gateway and in every release.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Mention(pub i64);
+pub struct UserHash(pub i64);
 
-impl Mention {
+impl UserHash {
     /// Stands for a document with too many texts to tell. Every erasure takes it.
     pub const ANYONE: Self = Self(0);
 
@@ -40,8 +40,8 @@ impl Mention {
         digest.first_chunk().map(|bytes| Self(i64::from_be_bytes(*bytes)))
     }
 
-    pub fn pack(mentions: &[Self]) -> Vec<u8> {
-        mentions.iter().flat_map(|mention| mention.0.to_be_bytes()).collect()
+    pub fn pack(hashes: &[Self]) -> Vec<u8> {
+        hashes.iter().flat_map(|hash| hash.0.to_be_bytes()).collect()
     }
 
     pub fn unpack(bytes: &[u8]) -> Vec<Self> {
@@ -49,13 +49,13 @@ impl Mention {
     }
 }
 
-pub fn in_user(environment: Environment, user: &User) -> Vec<Mention> {
+pub fn in_user(environment: Environment, user: &User) -> Vec<UserHash> {
     let identifiers = [&user.username, &user.user_id, &user.eias_token].into_iter().flatten();
     distinct(environment, identifiers)
 }
 
 /// Everyone whom an event names. For a deletion, that is the deleted user alone.
-pub fn in_event(event: &Event) -> Vec<Mention> {
+pub fn in_event(event: &Event) -> Vec<UserHash> {
     let (origin, typed) = (&event.data.origin, &event.data.typed);
     if event.kind == catalogue::ACCOUNT_DELETED {
         return typed.account.iter().flat_map(|user| in_user(origin.environment, user)).collect();
@@ -65,7 +65,7 @@ pub fn in_event(event: &Event) -> Vec<Mention> {
     let recipient = event.data.recipient.iter().flat_map(|it| [&it.username, &it.eias_token]);
     let mut texts: Vec<_> = recipient.flatten().map(String::as_str).collect();
     // A topic that is not known may name a user under any key.
-    if origin.protocol == Protocol::Commerce && is_unsaid(typed) {
+    if origin.protocol == Protocol::Commerce && is_empty(typed) {
         collect(payload, true, &mut texts);
         texts.truncate(MAX_TEXTS);
     }
@@ -123,12 +123,12 @@ fn collect<'a>(value: &'a Value, all: bool, texts: &mut Vec<&'a str>) {
 fn distinct(
     environment: Environment,
     texts: impl IntoIterator<Item = impl AsRef<str>>,
-) -> Vec<Mention> {
-    let hashes = texts.into_iter().filter_map(|text| Mention::of(environment, text.as_ref()));
-    let mut mentions: Vec<_> = hashes.collect();
-    mentions.sort_unstable();
-    mentions.dedup();
-    mentions
+) -> Vec<UserHash> {
+    let hashes = texts.into_iter().filter_map(|text| UserHash::of(environment, text.as_ref()));
+    let mut hashes: Vec<_> = hashes.collect();
+    hashes.sort_unstable();
+    hashes.dedup();
+    hashes
 }
 
 #[cfg(test)]
@@ -136,11 +136,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_mention_is_the_start_of_a_sha256_that_never_changes() {
+    fn a_user_hash_is_the_start_of_a_sha256_that_never_changes() {
         // printf production:some_user | openssl sha256
-        let expected = Mention(0x6a570cc1ccedfb99_u64 as i64);
-        assert_eq!(Mention::of(Environment::Production, " Some_User\n"), Some(expected));
-        assert_ne!(Mention::of(Environment::Sandbox, "some_user"), Some(expected));
-        assert_eq!(Mention::of(Environment::Production, " "), None);
+        let expected = UserHash(0x6a570cc1ccedfb99_u64 as i64);
+        assert_eq!(UserHash::of(Environment::Production, " Some_User\n"), Some(expected));
+        assert_ne!(UserHash::of(Environment::Sandbox, "some_user"), Some(expected));
+        assert_eq!(UserHash::of(Environment::Production, " "), None);
     }
 }

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 
 use serde_json::{Map, Value};
 
-use super::{Mention, collect, distinct};
+use super::{UserHash, collect, distinct};
 use crate::{event::Environment, notification::document::json};
 
 const USER_KEYS: [&str; 3] = ["username", "user_id", "eias_token"];
@@ -40,10 +40,10 @@ const KEPT: [&str; 20] = [
 pub fn redact(
     event: &[u8],
     environment: Environment,
-    erased: &[Mention],
-) -> serde_json::Result<(Vec<u8>, Vec<Mention>)> {
+    erased: &[UserHash],
+) -> serde_json::Result<(Vec<u8>, Vec<UserHash>)> {
     let mut event = json::parse_own(event)?;
-    let mut gone = Erased { environment, mentions: erased.iter().copied().collect() };
+    let mut gone = Erased { environment, hashes: erased.iter().copied().collect() };
     gone.learn(&event["data"]);
     let mut remaining = Vec::new();
     if let Some(Value::Object(data)) = event.get_mut("data") {
@@ -62,17 +62,17 @@ pub fn redact(
 
 struct Erased {
     environment: Environment,
-    mentions: HashSet<Mention>,
+    hashes: HashSet<UserHash>,
 }
 
 impl Erased {
-    fn mention(&self, value: &Value) -> Option<Mention> {
-        Mention::of(self.environment, value.as_str()?)
+    fn hash(&self, value: &Value) -> Option<UserHash> {
+        UserHash::of(self.environment, value.as_str()?)
     }
 
     /// The identifiers of a user. None, if the object is something else.
-    fn identifiers(&self, object: &Map<String, Value>) -> Vec<Mention> {
-        USER_KEYS.iter().filter_map(|key| self.mention(object.get(*key)?)).collect()
+    fn identifiers(&self, object: &Map<String, Value>) -> Vec<UserHash> {
+        USER_KEYS.iter().filter_map(|key| self.hash(object.get(*key)?)).collect()
     }
 
     /// A deletion may lack the username. Where the event has it beside a known id, it goes too.
@@ -81,8 +81,8 @@ impl Erased {
             Value::Array(items) => items.iter().for_each(|item| self.learn(item)),
             Value::Object(object) => {
                 let identifiers = self.identifiers(object);
-                if identifiers.iter().any(|it| self.mentions.contains(it)) {
-                    self.mentions.extend(identifiers);
+                if identifiers.iter().any(|it| self.hashes.contains(it)) {
+                    self.hashes.extend(identifiers);
                 }
                 object.values().for_each(|item| self.learn(item));
             }
@@ -108,7 +108,7 @@ impl Erased {
                     || ["_id", "_at", "_state", "_status"]
                         .iter()
                         .any(|ending| key.ends_with(ending));
-                listed && self.mention(value).is_none_or(|it| !self.mentions.contains(&it))
+                listed && self.hash(value).is_none_or(|it| !self.hashes.contains(&it))
             }
             _ => true,
         }

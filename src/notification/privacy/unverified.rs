@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::{MAX_IDENTIFIER, MAX_TEXTS, Mention, collect, distinct, names_user};
+use super::{MAX_IDENTIFIER, MAX_TEXTS, UserHash, collect, distinct, names_user};
 use crate::{
     event::Environment,
     notification::document::{
@@ -13,10 +13,10 @@ use crate::{
 
 /// A body that parses and names users as eBay does is taken at its word. In any other, every whole
 /// text may be a user.
-pub fn in_unverified(environment: Environment, body: &[u8], bounds: Bounds) -> Vec<Mention> {
+pub fn in_unverified(environment: Environment, body: &[u8], bounds: Bounds) -> Vec<UserHash> {
     let text = xml::decode(body, None).unwrap_or_else(|_| lossy(body));
     let mut texts = Vec::new();
-    let mut mentions = if let Ok(root) = xml::parse(&text, bounds) {
+    let mut hashes = if let Ok(root) = xml::parse(&text, bounds) {
         in_element(&root, &mut texts);
         distinct(environment, texts)
     } else if let Ok(value) = json::parse(body, bounds) {
@@ -28,20 +28,20 @@ pub fn in_unverified(environment: Environment, body: &[u8], bounds: Bounds) -> V
     } else {
         Vec::new()
     };
-    if mentions.is_empty() {
+    if hashes.is_empty() {
         let candidates = element_texts(&text).chain(json_strings(&text));
         let words = candidates.filter(|it| it.split_whitespace().take(2).count() == 1);
         let mut seen = std::collections::HashSet::new();
         let unseen =
             words.filter(|it| it.trim().len() <= MAX_IDENTIFIER && seen.insert(it.clone()));
-        mentions = distinct(environment, unseen.take(4 * MAX_TEXTS));
-        mentions.extend((seen.len() == 4 * MAX_TEXTS).then_some(Mention::ANYONE));
+        hashes = distinct(environment, unseen.take(4 * MAX_TEXTS));
+        hashes.extend((seen.len() == 4 * MAX_TEXTS).then_some(UserHash::ANYONE));
     }
-    bounded(mentions)
+    bounded(hashes)
 }
 
-fn bounded(mentions: Vec<Mention>) -> Vec<Mention> {
-    if mentions.len() > MAX_TEXTS { vec![Mention::ANYONE] } else { mentions }
+fn bounded(hashes: Vec<UserHash>) -> Vec<UserHash> {
+    if hashes.len() > MAX_TEXTS { vec![UserHash::ANYONE] } else { hashes }
 }
 
 /// Without its zero bytes, broken UTF-16 still shows its ASCII.
@@ -80,9 +80,9 @@ mod tests {
     use super::*;
 
     fn names(body: &str, identifier: &str) -> bool {
-        let world = Environment::Production;
-        let mentions = in_unverified(world, body.as_bytes(), Bounds::default());
-        mentions.contains(&Mention::of(world, identifier).unwrap())
+        let environment = Environment::Production;
+        let hashes = in_unverified(environment, body.as_bytes(), Bounds::default());
+        hashes.contains(&UserHash::of(environment, identifier).unwrap())
     }
 
     #[test]
@@ -109,7 +109,7 @@ mod tests {
     #[test]
     fn a_body_with_too_many_texts_may_name_anyone() {
         let body: String = (0..600).map(|n| format!("<a>u{n}")).collect();
-        let mentions = in_unverified(Environment::Sandbox, body.as_bytes(), Bounds::default());
-        assert_eq!(mentions, [Mention::ANYONE]);
+        let hashes = in_unverified(Environment::Sandbox, body.as_bytes(), Bounds::default());
+        assert_eq!(hashes, [UserHash::ANYONE]);
     }
 }

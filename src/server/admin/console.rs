@@ -41,7 +41,7 @@ pub async fn route(intake: &Intake, method: &Method, path: &str, query: &str) ->
         ("GET", ["refused"]) => refusals(intake, query).await,
         ("GET", ["refused", id]) if let Ok(id) = id.parse() => {
             match RefusalDetail::of(store, config, id).await? {
-                Some(it) => show(200, pages::Refusal { it }),
+                Some(detail) => show(200, pages::Refusal { detail }),
                 None => {
                     missing("This refusal is no longer kept. It was retried, erased or pushed out.")
                 }

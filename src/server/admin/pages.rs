@@ -34,7 +34,7 @@ pub struct Events<'a> {
 #[derive(Template)]
 #[template(path = "event.html")]
 pub struct Event {
-    it: EventDetail,
+    detail: EventDetail,
     replayed: bool,
     /// The typed members, and `origin`, as paths with their values.
     typed: Vec<(String, String)>,
@@ -55,7 +55,7 @@ pub struct Refusals {
 #[derive(Template)]
 #[template(path = "refusal.html")]
 pub struct Refusal {
-    pub it: RefusalDetail,
+    pub detail: RefusalDetail,
 }
 
 #[derive(Template)]
@@ -88,15 +88,15 @@ impl Chart {
 }
 
 impl Event {
-    pub fn of(mut it: EventDetail, replayed: bool) -> Self {
-        let mut data = it.event.take().map_or(Value::Null, |mut event| event["data"].take());
+    pub fn of(mut detail: EventDetail, replayed: bool) -> Self {
+        let mut data = detail.event.take().map_or(Value::Null, |mut event| event["data"].take());
         let mut take = |name| data.as_object_mut()?.shift_remove(name);
         let payload =
             take("payload").map(|it| text::printable_json(&format!("{it:#}")).into_owned());
         let (mut origin, mut typed) = (Vec::new(), Vec::new());
         flatten("", &take("origin").unwrap_or_default(), &mut origin);
         flatten("", &data, &mut typed);
-        Self { it, replayed, typed, origin, payload }
+        Self { detail, replayed, typed, origin, payload }
     }
 }
 

@@ -2,12 +2,12 @@
 
 use crate::{
     event::{Cancellation, Case, Dispute, Inquiry, LineReference, Return, User},
-    notification::normalize::field::{Field, said},
+    notification::normalize::field::{Field, non_empty},
 };
 
 pub fn trading_return(root: Field, recipient: Option<&User>) -> Option<Return> {
     let (buyer, seller) = parties(root, recipient);
-    said(Return {
+    non_empty(Return {
         return_id: root.get("ReturnId").text(),
         // eBay's own sample has a date in a first `ReturnStatus`, and the status in a second.
         status: root.get("ReturnStatus").each().find_map(Field::code),
@@ -24,7 +24,7 @@ pub fn trading_return(root: Field, recipient: Option<&User>) -> Option<Return> {
 
 pub fn trading_case(root: Field, recipient: Option<&User>) -> Option<Case> {
     let (buyer, seller) = parties(root, recipient);
-    said(Case {
+    non_empty(Case {
         case_id: root.get("CaseId").text(),
         kind: root.get("CaseType").code(),
         status: root.get("CaseStatus").code(),
@@ -46,79 +46,79 @@ fn parties(root: Field, recipient: Option<&User>) -> (Option<User>, Option<User>
 }
 
 fn unsigned_lines(root: Field) -> Vec<LineReference> {
-    root.get("TransactionIdentity").or(root).list(|it| LineReference {
+    root.get("TransactionIdentity").or(root).list(|line| LineReference {
         order_id: root.get("OrderId").text(),
-        item_id: it.get("ItemId").text(),
-        transaction_id: it.get("TransactionId").text(),
+        item_id: line.get("ItemId").text(),
+        transaction_id: line.get("TransactionId").text(),
         line_item_id: None,
     })
 }
 
-pub fn trading_dispute(it: Field) -> Option<Dispute> {
-    said(Dispute {
-        dispute_id: it.get("DisputeID").text(),
-        reason: it.get("DisputeReason").code(),
-        status: it.get("DisputeStatus").code(),
-        buyer: it.get("BuyerUserID").username(),
-        seller: it.get("SellerUserID").username(),
-        line_items: it.list(|it| LineReference {
+pub fn trading_dispute(dispute: Field) -> Option<Dispute> {
+    non_empty(Dispute {
+        dispute_id: dispute.get("DisputeID").text(),
+        reason: dispute.get("DisputeReason").code(),
+        status: dispute.get("DisputeStatus").code(),
+        buyer: dispute.get("BuyerUserID").username(),
+        seller: dispute.get("SellerUserID").username(),
+        line_items: dispute.list(|line| LineReference {
             order_id: None,
-            item_id: it.get("Item/ItemID").text(),
-            transaction_id: it.get("TransactionID").text(),
-            line_item_id: it.get("OrderLineItemID").text(),
+            item_id: line.get("Item/ItemID").text(),
+            transaction_id: line.get("TransactionID").text(),
+            line_item_id: line.get("OrderLineItemID").text(),
         }),
-        created_at: it.get("DisputeCreatedTime").time(),
+        created_at: dispute.get("DisputeCreatedTime").time(),
     })
 }
 
 pub fn topic_return(data: Field) -> Option<Return> {
-    let it = data.get("orderReturn");
-    said(Return {
-        return_id: it.get("returnId").text(),
-        status: it.get("returnStatus").code(),
-        requested_by: it.get("requester").code(),
-        seller: it.get("seller").topic_user(),
-        line_items: it.get("returnLineItems").list(topic_line),
-        fulfillment_status: it.get("returnFulfillment/status").code(),
-        refund_status: it.get("returnRefund/status").code(),
-        actions: actions(it),
-        response_due_at: response_due(it).time(),
-        created_at: it.get("requestedDate").time(),
-        closed_at: it.get("closedDate").time(),
+    let request = data.get("orderReturn");
+    non_empty(Return {
+        return_id: request.get("returnId").text(),
+        status: request.get("returnStatus").code(),
+        requested_by: request.get("requester").code(),
+        seller: request.get("seller").topic_user(),
+        line_items: request.get("returnLineItems").list(topic_line),
+        fulfillment_status: request.get("returnFulfillment/status").code(),
+        refund_status: request.get("returnRefund/status").code(),
+        actions: actions(request),
+        response_due_at: response_due(request).time(),
+        created_at: request.get("requestedDate").time(),
+        closed_at: request.get("closedDate").time(),
         ..Return::default()
     })
 }
 
 pub fn topic_inquiry(data: Field) -> Option<Inquiry> {
-    let it = data.get("orderInquiry");
-    said(Inquiry {
-        inquiry_id: it.get("inquiryId").text(),
-        kind: it.get("type").code(),
-        status: it.get("inquiryStatus").code(),
-        requested_by: it.get("initiator").code(),
-        seller: it.get("seller").topic_user(),
-        line_items: it.get("inquiryLineItems").list(topic_line),
-        case_status: it.get("inquiryCase/status").code(),
-        refund_status: it.get("inquiryRefund/status").code(),
-        actions: actions(it),
-        response_due_at: response_due(it).time(),
-        created_at: it.get("openedDate").time(),
-        closed_at: it.get("closedDate").time(),
+    let inquiry = data.get("orderInquiry");
+    non_empty(Inquiry {
+        inquiry_id: inquiry.get("inquiryId").text(),
+        kind: inquiry.get("type").code(),
+        status: inquiry.get("inquiryStatus").code(),
+        requested_by: inquiry.get("initiator").code(),
+        seller: inquiry.get("seller").topic_user(),
+        line_items: inquiry.get("inquiryLineItems").list(topic_line),
+        case_status: inquiry.get("inquiryCase/status").code(),
+        refund_status: inquiry.get("inquiryRefund/status").code(),
+        actions: actions(inquiry),
+        response_due_at: response_due(inquiry).time(),
+        created_at: inquiry.get("openedDate").time(),
+        closed_at: inquiry.get("closedDate").time(),
     })
 }
 
 pub fn topic_cancellation(data: Field) -> Option<Cancellation> {
-    let it = data.get("orderCancellation");
-    said(Cancellation {
-        cancellation_id: it.get("cancellationId").text(),
-        status: it.get("cancellationStatus").code(),
-        requested_by: it.get("requester").code(),
-        seller: it.get("seller").topic_user(),
-        line_items: it.get("cancellationLineItems").list(topic_line),
-        actions: actions(it),
-        response_due_at: response_due(it).time(),
-        created_at: it.get("requestedDate").time(),
-        closed_at: it.get("closedDate").time(),
+    let request = data.get("orderCancellation");
+    non_empty(Cancellation {
+        cancellation_id: request.get("cancellationId").text(),
+        status: request.get("cancellationStatus").code(),
+        requested_by: request.get("requester").code(),
+        seller: request.get("seller").topic_user(),
+        line_items: request.get("cancellationLineItems").list(topic_line),
+        actions: actions(request),
+        response_due_at: response_due(request).time(),
+        created_at: request.get("requestedDate").time(),
+        closed_at: request.get("closedDate").time(),
     })
 }
 
@@ -130,8 +130,8 @@ fn topic_line(line: Field) -> LineReference {
     }
 }
 
-fn actions(it: Field) -> Vec<String> {
-    let available = it.get("sellerAvailableActions");
+fn actions(request: Field) -> Vec<String> {
+    let available = request.get("sellerAvailableActions");
     ["respondByAction/respondAction", "primaryActions", "secondaryActions"]
         .into_iter()
         .flat_map(|path| available.get(path).each())
@@ -139,8 +139,8 @@ fn actions(it: Field) -> Vec<String> {
         .collect()
 }
 
-fn response_due(it: Field) -> Field {
-    let available = it.get("sellerAvailableActions");
+fn response_due(request: Field) -> Field {
+    let available = request.get("sellerAvailableActions");
     let respond_by = available.get("respondByAction").or(available);
     respond_by.get("responseDueDate")
 }

@@ -2,18 +2,18 @@
 
 use crate::{
     event::{Attachment, Feedback, Message, Reputation, Revocation, User},
-    notification::normalize::field::{Field, said},
+    notification::normalize::field::{Field, non_empty},
 };
 
 pub fn trading_revocation(root: Field) -> Option<Revocation> {
-    said(Revocation {
+    non_empty(Revocation {
         reason: root.get("TokenStatus/Status").code(),
         revoked_at: root.get("TokenStatus/RevocationTime").time(),
     })
 }
 
 pub fn topic_revocation(data: Field) -> Option<Revocation> {
-    said(Revocation {
+    non_empty(Revocation {
         reason: data.get("revokeReason").code(),
         revoked_at: data.get("revocationDate").time(),
     })
@@ -22,28 +22,28 @@ pub fn topic_revocation(data: Field) -> Option<Revocation> {
 /// From a `GetMyMessagesResponse` or a `GetMemberMessagesResponse`.
 pub fn trading_message(root: Field) -> Option<Message> {
     let exchange = root.get("MemberMessage/MemberMessageExchange");
-    let it = root.get("Messages/Message").or(exchange.get("Question"));
-    let created = it.get("ReceiveDate").or(it.get("CreationDate"));
+    let message = root.get("Messages/Message").or(exchange.get("Question"));
+    let created = message.get("ReceiveDate").or(message.get("CreationDate"));
     // A question's `RecipientID` can be an internal number. A question goes to the item's seller.
-    let addressee = Some(it.get("RecipientID")).filter(|id| id.integer().is_none());
+    let addressee = Some(message.get("RecipientID")).filter(|id| id.integer().is_none());
     let addressee =
         addressee.unwrap_or(exchange.get("Item/Seller/UserID").or(root.get("RecipientUserID")));
-    said(Message {
-        message_id: it.get("MessageID").text(),
+    non_empty(Message {
+        message_id: message.get("MessageID").text(),
         conversation_id: None,
-        item_id: it.get("ItemID").or(exchange.get("Item/ItemID")).text(),
-        sender: it.get("Sender").or(it.get("SenderID")).username(),
-        recipient: it.get("RecipientUserID").or(addressee).username(),
-        subject: it.get("Subject").text(),
-        body: it.get("Text").or(it.get("Content")).or(it.get("Body")).text(),
-        read: it.get("Read").flag(),
-        attachments: attachments(it.get("MessageMedia").or(exchange.get("MessageMedia"))),
+        item_id: message.get("ItemID").or(exchange.get("Item/ItemID")).text(),
+        sender: message.get("Sender").or(message.get("SenderID")).username(),
+        recipient: message.get("RecipientUserID").or(addressee).username(),
+        subject: message.get("Subject").text(),
+        body: message.get("Text").or(message.get("Content")).or(message.get("Body")).text(),
+        read: message.get("Read").flag(),
+        attachments: attachments(message.get("MessageMedia").or(exchange.get("MessageMedia"))),
         created_at: created.or(exchange.get("CreationDate")).time(),
     })
 }
 
 pub fn topic_message(data: Field) -> Option<Message> {
-    said(Message {
+    non_empty(Message {
         message_id: data.get("messageId").text(),
         conversation_id: data.get("conversationId").text(),
         item_id: data.get("listingId").text(),
@@ -59,30 +59,30 @@ pub fn topic_message(data: Field) -> Option<Message> {
 
 /// The protocols differ only in letter case here.
 fn attachments(media: Field) -> Vec<Attachment> {
-    media.list(|it| Attachment {
-        name: it.get("mediaName").text(),
-        url: it.get("mediaUrl").text(),
-        kind: it.get("mediaType").code(),
+    media.list(|file| Attachment {
+        name: file.get("mediaName").text(),
+        url: file.get("mediaUrl").text(),
+        kind: file.get("mediaType").code(),
     })
 }
 
 pub fn trading_feedback(kind: &str, root: Field, notified: Option<&User>) -> Option<Feedback> {
-    let it = root.get("FeedbackDetailArray/FeedbackDetail");
-    let feedback = said(Feedback {
-        feedback_id: it.get("FeedbackID").text(),
-        rating: it.get("CommentType").code(),
-        author: it.get("CommentingUser").username(),
+    let detail = root.get("FeedbackDetailArray/FeedbackDetail");
+    let feedback = non_empty(Feedback {
+        feedback_id: detail.get("FeedbackID").text(),
+        rating: detail.get("CommentType").code(),
+        author: detail.get("CommentingUser").username(),
         recipient: None,
-        recipient_role: it.get("Role").code(),
-        comment: it.get("CommentText").text(),
-        reply: it.get("FeedbackResponse").text(),
-        follow_up: it.get("Followup").text(),
-        item_id: it.get("ItemID").text(),
-        transaction_id: it.get("TransactionID").text(),
-        line_item_id: it.get("OrderLineItemID").text(),
-        title: it.get("ItemTitle").title(),
-        price: it.get("ItemPrice").money(),
-        created_at: it.get("CommentTime").time(),
+        recipient_role: detail.get("Role").code(),
+        comment: detail.get("CommentText").text(),
+        reply: detail.get("FeedbackResponse").text(),
+        follow_up: detail.get("Followup").text(),
+        item_id: detail.get("ItemID").text(),
+        transaction_id: detail.get("TransactionID").text(),
+        line_item_id: detail.get("OrderLineItemID").text(),
+        title: detail.get("ItemTitle").title(),
+        price: detail.get("ItemPrice").money(),
+        created_at: detail.get("CommentTime").time(),
     })?;
     Some(Feedback {
         recipient: notified.filter(|_| kind == "ebay.feedback.received").cloned(),
@@ -94,7 +94,7 @@ pub fn topic_feedback(data: Field) -> Option<Feedback> {
     // Real traffic is reported to have inside `feedbackDetail` what the contract has beside it.
     let either = |path| data.get(path).or(data.get("feedbackDetail").get(path));
     let line = either("orderLineItemSummary");
-    said(Feedback {
+    non_empty(Feedback {
         feedback_id: either("feedbackId").text(),
         rating: either("commentType").code(),
         author: either("providerUserDetail").topic_user(),
@@ -113,7 +113,7 @@ pub fn topic_feedback(data: Field) -> Option<Feedback> {
 }
 
 pub fn trading_reputation(user: Field) -> Option<Reputation> {
-    said(Reputation {
+    non_empty(Reputation {
         user: user.trading_user(),
         star: user.get("FeedbackRatingStar").code(),
         score: user.get("FeedbackScore").integer(),
@@ -123,7 +123,7 @@ pub fn trading_reputation(user: Field) -> Option<Reputation> {
 
 pub fn topic_reputation(user: Field) -> Option<Reputation> {
     let star = user.get("feedbackStarRating").code();
-    said(Reputation {
+    non_empty(Reputation {
         user: user.topic_user(),
         star: star.map(|star| star.trim_end_matches("_star").to_owned()),
         score: None,

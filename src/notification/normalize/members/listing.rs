@@ -3,7 +3,7 @@
 use super::{order::trading_order, specifics};
 use crate::{
     event::{Auction, Bid, Campaign, Listing, Offer, User, Variation, Watchlist},
-    notification::normalize::field::{Field, said},
+    notification::normalize::field::{Field, non_empty},
 };
 
 /// From an `ItemType`.
@@ -32,13 +32,13 @@ pub fn trading_listing(item: Field) -> Listing {
         quantity_available: quantity_available(item),
         availability: None,
         priority: None,
-        variations: item.get("Variations/Variation").list(|it| Variation {
-            sku: it.get("SKU").text(),
-            specifics: specifics(it),
-            price: it.get("StartPrice").money(),
-            quantity: it.get("Quantity").count(),
-            quantity_sold: it.get("SellingStatus/QuantitySold").count(),
-            quantity_available: quantity_available(it),
+        variations: item.get("Variations/Variation").list(|variation| Variation {
+            sku: variation.get("SKU").text(),
+            specifics: specifics(variation),
+            price: variation.get("StartPrice").money(),
+            quantity: variation.get("Quantity").count(),
+            quantity_sold: variation.get("SellingStatus/QuantitySold").count(),
+            quantity_available: quantity_available(variation),
         }),
         category_id: item.get("PrimaryCategory/CategoryID").text(),
         marketplace: item.get("Site").text(),
@@ -50,15 +50,15 @@ pub fn trading_listing(item: Field) -> Listing {
 }
 
 /// eBay's `Quantity` counts the sold ones too.
-fn quantity_available(it: Field) -> Option<u64> {
-    it.get("QuantityAvailable").count().or_else(|| {
-        let sold = it.get("SellingStatus/QuantitySold").count()?;
-        it.get("Quantity").count()?.checked_sub(sold)
+fn quantity_available(item: Field) -> Option<u64> {
+    item.get("QuantityAvailable").count().or_else(|| {
+        let sold = item.get("SellingStatus/QuantitySold").count()?;
+        item.get("Quantity").count()?.checked_sub(sold)
     })
 }
 
 pub fn topic_listing(data: Field) -> Option<Listing> {
-    said(Listing {
+    non_empty(Listing {
         item_id: item_id(data),
         price: data.get("price").money(),
         minimum_bid: data.get("minimumBidPrice").money(),
@@ -83,7 +83,7 @@ fn item_id(data: Field) -> Option<String> {
 
 pub fn trading_auction(kind: &str, root: Field, recipient: Option<&User>) -> Option<Auction> {
     let item = root.get("Item");
-    let listing = said(trading_listing(item))?;
+    let listing = non_empty(trading_listing(item))?;
     let selling = item.get("SellingStatus");
     let bid_count = selling.get("BidCount").count();
     let bidder = selling.get("HighBidder").trading_user();
@@ -94,13 +94,13 @@ pub fn trading_auction(kind: &str, root: Field, recipient: Option<&User>) -> Opt
     };
     // Before the first bid, the current price is the seller's opening one.
     let has_bid = bidder.is_some() || bid_count > Some(0);
-    said(Auction {
+    non_empty(Auction {
         item_id: listing.item_id,
         title: listing.title,
         sku: listing.sku,
         seller: listing.seller,
         buyer,
-        high_bid: said(Bid {
+        high_bid: non_empty(Bid {
             bidder,
             amount: selling.get("CurrentPrice").money().filter(|_| has_bid),
         }),
@@ -112,7 +112,7 @@ pub fn trading_auction(kind: &str, root: Field, recipient: Option<&User>) -> Opt
 }
 
 pub fn topic_auction(data: Field) -> Option<Auction> {
-    said(Auction {
+    non_empty(Auction {
         item_id: item_id(data),
         seller: data.get("seller").topic_user(),
         buyer: data.get("buyer").topic_user(),
@@ -125,7 +125,7 @@ pub fn trading_offer(root: Field) -> Option<Offer> {
     let item = root.get("Item").or(offers.get("Item"));
     let offer = (root.get("BestOfferArray/BestOffer")).or(offers.get("BestOfferArray/BestOffer"));
     let kind = offer.get("BestOfferCodeType").code();
-    said(Offer {
+    non_empty(Offer {
         offer_id: offer.get("BestOfferID").text(),
         item_id: item.get("ItemID").text(),
         title: item.get("Title").title(),
@@ -142,7 +142,7 @@ pub fn trading_offer(root: Field) -> Option<Offer> {
 }
 
 pub fn topic_offer(data: Field) -> Option<Offer> {
-    said(Offer {
+    non_empty(Offer {
         offer_id: data.get("offerId").text(),
         item_id: item_id(data),
         kind: data.get("offerType").code(),
@@ -155,11 +155,11 @@ pub fn topic_offer(data: Field) -> Option<Offer> {
 
 pub fn trading_watchlist(root: Field) -> Option<Watchlist> {
     let items = root.get("WatchList/ItemArray/Item").or(root.get("Item"));
-    said(Watchlist { listings: items.list(trading_listing) })
+    non_empty(Watchlist { listings: items.list(trading_listing) })
 }
 
 pub fn topic_campaign(data: Field) -> Option<Campaign> {
-    said(Campaign {
+    non_empty(Campaign {
         campaign_id: data.get("campaignId").text(),
         seller: data.get("user").topic_user(),
         budget_status: data.get("budgetStatus").code(),

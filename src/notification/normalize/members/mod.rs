@@ -8,7 +8,7 @@ mod listing;
 mod order;
 
 pub use self::{listing::trading_listing, order::sale};
-use super::field::{Field, said};
+use super::field::{Field, non_empty};
 use crate::{
     event::{Specific, Typed, User},
     notification::catalogue,
@@ -18,52 +18,52 @@ use crate::{
 const MAX_SUBJECT: usize = 100;
 
 pub fn from_trading(kind: &str, root: Field, recipient: Option<&User>) -> Typed {
-    let mut it = Typed::default();
+    let mut typed = Typed::default();
     match catalogue::family(kind) {
         "account" => {
-            it.account = recipient.cloned();
-            it.revocation = community::trading_revocation(root);
+            typed.account = recipient.cloned();
+            typed.revocation = community::trading_revocation(root);
         }
-        "auction" => it.auction = listing::trading_auction(kind, root, recipient),
-        "case" => it.case = after_sale::trading_case(root, recipient),
-        "dispute" => it.dispute = after_sale::trading_dispute(root.get("Dispute")),
-        "feedback" => it.feedback = community::trading_feedback(kind, root, recipient),
-        "listing" => it.listing = said(listing::trading_listing(root.get("Item"))),
-        "message" => it.message = community::trading_message(root),
-        "offer" => it.offer = listing::trading_offer(root),
-        "order" => it.order = order::trading_order(root),
-        "quote" => it.quote = order::trading_quote(root),
-        "reputation" => it.reputation = community::trading_reputation(root.get("User")),
-        "return" => it.r#return = after_sale::trading_return(root, recipient),
-        "watchlist" => it.watchlist = listing::trading_watchlist(root),
+        "auction" => typed.auction = listing::trading_auction(kind, root, recipient),
+        "case" => typed.case = after_sale::trading_case(root, recipient),
+        "dispute" => typed.dispute = after_sale::trading_dispute(root.get("Dispute")),
+        "feedback" => typed.feedback = community::trading_feedback(kind, root, recipient),
+        "listing" => typed.listing = non_empty(listing::trading_listing(root.get("Item"))),
+        "message" => typed.message = community::trading_message(root),
+        "offer" => typed.offer = listing::trading_offer(root),
+        "order" => typed.order = order::trading_order(root),
+        "quote" => typed.quote = order::trading_quote(root),
+        "reputation" => typed.reputation = community::trading_reputation(root.get("User")),
+        "return" => typed.r#return = after_sale::trading_return(root, recipient),
+        "watchlist" => typed.watchlist = listing::trading_watchlist(root),
         _ => {}
     }
-    it
+    typed
 }
 
 pub fn from_topic(kind: &str, data: Field) -> Typed {
-    let mut it = Typed::default();
+    let mut typed = Typed::default();
     match catalogue::family(kind) {
         "account" => {
-            it.account = data.topic_user();
-            it.revocation = community::topic_revocation(data);
+            typed.account = data.topic_user();
+            typed.revocation = community::topic_revocation(data);
         }
-        "auction" => it.auction = listing::topic_auction(data),
-        "campaign" => it.campaign = listing::topic_campaign(data),
-        "cancellation" => it.cancellation = after_sale::topic_cancellation(data),
-        "feedback" => it.feedback = community::topic_feedback(data),
-        "inquiry" => it.inquiry = after_sale::topic_inquiry(data),
-        "listing" => it.listing = listing::topic_listing(data),
-        "message" => it.message = community::topic_message(data),
-        "offer" => it.offer = listing::topic_offer(data),
-        "order" if kind == "ebay.order.shipped" => it.order = order::topic_shipment(data),
-        "order" => it.order = order::topic_confirmation(data),
-        "quote" => it.quote = order::topic_quote(data),
-        "reputation" => it.reputation = community::topic_reputation(data.get("user")),
-        "return" => it.r#return = after_sale::topic_return(data),
+        "auction" => typed.auction = listing::topic_auction(data),
+        "campaign" => typed.campaign = listing::topic_campaign(data),
+        "cancellation" => typed.cancellation = after_sale::topic_cancellation(data),
+        "feedback" => typed.feedback = community::topic_feedback(data),
+        "inquiry" => typed.inquiry = after_sale::topic_inquiry(data),
+        "listing" => typed.listing = listing::topic_listing(data),
+        "message" => typed.message = community::topic_message(data),
+        "offer" => typed.offer = listing::topic_offer(data),
+        "order" if kind == "ebay.order.shipped" => typed.order = order::topic_shipment(data),
+        "order" => typed.order = order::topic_confirmation(data),
+        "quote" => typed.quote = order::topic_quote(data),
+        "reputation" => typed.reputation = community::topic_reputation(data.get("user")),
+        "return" => typed.r#return = after_sale::topic_return(data),
         _ => {}
     }
-    it
+    typed
 }
 
 /// Both names recur deeper in a payload, where they are somebody else's.
@@ -99,24 +99,24 @@ pub fn topic_recipient(kind: &str, data: Field, typed: &Typed) -> Option<User> {
 }
 
 /// The id of what the event is about, provided that it looks like an id.
-pub fn subject(it: &Typed) -> Option<String> {
+pub fn subject(typed: &Typed) -> Option<String> {
     let id = None
-        .or_else(|| it.auction.as_ref()?.item_id.as_ref())
-        .or_else(|| it.campaign.as_ref()?.campaign_id.as_ref())
-        .or_else(|| it.cancellation.as_ref()?.cancellation_id.as_ref())
-        .or_else(|| it.case.as_ref()?.case_id.as_ref())
-        .or_else(|| it.dispute.as_ref()?.dispute_id.as_ref())
-        .or_else(|| it.feedback.as_ref()?.feedback_id.as_ref())
-        .or_else(|| it.inquiry.as_ref()?.inquiry_id.as_ref())
-        .or_else(|| it.listing.as_ref()?.item_id.as_ref())
-        .or_else(|| it.message.as_ref()?.message_id.as_ref())
-        .or_else(|| it.offer.as_ref()?.offer_id.as_ref())
-        .or_else(|| it.order.as_ref()?.order_id.as_ref())
-        .or_else(|| it.order.as_ref()?.line_items.first()?.line_item_id.as_ref())
-        .or_else(|| it.order.as_ref()?.line_items.first()?.item_id.as_ref())
-        .or_else(|| it.quote.as_ref()?.line_items.first()?.item_id.as_ref())
-        .or_else(|| it.r#return.as_ref()?.return_id.as_ref())
-        .or_else(|| it.watchlist.as_ref()?.listings.first()?.item_id.as_ref())?;
+        .or_else(|| typed.auction.as_ref()?.item_id.as_ref())
+        .or_else(|| typed.campaign.as_ref()?.campaign_id.as_ref())
+        .or_else(|| typed.cancellation.as_ref()?.cancellation_id.as_ref())
+        .or_else(|| typed.case.as_ref()?.case_id.as_ref())
+        .or_else(|| typed.dispute.as_ref()?.dispute_id.as_ref())
+        .or_else(|| typed.feedback.as_ref()?.feedback_id.as_ref())
+        .or_else(|| typed.inquiry.as_ref()?.inquiry_id.as_ref())
+        .or_else(|| typed.listing.as_ref()?.item_id.as_ref())
+        .or_else(|| typed.message.as_ref()?.message_id.as_ref())
+        .or_else(|| typed.offer.as_ref()?.offer_id.as_ref())
+        .or_else(|| typed.order.as_ref()?.order_id.as_ref())
+        .or_else(|| typed.order.as_ref()?.line_items.first()?.line_item_id.as_ref())
+        .or_else(|| typed.order.as_ref()?.line_items.first()?.item_id.as_ref())
+        .or_else(|| typed.quote.as_ref()?.line_items.first()?.item_id.as_ref())
+        .or_else(|| typed.r#return.as_ref()?.return_id.as_ref())
+        .or_else(|| typed.watchlist.as_ref()?.listings.first()?.item_id.as_ref())?;
     (id.len() <= MAX_SUBJECT && id.bytes().all(|byte| byte.is_ascii_graphic())).then(|| id.clone())
 }
 

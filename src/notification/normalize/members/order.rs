@@ -5,7 +5,7 @@ use rust_decimal::Decimal;
 use super::specifics;
 use crate::{
     event::{Address, LineItem, Order, Payment, Quote, QuoteLine, Shipment, Tracking},
-    notification::normalize::field::{Field, said},
+    notification::normalize::field::{Field, non_empty},
 };
 
 /// From a `GetItemTransactionsResponse`.
@@ -23,7 +23,7 @@ pub fn sale(sales: Field, listing: Field, order: Field) -> Option<Order> {
     let addresses = [hub, buyer.get("BuyerInfo/ShippingAddress"), order.get("ShippingAddress")];
     // A line's own `ShippingServiceSelected` may hold only dates, so each field is chosen alone.
     let service = either("ShippingServiceSelected/ShippingService");
-    said(Order {
+    non_empty(Order {
         order_id: order.get("OrderID").or(either("ExtendedOrderID")).text(),
         status: order.get("OrderStatus").code(),
         cancel_state: cancel_state(sales, order).map(str::to_owned),
@@ -41,13 +41,13 @@ pub fn sale(sales: Field, listing: Field, order: Field) -> Option<Order> {
         // An address that eBay withholds still comes, with empty fields or only the country.
         shipping_address: (addresses.into_iter().filter_map(address))
             .min_by_key(|address| address.street1.is_none()),
-        shipment: said(Shipment {
+        shipment: non_empty(Shipment {
             service: service.text().filter(|it| it != "NotSelected"),
             cost: either("ShippingServiceSelected/ShippingServiceCost").money(),
             shipped_at: either("ShippedTime").time(),
-            tracking: either("ShippingDetails/ShipmentTrackingDetails").list(|it| Tracking {
-                carrier: it.get("ShippingCarrierUsed").text(),
-                number: it.get("ShipmentTrackingNumber").text(),
+            tracking: either("ShippingDetails/ShipmentTrackingDetails").list(|parcel| Tracking {
+                carrier: parcel.get("ShippingCarrierUsed").text(),
+                number: parcel.get("ShipmentTrackingNumber").text(),
             }),
         }),
         created_at: sales.get("CreatedDate").or(order.get("CreatedTime")).time(),
@@ -115,37 +115,37 @@ fn payment(sale: Field, order: Field) -> Option<Payment> {
     let progress = of_sale.get("CompleteStatus").or(of_order.get("Status"));
     let state = match either("eBayPaymentStatus").code() {
         _ if is_refunded_in_full(sale, order) => Some("refunded"),
-        Some(it) if it.contains("failed") || it.contains("bounced") => Some("failed"),
-        Some(it) if it.ends_with("in_process") => Some("pending"),
+        Some(status) if status.contains("failed") || status.contains("bounced") => Some("failed"),
+        Some(status) if status.ends_with("in_process") => Some("pending"),
         _ if paid_at.is_some() => Some("paid"),
         _ if progress.is("Pending") => Some("pending"),
         _ if progress.is("Incomplete") => Some("unpaid"),
         _ => None,
     };
-    said(Payment {
+    non_empty(Payment {
         state: state.map(str::to_owned),
         method: of_sale.get("PaymentMethodUsed").or(of_order.get("PaymentMethod")).code(),
         paid_at,
     })
 }
 
-fn address(it: Field) -> Option<Address> {
-    said(Address {
-        name: it.get("Name").text(),
-        company: it.get("CompanyName").text(),
-        street1: it.get("Street1").or(it.get("Street")).text(),
-        street2: it.get("Street2").text(),
-        city: it.get("CityName").text(),
-        region: it.get("StateOrProvince").or(it.get("County")).text(),
-        postal_code: it.get("PostalCode").text(),
-        country: it.get("Country").text().filter(|code| code.len() == 2),
-        phone: it.get("Phone").text(),
-        reference: it.get("ReferenceID").text(),
+fn address(address: Field) -> Option<Address> {
+    non_empty(Address {
+        name: address.get("Name").text(),
+        company: address.get("CompanyName").text(),
+        street1: address.get("Street1").or(address.get("Street")).text(),
+        street2: address.get("Street2").text(),
+        city: address.get("CityName").text(),
+        region: address.get("StateOrProvince").or(address.get("County")).text(),
+        postal_code: address.get("PostalCode").text(),
+        country: address.get("Country").text().filter(|code| code.len() == 2),
+        phone: address.get("Phone").text(),
+        reference: address.get("ReferenceID").text(),
     })
 }
 
 pub fn topic_confirmation(data: Field) -> Option<Order> {
-    said(Order {
+    non_empty(Order {
         order_id: data.get("order/orderId").text(),
         seller: data.get("user").topic_user(),
         line_items: data.get("order/orderLineItems").list(|line| LineItem {
@@ -161,20 +161,20 @@ pub fn topic_confirmation(data: Field) -> Option<Order> {
 pub fn topic_shipment(data: Field) -> Option<Order> {
     // The contract has the fields directly in `data`. Real traffic is reported to nest them.
     let data = data.get("itemMarkedShipped").or(data);
-    said(Order {
+    non_empty(Order {
         order_id: data.get("orderId").text(),
         seller: data.topic_user(),
-        line_items: data.list(|it| LineItem {
-            item_id: it.get("itemId").text(),
-            transaction_id: it.get("transactionId").text(),
-            line_item_id: it.get("lineItemId").text(),
+        line_items: data.list(|line| LineItem {
+            item_id: line.get("itemId").text(),
+            transaction_id: line.get("transactionId").text(),
+            line_item_id: line.get("lineItemId").text(),
             ..LineItem::default()
         }),
-        shipment: said(Shipment {
+        shipment: non_empty(Shipment {
             shipped_at: data.get("shippedDate").time(),
-            tracking: data.list(|it| Tracking {
-                carrier: it.get("carrier").text(),
-                number: it.get("trackingNumber").text(),
+            tracking: data.list(|parcel| Tracking {
+                carrier: parcel.get("carrier").text(),
+                number: parcel.get("trackingNumber").text(),
             }),
             ..Shipment::default()
         }),
@@ -190,17 +190,17 @@ pub fn trading_quote(root: Field) -> Option<Quote> {
         commitment_id: None,
         quantity: line.quantity,
     });
-    said(Quote { buyer: order.buyer, line_items: lines.collect() })
+    non_empty(Quote { buyer: order.buyer, line_items: lines.collect() })
 }
 
 pub fn topic_quote(data: Field) -> Option<Quote> {
-    said(Quote {
+    non_empty(Quote {
         buyer: None,
-        line_items: data.get("itemCommitments").list(|it| QuoteLine {
-            item_id: it.get("listingId").text(),
+        line_items: data.get("itemCommitments").list(|line| QuoteLine {
+            item_id: line.get("listingId").text(),
             transaction_id: None,
-            commitment_id: it.get("itemCommitmentId").text(),
-            quantity: it.get("quantity").count(),
+            commitment_id: line.get("itemCommitmentId").text(),
+            quantity: line.get("quantity").count(),
         }),
     })
 }

@@ -7,9 +7,9 @@
 use rusqlite::params;
 
 use super::{Db, Sql};
-use crate::notification::privacy::Mention;
+use crate::notification::privacy::UserHash;
 
-/// The values of `mentions.old`. Whoever looks for a hash has to look in both.
+/// The values of `user_index.old`. Whoever looks for a hash has to look in both.
 pub(super) const GENERATIONS: [u8; 2] = [0, 1];
 /// The hashes are cut into 2⁹ slices.
 const SLICE_BITS: u32 = i64::BITS - 9;
@@ -20,31 +20,32 @@ const TURN: i64 = 64;
 const AT_ONCE: usize = 512;
 
 impl Db<'_> {
-    pub(super) fn index(&self, seq: i64, named: &[Mention]) -> Sql<()> {
-        for mention in named {
-            self.run("INSERT OR IGNORE INTO mentions VALUES (0, ?, ?)", params![mention, seq])?;
+    pub(super) fn index(&self, seq: i64, users: &[UserHash]) -> Sql<()> {
+        for hash in users {
+            self.run("INSERT OR IGNORE INTO user_index VALUES (0, ?, ?)", params![hash, seq])?;
         }
         if seq % TURN == 0 { self.age(seq / TURN) } else { Ok(()) }
     }
 
     fn age(&self, turn: i64) -> Sql<()> {
         let first = turn << SLICE_BITS;
-        let sql = "SELECT hash, seq FROM mentions WHERE old = 0 AND hash BETWEEN ? AND ? LIMIT ?";
+        let sql = "SELECT hash, seq FROM user_index WHERE old = 0 AND hash BETWEEN ? AND ? LIMIT ?";
         let slice = params![first, first | ((1 << SLICE_BITS) - 1), AT_ONCE];
         let entries = self.rows(sql, slice, |row| <(i64, i64)>::try_from(row))?;
-        let sql = "UPDATE OR REPLACE mentions SET old = 1 WHERE old = 0 AND hash = ? AND seq = ?";
+        let sql = "UPDATE OR REPLACE user_index SET old = 1 WHERE old = 0 AND hash = ? AND seq = ?";
         entries.into_iter().try_for_each(|entry| self.run(sql, entry).map(drop))
     }
 
-    pub(super) fn unindex(&self, seq: i64, mention: Mention) -> Sql<()> {
-        let sql = "DELETE FROM mentions WHERE old IN (0, 1) AND hash = ? AND seq = ?";
-        self.run(sql, params![mention, seq]).map(drop)
+    pub(super) fn unindex(&self, seq: i64, hash: UserHash) -> Sql<()> {
+        let sql = "DELETE FROM user_index WHERE old IN (0, 1) AND hash = ? AND seq = ?";
+        self.run(sql, params![hash, seq]).map(drop)
     }
 
-    /// Any body up to `last_seq` with this mention.
-    pub(super) fn naming(&self, mention: Mention, last_seq: i64) -> Sql<Option<i64>> {
-        let sql = "SELECT seq FROM mentions WHERE old IN (0, 1) AND hash = ? AND seq <= ? LIMIT 1";
-        self.value(sql, params![mention, last_seq])
+    /// Any body up to `last_seq` with this hash.
+    pub(super) fn naming(&self, hash: UserHash, last_seq: i64) -> Sql<Option<i64>> {
+        let sql =
+            "SELECT seq FROM user_index WHERE old IN (0, 1) AND hash = ? AND seq <= ? LIMIT 1";
+        self.value(sql, params![hash, last_seq])
     }
 }
 
@@ -58,19 +59,19 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let store = Store::open(dir.path(), Access::Create).unwrap();
         let test = store.write(|db| {
-            let count = |old: u8| db.value("SELECT count(*) FROM mentions WHERE old = ?", [old]);
+            let count = |old: u8| db.value("SELECT count(*) FROM user_index WHERE old = ?", [old]);
             let mut random = fastrand::Rng::with_seed(7);
             // One and a half rounds of the slices.
-            let entries: Vec<_> = (1..=49_152).map(|seq| (seq, Mention(random.i64(..)))).collect();
-            for &(seq, mention) in &entries {
-                db.index(seq, &[mention])?;
+            let entries: Vec<_> = (1..=49_152).map(|seq| (seq, UserHash(random.i64(..)))).collect();
+            for &(seq, hash) in &entries {
+                db.index(seq, &[hash])?;
             }
             // A slice had its turn half a round ago, on average.
             assert!(matches!(count(0)?, Some(16_000..17_000)));
-            for (seq, mention) in entries {
-                assert_eq!(db.naming(mention, seq - 1)?, None);
-                assert_eq!(db.naming(mention, seq)?, Some(seq));
-                db.unindex(seq, mention)?;
+            for (seq, hash) in entries {
+                assert_eq!(db.naming(hash, seq - 1)?, None);
+                assert_eq!(db.naming(hash, seq)?, Some(seq));
+                db.unindex(seq, hash)?;
             }
             Ok([count(0)?, count(1)?])
         });
