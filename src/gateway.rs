@@ -15,8 +15,7 @@ use crate::{
     context::Context,
     http::{Acceptor, Listener},
     intake::Intake,
-    reconcile,
-    relay::Relay,
+    reconcile, relay,
     sellers::tokens,
     server::{self, admin},
     store::{Access, Store},
@@ -76,8 +75,7 @@ impl Gateway {
             intake.clone(),
             gateway.listeners.1.clone(),
         ));
-        let (amqp, metrics) = (intake.context.config.amqp.clone(), intake.context.metrics.clone());
-        gateway.relay.0.spawn(Relay { amqp, store, metrics, stop: gateway.relay.1.clone() }.run());
+        gateway.relay.0.spawn(relay::run(intake.context.clone(), gateway.relay.1.clone()));
         gateway.start_jobs();
         info!(public = %gateway.public, admin = %gateway.admin, "listening");
         Ok(gateway)

@@ -25,7 +25,7 @@ use crate::{
     event::{Protocol, Timestamp},
     gateway::Gateway,
     intake::Intake,
-    relay::Broker,
+    relay::amqp::Broker,
     secret::Secret,
     simulator::{Draft, Keyset, Notice, Signer, Simulator},
     store::{Filter, Ingress, Page, Received},

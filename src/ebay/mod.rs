@@ -20,6 +20,7 @@ pub use self::{
     oauth::{BASE_SCOPE, Grant},
 };
 use crate::{
+    backoff::Backoff,
     config::{App, is_loopback},
     http, text,
 };
@@ -28,8 +29,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_ANSWER: usize = 64 << 20;
 /// The waits before a call is made again, unless eBay names one.
-const BACKOFF: [Duration; 3] =
-    [Duration::from_millis(250), Duration::from_secs(1), Duration::from_secs(4)];
+const BACKOFF: Backoff = Backoff { first: Duration::from_secs(1), longest: Duration::from_secs(4) };
+const RETRIES: u32 = 3;
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(30);
 
 type Result<T> = std::result::Result<T, Error>;
@@ -102,7 +103,7 @@ impl Client {
 
     /// Backs off on a lost connection, a 429 and a 5xx.
     async fn send(&self, tries: Tries, request: impl Fn() -> RequestBuilder) -> Result<Answer> {
-        let mut waits = BACKOFF.into_iter().filter(|_| tries == Tries::Several);
+        let mut waits = (0..RETRIES).map(|n| BACKOFF.wait(n)).filter(|_| tries == Tries::Several);
         loop {
             let answer = self.send_once(request()).await;
             let asked = match &answer {

@@ -12,6 +12,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 
+use super::sink::{Sink, StatusReporter};
 use crate::{
     store::{DeliveryOutcome, Outgoing},
     text,
@@ -24,8 +25,12 @@ pub struct Stdout {
     mid_line: bool,
 }
 
-impl Stdout {
-    pub fn open(after_failure: bool) -> Result<Self> {
+impl Sink for Stdout {
+    /// Whether stdout has been opened before, and so has failed.
+    type Target = bool;
+
+    async fn connect(was_open: &mut bool) -> Result<Self> {
+        let after_failure = std::mem::replace(was_open, true);
         let file =
             File::from(std::io::stdout().as_fd().try_clone_to_owned().context("stdout is closed")?);
         // Where stdout is closed at the start, Rust opens the null device in its place, and unlike
@@ -40,7 +45,15 @@ impl Stdout {
         Ok(Self { file: file.into(), mid_line: after_failure })
     }
 
-    pub async fn write(&mut self, batch: &[Outgoing]) -> Result<Vec<DeliveryOutcome>> {
+    fn name(&self) -> &str {
+        "stdout"
+    }
+
+    async fn send(
+        &mut self,
+        batch: &[Outgoing],
+        _: &mut StatusReporter,
+    ) -> Result<Vec<DeliveryOutcome>> {
         let mut lines = Vec::with_capacity(batch.iter().map(|event| event.json.len() + 1).sum());
         lines.extend(std::mem::take(&mut self.mid_line).then_some(b'\n'));
         for event in batch {

@@ -47,7 +47,7 @@ impl UnroutedRetry {
         store.unrouted(vec![route], i64::MAX, 1).await
     }
 
-    pub fn note(&mut self, outcomes: &[(Outgoing, DeliveryOutcome)]) {
+    pub fn record(&mut self, outcomes: &[(Outgoing, DeliveryOutcome)]) {
         for (Outgoing { route, exchange, .. }, outcome) in outcomes {
             let DeliveryOutcome::Unrouted(why) = outcome else { continue };
             self.open.retain(|open| open != route);

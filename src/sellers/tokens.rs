@@ -11,15 +11,15 @@ use chrono::{TimeDelta, Utc};
 use tracing::{info, warn};
 
 use crate::{
+    backoff::Backoff,
     context::Context,
     ebay::{self, Client},
     event::Timestamp,
     store::{self, Seller, Store},
 };
 
-/// The wait before the next check doubles from the first to the longest.
-const FIRST_WAIT: Duration = Duration::from_secs(4);
-const LONGEST_WAIT: Duration = Duration::from_hours(1);
+const BACKOFF: Backoff =
+    Backoff { first: Duration::from_secs(4), longest: Duration::from_hours(1) };
 /// A token that eBay still rejects after this time is deleted.
 const MAX_SUSPENSION: TimeDelta = TimeDelta::days(30);
 
@@ -71,6 +71,5 @@ pub async fn suspend(store: &Store, seller: &Seller) -> Result<(), store::Error>
 }
 
 fn next_check(seller: &Seller) -> Timestamp {
-    let wait = FIRST_WAIT.saturating_mul(2_u32.saturating_pow(seller.failed_checks));
-    Timestamp(Utc::now() + wait.min(LONGEST_WAIT))
+    Timestamp(Utc::now() + BACKOFF.wait(seller.failed_checks))
 }

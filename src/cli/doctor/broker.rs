@@ -10,7 +10,7 @@ use crate::{
     ebay::http_client,
     http,
     notification::{catalogue::ACCOUNT_DELETED, pattern::Pattern},
-    relay::Broker,
+    relay::amqp::Broker,
     store::{Filter, Page, State, Store},
     text,
 };

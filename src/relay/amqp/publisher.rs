@@ -1,6 +1,6 @@
 //! Publishing with confirms, and learning what became of each event.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, time::Duration};
 
 use anyhow::{Result, bail};
 use futures_util::future::try_join_all;
@@ -9,30 +9,97 @@ use lapin::{
     options::BasicPublishOptions,
     types::{AMQPValue, FieldTable},
 };
+use tokio::{sync::watch, time::timeout};
 use tracing::warn;
 
 use super::broker::{Broker, Denied, short};
 use crate::{
     config::Amqp,
+    relay::sink::{Sink, StatusReporter},
     store::{DeliveryOutcome, Outgoing},
 };
 
+/// How long publishing waits for the erasures that other gateways have sent meanwhile.
+const ERASURES_TIMEOUT: Duration = Duration::from_secs(10);
+/// How soon `status` shows that the broker blocks publishers.
+const BLOCKED_CHECK: Duration = Duration::from_millis(500);
+
+pub struct Target {
+    pub settings: Amqp,
+    /// The position of the URL to try first.
+    pub turn: usize,
+    pub erasures_behind: watch::Receiver<bool>,
+}
+
 pub struct Publisher {
-    pub broker: Broker,
+    broker: Broker,
+    name: String,
     settings: Amqp,
     channel: Channel,
     /// What the log has been told about declarations that failed.
     logged: HashSet<String>,
 }
 
-impl Publisher {
-    pub async fn open(broker: Broker, settings: Amqp) -> Result<Self> {
-        let mut publisher =
-            Self { channel: broker.channel().await?, broker, settings, logged: HashSet::new() };
+impl Sink for Publisher {
+    type Target = Target;
+
+    async fn connect(target: &mut Target) -> Result<Self> {
+        let (broker, url) = Broker::connect_any(&target.settings, &mut target.turn).await?;
+        let (name, settings) = (url.to_string(), target.settings.clone());
+        let mut publisher = Self {
+            channel: broker.channel().await?,
+            broker,
+            name,
+            settings,
+            logged: HashSet::new(),
+        };
         publisher.declare().await?;
+        let _ = timeout(ERASURES_TIMEOUT, target.erasures_behind.wait_for(|behind| !behind)).await;
         Ok(publisher)
     }
 
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn check(&self) -> Result<()> {
+        self.broker.check()
+    }
+
+    async fn send(
+        &mut self,
+        batch: &[Outgoing],
+        status: &mut StatusReporter,
+    ) -> Result<Vec<DeliveryOutcome>> {
+        let connection = self.broker.status();
+        let mut outcomes = {
+            let mut publishing = std::pin::pin!(self.publish(batch));
+            loop {
+                if let Ok(outcomes) = timeout(BLOCKED_CHECK, &mut publishing).await {
+                    break outcomes?;
+                } else if connection.blocked() {
+                    status
+                        .down("the broker blocks publishers; it is short of memory or disk")
+                        .await;
+                }
+            }
+        };
+        for (event, outcome) in batch.iter().zip(&mut outcomes) {
+            if *outcome == DeliveryOutcome::Unrouted(None)
+                && self.settings.optional.contains(&&*event.route.kind)
+            {
+                *outcome = DeliveryOutcome::Unwanted;
+            }
+        }
+        Ok(outcomes)
+    }
+
+    async fn close(self) {
+        self.broker.close().await;
+    }
+}
+
+impl Publisher {
     /// A declaration that is denied is no reason to stop: someone else may have made it.
     async fn declare(&mut self) -> Result<()> {
         let Amqp { declare: true, exchanges, queues, .. } = self.settings.clone() else {
@@ -72,8 +139,7 @@ impl Publisher {
         Ok(())
     }
 
-    /// One outcome for each event, or an error, after which nothing is known about any of them.
-    pub async fn publish(&mut self, batch: &[Outgoing]) -> Result<Vec<DeliveryOutcome>> {
+    async fn publish(&mut self, batch: &[Outgoing]) -> Result<Vec<DeliveryOutcome>> {
         match self.pipeline(batch).await {
             Err(_) if !self.channel.status().connected() && self.broker.check().is_ok() => {}
             // A channel that first met a quorum queue while its leader was dead gets nacks for ever.

@@ -22,13 +22,11 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use super::{
-    Backoff, FIRST_WAIT,
-    broker::{Broker, Denied, short},
-};
+use super::broker::{Broker, Denied, short};
 use crate::{
     config::Amqp,
     notification::privacy::UserHash,
+    relay::sink::RECONNECT,
     store::{Cause, ID_RETENTION, Store},
     text,
 };
@@ -66,8 +64,8 @@ struct Message {
 impl Peers<'_> {
     pub async fn run(self) {
         let Some(exchange) = &self.amqp.erasure_exchange else { return };
-        let (mut backoff, mut turn, mut logged) = (Backoff(FIRST_WAIT), 0, None);
-        while !self.amqp.urls.is_empty() && !self.stop.is_cancelled() {
+        let (mut failures, mut turn, mut logged) = (0_u32, 0, None);
+        while !self.stop.is_cancelled() {
             self.behind.send_replace(true);
             // The relay says when no broker answers.
             let connected =
@@ -88,7 +86,8 @@ impl Peers<'_> {
                     self.stop.run_until_cancelled(sleep(DENIED_PAUSE)).await;
                 }
             }
-            backoff.wait(self.stop).await;
+            self.stop.run_until_cancelled(sleep(RECONNECT.wait(failures))).await;
+            failures = failures.saturating_add(1);
         }
     }
 
