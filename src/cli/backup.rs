@@ -11,12 +11,12 @@ use super::Global;
 /// Write a consistent copy of the store, also while the gateway runs
 #[derive(clap::Args)]
 #[command(after_help = "\
-To restore, stop the gateway and make the copy its `store.dir`. No erasure reaches a copy.
+To restore, stop the gateway and make the copy its `store.dir`. Later erasures do not change a copy.
 
 Example:
   baygate backup /var/backups/baygate/2026-11-17")]
 pub struct Args {
-    /// A folder that holds no store yet
+    /// A folder that does not have a store yet
     dir: PathBuf,
 }
 

@@ -44,7 +44,7 @@ const TOUR: [&str; 6] = [
 /// Run the gateway against a simulated eBay. It needs no settings, broker or network
 #[derive(clap::Args)]
 #[command(after_help = "\
-Events go to stdout, the story to stderr. With AMQP_URL they pass through that broker.
+Events go to stdout, and explanations to stderr. With AMQP_URL they pass through that broker.
 
 Examples:
   baygate demo
@@ -79,7 +79,7 @@ impl Args {
         let gateway = Gateway::start(config).await?;
         let (intake, console) = (gateway.intake.clone(), gateway.admin);
         tell(format_args!(
-            "The gateway listens at http://{}, and the simulator plays eBay at {}",
+            "The gateway listens at http://{}, and the simulated eBay at {}",
             gateway.public, ebay.url
         ));
 
@@ -104,7 +104,9 @@ impl Args {
                 .ok()
                 .context("the events have not come out")??;
             let way = if queue.is_some() { "came back from a queue" } else { "are on stdout" };
-            tell(format_args!("{count} events {way}. The duplicate and the forgeries gave none."));
+            tell(format_args!(
+                "{count} events {way}. The duplicate and the forgeries gave no event."
+            ));
             if self.keep {
                 tell(format_args!(
                     "\nConsole: http://{console}/\nCommands: add --config {}\nCtrl-C ends the demo.",

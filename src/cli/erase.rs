@@ -17,7 +17,7 @@ use crate::{
 /// Erase one user by hand, or list the audit record of erasures
 #[derive(clap::Args)]
 #[command(after_help = "\
-Give every identifier that you know: SOAP events name a user by username, JSON ones at times by id alone.
+Give every identifier that you know. SOAP events name a user by username, and some JSON events only by id.
 
 Examples:
   baygate erase a_buyer b4Kd9vTn1cE
@@ -26,7 +26,7 @@ pub struct Args {
     /// The user's username, user id and EIAS token
     #[arg(value_name = "IDENTIFIER", required_unless_present = "list")]
     identifiers: Vec<String>,
-    /// An app of the user's environment, where the apps differ in that
+    /// Any app in the user's environment. Needed if you have both production and sandbox apps
     #[arg(long)]
     app: Option<String>,
     /// Do not ask
@@ -68,20 +68,20 @@ impl Args {
         environments.dedup();
         let [environment] = environments[..] else {
             bail!(Invalid::because(
-                "production and the sandbox have users of their own; choose with --app"
+                "production and the sandbox have different users; choose with --app"
             ));
         };
         let user: Option<_> =
             self.identifiers.iter().map(|it| UserHash::of(environment, it)).collect();
         let user = user.context(Invalid::because("an identifier is empty or too long"))?;
         terminal::confirm(
-            format_args!("Erase this {environment} user for good, on every gateway?"),
+            format_args!("Erase this {environment} user permanently, on every gateway?"),
             self.yes,
         )?;
         let id = store.erase(vec![user], Cause::Operator).await?;
         if store.scrub().await? == Progress::More {
             terminal::tell(
-                "The store is being read. The gateway, or the backup, clears the last bytes after that.",
+                "Another process is reading the store. The last bytes are erased when it has finished.",
             );
         }
         print(&store.erasures(Page { before: id + 1, limit: 1 }).await?)

@@ -109,7 +109,7 @@ impl Args {
                     limit,
                     rows,
                     |row| row.seq,
-                    |rows| global.list(rows, "No event fits.", head, cells),
+                    |rows| global.list(rows, "No event matches.", head, cells),
                 )
                 .await
             }
@@ -189,7 +189,8 @@ async fn tail(global: &Global, store: &Store, filter: Filter) -> Result<()> {
 async fn replay(global: &Global, store: &Store, filter: Filter, yes: bool) -> Result<()> {
     let seqs = store.replayable(filter).await?;
     if seqs.is_empty() {
-        let words = "Nothing to replay. An event that still waits needs no replay, and one that is erased or has expired can have none.";
+        let words =
+            "Nothing to replay. Events that are still waiting, erased or expired are not replayed.";
         return global.print(&json!({"replayed": 0}), words);
     }
     terminal::confirm(format_args!("Replay {}?", counted(seqs.len(), "event")), yes)?;

@@ -37,10 +37,10 @@ const QUEUE_EXAMPLE: &str = r#"
 "#;
 const KEYSET: [&str; 3] = ["apps.default.app_id", "apps.default.dev_id", "apps.default.cert_id"];
 
-/// Write a short config.toml and a private .env with fresh tokens. What is set already stays
+/// Write a short config.toml and a private .env with new tokens. Existing values are kept
 #[derive(clap::Args)]
 #[command(after_help = "\
-On a terminal it asks for what the flags do not give.
+On a terminal, it asks for each value that no flag gives.
 
 Example:
   baygate init --url https://ebay.example.com --environment sandbox --alert-email ops@example.com")]
@@ -57,19 +57,19 @@ pub struct Args {
     /// The keyset's Dev ID
     #[arg(long)]
     dev_id: Option<String>,
-    /// The keyset's Cert ID (Client Secret). At the prompt it stays out of the shell's history
+    /// The keyset's Cert ID (Client Secret). Enter it at the prompt to keep it out of your shell's history
     #[arg(long)]
     cert_id: Option<String>,
     /// The RuName, for sellers' consent
     #[arg(long)]
     redirect_uri: Option<String>,
-    /// Where eBay sends word of a failing endpoint
+    /// The address to which eBay sends alerts about a failing endpoint
     #[arg(long)]
     alert_email: Option<String>,
     /// The broker. Without one, events go to stdout
     #[arg(long)]
     amqp_url: Option<String>,
-    /// A stand-in for eBay, such as that of `baygate simulate --keep`
+    /// The URL of a simulated eBay, such as that of `baygate simulate --keep`
     #[arg(long)]
     api_url: Option<String>,
 }
@@ -196,7 +196,7 @@ impl Args {
         values.extend([(VERIFICATION_TOKEN, random()), (URL_TOKEN, random())]);
         if sources.has(KEYSET[1]) && !sources.has(URL_TOKEN) {
             tell(
-                "The SOAP route gets a token. If eBay has its URL already, run `baygate subscriptions apply` right after the restart.",
+                "The SOAP URL now ends in a token. If eBay already has the old URL, run `baygate subscriptions apply` right after the restart.",
             );
         }
         if !sources.has(ENDPOINT) {

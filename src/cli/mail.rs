@@ -25,7 +25,7 @@ const EX_TEMPFAIL: u8 = 75;
 /// How deep forwarded messages are looked into.
 const NESTING: usize = 4;
 
-/// Take in one SOAP notification that came by mail, from stdin
+/// Read a mail from stdin, and store the SOAP notification in it
 #[derive(clap::Args)]
 #[command(after_help = "\
 Exit status: 0 stored, 1 refused and kept, 2 wrong settings, 75 try again later.
@@ -42,9 +42,9 @@ impl Args {
     pub async fn run(self, global: &Global) -> Result<()> {
         let config = global.config()?;
         let app = config.select_one(self.app.as_deref())?.clone();
-        app.platform
-            .as_ref()
-            .context(Invalid::because("the app takes no SOAP notifications; set `dev_id`"))?;
+        app.platform.as_ref().context(Invalid::because(
+            "the app does not receive SOAP notifications; set `dev_id`",
+        ))?;
         let (problem, status) = match receive(config, &app.name).await {
             Ok(Outcome::Stored(Stored::New(id))) => {
                 return Ok(terminal::say(format_args!("stored {id}"))?);

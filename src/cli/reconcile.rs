@@ -10,7 +10,7 @@ use crate::{
     reconcile::{self, HORIZON},
 };
 
-/// Poll eBay once for orders and listings that no notification has told of
+/// Poll eBay once for orders and listings for which no notification arrived
 #[derive(clap::Args)]
 #[command(after_help = "\
 Set `reconcile.every` to have `baygate serve` do this on a schedule.
@@ -38,7 +38,7 @@ impl Args {
         ensure!(
             is_recent,
             Invalid::because(
-                "--since may go back 30 days; the store no longer knows what was told before"
+                "--since may go back 30 days; the store does not remember what was published before that"
             )
         );
         let context = global.context(self.app.as_deref()).await?;

@@ -19,13 +19,13 @@ use crate::{
     store::{RefusalFilter, RefusalRow, Store},
 };
 
-/// Look at refused notifications, and give them another chance
+/// Look at refused notifications, and retry, release or discard them
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
   baygate refused list --since 12h
-  baygate refused retry --all                 after mending a key
-  baygate refused retry --all --max-skew 3h   after mending the clock
+  baygate refused retry --all                 after you fix a key
+  baygate refused retry --all --max-skew 3h   after you fix the clock
   baygate refused release 17")]
 pub struct Args {
     #[command(subcommand)]
@@ -34,7 +34,7 @@ pub struct Args {
 
 #[derive(clap::Subcommand)]
 enum Action {
-    /// List refusals with the likely cure, the newest first
+    /// List refusals with the likely fix, the newest first
     List {
         #[command(flatten)]
         filter: Filters,
@@ -42,9 +42,9 @@ enum Action {
         #[arg(long, short = 'n', default_value_t = 50)]
         limit: usize,
     },
-    /// Show one with its headers and body, less any signature
+    /// Show one with its headers and body. Signatures are hidden
     Show { id: i64 },
-    /// Verify again, with today's settings and against the time of arrival
+    /// Verify again with the current settings, as at the time of arrival
     Retry {
         #[command(flatten)]
         choice: Choice,
@@ -52,14 +52,14 @@ enum Action {
         #[arg(long, value_name = "SPAN", value_parser = humantime::parse_duration)]
         max_skew: Option<Duration>,
     },
-    /// Publish one unverified, on your word. Its `verified_by` is `operator`
+    /// Publish one without verifying it. Its `verified_by` is `operator`
     Release {
         id: i64,
         /// Do not ask
         #[arg(long, short)]
         yes: bool,
     },
-    /// Delete refusals for good
+    /// Delete refusals permanently
     Discard {
         #[command(flatten)]
         choice: Choice,
@@ -141,7 +141,7 @@ impl Args {
                     .map(|(name, value)| format!("{name}: {value}\n"))
                     .collect();
                 let head =
-                    format!("{reason}, for the app {app}, at {received_at}\n{cause}\nCure: {cure}");
+                    format!("{reason}, for the app {app}, at {received_at}\n{cause}\nFix: {cure}");
                 global.print(&detail, format_args!("{head}\n\n{headers}\n{}", detail.body))
             }
             Action::Retry { choice, max_skew } => {
@@ -176,7 +176,10 @@ impl Args {
                     }
                 }
                 let count = counted(ids.len(), "refusal");
-                terminal::confirm(format_args!("Delete {count} for good?"), yes || ids.is_empty())?;
+                terminal::confirm(
+                    format_args!("Delete {count} permanently?"),
+                    yes || ids.is_empty(),
+                )?;
                 for chunk in ids.chunks(100) {
                     futures_util::future::try_join_all(chunk.iter().map(|&id| store.discard(id)))
                         .await?;

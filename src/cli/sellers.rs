@@ -17,7 +17,7 @@ use crate::{
     store::{Seller, Store},
 };
 
-/// Keep the tokens of the sellers for whom eBay is to notify
+/// Add, list and remove the sellers whose notifications you want
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -50,7 +50,7 @@ enum Action {
     },
     /// List the sellers
     List,
-    /// Delete a seller's token. What is subscribed at eBay stays
+    /// Delete a seller's token. The seller's subscriptions at eBay stay
     Remove { name: String },
 }
 
@@ -172,12 +172,11 @@ async fn ask_for_consent(ebay: &Client, name: &str) -> Result<Credential> {
     let pasted = terminal::read_pasted("The URL:")?;
     let query = pasted.trim_matches(['<', '>']).rsplit('?').next().unwrap_or_default();
     let get = |name| http::parameter(query, name);
-    let code = get("code").context(
-        "this address has no `code`: the seller declined, or it is not the whole address",
-    )?;
+    let code = get("code")
+        .context("this URL has no `code`: the seller declined, or the URL is incomplete")?;
     ensure!(
         get("state").as_deref() == Some(state.expose()),
-        "the `state` in this address is not from this run; begin again"
+        "the `state` in this URL is not from this run; start again"
     );
     consent::finish(ebay, &code).await
 }

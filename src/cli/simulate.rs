@@ -17,7 +17,7 @@ use crate::{
     simulator::{Draft, Keyset, Signer, Simulator},
 };
 
-/// Play eBay: send a signed notification to the running gateway
+/// Simulate eBay: send a signed notification to the running gateway
 #[derive(clap::Args)]
 #[command(after_help = "\
 SOAP is signed with the app's keyset. JSON is signed with a new key, which the gateway asks
@@ -38,7 +38,7 @@ pub struct Args {
     /// Send this body, with @TIMESTAMP@, @SIGNATURE@ and @ID@ filled in
     #[arg(long)]
     file: Option<PathBuf>,
-    /// For a type that both protocols feed
+    /// Choose the protocol, for a type that comes by both
     #[arg(long, value_parser = ["platform", "commerce"])]
     protocol: Option<String>,
     /// Sign with a wrong key. The gateway is then expected to refuse
@@ -50,10 +50,10 @@ pub struct Args {
     /// The gateway's address [default: from `server.listen`]
     #[arg(long, value_parser = web_url)]
     url: Option<url::Url>,
-    /// Allow a production app, whose consumers will take the event for real
+    /// Allow a production app. Its consumers cannot tell the event from a real one
     #[arg(long)]
     production: bool,
-    /// Go on serving eBay's APIs at `api_url` until Ctrl-C
+    /// Keep serving eBay's APIs at `api_url` until Ctrl-C
     #[arg(long)]
     keep: bool,
 }
@@ -83,7 +83,7 @@ impl Args {
                 _ => app.platform.as_ref().map(|it| &it.path),
             };
             let problem = format!(
-                "the app does not take the protocol `{}`; choose with --protocol",
+                "the app does not receive the protocol `{}`; choose with --protocol",
                 draft.protocol
             );
             let url = format!(
@@ -109,7 +109,7 @@ impl Args {
             as_expected &= if self.forged { matches!(status, 403 | 412) } else { status == 200 };
         }
         if let Some(stop) = stop {
-            terminal::tell(format_args!("Playing eBay at {} until Ctrl-C.", simulator.url));
+            terminal::tell(format_args!("Simulating eBay at {} until Ctrl-C.", simulator.url));
             stop.await;
         }
         done_if(as_expected)
@@ -154,7 +154,7 @@ async fn serve(app: &App, signer: Signer, alone: bool) -> Result<Simulator> {
     ensure!(
         is_loopback(url) && url.scheme() == "http",
         Invalid::because(
-            "the gateway believes only keys from `api_url`; to simulate JSON, set it to a free loopback address, such as \"http://127.0.0.1:8099\""
+            "the gateway trusts only keys from `api_url`; to simulate JSON, set it to a free loopback address, such as \"http://127.0.0.1:8099\""
         )
     );
     let (key_url, document) =

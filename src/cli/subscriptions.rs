@@ -10,7 +10,7 @@ use crate::{
     subscriptions::{Line, Plan, Planner},
 };
 
-/// Make eBay send what the settings ask for
+/// Subscribe at eBay to the events and topics in the settings
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -29,22 +29,22 @@ pub struct Args {
 enum Action {
     /// Print how eBay differs from the settings, and change nothing
     Plan {
-        /// Also remove what the settings do not name
+        /// Also remove subscriptions that are not in the settings. Account deletions are always kept
         #[arg(long)]
         prune: bool,
     },
     /// Make the changes
     Apply {
-        /// Also remove what the settings do not name
+        /// Also remove subscriptions that are not in the settings. Account deletions are always kept
         #[arg(long)]
         prune: bool,
         /// Do not ask
         #[arg(long, short)]
         yes: bool,
     },
-    /// Print what eBay has
+    /// Print the subscriptions that eBay has now
     Show,
-    /// Have eBay send a test notification for each JSON subscription
+    /// Ask eBay to send a test notification for each JSON subscription
     Test {
         /// Only for this topic
         topic: Option<String>,
@@ -67,7 +67,7 @@ impl Args {
                     let is_harmless =
                         ebay.app.environment == Environment::Sandbox || terminal::is_script();
                     terminal::confirm(
-                        "Your consumers get eBay's made-up events like real ones. Go on?",
+                        "Your consumers will get eBay's test events as if they were real. Continue?",
                         is_harmless,
                     )?;
                     print_found(global, "done", planner.test(topic.as_deref()).await)?
@@ -110,7 +110,7 @@ fn print_plan(global: &Global, planner: &Planner, plan: &Plan) -> Result<bool> {
         terminal::tell(format_args!("warning  {}: {}", whom(line), line.text));
     }
     if !plan.extras.is_empty() {
-        terminal::tell("What is kept is not in the settings; --prune removes it.");
+        terminal::tell("The lines marked `kept` are not in the settings. --prune removes them.");
     }
     if plan.steps.is_empty() && plan.problems.is_empty() {
         terminal::tell(format_args!("Nothing to change for the app {}.", planner.ebay.app.name));

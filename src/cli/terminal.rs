@@ -99,7 +99,7 @@ fn read(prompt: &str, skip_blank_lines: bool) -> Result<String> {
     }
 }
 
-/// A script that names the very thing to be done has given its word, and needs no --yes.
+/// A script that names exactly what is to be done needs no --yes.
 pub fn is_script() -> bool {
     !io::stdin().is_terminal()
 }

@@ -10,11 +10,11 @@ use crate::{
 
 pub const VERIFICATION_TOKEN: &str = "apps.default.commerce.verification_token";
 
-/// Print a fresh verification token
+/// Print a new verification token
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  baygate token --write")]
 pub struct Args {
-    /// Also store it in .env, in place of the one that is there
+    /// Also write it to .env, replacing the token there
     #[arg(long)]
     write: bool,
 }

@@ -26,7 +26,7 @@ impl Args {
             let usage =
                 planner.as_any_seller(async |seller| ebay.usage(seller, self.since).await).await;
             let problem = format!(
-                "eBay tells this only to a seller's token; run `baygate sellers add NAME --app {app}`"
+                "eBay answers this call only with a seller's token; run `baygate sellers add NAME --app {app}`"
             );
             let (_, usage) = usage.context(Invalid::because(problem))??;
             if global.json {

@@ -109,7 +109,7 @@ impl App {
             table.problem(
                 "dev_id",
                 "is needed for SOAP notifications, or `commerce.endpoint` and \
-                 `commerce.verification_token` for JSON ones; the app takes neither",
+                 `commerce.verification_token` for JSON ones; the app has neither",
             );
         }
         let platform = Platform::read(&soap, keyset.as_ref()).filter(|_| takes_soap);
@@ -204,7 +204,7 @@ impl Platform {
         let token = |text: &str| {
             match word(text)? {
             token if token.contains(['/', '?', '#', '%', '"', '<', '>', '`', '{', '}', '\\']) => {
-                Err("has a character that cannot stand in a URL's path; `baygate token` makes a good one".into())
+                Err("has a character that is not allowed in a URL's path; `baygate token` makes a valid token".into())
             }
             token => Ok(Secret::from(token)),
         }
@@ -279,7 +279,7 @@ pub fn web_url(text: &str) -> Parsed<Url> {
         .ok_or_else(|| "must be a whole URL, such as \"https://example.com/ebay\"".to_owned())
 }
 
-/// The keyset is sent there and keys are believed from there, so it must be https or this machine.
+/// baygate sends the keyset there and trusts the keys from there, so it must be https or loopback.
 fn base_url(text: &str) -> Parsed<Url> {
     let url = web_url(text)?;
     if url.scheme() != "https" && !is_loopback(&url) {

@@ -199,9 +199,8 @@ impl Tls {
                 let directory = directory.unwrap_or(lets_encrypt.to_owned());
                 return Some(Self::Acme { domains, email, directory, ca });
             }
-            (_, Some(_)) => {
-                table.problem("acme_domains", "is set beside certificate files; keep one")
-            }
+            (_, Some(_)) => table
+                .problem("acme_domains", "is set together with certificate files; keep only one"),
             (_, None) => {
                 table.require("certificate", "the PEM file with the certificate and its chain");
                 table.require("key", "the PEM file with the private key");

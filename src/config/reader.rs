@@ -176,7 +176,9 @@ impl<'a> Table<'a> {
         let path = self.path(&file)?;
         let content = match direct.map(|it| it.layer).cmp(&self.setting(&file).map(|it| it.layer)) {
             std::cmp::Ordering::Greater => return None,
-            std::cmp::Ordering::Equal => Err(format!("is set beside `{name}`; keep one of them")),
+            std::cmp::Ordering::Equal => {
+                Err(format!("is set together with `{name}`; keep only one of them"))
+            }
             std::cmp::Ordering::Less => match read_text(&path) {
                 Ok(text) if text.trim().is_empty() => Err("names an empty file".to_owned()),
                 Ok(text) => Ok(text.trim().to_owned()),

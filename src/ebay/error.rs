@@ -13,7 +13,7 @@ pub enum Error {
     )]
     Credential,
     #[error(
-        "this takes an OAuth token, and the seller's is Auth'n'Auth. Add the seller again without --token"
+        "this needs an OAuth token, but the seller has an Auth'n'Auth token. Add the seller again without --token"
     )]
     NeedsOauth,
     #[error("eBay answers {status}{}: {message}. {}", id.map(|id| format!(" with error {id}")).unwrap_or_default(), cure(*status, *id))]
@@ -56,7 +56,7 @@ fn cure(status: u16, id: Option<u64>) -> &'static str {
     match (status, id.unwrap_or(0)) {
         (_, 195_020) => "The challenge failed; `baygate doctor` finds out why",
         (_, 195_003 | 195_026) => "Set `subscriptions.alert_email`, and apply again",
-        (_, 195_021 | 195_012) => "It is there already; apply again",
+        (_, 195_021 | 195_012) => "It exists already; run `baygate subscriptions apply` again",
         (_, 195_024) => "Another subscription uses it; remove that first",
         (_, 195_015) => "The destination is not enabled; apply again once `baygate doctor` passes",
         (_, 195_002) => "Check the name in `subscriptions.topics`",
@@ -67,8 +67,8 @@ fn cure(status: u16, id: Option<u64>) -> &'static str {
             "The daily limit of calls is used up; it starts again at midnight Pacific time"
         }
         (401, _) => "Check the keyset, and that it is of the app's `environment`",
-        (500.., _) | (_, 10_007) => "The fault is eBay's; try again later",
+        (500.., _) | (_, 10_007) => "This is a fault at eBay; try again later",
         (300..=399, _) => "Redirects are not followed; check `api_url`",
-        _ => "Correct what it names, and try again",
+        _ => "Fix that, and try again",
     }
 }

@@ -70,10 +70,10 @@ pub struct Keyring {
 struct State {
     /// With the time at which each expires.
     keys: HashMap<KeyId, (Arc<PublicKey>, Instant)>,
-    /// The last answer, and until when it stands.
+    /// The last answer, and how long it is reused.
     misses: HashMap<KeyId, (Lookup, Instant)>,
     under_way: HashMap<KeyId, Shared<BoxFuture<'static, Lookup>>>,
-    /// The apps whose keyset eBay has rejected, and until when that stands.
+    /// The apps whose keyset eBay has rejected, and how long they make no call.
     rejected: HashMap<String, Instant>,
     /// When the budget is whole again.
     repaid_at: Instant,
@@ -161,7 +161,7 @@ impl Keyring {
                 info!(app, key_id, "fetched a key from eBay");
                 (Lookup::Found(key.into()), "found", serde_json::to_string(&document).ok())
             }
-            // Any proxy can say 404. Only eBay's own word makes a key unknown.
+            // Any proxy can say 404. Only eBay's own error code makes a key unknown.
             Err(error) if error.id() == Some(195_001) => (Lookup::Unknown, "unknown", None),
             Err(error) => {
                 warn!(app, %error, "cannot fetch a key");

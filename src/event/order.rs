@@ -3,7 +3,7 @@
 use super::{Address, Money, Specific, Timestamp, User};
 
 sparse! {
-    /// A purchase, or those lines of it that the notification tells of.
+    /// A purchase, or those lines of it that the notification covers.
     pub struct Order {
         /// The order's id. It can change when the order is paid; the line items' ids do not.
         pub order_id: Option<String>,
@@ -20,7 +20,7 @@ sparse! {
         pub buyer_note: Option<String>,
         /// Who sold.
         pub seller: Option<User>,
-        /// What was bought. A notification may tell of one line of a longer order.
+        /// What was bought. A notification may have only one line of a longer order.
         pub line_items: Vec<LineItem>,
         /// The number of lines in the whole order.
         pub line_count: Option<u64>,

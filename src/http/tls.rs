@@ -49,7 +49,7 @@ impl Acceptor {
                 let cache = store_dir.join("acme");
                 DirBuilder::new().recursive(true).mode(0o700).create(&cache)?;
                 let client =
-                    client_config(ca.as_deref()).context("`server.tls.acme_ca` is of no use")?;
+                    client_config(ca.as_deref()).context("`server.tls.acme_ca` cannot be used")?;
                 let mut state = AcmeConfig::new_with_client_config(domains, client.into())
                     .directory(directory)
                     .contact(email.iter().map(|email| format!("mailto:{email}")))

@@ -1,4 +1,4 @@
-//! Notifications whose key cannot be had: onto the disk, and off it when the key comes.
+//! Notifications whose key cannot be fetched: onto the disk, and off it when the key comes.
 
 use std::collections::HashSet;
 

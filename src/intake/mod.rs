@@ -47,7 +47,7 @@ pub enum Outcome {
     Refused(Refusal),
 }
 
-/// Why a notification is to be believed.
+/// Why a notification is trusted.
 #[derive(Clone, Copy)]
 pub enum Trust {
     /// `max_skew` replaces the app's own.

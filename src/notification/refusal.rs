@@ -4,7 +4,7 @@ use std::fmt;
 
 macro_rules! reasons {
     ($($variant:ident $code:literal $status:literal $cause:literal $cure:literal)*) => {
-        /// The same code stands in the answer, the log, the metrics and the store.
+        /// The same code appears in the answer, the log, the metrics and the store.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         pub enum Reason { $($variant,)* }
 
@@ -36,11 +36,11 @@ reasons! {
         "The body is not well-formed."
         "Check that no proxy alters bodies, and that each protocol is sent to its own path."
     BadEncoding "bad_encoding" 400
-        "The body's bytes fit no known encoding."
+        "The body is not in any known encoding."
         "Send UTF-8, or declare the encoding that is used."
     DtdForbidden "dtd_forbidden" 400
         "The body has a DTD, which SOAP forbids."
-        "Nothing: eBay sends none."
+        "Nothing to do: eBay never sends this."
     TooDeep "too_deep" 400
         "The body is nested too deeply."
         "Raise `limits.depth`."
@@ -51,8 +51,8 @@ reasons! {
         "The body is not a SOAP 1.1 envelope with an eBay payload."
         "Check that no proxy alters bodies."
     AmbiguousEnvelope "ambiguous_envelope" 400
-        "The envelope has two of something that must be single."
-        "Nothing: eBay sends none."
+        "The envelope repeats an element that must appear only once."
+        "Nothing to do: eBay never sends this."
     ActionMismatch "action_mismatch" 400
         "SOAPAction and the body name different events."
         "Check that no proxy rewrites the SOAPAction header."
@@ -63,19 +63,19 @@ reasons! {
         "The URL lacks the token."
         "Append `platform.url_token` to the ApplicationURL that eBay has."
     UrlTokenWrong "url_token_wrong" 403
-        "The URL's token is not this app's."
+        "The token in the URL is not this app's."
         "Set `platform.url_token`, or `platform.previous_url_token`, to the last segment of the ApplicationURL that eBay has."
     UrlTokenRequired "url_token_required" 403
-        "eBay does not sign this event, and the app has no URL token to know it by."
+        "eBay does not sign this event, and the app has no URL token to verify it with."
         "Set `platform.url_token` and append it to the ApplicationURL that eBay has."
     UnsignedMail "unsigned_mail" 403
-        "eBay does not sign this event, and mail carries no URL token to know it by."
-        "Have returns and cases sent to the URL."
+        "eBay does not sign this event, and mail has no URL token to verify it with."
+        "Let eBay send returns and cases to the URL, not by mail."
     SoapSignatureMissing "soap_signature_missing" 403
         "The envelope lacks the NotificationSignature or its Timestamp."
-        "Nothing: eBay signs this event."
+        "Nothing to do: eBay always signs this event."
     SoapSignatureWrong "soap_signature_wrong" 403
-        "The NotificationSignature is not made with this app's keyset."
+        "The NotificationSignature was not made with this app's keyset."
         "Check `dev_id`, `app_id` and `cert_id`. After a rotation, set `previous_cert_id`."
     TimestampOutOfWindow "timestamp_out_of_window" 403
         "The signature is good, but the Timestamp is too far from the gateway's time."
@@ -87,11 +87,11 @@ reasons! {
         "The X-EBAY-SIGNATURE header cannot be read."
         "Check that no proxy alters the header."
     SignatureWrong "signature_wrong" 412
-        "The signature does not fit the body."
+        "The signature does not match the body."
         "Check that no proxy reformats bodies: the raw bytes are signed."
     KeyUnknown "key_unknown" 412
         "eBay knows no key with the signature's id."
-        "Check that the app's `environment` is the sender's."
+        "Check the app's `environment`: production and the sandbox have different keys."
     TooLarge "too_large" 413
         "The body is too large."
         "Raise `limits.soap_body` or `limits.json_body`."
@@ -105,16 +105,16 @@ reasons! {
         "No app has this path."
         "Compare the URL that eBay has with `platform.path` and `commerce.path`."
     MethodNotAllowed "method_not_allowed" 405
-        "This path does not take this method."
+        "This path does not allow this method."
         "Send notifications with POST."
     KeyUnavailable "key_unavailable" 503
-        "The key cannot be had from eBay, and the notification cannot be held."
-        "Check `app_id`, `cert_id` and the way to `api_url`; the log has eBay's answer."
+        "baygate cannot fetch the key from eBay, and cannot hold the notification."
+        "Check `app_id`, `cert_id` and the connection to `api_url`. The log has eBay's answer."
     Overloaded "overloaded" 503
         "Too many connections or bytes are in flight."
         "Raise `limits.connections` or `limits.bytes_in_flight`."
     StoreUnavailable "store_unavailable" 503
-        "The store cannot take the notification."
+        "The store cannot save the notification."
         "Make room on the disk of `store.dir`; the log has the error."
 }
 

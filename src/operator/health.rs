@@ -42,7 +42,7 @@ impl Health {
             failing.iter().partition(|seller| seller.suspended_at.is_some());
         let suspended_sellers: Vec<_> = suspended.into_iter().map(full_name).collect();
         let attention = [
-            (!status.serving).then(|| "No gateway runs on this store. Start `baygate serve`.".to_owned()),
+            (!status.serving).then(|| "No gateway is running on this store. Start `baygate serve`.".to_owned()),
             (!store.is_writable()).then(|| "The store cannot be written. Make room on its disk.".to_owned()),
             (status.broker.as_ref().filter(|_| !status.broker_up)).map(|why| format!("Events wait in the store: {why}.")),
             older(status.backlog_since, 1).map(|since| format!("The oldest waiting event came {}.", ago(since))),
@@ -51,13 +51,13 @@ impl Health {
                 format!("No queue has taken {}: {types}. Bind a queue to each type, or list the type in `amqp.optional`.", counted(status.unrouted, "event"))
             }),
             (status.set_aside > 0).then(|| {
-                format!("The broker cannot take {}. Mend what the history of each says, then replay.", counted(status.set_aside, "event"))
+                format!("The broker cannot accept {}. `baygate events show ID` gives the reason. Fix that, then replay the event.", counted(status.set_aside, "event"))
             }),
             (status.held > 0).then(|| {
                 format!("eBay's key is missing for {}. Run `baygate doctor`.", counted(status.held, "held notification"))
             }),
             (status.refused > 0 && older(last("refused"), 24 * 60).is_none()).then(|| {
-                format!("{} kept, the last within a day. Retry what is real, and discard the rest.", counted(status.refused, "refusal"))
+                format!("{} kept, the latest from the last 24 hours. See `baygate refused list`. Retry those that came from eBay, and discard the rest.", counted(status.refused, "refusal"))
             }),
             older(last("deletion").or(status.created_at), 6 * 60).filter(|_| expects_deletions).map(|since| {
                 format!("No account deletion since {}, and eBay sends them all day. Run `baygate doctor`.", ago(since))

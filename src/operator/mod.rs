@@ -38,7 +38,7 @@ pub fn state(text: &str) -> Result<State, String> {
 pub fn reason(text: &str) -> Result<Reason, String> {
     Reason::from_code(text).ok_or_else(|| {
         let nearest = text::nearest(text, Reason::ALL.iter().map(|it| it.code()));
-        format!("is no reason code; the nearest is `{}`", nearest.unwrap_or_default())
+        format!("is not a reason code; the nearest is `{}`", nearest.unwrap_or_default())
     })
 }
 

@@ -1,4 +1,4 @@
-//! Polling eBay for what its notifications did not tell.
+//! Polling eBay for the orders and listings whose notifications did not arrive.
 //!
 //! A cursor moves only after all events of its window are stored, and the store drops what is known.
 //! So a crash repeats a window and never skips one.
@@ -25,7 +25,7 @@ const OVERLAP: TimeDelta = TimeDelta::minutes(2);
 /// A little inside eBay's limits.
 const ORDER_SPAN: TimeDelta = TimeDelta::days(29);
 const LISTING_SPAN: TimeDelta = TimeDelta::hours(47);
-/// Nothing older is published, since the store no longer knows what was told then, or who was erased.
+/// Nothing older is published, since the store no longer knows what was published then, or who was erased.
 pub const HORIZON: TimeDelta = TimeDelta::days(30);
 /// So many listings mean that eBay has cut its answer.
 const CUT: usize = 3000;

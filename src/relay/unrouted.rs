@@ -1,4 +1,4 @@
-//! Offering again what no queue took.
+//! Retrying the events that no queue took.
 //!
 //! The oldest event of each route stands for all the others, so a round costs one message for each
 //! route, however many wait. Routes that turn out to be bound are drained in the order of arrival.
@@ -18,7 +18,7 @@ pub struct UnroutedRetry {
     /// With the position of each one's oldest event, in that order.
     untried: VecDeque<(i64, Route)>,
     open: Vec<Route>,
-    /// The routes that the log has told of.
+    /// The routes that have been logged.
     logged: Vec<Route>,
 }
 

@@ -167,7 +167,7 @@ impl Server {
 
 fn refused(mut refusal: Refusal) -> Response {
     let reason = refusal.reason;
-    // What ails the gateway is for the log, not for strangers.
+    // The details of an internal failure go to the log, not to strangers.
     refusal.detail.take_if(|_| reason.status() >= 500);
     http::json(
         reason.status(),

@@ -16,7 +16,7 @@ use crate::{
 
 /// How many users' tombstones may wait in a run of deletions.
 const MAX_PENDING_TOMBSTONES: i64 = 2048;
-/// How many erasures one message to the other gateways tells of.
+/// How many erasures go into one message to the other gateways.
 const SHARED_AT_ONCE: usize = 10_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -24,7 +24,7 @@ const SHARED_AT_ONCE: usize = 10_000;
 pub enum Cause {
     Deletion,
     Operator,
-    /// Another gateway told of it.
+    /// Another gateway sent it.
     Peer,
 }
 
@@ -103,7 +103,7 @@ impl Store {
         .await
     }
 
-    /// The oldest erasures that the other gateways have not been told of, by their ids.
+    /// The oldest erasures that have not been sent to the other gateways, by their ids.
     pub async fn erasures_to_share(&self) -> Result<Vec<(i64, Vec<UserHash>)>> {
         let sql = "SELECT erasure, hashes FROM erasure_outbox ORDER BY erasure LIMIT ?";
         self.write(|db| {

@@ -23,7 +23,7 @@ pub enum State {
     Waiting,
     /// Delivered before, and waiting again behind whatever is new.
     Replaying,
-    /// No queue took it. It is offered again until one does.
+    /// No queue took it. It is sent again until one does.
     Unrouted,
     /// The broker can never take it.
     SetAside,

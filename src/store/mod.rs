@@ -1,7 +1,7 @@
 //! SQLite. All SQL is in this module, which keeps these invariants:
 //!
 //! - A write returns only once its transaction is synced to the disk.
-//! - An event that is owed to the broker has its body, and nothing but the relay's word ends that.
+//! - An event that is owed to the broker has its body, and only the relay can end that.
 //! - Every personal byte is in `bodies.content`, indexed by whom it names, and is overwritten when
 //!   its row is deleted.
 //! - No transaction does unbounded work. Long jobs go in chunks, so that intake is not held up.
@@ -74,8 +74,8 @@ pub enum Error {
     #[error("{0} has format {1}, which only a newer baygate can open; it is left as it is")]
     Newer(PathBuf, usize),
     #[error(
-        "{0} is damaged or is no store of baygate's ({1}); it is left as it is. Restore a backup, \
-         or move the folder away to start anew"
+        "{0} is damaged or is not a baygate store ({1}); it is left as it is. Restore a backup, \
+         or move the folder away to start with an empty store"
     )]
     Damaged(PathBuf, String),
     #[error("the store's thread has ended")]

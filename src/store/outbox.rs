@@ -37,7 +37,7 @@ pub struct Outgoing {
     users: Vec<UserHash>,
 }
 
-/// What came of offering an event.
+/// What came of sending an event.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum DeliveryOutcome {
     Delivered,

@@ -10,7 +10,7 @@ use crate::{event::Timestamp, secret::Fingerprint};
 #[derive(Clone, Debug, Serialize)]
 pub struct Status {
     pub serving: bool,
-    /// The relay's last word on where it publishes. Absent when no gateway runs.
+    /// Where the relay publishes, or why it cannot. Absent when no gateway runs.
     pub broker: Option<String>,
     /// Whether events can be published there.
     pub broker_up: bool,

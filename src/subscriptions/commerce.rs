@@ -24,7 +24,7 @@ impl Planner<'_> {
         let Some(commerce) = &self.ebay.app.commerce else {
             ensure!(
                 names.is_empty(),
-                "`topics` are JSON notifications, which the app does not take; set `commerce.endpoint`"
+                "`topics` are JSON notifications, which the app does not receive; set `commerce.endpoint`"
             );
             return Ok(());
         };

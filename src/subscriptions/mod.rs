@@ -114,7 +114,7 @@ impl<'a> Planner<'a> {
             (Change::Seller([old, new]), Some(seller), ..) => {
                 ebay.set_seller_preferences(seller, old, new).await?;
             }
-            _ => anyhow::bail!("it needs a step that has failed"),
+            _ => anyhow::bail!("skipped, because an earlier step failed"),
         }
         Ok(())
     }

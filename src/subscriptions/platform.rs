@@ -7,8 +7,7 @@ use crate::ebay::preferences::{Application, SellerPreferences};
 
 /// eBay sends the EBP events only to a seller who has this `ExternalUserData`.
 const EBP_MARK: &str = "eBP notification";
-const NO_SELLER: &str =
-    "eBay keeps SOAP preferences behind a seller's token; run `baygate sellers add NAME` first";
+const NO_SELLER: &str = "eBay needs a seller's token to read or set SOAP preferences; run `baygate sellers add NAME` first";
 
 impl Planner<'_> {
     pub(super) async fn plan_platform(&self, plan: &mut Plan) {
@@ -16,7 +15,7 @@ impl Planner<'_> {
         let wants_events = desired.all().any(|it| !it.events.is_empty());
         if app.platform.is_none() {
             let problem =
-                "`events` are SOAP notifications, which the app does not take; set `dev_id`";
+                "`events` are SOAP notifications, which the app does not receive; set `dev_id`";
             return plan.problems.extend(wants_events.then(|| self.line(None, problem)));
         }
         plan.warnings.extend(desired.retirements().into_iter().map(|text| self.line(None, text)));

@@ -24,7 +24,7 @@ async fn a_night_with_a_mistyped_key_costs_nothing() {
     site.run("refused discard --all --yes").await.ends(0, &["1 refusal"]);
     site.run("status").await.ends(0, &["All is well"]);
     site.stop().await;
-    site.run("status").await.ends(1, &["No gateway runs"]);
+    site.run("status").await.ends(1, &["No gateway is running"]);
 }
 
 #[tokio::test]

@@ -87,7 +87,7 @@ pub async fn deletions(amqp: &Amqp, app: &App, store: Option<&Store>) -> Option<
             }
             (None, None) => warn(
                 format_args!(
-                    "no queue is known to take {ACCOUNT_DELETED}, and none has come yet to show it"
+                    "no queue is known to take {ACCOUNT_DELETED}, and no deletion has arrived yet to test that"
                 ),
                 format_args!("{bind} With `amqp.management_url`, doctor can see the bindings."),
             ),

@@ -18,7 +18,7 @@ use crate::{
 
 /// A clock that is off by more has stopped being set.
 const DRIFT: Duration = Duration::from_secs(30);
-const APPLY: &str = "Mend what made deliveries fail, then run `baygate subscriptions apply`.";
+const APPLY: &str = "Fix what made deliveries fail, then run `baygate subscriptions apply`.";
 
 /// Also whether eBay has accepted it.
 pub async fn keyset(ebay: &Client) -> (Vec<Finding>, bool) {
@@ -95,7 +95,7 @@ pub async fn marks(ebay: &Client, store: Option<&Store>) -> Vec<Finding> {
         None => Vec::new(),
     };
     let mut finding = warn(
-        "eBay shows its SOAP preferences only to a seller's token",
+        "doctor needs a seller's token to read the SOAP preferences at eBay",
         "Run `baygate sellers add NAME`.",
     );
     for seller in sellers {

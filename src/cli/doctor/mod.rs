@@ -17,7 +17,7 @@ use crate::{
 /// A shorter URL token could be guessed.
 const MIN_URL_TOKEN: usize = 16;
 
-/// Check the whole way from eBay to a queue, and name the cure for what is wrong
+/// Check each step from eBay to your queue, and say how to fix what is wrong
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -27,7 +27,7 @@ pub struct Args {
     /// Only this app
     #[arg(long)]
     app: Option<String>,
-    /// The endpoint as it stands in eBay's portal [default: `commerce.endpoint`]
+    /// The endpoint exactly as eBay's portal shows it [default: `commerce.endpoint`]
     #[arg(long, value_name = "URL", value_parser = |text: &str| web_url(text).map(|_| text.to_owned()))]
     portal_url: Option<String>,
 }
@@ -69,7 +69,7 @@ impl Args {
                 let (text, name) = (app.map_or(text.clone(), |app| app.masked(&text)), app.map(|app| &app.name));
                 let row = serde_json::json!({"app": name, "check": check, "level": level, "text": text, "cure": cure});
                 let label = name.filter(|_| apps.len() > 1).map(|name| format!("{name}: ")).unwrap_or_default();
-                let cure = cure.map(|cure| format!("\n{:17}Cure: {cure}", "")).unwrap_or_default();
+                let cure = cure.map(|cure| format!("\n{:17}Fix: {cure}", "")).unwrap_or_default();
                 let level = format!("{level:?}").to_lowercase();
                 global.print(&row, format_args!("{level:5} {check:10} {label}{text}{cure}"))
             })
@@ -130,7 +130,7 @@ fn settings(app: &App) -> Vec<Finding> {
     }
     if app.commerce.is_none() && app.environment == Environment::Production {
         findings.push(warn(
-            "the app takes no account deletions",
+            "the app does not receive account deletions",
             "Set `commerce.endpoint`, unless they go elsewhere or eBay has exempted you.",
         ));
     }
@@ -150,7 +150,7 @@ async fn check_store(config: &Config, store: &Result<Store, store::Error>) -> Fi
         store.damage().await
     };
     match checked.await {
-        Ok(None) => ok(format_args!("{dir} is sound and can be written")),
+        Ok(None) => ok(format_args!("{dir} is undamaged and can be written")),
         Ok(Some(damage)) => fail(
             format_args!("{dir} is damaged: {damage}"),
             "Restore a backup, or move the folder away.",

@@ -41,10 +41,10 @@ async fn judge(commerce: &Commerce, given: &str, code: &str, answer: Response) -
         sent["challengeResponse"]
             == challenge_response(code, &commerce.verification_token, endpoint)
     };
-    let unaltered = "Have the proxy pass the gateway's answer on unchanged.";
+    let unaltered = "Make the proxy pass the gateway's answer on unchanged.";
     if status != 200 {
         let cure = format!(
-            "Have this URL lead to the gateway's path {} (`commerce.path`), with no login or bot check.",
+            "Make this URL lead to the gateway's path {} (`commerce.path`), with no login or bot check.",
             commerce.path
         );
         fail(format_args!("{given} answers {status}"), cure)
@@ -69,7 +69,7 @@ async fn judge(commerce: &Commerce, given: &str, code: &str, answer: Response) -
         )
     } else {
         fail(
-            "the hash is wrong: what answers has another verification token or endpoint",
+            "the hash is wrong: the server that answers has another verification token or endpoint",
             "Restart the gateway after a change of settings, and check that the URL leads to it.",
         )
     }
@@ -98,11 +98,11 @@ pub async fn soap(app: &App) -> Vec<Finding> {
     findings.push(match serde_json::from_slice::<Value>(&body).unwrap_or_default()["reason"].as_str() {
         Some("malformed") => ok(format_args!("{url} reaches the gateway")),
         Some("url_token_wrong" | "url_token_missing") => {
-            fail("the running gateway has another URL token", "Restart it with today's `platform.url_token`.")
+            fail("the running gateway has another URL token", "Restart it with the current `platform.url_token`.")
         }
         _ => fail(
             format_args!("{url} answers {status}, and not as the SOAP route would"),
-            format_args!("Have `subscriptions.application_url`, and all below it, lead to {} (`platform.path`).", platform.path),
+            format_args!("Make `subscriptions.application_url`, and every path below it, lead to {} (`platform.path`).", platform.path),
         ),
     });
     findings
@@ -128,7 +128,7 @@ async fn exposure(url: &Url, is_simulated: bool) -> Vec<Finding> {
             "the URL leads to the private address {}, which eBay cannot reach",
             address.ip()
         );
-        findings.push(fail(text, "Use a name with a public address. If only this network sees it so, run doctor from outside."));
+        findings.push(fail(text, "Use a name with a public address. If the name is private only inside this network, run doctor from outside."));
     }
     findings
         .into_iter()
@@ -172,7 +172,7 @@ async fn ask(
             "Serve the intermediate certificates too: fullchain.pem, not cert.pem.",
         ),
         why if why.contains("certificate") => {
-            fail(format_args!("{host}: {why}"), "Get a current certificate for this very name.")
+            fail(format_args!("{host}: {why}"), "Get a current certificate for exactly this name.")
         }
         why => fail(
             format_args!("cannot reach {host}: {why}"),

@@ -29,7 +29,7 @@ pub fn challenge_response(code: &str, verification_token: &Secret, endpoint: &st
     hex::encode(digest.finalize())
 }
 
-/// A notification that may be believed. Only this module can make one.
+/// A verified notification. Only this module can make one.
 pub struct Notification {
     body: Value,
     verified_by: VerifiedBy,
@@ -48,7 +48,7 @@ impl Notification {
         Ok(Self { body: json::parse(body, bounds)?, verified_by: VerifiedBy::Signature })
     }
 
-    /// Takes a body on an operator's word.
+    /// Accepts a body unverified, because an operator released it.
     pub fn released(body: &[u8], bounds: Bounds) -> Result<Self, Refusal> {
         Ok(Self { body: json::parse(body, bounds)?, verified_by: VerifiedBy::Operator })
     }

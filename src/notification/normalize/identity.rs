@@ -15,7 +15,7 @@ pub fn of_envelope(envelope: &Envelope, arrival: Arrival) -> Uuid {
     let mut hash = IdHasher::new("platform", arrival);
     hash.text(envelope.event().unwrap_or_default());
     // eBay stamps a redelivery anew. Without a CorrelationID, though, the Timestamp may be all that
-    // tells two happenings apart.
+    // tells two events apart.
     let correlated = payload.text_of("CorrelationID").is_some();
     for child in &payload.children {
         if !(correlated && child.name == "Timestamp") {

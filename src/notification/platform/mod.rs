@@ -46,7 +46,7 @@ pub struct Delivery<'a> {
     pub arrived: DateTime<Utc>,
 }
 
-/// A notification that may be believed. Only this module can make one.
+/// A verified notification. Only this module can make one.
 #[derive(Debug)]
 pub struct Notification<'a> {
     envelope: Envelope<'a>,
@@ -139,7 +139,7 @@ impl Verifier {
 }
 
 impl<'a> Notification<'a> {
-    /// Takes an envelope on an operator's word.
+    /// Accepts an envelope unverified, because an operator released it.
     pub fn released(mut envelope: Envelope<'a>, soap_action: Option<&str>) -> Self {
         // Where the two names differ, the body's stays.
         let _ = envelope.name_by(soap_action);

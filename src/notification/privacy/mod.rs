@@ -23,7 +23,7 @@ const MAX_TEXTS: usize = 512;
 pub struct UserHash(pub i64);
 
 impl UserHash {
-    /// Stands for a document with too many texts to tell. Every erasure takes it.
+    /// Stands for a document with too many texts to index. Every erasure deletes it.
     pub const ANYONE: Self = Self(0);
 
     /// The three kinds share one space, because eBay puts ids and usernames in each other's fields.

@@ -11,7 +11,7 @@ use crate::{
     },
 };
 
-/// A body that parses and names users as eBay does is taken at its word. In any other, every whole
+/// A body that parses and names users as eBay does is trusted about that. In any other, every whole
 /// text may be a user.
 pub fn in_unverified(environment: Environment, body: &[u8], bounds: Bounds) -> Vec<UserHash> {
     let text = xml::decode(body, None).unwrap_or_else(|_| lossy(body));

@@ -34,7 +34,7 @@ use crate::{
 const PUBLISH_EVERY: Duration = Duration::from_secs(1);
 /// How long the next message of the backlog is waited for.
 const BACKLOG_TIMEOUT: Duration = Duration::from_secs(5);
-/// How long the broker's "no" stands.
+/// The pause after the broker has denied a request.
 const DENIED_PAUSE: Duration = Duration::from_secs(20);
 const PREFETCH: u16 = 16;
 
@@ -163,8 +163,8 @@ impl<'a> Link<'a> {
             properties,
         );
         let confirm = self.broker.ask(async { publish.await?.await }).await?;
-        // Some gateway's queue may lack it, so all are told again.
-        ensure!(confirm.is_ack(), "the broker rejects the notice");
+        // Some gateway's queue may lack it, so it is sent again.
+        ensure!(confirm.is_ack(), "the broker rejects the list of erasures");
         ensure!(confirm.take_message().is_none(), "the queue for erasures is no longer bound");
         Ok(self.store.shared_up_to(last).await?)
     }
@@ -181,7 +181,7 @@ impl<'a> Link<'a> {
                 self.store.erase(users.collect(), Cause::Peer).await?;
             }
             Err(_) => {
-                warn!(exchange = self.exchange, "dropped a message that is no notice of erasures")
+                warn!(exchange = self.exchange, "dropped a message that is not a list of erasures")
             }
         }
         self.broker.ask(delivery.acker.ack(BasicAckOptions::default())).await.map(drop)

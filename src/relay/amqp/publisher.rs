@@ -36,7 +36,7 @@ pub struct Publisher {
     name: String,
     settings: Amqp,
     channel: Channel,
-    /// What the log has been told about declarations that failed.
+    /// The failed declarations that have been logged.
     logged: HashSet<String>,
 }
 

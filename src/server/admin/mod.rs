@@ -35,7 +35,7 @@ async fn handle(intake: &Intake, request: Request) -> Response {
         "/readyz" if store.is_writable() || store.try_write(PROBE_BYTES).await.is_ok() => {
             return http::plain(200, "ready");
         }
-        "/readyz" => return http::plain(503, "the store cannot take a notification"),
+        "/readyz" => return http::plain(503, "the store cannot save a notification"),
         _ => {}
     }
     if let Some(refusal) = guard::check(&intake.context.config.admin, &head.headers).await {
