@@ -1,25 +1,21 @@
 //! A notification that eBay signed, samples with the structure of real captures, and eBay's list of
-//! events. They are not ours to distribute, so `EBAY_MATERIAL` names the folder that has them.
+//! events. They are not ours to distribute, so these tests are ignored, and `scripts/test` runs them
+//! where `EBAY_MATERIAL` names the folder that has them.
 
-use std::{fs, io::Write, path::PathBuf};
+use std::{fs, path::PathBuf};
 
 use baygate::event::Protocol;
 
 use crate::harness::*;
 
-fn reader(test: &str) -> Option<impl Fn(&str) -> String> {
-    let Some(dir) = std::env::var_os("EBAY_MATERIAL").map(PathBuf::from) else {
-        // Past the test runner's capture, so that it is seen.
-        let note = format!("\nNOT RUN: the test of {test}, since EBAY_MATERIAL is not set\n");
-        std::io::stderr().write_all(note.as_bytes()).unwrap();
-        return None;
-    };
-    Some(move |name: &str| fs::read_to_string(dir.join(name)).unwrap())
+fn read(name: &str) -> String {
+    let dir = PathBuf::from(std::env::var_os("EBAY_MATERIAL").expect("set EBAY_MATERIAL"));
+    fs::read_to_string(dir.join(name)).unwrap()
 }
 
 #[tokio::test]
+#[ignore = "needs EBAY_MATERIAL"]
 async fn ebays_own_signature_is_accepted_and_a_wrong_one_is_not() {
-    let Some(read) = reader("eBay's signed notification") else { return };
     let site = Site::serving().await;
     let key = serde_json::from_str(&read("vectors/deletion-sha1-2021/key.json")).unwrap();
     site.ebay.world().keys.insert("9936261a-7d7b-4621-a0f1-96ccb428af49".to_owned(), key);
@@ -42,8 +38,8 @@ async fn ebays_own_signature_is_accepted_and_a_wrong_one_is_not() {
 }
 
 #[tokio::test]
+#[ignore = "needs EBAY_MATERIAL"]
 async fn each_sample_gives_the_right_event() {
-    let Some(read) = reader("the SOAP samples") else { return };
     let site = Site::serving().await;
     let samples = [
         (
@@ -101,19 +97,13 @@ async fn each_sample_gives_the_right_event() {
 }
 
 #[test]
-fn the_catalogue_has_every_current_event_and_topic() {
-    let Some(read) = reader("eBay's lists") else { return };
-    let (events, topics) = (read("events.tsv"), read("commerce.md"));
-    let events = events
-        .lines()
-        .filter(|row| row.contains("\tcurrent"))
-        .flat_map(|row| row.split('\t').next());
-    let table = topics.split("## Topics").nth(1).unwrap().split("## Management").next().unwrap();
-    let cells = table.lines().flat_map(|row| row.strip_prefix("| ")?.split(" |").next()).skip(2);
-    let (events, topics): (Vec<_>, Vec<_>) =
-        (events.collect(), cells.flat_map(|it| it.split(", ")).collect());
-    assert_eq!((events.len(), topics.len()), (67, 29));
-    for name in events.iter().chain(&topics) {
+#[ignore = "needs EBAY_MATERIAL"]
+fn the_catalogue_has_every_current_event_and_its_successor() {
+    let table = read("events.tsv");
+    let rows = table.lines().map(|row| row.split('\t').collect::<Vec<_>>());
+    let current: Vec<_> = rows.filter(|row| row[2].starts_with("current")).collect();
+    assert_eq!(current.len(), 67);
+    for name in current.iter().flat_map(|row| [row[0], row[3]]).filter(|name| !name.is_empty()) {
         let marks = [format!(">{name}<"), format!("\"{name}\"")];
         assert!(
             Draft::all().any(|(_, it)| marks.iter().any(|mark| it.text.contains(mark))),

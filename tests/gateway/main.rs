@@ -21,6 +21,8 @@ mod limits;
 mod mail;
 mod order_values;
 mod reconcile;
+mod released;
+mod released_types;
 mod sellers;
 mod settings;
 mod store;
