@@ -48,3 +48,22 @@ groups:
         expr: increase(baygate_poll_failures_total[1h]) > 3
         labels: {severity: ticket}
         annotations: {summary: "Polling fails. Run baygate reconcile to see for whom."}
+      - alert: BaygateOrderFetchFailing
+        expr: baygate_order_fetch_failing == 1
+        for: 10m
+        labels: {severity: page}
+        annotations: {summary: "Orders cannot be fetched, so ebay.order.paid is delayed. baygate status says why."}
+      - alert: BaygateOrdersWithoutToken
+        expr: increase(baygate_orders_without_token_total[1h]) > 0
+        labels: {severity: ticket}
+        annotations: {summary: "Orders arrive for a seller whose token cannot fetch them. See baygate sellers list."}
+      - alert: BaygateSellerSuspended
+        expr: baygate_sellers_suspended > 0
+        for: 30m
+        labels: {severity: ticket}
+        annotations: {summary: "eBay rejects a seller's token. baygate status names the seller."}
+      # This fits the default reconcile.quota_share of 0.8.
+      - alert: BaygateDailyLimitNear
+        expr: baygate_api_calls_today / baygate_api_daily_limit > 0.75
+        labels: {severity: ticket}
+        annotations: {summary: "The budget for {{ $labels.api }} calls is nearly used up. Ask eBay for a higher limit."}

@@ -6,9 +6,9 @@ use anyhow::Result;
 
 use crate::{
     config::{Config, Invalid},
-    ebay::{Client, Keyring},
+    ebay::{Budget, Client, Keyring},
     metrics::Metrics,
-    store::Store,
+    store::{Seller, Store},
 };
 
 pub struct Context {
@@ -35,13 +35,20 @@ impl Context {
                 Keyring::load(&app.api_url, config.key_cache, store.clone(), metrics.clone())
                     .await?;
             let keyring = keyrings.entry(&app.api_url).or_insert(Arc::new(keyring)).clone();
-            apps.push(AppClient { ebay: Client::new(app.clone())?.into(), keyring });
+            let budget = Budget { store: store.clone(), share: config.reconcile.quota_share };
+            apps.push(AppClient { ebay: Client::new(app.clone(), Some(budget))?.into(), keyring });
         }
         Ok(Arc::new(Self { config, store, metrics, apps }))
     }
 
     pub fn app(&self, name: &str) -> Option<&AppClient> {
         self.apps.iter().find(|client| client.ebay.app.name == name)
+    }
+
+    /// `None` if the settings no longer have the seller's app.
+    pub fn client_of(&self, seller: &Seller) -> Option<&Client> {
+        Some(&*self.app(&seller.app)?.ebay)
+            .filter(|ebay| ebay.app.environment == seller.environment)
     }
 
     /// The client of the app with this name, or without a name those of all apps.

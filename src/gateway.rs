@@ -15,8 +15,9 @@ use crate::{
     context::Context,
     http::{Acceptor, Listener},
     intake::Intake,
-    reconcile, relay,
-    sellers::tokens,
+    job::JobStatus,
+    orders, reconcile, relay,
+    sellers::{self, tokens},
     server::{self, admin},
     store::{Access, Store},
 };
@@ -57,6 +58,9 @@ impl Gateway {
             warn!(%error, "cannot write");
         }
         let intake = Arc::new(Intake::new(Context::new(config, store.clone()).await?));
+        for client in &intake.context.apps {
+            sellers::apply_settings(&store, &client.ebay).await?;
+        }
         let mut gateway = Self {
             public: public.address,
             admin: private.address,
@@ -103,19 +107,23 @@ impl Gateway {
         self.every("forget what is old", 3600 * SECOND, |intake| async move {
             intake.context.store.forget().await
         });
-        if let Some(every) = self.intake.context.config.reconcile_every {
-            self.every("poll eBay", every, |intake| async move {
-                for ebay in intake.context.select(None)? {
-                    reconcile::round(&intake.context, ebay, None, None, false).await?;
-                }
-                anyhow::Ok(())
-            });
+        let context = self.intake.context.clone();
+        self.jobs.spawn(orders::worker::run(context.clone()));
+        self.every("read eBay's limits", 600 * SECOND, |intake| async move {
+            for ebay in intake.context.select(None)?.into_iter().filter(|it| it.app.whole_orders) {
+                ebay.refresh_limits().await?;
+            }
+            anyhow::Ok(())
+        });
+        if context.config.reconcile.every.or(context.config.reconcile.listings_every).is_some() {
+            for client in &context.apps {
+                self.jobs.spawn(reconcile::schedule::run(context.clone(), client.ebay.clone()));
+            }
         }
     }
 
-    /// Does a job now, and again after each pause. A lasting failure is logged once, and `status`
-    /// shows it until the job succeeds.
-    fn every<E: Display, F: Future<Output = Result<(), E>> + Send>(
+    /// Does a job now, and again after each pause.
+    fn every<E: Display + Send, F: Future<Output = Result<(), E>> + Send>(
         &mut self,
         what: &'static str,
         pause: Duration,
@@ -123,18 +131,9 @@ impl Gateway {
     ) {
         let intake = self.intake.clone();
         self.jobs.spawn(async move {
-            let (mut last, mut recorded) = (None, None);
+            let mut status = JobStatus::new(what, &intake.context.store);
             loop {
-                let failure = job(intake.clone()).await.err().map(|error| error.to_string());
-                if let Some(error) = failure.as_ref().filter(|_| failure != last) {
-                    warn!(error, "cannot {what}");
-                }
-                if failure != recorded
-                    && intake.context.store.set_job_error(what, failure.clone()).await.is_ok()
-                {
-                    recorded.clone_from(&failure);
-                }
-                last = failure;
+                status.report(job(intake.clone()).await).await;
                 sleep(pause).await;
             }
         });

@@ -28,11 +28,17 @@ mod http;
 #[cfg(feature = "gateway")]
 mod intake;
 #[cfg(feature = "gateway")]
+mod job;
+#[cfg(feature = "gateway")]
 mod metrics;
 #[cfg(feature = "gateway")]
 mod notification;
 #[cfg(feature = "gateway")]
 mod operator;
+#[cfg(feature = "gateway")]
+mod orders;
+#[cfg(feature = "gateway")]
+mod quota;
 #[cfg(feature = "gateway")]
 mod reconcile;
 #[cfg(feature = "gateway")]

@@ -18,6 +18,8 @@ use crate::{event::Timestamp, notification::refusal::Reason, store::Status};
 
 type Labelled<M, const N: usize> = Family<[(&'static str, &'static str); N], M>;
 
+type GaugeByApi = Family<[(&'static str, String); 2], Gauge<u64, AtomicU64>>;
+
 const PROTOCOLS: [&str; 3] = ["platform", "commerce", "poll"];
 const OUTCOMES: [&str; 4] = ["stored", "duplicate", "held", "refused"];
 const LOOKUPS: [&str; 4] = ["found", "unknown", "failed", "over_budget"];
@@ -119,6 +121,26 @@ impl Metrics {
             "Erasures in the life of the store",
             ConstCounter::new(status.erasures),
         );
+        registry.register(
+            "orders_given_up",
+            "Orders that were never fetched, in the life of the store",
+            ConstCounter::new(status.fetches.orders_given_up),
+        );
+        registry.register(
+            "orders_without_token",
+            "Notifications about an order that no seller's token can fetch",
+            ConstCounter::new(status.fetches.orders_without_token),
+        );
+        let (calls, limits) = (GaugeByApi::default(), GaugeByApi::default());
+        for (app, usage) in
+            status.api_usage.iter().flat_map(|(app, all)| all.iter().map(move |it| (app, it)))
+        {
+            let labels = [("app", app.clone()), ("api", usage.api.as_str().to_owned())];
+            calls.get_or_create(&labels).set(usage.used);
+            limits.get_or_create(&labels).set(usage.limit);
+        }
+        registry.register("api_calls_today", "Calls to eBay since midnight Pacific time", calls);
+        registry.register("api_daily_limit", "eBay's daily limit of calls", limits);
         let age = |since: Option<Timestamp>| {
             since.map_or(0, |it| (Utc::now() - it.0).num_seconds().max(0) as u64)
         };
@@ -135,6 +157,13 @@ impl Metrics {
             ("refused", "Refusals that are kept", status.refused),
             ("broker_up", "Whether events can be published", status.broker_up.into()),
             ("store_up", "Whether the last write to the store succeeded", writable.into()),
+            ("orders_to_fetch", "Orders that wait to be fetched", status.fetches.orders_to_fetch),
+            (
+                "order_fetch_failing",
+                "Whether an order has failed to be fetched for over a minute",
+                status.fetches.order_fetch_error.is_some().into(),
+            ),
+            ("sellers_suspended", "Sellers whose token eBay rejects", status.sellers_suspended),
             ("store_bytes", "Size of the store", status.store_bytes),
         ];
         for (name, help, value) in gauges {

@@ -1,5 +1,5 @@
 //! The benchmark behind docs/performance.md. `benches/run` installs what it needs, and passes on the
-//! names of the parts to run: `peer`, `latency`, `backlog`, `sizes` and `idle`. For a profiler there
+//! names of the parts to run: `peer`, `latency`, `backlog`, `sizes`, `idle`, `orders` and `day`. For a profiler there
 //! is `profile deletions|sales stdout|queue`.
 
 #![allow(
@@ -14,6 +14,7 @@ mod alone;
 #[allow(dead_code, unused_imports)]
 #[path = "../../tests/gateway/harness/mod.rs"]
 mod harness;
+mod orders;
 mod peer;
 mod server;
 mod traffic;
@@ -44,6 +45,13 @@ async fn main() {
     }
     if wants("idle") {
         alone::idle().await;
+    }
+    if wants("orders") {
+        orders::latency().await;
+        orders::round().await;
+    }
+    if wants("day") {
+        orders::day().await;
     }
 }
 

@@ -13,12 +13,14 @@ import amqp from "amqplib";
 
 /** @param {Event} event */
 function handle({ type, data }) {
-  if (type === "ebay.account.deleted") {
+  if (type === "ebay.order.paid") {
+    // The address is in data.order.shipping_address.
+    for (const line of data.order?.line_items ?? []) {
+      console.log(`ship ${line.quantity} x ${JSON.stringify(line.sku)}`);
+    }
+  } else if (type === "ebay.account.deleted") {
     // Erase what you hold under any of user_id, username and eias_token.
     console.log("erase", JSON.stringify(data.account?.user_id));
-  }
-  for (const line of data.order?.line_items ?? []) {
-    console.log(`${type} ${line.quantity} x ${JSON.stringify(line.sku)}`);
   }
 }
 
@@ -69,7 +71,7 @@ async function declare(connection) {
     console.error(`${QUEUE} exists with other arguments; set ${DEAD} by a policy`);
     channel = await open();
   }
-  for (const pattern of ["ebay.order.#", "ebay.account.#"]) {
+  for (const pattern of ["ebay.order.#", "ebay.cancellation.#", "ebay.account.#"]) {
     await channel.bindQueue(QUEUE, EXCHANGE, pattern);
   }
   return channel;

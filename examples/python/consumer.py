@@ -22,11 +22,13 @@ seen: set[str] = set()
 
 def handle(event: dict[str, Any]) -> None:
     data = event["data"]
-    if event["type"] == "ebay.account.deleted":
+    if event["type"] == "ebay.order.paid":
+        # The address is in data["order"]["shipping_address"].
+        for line in data["order"]["line_items"]:
+            print("ship", line.get("quantity"), "x", json.dumps(line.get("sku")), flush=True)
+    elif event["type"] == "ebay.account.deleted":
         # Erase what you hold under any of user_id, username and eias_token.
         print("erase", json.dumps(data.get("account", {}).get("user_id")), flush=True)
-    for line in data.get("order", {}).get("line_items", []):
-        print(event["type"], line.get("quantity"), "x", json.dumps(line.get("sku")), flush=True)
 
 
 def receive(channel: Channel, delivery: Any, _properties: object, body: bytes) -> None:
@@ -56,7 +58,7 @@ def declare(connection: pika.Connection) -> Channel:
     except ChannelClosedByBroker:
         print(f"{QUEUE} exists with other arguments; set {DEAD} by a policy", file=sys.stderr)
         channel = connection.channel()
-    for pattern in ("ebay.order.#", "ebay.account.#"):
+    for pattern in ("ebay.order.#", "ebay.cancellation.#", "ebay.account.#"):
         channel.queue_bind(QUEUE, EXCHANGE, pattern)
     return channel
 

@@ -15,13 +15,19 @@ use lapin::{
 };
 
 fn handle(Event { kind, data, .. }: &Event) {
-    if let ("ebay.account.deleted", Some(user)) = (&**kind, &data.typed.account) {
-        // Erase what you hold under any of `user_id`, `username` and `eias_token`.
-        println!("erase {:?}", user.user_id.as_deref().unwrap_or_default());
-    }
-    for line in data.typed.order.iter().flat_map(|order| &order.line_items) {
-        let sku = line.sku.as_deref().unwrap_or_default();
-        println!("{kind} {} x {sku:?}", line.quantity.unwrap_or(0));
+    match (&**kind, &data.typed.order, &data.typed.account) {
+        ("ebay.order.paid", Some(order), _) => {
+            // The address is in `order.shipping_address`.
+            for line in &order.line_items {
+                let sku = line.sku.as_deref().unwrap_or_default();
+                println!("ship {} x {sku:?}", line.quantity.unwrap_or(0));
+            }
+        }
+        ("ebay.account.deleted", _, Some(user)) => {
+            // Erase what you hold under any of `user_id`, `username` and `eias_token`.
+            println!("erase {:?}", user.user_id.as_deref().unwrap_or_default());
+        }
+        _ => {}
     }
 }
 
@@ -82,7 +88,7 @@ async fn declare(connection: &Connection, exchange: &str, queue: &str) -> lapin:
         eprintln!("{queue} exists with other arguments; set {dead} by a policy");
         channel = connection.create_channel().await?;
     }
-    for pattern in ["ebay.order.#", "ebay.account.#"] {
+    for pattern in ["ebay.order.#", "ebay.cancellation.#", "ebay.account.#"] {
         let (queue, exchange) = (queue.into(), exchange.into());
         channel.queue_bind(queue, exchange, pattern.into(), Default::default(), none()).await?;
     }

@@ -22,24 +22,20 @@ use super::{
 };
 use crate::{
     config::{Amqp, App, BrokerUrl, Config, Invalid},
+    context,
     event::{Protocol, Timestamp},
     gateway::Gateway,
     intake::Intake,
     relay::amqp::Broker,
-    secret::Secret,
+    secret::{Credential, Secret},
+    sellers,
     simulator::{Draft, Keyset, Notice, Signer, Simulator},
-    store::{Filter, Ingress, Page, Received},
+    store::{Filter, Ingress, Page, Received, Token},
 };
 
+const SALE: &str = "FixedPriceTransaction";
+const DELETION: &str = "MARKETPLACE_ACCOUNT_DELETION";
 const DELIVERY_TIMEOUT: Duration = Duration::from_secs(20);
-const TOUR: [&str; 6] = [
-    "FixedPriceTransaction",
-    "AuctionCheckoutComplete",
-    "ReturnCreated",
-    "ITEM_MARKED_SHIPPED",
-    "NEW_MESSAGE",
-    "MARKETPLACE_ACCOUNT_DELETION",
-];
 
 /// Run the gateway against a simulated eBay. It needs no settings, broker or network
 #[derive(clap::Args)]
@@ -87,7 +83,7 @@ impl Args {
             if self.keep {
                 fill(&intake, &ebay, &app).await;
             }
-            tour(&ebay, &app).await?;
+            tour(&intake.context, &ebay, &app).await?;
             let count =
                 intake.context.store.events(Filter::default(), Page::first(10_000)).await?.len();
             let delivered = async {
@@ -154,6 +150,7 @@ dev_id = "{dev_id}"
 cert_id = "{cert_id}"
 api_url = "{api_url}"
 exchange = "baygate.demo.{exchange}"
+orders.enabled = true
 platform.path = "/demo/notify"
 platform.url_token = "{url_token}"
 commerce.path = "/demo/deletion"
@@ -164,7 +161,7 @@ commerce.verification_token = "{verification_token}"
 }
 
 /// Fails unless the gateway answers each as it must.
-async fn tour(ebay: &Simulator, app: &App) -> Result<()> {
+async fn tour(context: &context::Context, ebay: &Simulator, app: &App) -> Result<()> {
     let (commerce, soap_url) =
         app.commerce.as_ref().zip(app.application_url()).context("the demo's app is incomplete")?;
     ensure!(
@@ -185,21 +182,48 @@ async fn tour(ebay: &Simulator, app: &App) -> Result<()> {
         Ok(())
     };
     let named = |name| Draft::named(name, None).map_err(anyhow::Error::msg);
-    let (id, mut sent) = (ebay.signer.next_id(), Vec::new());
-    for name in TOUR {
-        // One order goes through all its steps. Each JSON notification keeps an id of its own.
-        let draft = named(name)?.with("simulated_@ID@", random()).with("@ID@", id);
-        let notice = ebay.signer.sign(&draft);
-        send(name, &notice, 200).await?;
-        sent.push((name, notice));
+    let token = ebay
+        .world()
+        .oauth
+        .grant("a_seller", &["sell.fulfillment.readonly", "commerce.identity.readonly"]);
+    let token =
+        Token { credential: Credential::Refresh(token.into()), scopes: None, expires_at: None };
+    sellers::add(
+        &context.store,
+        sellers::identify(context.select_one(None)?, "shop".to_owned(), token).await?,
+    )
+    .await?;
+
+    let id = ebay.place_order("a_seller", "a_buyer");
+    let about_order = |name| {
+        ebay.about_order(id, name).map(|it| ebay.signer.sign(&it)).map_err(anyhow::Error::msg)
+    };
+    let fetched = async |outcome: &str| {
+        let fetching = async {
+            while context.store.status().await?.fetches.orders_to_fetch > 0 {
+                sleep(Duration::from_millis(10)).await;
+            }
+            anyhow::Ok(())
+        };
+        timeout(DELIVERY_TIMEOUT, fetching).await.ok().context("the order was not fetched")??;
+        tell(format_args!("       baygate fetched the order: {outcome}"));
+        anyhow::Ok(())
+    };
+    let sale = about_order(SALE)?;
+    send(SALE, &sale, 200).await?;
+    fetched("one ebay.order.paid, with both lines and the address").await?;
+    send("ORDER_CONFIRMATION", &about_order("ORDER_CONFIRMATION")?, 200).await?;
+    fetched("nothing is new, so there is no second ebay.order.paid").await?;
+    ebay.change_order(id, |order, now| order.shipped_at = Some(now));
+    send("ITEM_MARKED_SHIPPED", &about_order("ITEM_MARKED_SHIPPED")?, 200).await?;
+    fetched("ebay.order.fulfilled, with the tracking number").await?;
+    for name in ["NEW_MESSAGE", DELETION] {
+        send(name, &ebay.signer.sign(&named(name)?), 200).await?;
     }
-    if let [(sale, notice), .., (deletion, _)] = &sent[..] {
-        let forger = ebay.signer.forger();
-        send(&format!("{sale}, once more"), notice, 200).await?;
-        send(&format!("{sale}, forged"), &forger.sign(&named(sale)?), 403).await?;
-        send(&format!("{deletion}, forged"), &forger.sign(&named(deletion)?), 412).await?;
-    }
-    Ok(())
+    let forger = ebay.signer.forger();
+    send(&format!("{SALE}, once more"), &sale, 200).await?;
+    send(&format!("{SALE}, forged"), &forger.sign(&named(SALE)?), 403).await?;
+    send(&format!("{DELETION}, forged"), &forger.sign(&named(DELETION)?), 412).await
 }
 
 /// The whole catalogue, as if it had come over the last day, so that the console has a chart.

@@ -29,6 +29,7 @@ const ROWS: usize = 5000;
 #[command(after_help = "\
 Examples:
   baygate events list --subject 30-14567-89012
+  baygate events list --search MUG-BLUE
   baygate events list --user a_buyer --since 2h --json
   baygate events tail --type 'ebay.order.#'
   baygate events replay --type 'ebay.order.#' --since 2026-11-17")]
@@ -89,11 +90,14 @@ struct Filters {
     /// A whole username, user id or EIAS token, in any role
     #[arg(long)]
     user: Option<String>,
+    /// An order's id, an item id, a SKU, a user or an event's id. It finds all events of an order
+    #[arg(long, value_name = "TEXT", aliases = ["item", "sku"], conflicts_with = "user")]
+    search: Option<String>,
 }
 
 impl From<Filters> for Filter {
-    fn from(Filters { types, states, since, until, app, subject, user }: Filters) -> Self {
-        Self { types, states, since, until, app, subject, user, ..Self::default() }
+    fn from(Filters { types, states, since, until, app, subject, user, search }: Filters) -> Self {
+        Self { types, states, since, until, app, subject, user, search, ..Self::default() }
     }
 }
 
@@ -109,7 +113,13 @@ impl Args {
                     limit,
                     rows,
                     |row| row.seq,
-                    |rows| global.list(rows, "No event matches.", head, cells),
+                    |rows| {
+                        let mut rows = rows.to_vec();
+                        if filter.search.is_some() {
+                            EventRow::group_by_subject(&mut rows);
+                        }
+                        global.list(&rows, "No event matches.", head, cells)
+                    },
                 )
                 .await
             }

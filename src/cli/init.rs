@@ -27,13 +27,27 @@ const APPLICATION_URL: &str = "apps.default.subscriptions.application_url";
 /// What a new app subscribes to. The bindings in [`QUEUE_EXAMPLE`] take all of it.
 const EVENTS_AND_TOPICS: [(&str, &[&str]); 2] = [
     ("apps.default.subscriptions.events", &["FixedPriceTransaction"]),
-    ("apps.default.subscriptions.topics", &["ORDER_CONFIRMATION", "AUTHORIZATION_REVOCATION"]),
+    (
+        "apps.default.subscriptions.topics",
+        &[
+            "ORDER_CONFIRMATION",
+            "ITEM_MARKED_SHIPPED",
+            "ORDER_CANCELLATION_ACTIVITY",
+            "AUTHORIZATION_REVOCATION",
+        ],
+    ),
+];
+/// What a new app starts with: whole orders, and polling for the notifications that get lost.
+const NEW_APP: [(&str, &str); 3] = [
+    ("apps.default.orders.enabled", "true"),
+    ("reconcile.every", "15m"),
+    ("reconcile.listings_every", "off"),
 ];
 const QUEUE_EXAMPLE: &str = r#"
 # Consumers usually bind their own queues. This would declare one:
 # [[amqp.queues]]
 # name = "shop"
-# bindings = ["ebay.order.#", "ebay.account.#"]
+# bindings = ["ebay.order.#", "ebay.cancellation.#", "ebay.account.#"]
 "#;
 const KEYSET: [&str; 3] = ["apps.default.app_id", "apps.default.dev_id", "apps.default.cert_id"];
 
@@ -213,6 +227,7 @@ impl Args {
         }
         if !EVENTS_AND_TOPICS.iter().any(|(key, _)| sources.place(key).is_some()) {
             values.extend(EVENTS_AND_TOPICS.map(|(key, names)| (key, names.join(","))));
+            values.extend(NEW_APP.map(|(key, value)| (key, value.to_owned())));
         }
         values.retain(|(key, value)| !sources.has(key) && !value.is_empty());
         Ok(values)
@@ -250,8 +265,11 @@ fn toml_to_add(file: &Path, sources: &Sources, values: &mut Vec<(&str, String)>)
         let is_here = |key: &str| key.strip_prefix(&prefix).is_some_and(|it| keys.contains(&it));
         let lines = values.extract_if(.., |(key, _)| is_here(key)).map(|(key, value)| {
             let is_list = EVENTS_AND_TOPICS.iter().any(|(list, _)| *list == key);
-            let value: toml::Value =
-                if is_list { value.split(',').collect::<Vec<_>>().into() } else { value.into() };
+            let value: toml::Value = match value.parse::<bool>() {
+                _ if is_list => value.split(',').collect::<Vec<_>>().into(),
+                Ok(flag) => flag.into(),
+                Err(_) => value.into(),
+            };
             format!("{} = {value}\n", &key[prefix.len()..])
         });
         Some(lines.collect::<String>())
@@ -268,6 +286,16 @@ fn toml_to_add(file: &Path, sources: &Sources, values: &mut Vec<(&str, String)>)
             SUBSCRIPTIONS,
             "# What `baygate subscriptions apply` asks eBay to send.\n",
             &["alert_email", "application_url", "events", "topics"],
+        ),
+        table(
+            "apps.default.orders",
+            "# Fetch each order, and publish it whole as `ebay.order.paid`.\n",
+            &["enabled"],
+        ),
+        table(
+            "reconcile",
+            "# Poll for orders whose notifications got lost. To poll for listings too, set a time such as \"6h\".\n",
+            &["every", "listings_every"],
         ),
     ];
     let text = Vec::from_iter(tables.into_iter().filter(|it| !it.is_empty())).join("\n");

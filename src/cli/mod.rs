@@ -7,6 +7,7 @@ mod erase;
 mod events;
 mod init;
 mod mail;
+mod orders;
 mod process;
 mod reconcile;
 mod refused;
@@ -77,6 +78,7 @@ enum Command {
     Subscriptions(subscriptions::Args),
     Usage(usage::Args),
     Reconcile(reconcile::Args),
+    Orders(orders::Args),
     Mail(mail::Args),
     /// Say whether all is well, and exit 1 if it is not
     Status,
@@ -143,6 +145,7 @@ impl Command {
             Self::Subscriptions(args) => args.run(global).await,
             Self::Usage(args) => args.run(global).await,
             Self::Reconcile(args) => args.run(global).await,
+            Self::Orders(args) => args.run(global).await,
             Self::Mail(args) => args.run(global).await,
             Self::Status => status::run(global).await,
             Self::Events(args) => args.run(global).await,

@@ -44,9 +44,8 @@ impl Args {
         let context = global.context(self.app.as_deref()).await?;
         let mut report = Vec::new();
         for ebay in context.select(self.app.as_deref())? {
-            report.extend(
-                reconcile::round(&context, ebay, self.seller.as_deref(), self.since, true).await?,
-            );
+            report
+                .extend(reconcile::once(&context, ebay, self.seller.as_deref(), self.since).await?);
         }
         ensure!(
             !report.is_empty(),

@@ -1,7 +1,6 @@
 //! `baygate sellers`.
 
 use anyhow::{Context, Result, ensure};
-use serde::Serialize;
 
 use super::{
     Global,
@@ -10,11 +9,11 @@ use super::{
 use crate::{
     config::Invalid,
     ebay::Client,
-    event::Timestamp,
     http,
+    operator::SellerRow,
     secret::{Credential, Secret},
     sellers::{self, consent},
-    store::{Seller, Store},
+    store::{Store, Token},
 };
 
 /// Add, list and remove the sellers whose notifications you want
@@ -54,34 +53,6 @@ enum Action {
     Remove { name: String },
 }
 
-#[derive(Serialize)]
-struct Row {
-    app: String,
-    name: String,
-    username: Option<String>,
-    state: &'static str,
-    token: &'static str,
-    added_at: Timestamp,
-    polled_until: Timestamp,
-}
-
-impl Row {
-    fn of(seller: Seller) -> Self {
-        Self {
-            state: seller.state(),
-            app: seller.app,
-            name: seller.name,
-            username: seller.user.username,
-            token: match seller.credential {
-                Credential::Refresh(_) => "oauth",
-                Credential::AuthNAuth(_) => "auth_n_auth",
-            },
-            added_at: seller.added_at,
-            polled_until: seller.orders_until.min(seller.listings_until),
-        }
-    }
-}
-
 impl Args {
     pub async fn run(self, global: &Global) -> Result<()> {
         let (context, app) = (global.context(self.app.as_deref()).await?, self.app.as_deref());
@@ -90,20 +61,21 @@ impl Args {
             Action::Add { name, token, refresh_token, yes } => {
                 let ebay = context.select_one(app)?;
                 sellers::check_name(&name).map_err(Invalid::because)?;
-                let credential = match (token, refresh_token) {
-                    (Some(flag), _) => Credential::AuthNAuth(read_token(&flag)?),
-                    (_, Some(flag)) => Credential::Refresh(read_token(&flag)?),
+                let pasted = |credential| Token { credential, scopes: None, expires_at: None };
+                let token = match (token, refresh_token) {
+                    (Some(flag), _) => pasted(Credential::AuthNAuth(read_token(&flag)?)),
+                    (_, Some(flag)) => pasted(Credential::Refresh(read_token(&flag)?)),
                     _ => ask_for_consent(ebay, &name).await?,
                 };
-                add(store, ebay, name, credential, yes).await
+                add(store, ebay, name, token, yes).await
             }
             Action::List => {
                 let mut rows = Vec::new();
                 for app in context.config.select(app)? {
                     let sellers = store.sellers(&app.name, app.environment).await?;
-                    rows.extend(sellers.into_iter().map(Row::of));
+                    rows.extend(sellers.into_iter().map(|it| SellerRow::of(it, &context.config)));
                 }
-                let head = ["app", "name", "username", "state", "token", "polled until"];
+                let head = ["app", "name", "username", "state", "token", "polled until", "note"];
                 let none = "There is no seller; add one with `baygate sellers add NAME`.";
                 global.list(&rows, none, head, |row| {
                     [
@@ -113,6 +85,12 @@ impl Args {
                         row.state.to_owned(),
                         row.token.to_owned(),
                         clock(row.polled_until),
+                        if row.missing_scopes.is_empty() {
+                            ""
+                        } else {
+                            "needs new consent for whole orders"
+                        }
+                        .to_owned(),
                     ]
                 })
             }
@@ -124,14 +102,13 @@ impl Args {
     }
 }
 
-async fn add(
-    store: &Store,
-    ebay: &Client,
-    name: String,
-    credential: Credential,
-    yes: bool,
-) -> Result<()> {
-    let seller = sellers::identify(ebay, name.clone(), credential).await?;
+async fn add(store: &Store, ebay: &Client, name: String, token: Token, yes: bool) -> Result<()> {
+    let seller = sellers::identify(ebay, name.clone(), token).await?;
+    if ebay.app.whole_orders && !seller.has_whole_orders {
+        terminal::tell(
+            "warning: this token cannot fetch whole orders. For those, add the seller through consent.",
+        );
+    }
     let username = seller.user.username.clone().unwrap_or_default();
     if let Some(old) =
         sellers::find(store, ebay, &name).await?.filter(|old| !old.is_account(&seller.user))
@@ -162,9 +139,9 @@ fn read_token(flag: &str) -> Result<Secret> {
     Ok(token.into())
 }
 
-async fn ask_for_consent(ebay: &Client, name: &str) -> Result<Credential> {
+async fn ask_for_consent(ebay: &Client, name: &str) -> Result<Token> {
     let state = Secret::random();
-    let url = consent::begin(ebay, name, &state).await?;
+    let (url, scopes) = consent::begin(ebay, name, &state).await?;
     terminal::tell(
         "Ask the seller to open this page and agree. Then paste the URL from the browser's address bar.",
     );
@@ -178,5 +155,5 @@ async fn ask_for_consent(ebay: &Client, name: &str) -> Result<Credential> {
         get("state").as_deref() == Some(state.expose()),
         "the `state` in this URL is not from this run; start again"
     );
-    consent::finish(ebay, &code).await
+    consent::finish(ebay, &code, scopes).await
 }

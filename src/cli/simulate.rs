@@ -61,7 +61,7 @@ pub struct Args {
 impl Args {
     pub async fn run(self, global: &Global) -> Result<()> {
         let config = global.config()?;
-        let (app, drafts) = (config.select_one(self.app.as_deref())?, self.drafts()?);
+        let (app, mut drafts) = (config.select_one(self.app.as_deref())?, self.drafts()?);
         if app.environment == Environment::Production && !self.production && !drafts.is_empty() {
             bail!(Invalid::because(
                 "this is a production app, so real consumers would get a made-up event; add --production if you mean it"
@@ -74,6 +74,9 @@ impl Args {
         let simulator =
             if needs_api { serve(app, signer, self.keep).await? } else { aside(signer)? };
 
+        if app.whole_orders && is_loopback(&app.api_url) && !self.forged {
+            place_order(app, simulator.signer.next_id(), &mut drafts).await?;
+        }
         let base = self.url.map_or_else(|| local_url(&config), Ok)?;
         let client = http_client(&base).build()?;
         let mut as_expected = true;
@@ -166,6 +169,27 @@ async fn serve(app: &App, signer: Signer, alone: bool) -> Result<Simulator> {
     let address = url.socket_addrs(|| None)?.into_iter().min_by_key(SocketAddr::is_ipv6);
     Simulator::start(address.context("`api_url` has no address")?, signer)
         .with_context(|| format!("cannot listen at {url}"))
+}
+
+/// Makes the drafts that name an order all name one, which the simulator at `api_url` then has.
+async fn place_order(app: &App, id: u64, drafts: &mut [Draft]) -> Result<()> {
+    let mut about_orders =
+        drafts.iter_mut().filter(|it| it.text.contains("30-14567-@ID@")).peekable();
+    if about_orders.peek().is_some() {
+        let url = app.api_url.join(&format!("simulator/orders/{id}"))?;
+        if http_client(&url).build()?.put(url).send().await.is_err() {
+            terminal::tell(
+                "The gateway cannot fetch this order unless `baygate simulate --keep` is running.",
+            );
+        }
+    }
+    for draft in about_orders {
+        *draft = draft
+            .clone()
+            .with("30-14567-@ID@", format_args!("30-14567-{id}"))
+            .with("10563@ID@", format_args!("10563{id}"));
+    }
+    Ok(())
 }
 
 /// A simulator that nobody will ask.

@@ -28,10 +28,29 @@ pub async fn run(global: &Global) -> Result<()> {
         ("refused", status.refused.to_string()),
         ("store", bytesize::ByteSize(status.store_bytes).to_string()),
     ];
+    let fetches = &status.fetches;
+    let orders = config.apps.iter().any(|app| app.whole_orders).then(|| {
+        let text = format!(
+            "{} to fetch; so far {} given up, and {} of sellers without a token",
+            fetches.orders_to_fetch, fetches.orders_given_up, fetches.orders_without_token
+        );
+        ["orders".to_owned(), text]
+    });
+    let polling =
+        health.sellers.polling.iter().map(|row| [format!("polling {}", row.app), row.to_string()]);
+    let calls = status.api_usage.iter().map(|(app, usages)| {
+        let counts = usages
+            .iter()
+            .filter(|it| it.used > 0)
+            .map(|it| format!("{} {} of {}", it.api.as_str(), it.used, it.limit));
+        [format!("calls today {app}"), counts.collect::<Vec<_>>().join(", ")]
+    });
+    let more =
+        orders.into_iter().chain(polling).chain(calls.filter(|[_, counts]| !counts.is_empty()));
     let arrivals = health.arrivals().map(|(name, when)| [format!("last {name}"), when]);
     terminal::table(
         None,
-        rows.map(|(name, value)| [name.to_owned(), value]).into_iter().chain(arrivals),
+        rows.map(|(name, value)| [name.to_owned(), value]).into_iter().chain(more).chain(arrivals),
     )?;
     terminal::say(if health.attention.is_empty() {
         "\nAll is well."

@@ -2,13 +2,19 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
+use chrono::{DateTime, Utc};
 use url::{Host, Url};
 
 use super::{
     Subscriptions, amqp,
     reader::{Parsed, Table, duration, flag, one_of},
 };
-use crate::{event::Environment, notification::platform::Verifier, secret::Secret, text};
+use crate::{
+    event::Environment,
+    notification::{normalize::Arrival, platform::Verifier},
+    secret::Secret,
+    text,
+};
 
 #[derive(Clone, Debug)]
 pub struct App {
@@ -19,6 +25,10 @@ pub struct App {
     pub api_url: Url,
     /// Where a seller gives consent.
     pub auth_url: Url,
+    /// The Identity API has a host of its own.
+    pub identity_url: Url,
+    /// Whether the orders that notifications name are fetched and published whole.
+    pub whole_orders: bool,
     /// eBay's RuName.
     pub redirect_uri: Option<String>,
     pub platform: Option<Platform>,
@@ -87,9 +97,16 @@ impl App {
         let api_url = table.get("api_url", base_url);
         // A stand-in for eBay on this machine has no second host.
         let auth_url = table.get("auth_url", base_url).or(api_url.clone().filter(is_loopback));
+        let identity_url = table.get("identity_url", base_url).or_else(|| {
+            // eBay's own `api` host does not serve this API.
+            api_url.clone().filter(|url| url.host_str() != Some(&format!("api.{domain}")))
+        });
+        let orders = table.table("orders");
         let exchange = table.get("exchange", amqp::name).unwrap_or(exchange.to_owned());
         let redirect_uri = table.secret("redirect_uri", word);
         let keyset = Keyset::read(table);
+
+        let whole_orders = orders.get("enabled", flag).unwrap_or(orders.exists());
 
         let [soap, json] = ["platform", "commerce"].map(|name| table.table(name));
         let takes_soap = soap.get("enabled", flag).unwrap_or(soap.exists() || table.has("dev_id"));
@@ -122,11 +139,22 @@ impl App {
             exchange,
             api_url: api_url.or(format!("https://api.{domain}").parse().ok())?,
             auth_url: auth_url.or(format!("https://auth.{domain}").parse().ok())?,
+            identity_url: identity_url.or(format!("https://apiz.{domain}").parse().ok())?,
+            whole_orders,
             redirect_uri,
             platform,
             commerce,
             subscriptions,
         })
+    }
+
+    pub fn arrival(&self, at: DateTime<Utc>) -> Arrival<'_> {
+        Arrival {
+            app: &self.name,
+            environment: self.environment,
+            whole_orders: self.whole_orders,
+            at,
+        }
     }
 
     /// The token that ends the SOAP route.

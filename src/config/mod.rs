@@ -39,9 +39,7 @@ pub struct Config {
     pub amqp: Amqp,
     /// How long one of eBay's keys is used before eBay is asked again.
     pub key_cache: Duration,
-    pub reconcile_every: Option<Duration>,
-    /// How far polling stays behind the present.
-    pub reconcile_lag: Duration,
+    pub reconcile: Reconcile,
     pub limits: Limits,
     pub log: Log,
     pub apps: Vec<Arc<App>>,
@@ -78,6 +76,19 @@ pub struct Limits {
     pub held: usize,
     pub held_per_key: usize,
     pub held_bytes: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Reconcile {
+    /// How often `serve` polls for orders, and for listings.
+    pub every: Option<Duration>,
+    pub listings_every: Option<Duration>,
+    /// False where listings are `off`, which also holds for `baygate reconcile`.
+    pub listings: bool,
+    /// How far polling stays behind the present.
+    pub lag: Duration,
+    /// The part of each of eBay's daily limits that the gateway may use.
+    pub quota_share: f64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -131,8 +142,7 @@ impl Config {
             retention: store.get("retention", duration(0)).unwrap_or(7 * 24 * 60 * MINUTE),
             amqp: Amqp::read(&root.table("amqp"), &apps),
             key_cache: root.table("keys").get("cache", duration(1)).unwrap_or(60 * MINUTE),
-            reconcile_every: root.table("reconcile").get("every", duration(1)),
-            reconcile_lag: root.table("reconcile").get("lag", duration(0)).unwrap_or(2 * MINUTE),
+            reconcile: Reconcile::read(&root.table("reconcile")),
             limits: Limits::read(&root.table("limits")),
             log: Log::read(&root.table("log")),
             apps,
@@ -259,6 +269,28 @@ impl Limits {
             table.problem("bytes_in_flight", "must be at least `soap_body` and `json_body`");
         }
         limits
+    }
+}
+
+impl Reconcile {
+    fn read(table: &Table) -> Self {
+        let every = table.get("every", duration(1));
+        let listings_every =
+            table.get("listings_every", |text| match text.eq_ignore_ascii_case("off") {
+                true => Ok(None),
+                false => duration(1)(text).map(Some).map_err(|problem| problem + ", or \"off\""),
+            });
+        let quota_share = table.get("quota_share", |text| {
+            let share = text.parse().ok().filter(|share| *share > 0.0 && *share <= 1.0);
+            share.ok_or_else(|| "must be a number above 0 and at most 1, such as 0.8".to_owned())
+        });
+        Self {
+            every,
+            listings_every: listings_every.unwrap_or(every),
+            listings: listings_every != Some(None),
+            lag: table.get("lag", duration(0)).unwrap_or(2 * MINUTE),
+            quota_share: quota_share.unwrap_or(0.8),
+        }
     }
 }
 

@@ -1,9 +1,16 @@
 //! What can go wrong with a call to eBay, each as a sentence with its cure.
 
+use crate::quota::Api;
+
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
-    #[error("cannot reach {0}: {1}. Check the network and `api_url`")]
-    Unreachable(String, String),
+    #[error("cannot reach {host}: {cause}. Check the network and `api_url`")]
+    Unreachable { host: String, cause: String, was_sent: bool },
+    #[error(
+        "the gateway has used its share of eBay's daily limit for `{}` calls. It starts again at midnight Pacific time; see `reconcile.quota_share`",
+        .0.as_str()
+    )]
+    OverBudget(Api),
     #[error(
         "eBay rejects the keyset. Check `app_id` and `cert_id`, and that they are of the app's `environment`"
     )]
@@ -41,7 +48,20 @@ impl Error {
 
     /// Whether the application's daily limit is used up, for all of its sellers.
     pub fn is_over_quota(&self) -> bool {
-        self.status() == Some(429) || matches!(self.id(), Some(518 | 2001))
+        matches!(self, Self::OverBudget(_))
+            || self.status() == Some(429)
+            || matches!(self.id(), Some(518 | 2001))
+    }
+
+    pub fn is_missing_scope(&self) -> bool {
+        self.id() == Some(1100)
+    }
+
+    /// Whether the same call may work later.
+    pub fn is_temporary(&self) -> bool {
+        matches!(self, Self::Unreachable { .. })
+            || self.is_over_quota()
+            || self.status() >= Some(500)
     }
 
     pub fn status(&self) -> Option<u16> {

@@ -1,11 +1,15 @@
-//! Calls to eBay: OAuth, public keys, the Notification API and the Trading API.
+//! Calls to eBay: OAuth, public keys, and the Notification, Trading and Fulfillment APIs.
 
+mod budget;
 mod clock;
 mod error;
+pub mod fulfillment;
 mod keyring;
 pub mod notification;
 mod oauth;
 pub mod preferences;
+mod rest;
+pub mod scopes;
 pub mod trading;
 
 use std::{sync::Arc, time::Duration};
@@ -15,14 +19,17 @@ use reqwest::{RequestBuilder, header::HeaderMap, redirect::Policy};
 use url::Url;
 
 pub use self::{
+    budget::Budget,
     error::Error,
     keyring::{Keyring, Lookup, Need},
-    oauth::{BASE_SCOPE, Grant},
+    oauth::Grant,
 };
 use crate::{
     backoff::Backoff,
     config::{App, is_loopback},
-    http, text,
+    http,
+    quota::{Api, Priority},
+    text,
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -43,6 +50,8 @@ pub struct Client {
     own: Grant,
     seller_grants: oauth::SellerGrants,
     clock: clock::Clock,
+    /// `None` only for `doctor` before there is a store.
+    budget: Option<Budget>,
 }
 
 /// Whether a call that fails for a passing reason is made again.
@@ -71,10 +80,10 @@ pub fn http_client(url: &Url) -> reqwest::ClientBuilder {
 }
 
 impl Client {
-    pub fn new(app: Arc<App>) -> Result<Self> {
+    pub fn new(app: Arc<App>, budget: Option<Budget>) -> Result<Self> {
         let http = http_client(&app.api_url).build().map_err(|error| unreachable(&app, error))?;
         let (seller_grants, clock) = Default::default();
-        Ok(Self { app, http, own: Grant::application(), seller_grants, clock })
+        Ok(Self { app, http, own: Grant::application(), seller_grants, clock, budget })
     }
 
     fn url(&self, path: &str) -> Url {
@@ -84,7 +93,7 @@ impl Client {
     /// Asks for eBay's time. The call has no token, so it counts against no limit.
     pub async fn time(&self) -> Result<Option<DateTime<Utc>>> {
         let url = self.url("commerce/notification/v1/topic");
-        self.send(Tries::Once, || self.http.get(url.clone())).await?;
+        self.send_once(self.http.get(url)).await?;
         Ok(self.clock.read())
     }
 
@@ -101,16 +110,28 @@ impl Client {
         }
     }
 
-    /// Backs off on a lost connection, a 429 and a 5xx.
-    async fn send(&self, tries: Tries, request: impl Fn() -> RequestBuilder) -> Result<Answer> {
+    /// Counts each attempt against the budget, and backs off on a lost connection, a 429 and a 5xx.
+    async fn send(
+        &self,
+        api: Api,
+        priority: Priority,
+        tries: Tries,
+        request: impl Fn() -> RequestBuilder,
+    ) -> Result<Answer> {
         let mut waits = (0..RETRIES).map(|n| BACKOFF.wait(n)).filter(|_| tries == Tries::Several);
         loop {
+            self.spend(api, priority).await?;
             let answer = self.send_once(request()).await;
             let asked = match &answer {
                 Ok(answer) if answer.status == 429 || answer.status >= 500 => {
                     http::header(&answer.headers, "retry-after")
                 }
-                Err(Error::Unreachable(..)) => None,
+                Err(Error::Unreachable { was_sent, .. }) => {
+                    if !was_sent {
+                        self.refund(api, priority).await;
+                    }
+                    None
+                }
                 _ => return answer,
             };
             let asked = asked.and_then(|seconds| seconds.parse().ok()).map(Duration::from_secs);
@@ -151,7 +172,12 @@ impl Client {
 }
 
 fn unreachable(app: &App, error: reqwest::Error) -> Error {
-    Error::Unreachable(app.api_url.authority().to_owned(), text::causes(&error.without_url()))
+    let host = error.url().unwrap_or(&app.api_url).authority().to_owned();
+    Error::Unreachable {
+        host,
+        was_sent: !error.is_connect(),
+        cause: text::causes(&error.without_url()),
+    }
 }
 
 impl Answer {

@@ -10,6 +10,7 @@ use crate::{
     config::Commerce,
     http,
     notification::commerce::{KeyDocument, KeyId},
+    quota::Api,
     secret::Secret,
     text,
 };
@@ -103,7 +104,7 @@ impl Client {
     /// One attempt: the keyring decides when there may be another.
     pub(super) async fn public_key(&self, id: &KeyId) -> Result<KeyDocument> {
         let url = self.resource(&["public_key", id.as_str()]);
-        self.call(None, Tries::Once, Method::GET, url, None).await?.json()
+        self.call(Api::Notification, &self.own, Tries::Once, Method::GET, url, None).await?.json()
     }
 
     pub async fn alert_email(&self) -> Result<Option<String>> {
@@ -199,7 +200,16 @@ impl Client {
     /// one even where it answers 500.
     pub async fn test_subscription(&self, caller: Caller<'_>, id: &str) -> Result<()> {
         let url = self.resource(&["subscription", id, "test"]);
-        self.call(caller, Tries::Once, Method::POST, url, None).await.map(drop)
+        self.call(
+            Api::Notification,
+            caller.unwrap_or(&self.own),
+            Tries::Once,
+            Method::POST,
+            url,
+            None,
+        )
+        .await
+        .map(drop)
     }
 
     fn resource(&self, path: &[&str]) -> Url {
@@ -215,8 +225,17 @@ impl Client {
             let mut url = self.resource(&[name]);
             let token_pair = token.iter().map(|token| ("continuation_token", token));
             url.query_pairs_mut().append_pair("limit", "100").extend_pairs(token_pair);
-            let mut page: Value =
-                self.call(caller, Tries::Several, Method::GET, url.clone(), None).await?.json()?;
+            let mut page: Value = self
+                .call(
+                    Api::Notification,
+                    caller.unwrap_or(&self.own),
+                    Tries::Several,
+                    Method::GET,
+                    url.clone(),
+                    None,
+                )
+                .await?
+                .json()?;
             let array = page.get_mut(format!("{name}s")).map(Value::take).unwrap_or_default();
             let array: Option<Vec<T>> =
                 serde_json::from_value(array).map_err(|_| unreadable("lacks a field"))?;
@@ -240,43 +259,8 @@ impl Client {
         path: &[&str],
         body: Option<Value>,
     ) -> Result<Answer> {
-        self.call(caller, Tries::Several, method, self.resource(path), body).await
-    }
-
-    async fn call(
-        &self,
-        caller: Caller<'_>,
-        tries: Tries,
-        method: Method,
-        url: Url,
-        body: Option<Value>,
-    ) -> Result<Answer> {
-        let (method, url, body) = (&method, &url, &body);
-        let call = |token: Secret| async move {
-            let request = || {
-                let request =
-                    self.http.request(method.clone(), url.clone()).bearer_auth(token.expose());
-                match body {
-                    Some(body) => request.json(body),
-                    None if method == Method::POST => request.header("content-length", 0),
-                    None => request,
-                }
-            };
-            let answer = self.send(tries, request).await?;
-            if (200..300).contains(&answer.status) {
-                return Ok(answer);
-            }
-            let error = &answer.json::<Value>().unwrap_or_default()["errors"][0];
-            let message = error["message"].as_str().unwrap_or_default();
-            Err(self.api_error(
-                answer.status,
-                error["errorId"].as_u64(),
-                message,
-                Some(token.expose()),
-            ))
-        };
-        self.authorized(caller.unwrap_or(&self.own), tries, |it| it.status() == Some(401), call)
-            .await
+        let grant = caller.unwrap_or(&self.own);
+        self.call(Api::Notification, grant, Tries::Several, method, self.resource(path), body).await
     }
 }
 

@@ -10,14 +10,15 @@ use serde::Deserialize;
 use tokio::{sync::Mutex, time::Instant};
 use url::Url;
 
-use super::{Client, Error, Result, Tries};
+use super::{Answer, Client, Error, Result, Tries, scopes};
 use crate::{
+    event::Timestamp,
     http,
+    quota::{Api, Priority},
     secret::{Credential, Secret},
-    store::Seller,
+    store::{Seller, Token},
 };
 
-pub const BASE_SCOPE: &str = "https://api.ebay.com/oauth/api_scope";
 /// eBay issues 1,000 application tokens a day. Where it rejects a fresh one too, more will not help.
 const RENEWAL_PAUSE: Duration = Duration::from_mins(2);
 
@@ -26,12 +27,15 @@ const ACCESS_LIFETIME: Duration = Duration::from_hours(2);
 
 /// Each seller's grant and its last use, by the seller's id, which changes with the token. An entry
 /// goes when it has been unused for a token's lifetime.
-pub(super) type SellerGrants = std::sync::Mutex<HashMap<i64, (Arc<Grant>, Instant)>>;
+pub(super) type SellerGrants = std::sync::Mutex<HashMap<i64, (Grant, Instant)>>;
 
 /// On whose behalf a call is made, with the access token that was last issued for that.
+#[derive(Clone)]
 pub struct Grant {
     credential: Option<Credential>,
-    access: Mutex<Option<Access>>,
+    access: Arc<Mutex<Option<Access>>>,
+    /// Which part of the budget its calls draw on.
+    pub(super) priority: Priority,
 }
 
 struct Access {
@@ -46,17 +50,18 @@ struct Tokens {
     access_token: Option<Secret>,
     expires_in: Option<u32>,
     refresh_token: Option<Secret>,
+    refresh_token_expires_in: Option<u32>,
     error: Option<String>,
     error_description: Option<String>,
 }
 
 impl Grant {
     pub(super) fn application() -> Self {
-        Self { credential: None, access: Mutex::default() }
+        Self { credential: None, access: Arc::default(), priority: Priority::Normal }
     }
 
     pub fn seller(credential: Credential) -> Self {
-        Self { credential: Some(credential), access: Mutex::default() }
+        Self { credential: Some(credential), ..Self::application() }
     }
 
     pub(super) fn auth_n_auth(&self) -> Option<&Secret> {
@@ -74,15 +79,15 @@ impl Client {
     }
 
     /// The seller's grant. All callers share it, and so share one access token for its lifetime.
-    pub fn grant(&self, seller: &Seller) -> Arc<Grant> {
+    pub fn grant(&self, seller: &Seller, priority: Priority) -> Grant {
         let mut grants = self.seller_grants.lock().unwrap_or_else(PoisonError::into_inner);
         let grant = grants.remove(&seller.id).map(|(grant, _)| grant).unwrap_or_else(|| {
             let now = Instant::now();
             grants.retain(|_, (_, used_at)| now - *used_at < ACCESS_LIFETIME);
-            Grant::seller(seller.credential.clone()).into()
+            Grant::seller(seller.token.credential.clone())
         });
         grants.insert(seller.id, (grant.clone(), Instant::now()));
-        grant
+        Grant { priority, ..grant }
     }
 
     /// Drops the seller's access token, so that the next call needs the refresh token.
@@ -146,14 +151,19 @@ impl Client {
                 return Ok(current.token.clone());
             }
         }
-        let form = match &grant.credential {
-            None => [("grant_type", "client_credentials"), ("scope", BASE_SCOPE)],
-            Some(Credential::Refresh(token)) => {
-                [("grant_type", "refresh_token"), ("refresh_token", token.expose())]
-            }
+        let (api, form) = match &grant.credential {
+            None => (
+                Api::ApplicationTokens,
+                [("grant_type", "client_credentials"), ("scope", scopes::BASE)],
+            ),
+            Some(Credential::Refresh(token)) => (
+                Api::SellerTokens,
+                [("grant_type", "refresh_token"), ("refresh_token", token.expose())],
+            ),
             Some(Credential::AuthNAuth(_)) => return Err(Error::NeedsOauth),
         };
-        let tokens = self.tokens(&form, tries).await?;
+        let tokens: Tokens =
+            self.post_form("token", &form, (api, grant.priority), tries).await?.json()?;
         let token =
             tokens.access_token.ok_or_else(|| Error::Unreadable("it has no token".to_owned()))?;
         let life = tokens.expires_in.map_or(ACCESS_LIFETIME, |it| Duration::from_secs(it.into()));
@@ -162,8 +172,15 @@ impl Client {
         Ok(token)
     }
 
-    async fn tokens(&self, form: &[(&str, &str)], tries: Tries) -> Result<Tokens> {
-        let (keyset, url) = (&self.app.keyset, self.url("identity/v1/oauth2/token"));
+    /// A call that the keyset authenticates. The second pair of `form` is the one with a secret.
+    async fn post_form(
+        &self,
+        path: &str,
+        form: &[(&str, &str)],
+        (api, priority): (Api, Priority),
+        tries: Tries,
+    ) -> Result<Answer> {
+        let (keyset, url) = (&self.app.keyset, self.url(&format!("identity/v1/oauth2/{path}")));
         for cert_id in keyset.cert_ids() {
             let request = || {
                 self.http
@@ -171,10 +188,10 @@ impl Client {
                     .basic_auth(&keyset.app_id, Some(cert_id.expose()))
                     .form(form)
             };
-            let answer = self.send(tries, request).await?;
+            let answer = self.send(api, priority, tries, request).await?;
             let tokens: Tokens = answer.json().unwrap_or_default();
             match (answer.status, tokens.error.as_deref()) {
-                (200, _) => return Ok(tokens),
+                (200, _) => return Ok(answer),
                 (401, _) | (_, Some("invalid_client")) => {}
                 (400, Some("invalid_grant")) => return Err(Error::Credential),
                 (status, error) => {
@@ -203,12 +220,39 @@ impl Client {
     }
 
     /// Trades the code from a seller's consent for a refresh token.
-    pub async fn redeem(&self, code: &str, redirect_uri: &str) -> Result<Credential> {
+    pub async fn redeem(&self, code: &str, redirect_uri: &str) -> Result<Token> {
         let form =
             [("grant_type", "authorization_code"), ("code", code), ("redirect_uri", redirect_uri)];
-        let token = self.tokens(&form, Tries::Several).await?.refresh_token;
-        token
-            .map(Credential::Refresh)
-            .ok_or_else(|| Error::Unreadable("it has no refresh token".to_owned()))
+        let answer = self
+            .post_form("token", &form, (Api::ConsentCodes, Priority::Normal), Tries::Several)
+            .await?;
+        let Tokens { refresh_token, refresh_token_expires_in, .. } = answer.json()?;
+        let token =
+            refresh_token.ok_or_else(|| Error::Unreadable("it has no refresh token".to_owned()))?;
+        let expires_at = refresh_token_expires_in
+            .map(|seconds| Timestamp(self.now() + Duration::from_secs(seconds.into())));
+        Ok(Token { credential: Credential::Refresh(token), scopes: None, expires_at })
+    }
+
+    /// Asks eBay for the scopes and the expiry of a refresh token, and fills in what it says.
+    pub async fn introspect(&self, token: &mut Token, priority: Priority) -> Result<()> {
+        #[derive(Deserialize)]
+        struct Introspection {
+            scope: Option<String>,
+            exp: Option<i64>,
+        }
+
+        let Credential::Refresh(secret) = &token.credential else { return Err(Error::NeedsOauth) };
+        let form = [("token_type_hint", "refresh_token"), ("token", secret.expose())];
+        let answer = self
+            .post_form("token/introspect", &form, (Api::SellerTokens, priority), Tries::Once)
+            .await?;
+        let Introspection { scope, exp } = answer.json()?;
+        token.scopes = scope.map(|all| all.split_whitespace().map(str::to_owned).collect());
+        token.expires_at = exp
+            .and_then(|seconds| chrono::DateTime::from_timestamp(seconds, 0))
+            .map(Timestamp)
+            .or(token.expires_at);
+        Ok(())
     }
 }

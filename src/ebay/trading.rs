@@ -14,6 +14,7 @@ use crate::{
         },
         refusal::Reason,
     },
+    quota::Api,
     secret::Secret,
 };
 
@@ -129,16 +130,16 @@ impl Client {
                         .id()
                         .is_some_and(|id| DEAD_ACCESS.contains(&id) || DEAD_TOKEN.contains(&id))
             };
-            let post = |token| self.post(call, &request.0, token, true);
+            let post = |token| self.post(call, &request.0, token, seller);
             return self.authorized(seller, Tries::Several, rejects, post).await;
         };
         let credentials = Xml::default()
             .nest("RequesterCredentials", Xml::default().text("eBayAuthToken", token.expose()));
         let content = credentials.0 + &request.0;
-        let mut answer = self.post(call, &content, token.clone(), false).await;
+        let mut answer = self.post(call, &content, token.clone(), seller).await;
         if answer.as_ref().is_err_and(|error| error.id() == Some(INVALID_TOKEN)) {
             tokio::time::sleep(INVALID_TOKEN_PAUSE).await;
-            answer = self.post(call, &content, token.clone(), false).await;
+            answer = self.post(call, &content, token.clone(), seller).await;
         }
         match answer {
             Err(error) if error.id().is_some_and(|id| DEAD_TOKEN.contains(&id)) => {
@@ -153,8 +154,9 @@ impl Client {
         call: &str,
         content: &str,
         token: Secret,
-        oauth: bool,
+        seller: &Grant,
     ) -> Result<Response> {
+        let oauth = seller.auth_n_auth().is_none();
         let body = format!(
             r#"<?xml version="1.0" encoding="UTF-8"?><{call}Request xmlns="{EBAY_NAMESPACE}">{content}</{call}Request>"#
         );
@@ -167,7 +169,7 @@ impl Client {
                     .header("x-ebay-api-compatibility-level", COMPATIBILITY_LEVEL);
             if oauth { request.header("x-ebay-api-iaf-token", token.expose()) } else { request }
         };
-        let answer = self.send(Tries::Several, request).await?;
+        let answer = self.send(Api::Trading, seller.priority, Tries::Several, request).await?;
         let failed =
             |id, message: &str| self.api_error(answer.status, id, message, Some(token.expose()));
         if answer.status != 200 {

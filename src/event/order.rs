@@ -26,8 +26,18 @@ sparse! {
         pub line_count: Option<u64>,
         /// eBay's `AmountPaid` for the whole order. It is filled before payment too; see `payment`.
         pub amount_paid: Option<Money>,
-        /// The total of the whole order.
+        /// What the buyer paid for the whole order, with the tax that eBay collects.
         pub total: Option<Money>,
+        /// The price of all lines of the order, before discounts.
+        pub subtotal: Option<Money>,
+        /// The discount on the items of the whole order, as a positive amount.
+        pub discount: Option<Money>,
+        /// The tax on the whole order.
+        pub tax: Option<Money>,
+        /// The refunds so far, the oldest first.
+        pub refunds: Vec<Refund>,
+        /// How much is shipped: `not_started`, `in_progress` or `fulfilled`.
+        pub fulfillment_state: Option<String>,
         /// How far the payment is.
         pub payment: Option<Payment>,
         /// Where the seller sends it: the buyer, or eBay's hub for international shipping.
@@ -36,6 +46,20 @@ sparse! {
         pub shipment: Option<Shipment>,
         /// When it was bought.
         pub created_at: Option<Timestamp>,
+        /// When the cancellation was completed.
+        pub cancelled_at: Option<Timestamp>,
+        /// eBay's time of the last change.
+        pub modified_at: Option<Timestamp>,
+    }
+
+    /// Money that went back to the buyer.
+    pub struct Refund {
+        /// The refund's id.
+        pub refund_id: Option<String>,
+        /// When it was made.
+        pub refunded_at: Option<Timestamp>,
+        /// What the buyer got back, as a positive amount. Absent where eBay gives only the seller's part.
+        pub amount: Option<Money>,
     }
 
     /// One listing, or one variation of it, in the quantity that was bought.
@@ -54,8 +78,10 @@ sparse! {
         pub specifics: Vec<Specific>,
         /// How many were bought.
         pub quantity: Option<u64>,
-        /// The price of one in this purchase.
+        /// The price of one in this purchase. Absent where `subtotal` does not divide exactly.
         pub unit_price: Option<Money>,
+        /// The price of all units, before discounts.
+        pub subtotal: Option<Money>,
         /// The tax on this line, whether the seller or eBay collects it.
         pub tax: Option<Money>,
     }
@@ -77,6 +103,8 @@ sparse! {
         pub service: Option<String>,
         /// What the buyer is charged for shipping the whole order.
         pub cost: Option<Money>,
+        /// The earliest deadline for sending any line.
+        pub ship_by: Option<Timestamp>,
         /// When it was sent.
         pub shipped_at: Option<Timestamp>,
         /// One entry for each parcel.

@@ -9,11 +9,11 @@ use crate::{
     config::App,
     context::AppClient,
     ebay::{Lookup, Need},
-    event::{Event, VerifiedBy},
+    event::VerifiedBy,
     notification::{
         commerce::{self, PublicKey, Signature},
         document::{Bounds, xml},
-        normalize::{self, Arrival, identity},
+        normalize::{self, identity},
         platform::{self, Delivery, Envelope, Verdict},
         refusal::{Reason, Refusal},
     },
@@ -60,7 +60,12 @@ pub fn read(
     key: Option<Key>,
     bounds: Bounds,
 ) -> Result<Verified, Refusal> {
-    let arrival = Arrival { app: &app.name, environment: app.environment, at: received.at.0 };
+    let arrival = app.arrival(received.at.0);
+    let fresh = |event, proves_dev_id| {
+        let record =
+            if app.whole_orders { Record::with_fetches(event) } else { Record::new(event) };
+        Ok(Verified::Fresh { record: record.map_err(unavailable)?.into(), proves_dev_id })
+    };
     if received.way == Ingress::Commerce {
         let notification = match (key, trust) {
             (Some((signature, key)), _) => {
@@ -110,8 +115,4 @@ pub fn read(
         }
         Err(refusal) => Err(refusal),
     }
-}
-
-fn fresh(event: Event, proves_dev_id: bool) -> Result<Verified, Refusal> {
-    Ok(Verified::Fresh { record: Record::new(event).map_err(unavailable)?.into(), proves_dev_id })
 }

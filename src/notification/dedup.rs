@@ -76,7 +76,7 @@ fn amount(money: Option<&Money>) -> Option<String> {
     Some(format!("{whole}.{}", fraction.trim_end_matches('0')))
 }
 
-fn hash(parts: &[&str]) -> i64 {
+pub fn hash(parts: &[&str]) -> i64 {
     let digest =
         parts.iter().fold(Sha256::new(), |hash, part| hash.chain_update(part).chain_update([0]));
     digest.finalize().first_chunk().map_or(0, |bytes| i64::from_be_bytes(*bytes))

@@ -11,4 +11,5 @@ pub mod normalize;
 pub mod pattern;
 pub mod platform;
 pub mod privacy;
+pub mod references;
 pub mod refusal;

@@ -3,10 +3,15 @@
 
 mod health;
 mod refusal;
+mod sellers;
 
 use chrono::{NaiveDate, NaiveTime, TimeDelta, Utc};
 
-pub use self::{health::Health, refusal::RefusalDetail};
+pub use self::{
+    health::Health,
+    refusal::RefusalDetail,
+    sellers::{SellerHealth, SellerRow},
+};
 use crate::{
     event::Timestamp,
     notification::{document, refusal::Reason},

@@ -5,15 +5,17 @@ use url::Url;
 
 use crate::{
     config::Invalid,
-    ebay::{self, BASE_SCOPE, Client, notification::find_topic},
-    secret::{Credential, Secret},
+    ebay::{self, Client, notification::find_topic, scopes},
+    secret::Secret,
+    store::Token,
 };
 
-/// eBay's page on which the seller agrees. It asks for the scopes of this seller's topics.
-pub async fn begin(ebay: &Client, name: &str, state: &Secret) -> Result<Url> {
+/// eBay's page on which the seller agrees, and the scopes that it asks for: those of this seller's
+/// topics, and always those for whole orders, since a scope cannot be added later.
+pub async fn begin(ebay: &Client, name: &str, state: &Secret) -> Result<(Url, Vec<String>)> {
     let redirect_uri = redirect_uri(ebay)?;
-    let mut scopes =
-        vec![BASE_SCOPE.to_owned(), format!("{BASE_SCOPE}/commerce.notification.subscription")];
+    let always = [scopes::BASE, scopes::SUBSCRIPTIONS, scopes::ORDERS, scopes::IDENTITY];
+    let mut scopes = always.map(str::to_owned).to_vec();
     let desired = &ebay.app.subscriptions.of_seller(name).topics;
     let topics = if desired.is_empty() { Vec::new() } else { ebay.topics().await? };
     for name in desired {
@@ -22,16 +24,16 @@ pub async fn begin(ebay: &Client, name: &str, state: &Secret) -> Result<Url> {
     }
     scopes.sort();
     scopes.dedup();
-    Ok(ebay.consent_url(redirect_uri, &scopes, state.expose()))
+    Ok((ebay.consent_url(redirect_uri, &scopes, state.expose()), scopes))
 }
 
 /// Trades the code with which the seller came back for a token.
-pub async fn finish(ebay: &Client, code: &str) -> Result<Credential> {
+pub async fn finish(ebay: &Client, code: &str, scopes: Vec<String>) -> Result<Token> {
     match ebay.redeem(code, redirect_uri(ebay)?).await {
         Err(ebay::Error::Credential) => {
             bail!("eBay rejects the code, which works once and only for a few minutes; start again")
         }
-        other => Ok(other?),
+        other => Ok(Token { scopes: Some(scopes), ..other? }),
     }
 }
 

@@ -1,13 +1,13 @@
 //! The sellers who have given an app their token: adding them, their consent, and checking tokens.
 
 pub mod consent;
+pub mod profile;
 pub mod tokens;
 
 use crate::{
-    ebay::{self, Client, Grant},
-    event::{Timestamp, User},
-    secret::Credential,
-    store::{self, NewSeller, Seller, Store},
+    ebay::{self, Client, Grant, scopes},
+    event::Timestamp,
+    store::{self, NewSeller, Seller, Store, Token},
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -35,17 +35,36 @@ pub fn check_name(name: &str) -> Result<(), Error> {
 }
 
 /// Asks eBay whose token this is.
-pub async fn identify(
-    ebay: &Client,
-    name: String,
-    credential: Credential,
-) -> Result<NewSeller, Error> {
-    let user: User = match ebay.user(&Grant::seller(credential.clone())).await {
+pub async fn identify(ebay: &Client, name: String, mut token: Token) -> Result<NewSeller, Error> {
+    let grant = Grant::seller(token.credential.clone());
+    let mut user = match ebay.user(&grant).await {
         Err(ebay::Error::Credential) => return Err(Error::TokenRejected),
         other => other?,
     };
+    let added_at = Timestamp(ebay.now());
+    let needs_check = profile::learn(ebay, &grant, &mut user, &mut token).await.is_err();
     let (app, environment) = (ebay.app.name.clone(), ebay.app.environment);
-    Ok(NewSeller { app, environment, name, user, credential, added_at: Timestamp(ebay.now()) })
+    let has_whole_orders = can_fetch_orders(ebay, &token);
+    Ok(NewSeller { app, environment, name, user, token, added_at, has_whole_orders, needs_check })
+}
+
+pub fn can_fetch_orders(ebay: &Client, token: &Token) -> bool {
+    ebay.app.whole_orders && !scopes::lacks(token, scopes::ORDERS)
+}
+
+/// Starts or ends whole orders for each of the app's sellers, as the settings now say. Steps from
+/// before the start are not published, so that turning this on brings no `paid` for old orders.
+pub async fn apply_settings(store: &Store, ebay: &Client) -> Result<(), store::Error> {
+    let sellers = store.sellers(&ebay.app.name, ebay.app.environment).await?;
+    let changed = sellers
+        .iter()
+        .filter(|it| can_fetch_orders(ebay, &it.token) != it.whole_orders_since.is_some());
+    let (starting, ending): (Vec<_>, Vec<_>) =
+        changed.partition(|it| it.whole_orders_since.is_none());
+    for (sellers, apply) in [(starting, true), (ending, false)] {
+        store.set_whole_orders(sellers.iter().map(|seller| seller.id).collect(), apply).await?;
+    }
+    Ok(())
 }
 
 /// Stores the seller, in place of any with the same name.

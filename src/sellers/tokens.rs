@@ -10,12 +10,15 @@ use anyhow::Result;
 use chrono::{TimeDelta, Utc};
 use tracing::{info, warn};
 
+use super::profile;
 use crate::{
     backoff::Backoff,
     context::Context,
-    ebay::{self, Client},
-    event::Timestamp,
-    store::{self, Seller, Store},
+    ebay::{self, Client, scopes},
+    event::{Timestamp, User},
+    quota::{Api, Priority},
+    secret::Credential,
+    store::{self, Seller},
 };
 
 const BACKOFF: Backoff =
@@ -23,12 +26,11 @@ const BACKOFF: Backoff =
 /// A token that eBay still rejects after this time is deleted.
 const MAX_SUSPENSION: TimeDelta = TimeDelta::days(30);
 
-/// Checks the tokens of suspended sellers, and of those for whom a revocation has come.
+/// Checks the tokens that are due: after a revocation, during a suspension, and after an upgrade.
 pub async fn check_due(context: &Context) -> Result<()> {
     for seller in context.store.sellers_to_check().await? {
-        let ebay = context.app(&seller.app).map(|client| &client.ebay);
-        if let Some(ebay) = ebay.filter(|ebay| ebay.app.environment == seller.environment)
-            && let Err(error) = check(&context.store, ebay, &seller).await?
+        if let Some(ebay) = context.client_of(&seller)
+            && let Err(error) = check(context, ebay, &seller).await?
             && !error.may_be_the_sellers()
         {
             // The other sellers' checks would fail in the same way.
@@ -40,36 +42,65 @@ pub async fn check_due(context: &Context) -> Result<()> {
 
 /// Asks eBay about the token, records what follows for the seller, and returns eBay's answer.
 pub async fn check(
-    store: &Store,
+    context: &Context,
     ebay: &Client,
     seller: &Seller,
 ) -> Result<Result<(), ebay::Error>, store::Error> {
+    let store = &context.store;
     ebay.forget_grant(seller);
-    let answer = ebay.user(&ebay.grant(seller)).await.map(drop);
-    match &answer {
-        Ok(()) => {
-            store.activate_seller(seller.id).await?;
-            if seller.suspended_at.is_some() {
-                info!(app = seller.app, seller = seller.name, "a seller is active again");
-            }
-        }
-        Err(ebay::Error::Credential) => suspend(store, seller).await?,
-        Err(_) => store.fail_token_check(seller.id, false, next_check(seller)).await?,
+    let grant = ebay.grant(seller, Priority::Background);
+    let user = match ebay.user(&grant).await {
+        Ok(user) => user,
+        Err(error) => return fail(context, seller, &error).await.map(|()| Err(error)),
+    };
+    let mut updated =
+        Seller { user: User { user_id: seller.user.user_id.clone(), ..user }, ..seller.clone() };
+    let learnt = profile::learn(ebay, &grant, &mut updated.user, &mut updated.token).await;
+    if scopes::lacks(&updated.token, scopes::ORDERS) {
+        updated.whole_orders_since = None;
     }
-    Ok(answer)
+    store.update_seller(updated).await?;
+    if seller.suspended_at.is_some() || learnt.is_ok() {
+        store.activate_seller(seller.id).await?;
+    }
+    if seller.suspended_at.is_some() {
+        info!(app = seller.app, seller = seller.name, "a seller is active again");
+    }
+    if let Err(error) = learnt {
+        fail(context, seller, &error).await?;
+    }
+    Ok(Ok(()))
 }
 
-/// Records that eBay has rejected the seller's token.
-pub async fn suspend(store: &Store, seller: &Seller) -> Result<(), store::Error> {
-    let (app, name) = (&seller.app, &seller.name);
-    if seller.suspended_at.is_some_and(|since| Utc::now() - since.0 > MAX_SUSPENSION) {
+/// Records that a call with the seller's token failed. eBay's rejection suspends the seller.
+pub async fn fail(
+    context: &Context,
+    seller: &Seller,
+    error: &ebay::Error,
+) -> Result<(), store::Error> {
+    let (store, app, name) = (&context.store, &seller.app, &seller.name);
+    let is_rejected = matches!(error, ebay::Error::Credential);
+    if is_rejected && seller.suspended_at.is_some_and(|since| Utc::now() - since.0 > MAX_SUSPENSION)
+    {
         warn!(app, seller = name, "removed a seller whose token eBay has rejected for 30 days");
         return store.remove_rejected_seller(seller.id).await;
+    } else if is_rejected {
+        warn!(app, seller = name, "a seller is suspended: {error}");
     }
-    warn!(app, seller = name, "a seller is suspended: {}", ebay::Error::Credential);
-    store.fail_token_check(seller.id, true, next_check(seller)).await
+    let wait = BACKOFF.wait(seller.failed_checks).max(shortest_wait(context, seller).await?);
+    store.fail_token_check(seller.id, is_rejected, Timestamp(Utc::now() + wait)).await
 }
 
-fn next_check(seller: &Seller) -> Timestamp {
-    Timestamp(Utc::now() + BACKOFF.wait(seller.failed_checks))
+/// The wait at which the checks of all suspended sellers use a quarter of the budget for polling.
+/// The first retries do not wait for that, since most faults pass at once.
+async fn shortest_wait(context: &Context, seller: &Seller) -> Result<Duration, store::Error> {
+    let api = match seller.token.credential {
+        _ if seller.failed_checks < 3 => return Ok(Duration::ZERO),
+        Credential::Refresh(_) => Api::SellerTokens,
+        Credential::AuthNAuth(_) => Api::Trading,
+    };
+    let usage = context.store.api_usage(&seller.app, api).await?;
+    let calls = usage.budget(context.config.reconcile.quota_share, Priority::Background) / 4;
+    let suspended = context.store.count_suspended_sellers().await?;
+    Ok(Duration::from_secs(86_400 * suspended / calls.max(1)))
 }

@@ -25,7 +25,7 @@ pub struct Draft {
 impl Draft {
     /// By eBay's event name or topic, or by the type that it becomes.
     pub fn named(name: &str, protocol: Option<Protocol>) -> Result<Self, String> {
-        let entries = catalogue::entries().iter();
+        let entries = catalogue::entries().iter().filter(|it| it.protocol != Protocol::Poll);
         let entries = entries.filter(|it| protocol.is_none_or(|protocol| it.protocol == protocol));
         let of_kind = entries.clone().filter(|it| it.kind == name);
         if let Some(entry) = of_kind.min_by_key(|it| (it.payload.is_none(), it.deprecated)) {
@@ -40,7 +40,9 @@ impl Draft {
 
     /// One for each row of the catalogue that has a type of its own, with that type.
     pub fn all() -> impl Iterator<Item = (&'static str, Self)> {
-        let typed = catalogue::entries().iter().filter(|it| it.kind != catalogue::UNKNOWN);
+        let typed = catalogue::entries()
+            .iter()
+            .filter(|it| it.kind != catalogue::UNKNOWN && it.protocol != Protocol::Poll);
         typed.map(|entry| (entry.kind, Self::of(entry)))
     }
 

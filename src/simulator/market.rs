@@ -3,7 +3,7 @@
 use chrono::{DateTime, TimeDelta, Utc};
 
 use super::{
-    Draft, Ebay,
+    Draft, Ebay, User,
     request::{Answer, require, span},
 };
 use crate::{ebay::trading::Xml, event::Timestamp, notification::document::xml::Element};
@@ -70,9 +70,11 @@ impl Ebay {
     pub async fn sell(&self, seller: &str, buyer: &str) -> u64 {
         const EVENT: &str = "FixedPriceTransaction";
         let id = self.sell_silently(seller, buyer);
+        self.world().add_order(seller, id, buyer);
         let url = self.world().trading.url_for(seller, EVENT);
         if let (Some(url), Ok(draft)) = (url, Draft::named(EVENT, None)) {
-            let draft = draft.with("@ID@", id).with("a_seller", seller).with("a_buyer", buyer);
+            let draft =
+                draft.with("@ID@", id).with_user("a_seller", seller).with_user("a_buyer", buyer);
             let is_delivered = self.deliver(&draft, &url).await;
             let counts = &mut self.world().trading;
             *(if is_delivered { &mut counts.delivered } else { &mut counts.errors }) += 1;
@@ -211,5 +213,5 @@ impl Sale {
 }
 
 pub(super) fn user(name: &str) -> Xml {
-    Xml::default().text("EIASToken", format!("eias-of-{name}")).text("UserID", name)
+    Xml::default().text("EIASToken", User::named(name).eias_token).text("UserID", name)
 }

@@ -2,12 +2,17 @@
 //! gateway makes, strictly. A gateway trusts it only because its `api_url` points here.
 
 mod draft;
+mod fulfillment;
+mod limits;
 mod market;
 mod notification;
 mod oauth;
+mod order;
 mod request;
+mod rest;
 mod signer;
 mod trading;
+mod users;
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -20,7 +25,7 @@ use anyhow::{Result, ensure};
 use bytes::Bytes;
 use chrono::{DateTime, TimeDelta, Utc};
 use hyper::http::request::Parts;
-use serde_json::Value;
+use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use url::Url;
@@ -29,7 +34,9 @@ use uuid::Uuid;
 pub use self::{
     draft::Draft,
     market::{Listing, Sale},
+    order::Order,
     signer::{Keyset, Notice, Signer},
+    users::User,
 };
 use crate::{
     config::{Config, is_loopback},
@@ -62,6 +69,8 @@ pub struct World {
     pub notification: notification::State,
     pub trading: trading::State,
     pub market: market::State,
+    pub fulfillment: fulfillment::State,
+    pub limits: limits::State,
     /// The calls so far, as `GET /path`, or for the Trading API by name.
     pub calls: VecDeque<String>,
     /// The next calls that contain one of these texts get its status, once for each entry.
@@ -147,14 +156,32 @@ impl Ebay {
     async fn route(&self, head: &Parts, body: Bytes) -> Response {
         let path: Vec<_> = head.uri.path().split('/').skip(1).collect();
         match (head.method.as_str(), &path[..]) {
-            ("POST", ["identity", "v1", "oauth2", "token"]) => oauth::token(self, head, &body),
+            (
+                "POST",
+                ["identity", "v1", "oauth2", "token"]
+                | ["identity", "v1", "oauth2", "token", "introspect"],
+            ) => oauth::token(self, head, &body),
             ("GET", ["oauth2", "authorize"]) => oauth::consent(self, head),
             ("GET", ["accepted"]) => {
                 http::plain(200, "Consent is given. Paste this page's address.")
             }
             ("POST", ["ws", "api.dll"]) => trading::call(&mut self.world(), head, &body),
-            (_, ["commerce", "notification", "v1", rest @ ..]) => {
-                notification::call(self, head, rest, &body).await
+            (_, ["commerce", "notification", "v1", path @ ..]) => {
+                rest::respond(notification::call(self, head, path, &body).await)
+            }
+            ("GET", ["sell", "fulfillment", "v1", "order", path @ ..]) => {
+                rest::respond(fulfillment::call(&mut self.world(), head, path))
+            }
+            ("GET", ["commerce", "identity", "v1", "user", ""]) => {
+                rest::respond(self.world().identity(head))
+            }
+            ("GET", ["developer", "analytics", "v1_beta", "rate_limit", ""]) => {
+                rest::respond(self.world().rate_limits(head))
+            }
+            // By this, a sale from `baygate simulate` can be fetched.
+            ("PUT", ["simulator", "orders", id]) if let Ok(id) = id.parse() => {
+                self.world().add_order("a_seller", id, "a_buyer");
+                http::plain(200, "placed")
             }
             // By this, `baygate simulate` works beside a simulator that already has the port.
             ("PUT", ["simulator", "keys", id]) => {
@@ -171,6 +198,20 @@ impl World {
     /// The time on eBay's clock.
     pub fn now(&self) -> DateTime<Utc> {
         Utc::now() + self.clock
+    }
+
+    fn identity(&mut self, head: &Parts) -> rest::Answer {
+        let holder = rest::authorize(self, head, "commerce.identity.user")?;
+        let user = User::named(&rest::seller_with(holder, &["commerce.identity.readonly"])?);
+        Ok(http::json(
+            200,
+            &json!({"userId": user.user_id, "username": user.username, "accountType": "BUSINESS"}),
+        ))
+    }
+
+    fn rate_limits(&mut self, head: &Parts) -> rest::Answer {
+        rest::authorize(self, head, "developer.analytics.app_rate_limit")?;
+        Ok(http::json(200, &self.limits.rate_limits(self.now())))
     }
 
     /// Logs a call, and says how it is to go wrong.

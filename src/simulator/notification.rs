@@ -7,6 +7,7 @@ use uuid::Uuid;
 use super::{
     Draft, Ebay,
     oauth::{Holder, SCOPE},
+    rest::{self, Answer, Failure},
 };
 use crate::{
     event::Protocol,
@@ -34,26 +35,13 @@ pub struct State {
     pub link_base: String,
 }
 
-/// The status, eBay's error id and its message.
-type Failure = (u16, u32, &'static str);
-type Answer = Result<Response, Failure>;
-
 const INVALID: Failure = (400, 195_016, "A field is missing or invalid");
 const NO_TOPIC: Failure = (404, 195_002, "Invalid or missing topic id");
 const NO_DESTINATION: Failure = (404, 195_022, "Invalid or missing destination id");
 const NO_SUBSCRIPTION: Failure = (404, 195_013, "Subscription id does not exist");
 
-pub(super) async fn call(ebay: &Ebay, head: &Parts, path: &[&str], body: &[u8]) -> Response {
-    route(ebay, head, path, body).await.unwrap_or_else(|(status, id, message)| {
-        http::json(status, &json!({"errors": [{"errorId": id, "message": message}]}))
-    })
-}
-
-async fn route(ebay: &Ebay, head: &Parts, path: &[&str], body: &[u8]) -> Answer {
-    let token =
-        http::header(&head.headers, "authorization").and_then(|it| it.strip_prefix("Bearer "));
-    let holder = token.and_then(|token| ebay.world().oauth.access.get(token).cloned());
-    let holder = holder.ok_or((401, 1001, "Invalid access token"))?;
+pub(super) async fn call(ebay: &Ebay, head: &Parts, path: &[&str], body: &[u8]) -> Answer {
+    let holder = rest::authorize(&mut ebay.world(), head, "commerce.notification")?;
     let scope = format!("{SCOPE}/commerce.notification.subscription");
     if holder.seller.is_some()
         && !(path.first() == Some(&"subscription") && holder.scopes.contains(&scope))

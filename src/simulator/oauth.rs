@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use chrono::{DateTime, TimeDelta, Utc};
 use hyper::http::request::Parts;
 use serde_json::json;
 use uuid::Uuid;
@@ -10,6 +11,10 @@ use super::Ebay;
 use crate::http::{self, Response};
 
 pub const SCOPE: &str = "https://api.ebay.com/oauth/api_scope";
+
+/// In seconds.
+const ACCESS_LIFETIME: i64 = 7200;
+const REFRESH_LIFETIME: i64 = 47_304_000;
 
 /// For whom a token stands, and what it allows.
 #[derive(Clone)]
@@ -21,7 +26,8 @@ pub struct Holder {
 
 #[derive(Default)]
 pub struct State {
-    pub access: HashMap<String, Holder>,
+    /// With the time at which each expires.
+    pub access: HashMap<String, (Holder, DateTime<Utc>)>,
     pub refresh: HashMap<String, Holder>,
     /// Auth'n'Auth tokens, with their sellers.
     pub auth_n_auth: HashMap<String, String>,
@@ -30,10 +36,26 @@ pub struct State {
 }
 
 impl State {
+    /// A refresh token, as if the seller had agreed to these scopes. Each is what follows the base scope.
+    pub fn grant(&mut self, seller: &str, scopes: &[&str]) -> String {
+        let scopes =
+            scopes.iter().map(|scope| format!("{SCOPE}/{scope}")).chain([SCOPE.to_owned()]);
+        issue(
+            &mut self.refresh,
+            Holder { seller: Some(seller.to_owned()), scopes: scopes.collect() },
+        )
+    }
+
+    pub(super) fn holder(&self, access_token: &str, now: DateTime<Utc>) -> Option<Holder> {
+        self.access
+            .get(access_token)
+            .filter(|(_, expiry)| now < *expiry)
+            .map(|(holder, _)| holder.clone())
+    }
+
     pub fn revoke(&mut self, seller: &str) {
-        for tokens in [&mut self.access, &mut self.refresh] {
-            tokens.retain(|_, holder| holder.seller.as_deref() != Some(seller));
-        }
+        self.access.retain(|_, (holder, _)| holder.seller.as_deref() != Some(seller));
+        self.refresh.retain(|_, holder| holder.seller.as_deref() != Some(seller));
         self.auth_n_auth.retain(|_, holder| holder != seller);
     }
 }
@@ -66,6 +88,7 @@ pub(super) fn consent(ebay: &Ebay, head: &Parts) -> Response {
     http::with_header(http::plain(302, "accepted"), "location", url.as_str())
 }
 
+/// The token endpoint, and below it introspection.
 pub(super) fn token(ebay: &Ebay, head: &Parts, body: &[u8]) -> Response {
     let refuse = |status, error| http::json(status, &json!({"error": error}));
     let keyset = &ebay.signer.keyset;
@@ -77,7 +100,16 @@ pub(super) fn token(ebay: &Ebay, head: &Parts, body: &[u8]) -> Response {
         return refuse(400, "invalid_request");
     }
     let get = |name| http::parameter(&String::from_utf8_lossy(body), name).unwrap_or_default();
-    let (state, grant) = (&mut ebay.world().oauth, get("grant_type"));
+    let (mut world, grant) = (ebay.world(), get("grant_type"));
+    let now = world.now();
+    if head.uri.path().ends_with("/introspect") {
+        let holder = world.oauth.refresh.get(&get("token"));
+        let found = holder.map(|it| json!({"active": true, "scope": it.scopes.join(" "), "exp": now.timestamp() + REFRESH_LIFETIME}));
+        return http::json(200, &found.unwrap_or(json!({"active": false})));
+    } else if !world.limits.count(&grant, now) {
+        return refuse(429, "too_many_requests");
+    }
+    let state = &mut world.oauth;
     let holder = match &*grant {
         "client_credentials" if get("scope") != SCOPE => return refuse(400, "invalid_scope"),
         "client_credentials" => Some(Holder { seller: None, scopes: vec![SCOPE.to_owned()] }),
@@ -87,10 +119,12 @@ pub(super) fn token(ebay: &Ebay, head: &Parts, body: &[u8]) -> Response {
         _ => return refuse(400, "unsupported_grant_type"),
     };
     let Some(holder) = holder else { return refuse(400, "invalid_grant") };
-    let mut tokens =
-        json!({"access_token": issue(&mut state.access, holder.clone()), "expires_in": 7200});
+    let access =
+        issue(&mut state.access, (holder.clone(), now + TimeDelta::seconds(ACCESS_LIFETIME)));
+    let mut tokens = json!({"access_token": access, "expires_in": ACCESS_LIFETIME});
     if grant == "authorization_code" {
         tokens["refresh_token"] = issue(&mut state.refresh, holder).into();
+        tokens["refresh_token_expires_in"] = REFRESH_LIFETIME.into();
     }
     http::json(200, &tokens)
 }

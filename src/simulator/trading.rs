@@ -48,8 +48,6 @@ pub struct State {
     pub failures: Vec<(&'static str, u32)>,
     /// The next calls of these names get this whole document, once for each entry.
     pub answers: Vec<(&'static str, String)>,
-    /// What is left of the daily limit. `None` is no limit.
-    pub calls_left: Option<u32>,
     /// By eBay's field names.
     pub application: BTreeMap<String, String>,
     /// By name: the URL and its status.
@@ -106,11 +104,12 @@ fn answer(world: &mut World, head: &Parts, name: &str, body: &str) -> Answer {
     if let Some((_, code)) = world.trading.failures.extract_if(.., |it| it.0 == name).next() {
         return Err((code, "A simulated failure."));
     }
-    if let Some(left) = &mut world.trading.calls_left {
-        *left = left.checked_sub(1).ok_or((518, "The call usage limit has been reached."))?;
+    let now = world.now();
+    if !world.limits.count("GetOrders", now) {
+        return Err((518, "The call usage limit has been reached."));
     }
     let seller = match header("x-ebay-api-iaf-token") {
-        Some(token) => (world.oauth.access.get(token).and_then(|it| it.seller.clone()))
+        Some(token) => (world.oauth.holder(token, now).and_then(|it| it.seller))
             .ok_or((21_916_984, "Invalid IAF token."))?,
         None => (request.all("RequesterCredentials"))
             .find_map(|it| world.oauth.auth_n_auth.get(it.text_of("eBayAuthToken")?).cloned())

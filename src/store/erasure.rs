@@ -11,7 +11,10 @@ use uuid::Uuid;
 use super::{CHUNK, Db, ID_RETENTION, Page, Progress, Result, Sql, State, Store, unreadable};
 use crate::{
     event::Timestamp,
-    notification::privacy::{self, UserHash},
+    notification::{
+        privacy::{self, UserHash},
+        references,
+    },
 };
 
 /// How many users' tombstones may wait in a run of deletions.
@@ -222,7 +225,9 @@ impl Db<'_> {
             Some((State::Waiting | State::Unrouted | State::SetAside, environment)) => {
                 let (json, users) =
                     privacy::redact(&content, environment, user).map_err(unreadable)?;
-                self.put_body(Some(seq), &json, &users)?;
+                let terms =
+                    serde_json::from_slice(&json).map(|event| references::search_terms(&event));
+                self.put_body(Some(seq), &json, &[users, terms.unwrap_or_default()].concat())?;
                 self.run("UPDATE events SET redacted = 1 WHERE seq = ?", [seq])?;
                 "redacted"
             }

@@ -8,11 +8,12 @@ use uuid::Uuid;
 
 use super::{Db, Progress, Result, Sql, Store, unreadable};
 use crate::{
-    event::{Environment, Event, Protocol, Timestamp},
+    event::{Environment, Event, Protocol, Timestamp, User},
     notification::{
         catalogue::{ACCOUNT_DELETED, AUTHORIZATION_REVOKED},
         dedup::{self, DedupKey},
         privacy::{self, UserHash},
+        references::{self, NamedOrders},
     },
 };
 
@@ -69,7 +70,11 @@ pub struct Record {
     received_at: Timestamp,
     json: Vec<u8>,
     users: Vec<UserHash>,
+    search_terms: Vec<UserHash>,
     keys: Vec<DedupKey>,
+    orders_to_fetch: Option<NamedOrders>,
+    /// Users who are left out whether or not their erasure is remembered.
+    hidden_users: Vec<UserHash>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,8 +84,24 @@ pub enum Stored {
 }
 
 impl Record {
+    /// For a notification in an app that fetches whole orders.
+    pub fn with_fetches(event: Event) -> Result<Self> {
+        Ok(Self { orders_to_fetch: references::named_orders(&event), ..Self::new(event)? })
+    }
+
+    /// It is stored redacted, as if this user had been erased.
+    pub fn without_user(self, user: &User) -> Self {
+        let mut hidden_users = privacy::in_user(self.environment, user);
+        // The address has to go even where the event does not say whose it is.
+        hidden_users.push(UserHash::ANYONE);
+        Self { hidden_users, ..self }
+    }
+
     pub fn new(event: Event) -> Result<Self> {
         Ok(Self {
+            search_terms: references::search_terms(&event),
+            orders_to_fetch: None,
+            hidden_users: Vec::new(),
             keys: dedup::keys(&event),
             id: event.id.parse().map_err(unreadable)?,
             json: serde_json::to_vec(&event).map_err(unreadable)?,
@@ -98,7 +119,11 @@ impl Record {
 impl Store {
     /// Stores a notification's event unless its id is known.
     pub async fn insert(&self, record: Record) -> Result<Stored> {
+        let names_orders = record.orders_to_fetch.is_some();
         let stored = self.write(|db| db.insert(record)).await?;
+        if names_orders {
+            self.0.fetch_added.notify_one();
+        }
         self.0.owed.notify_one();
         Ok(stored)
     }
@@ -145,7 +170,7 @@ impl Db<'_> {
         Ok(self.value::<i64>("SELECT seq FROM events WHERE id = ?", [id.as_bytes()])?.is_some())
     }
 
-    fn insert(&self, mut record: Record) -> Sql<Stored> {
+    pub(super) fn insert(&self, mut record: Record) -> Sql<Stored> {
         if self.knows(record.id)? {
             return Ok(Stored::Duplicate(record.id));
         } else if record.protocol != Protocol::Poll || record.keys.is_empty() {
@@ -153,7 +178,10 @@ impl Db<'_> {
         } else if !self.upsert_keys(&record.keys)? {
             return Ok(Stored::Duplicate(record.id));
         }
-        let mut erased = Vec::new();
+        if let Some(orders) = &record.orders_to_fetch {
+            self.add_fetches((&record.app, record.environment), orders, record.id)?;
+        }
+        let mut erased = record.hidden_users;
         let seq = if record.kind == ACCOUNT_DELETED {
             // Not indexed: no erasure may touch a deletion before it is delivered.
             self.count_arrival("deletion", record.received_at, None)?;
@@ -162,13 +190,13 @@ impl Db<'_> {
             if record.kind == AUTHORIZATION_REVOKED {
                 self.flag_for_token_check(&record.users)?;
             }
-            erased = self.erased_among(&record.users)?;
+            erased.extend(self.erased_among(&record.users)?);
             if !erased.is_empty() {
                 (record.json, record.users) =
                     privacy::redact(&record.json, record.environment, &erased)
                         .map_err(unreadable)?;
             }
-            self.put_body(None, &record.json, &record.users)?
+            self.put_body(None, &record.json, &[record.users, record.search_terms].concat())?
         };
         self.run(
             "INSERT INTO events

@@ -8,6 +8,7 @@
 //!
 //! Any number of processes may have the store open. Only one of them serves.
 
+mod api_usage;
 mod bodies;
 mod checkpoint;
 mod dedup_keys;
@@ -15,6 +16,7 @@ mod erasure;
 mod events;
 mod file;
 mod keys;
+mod orders;
 mod outbox;
 mod query;
 mod retention;
@@ -42,15 +44,17 @@ use self::writer::Writer;
 pub use self::{
     erasure::{Cause, Erasure},
     events::{Record, State, Stored},
+    orders::{Fetch, FetchOutcome},
     outbox::{DeliveryOutcome, Outgoing, Route},
     query::{EventDetail, EventRow, Filter, Page},
-    sellers::{Feed, NewSeller, Seller},
+    sellers::{Feed, NewSeller, Seller, Token},
     status::{Hour, Status},
     unverified::{Ingress, Quota, Received, RefusalFilter, RefusalRow, Unverified},
 };
 use crate::{
     event::{Environment, Timestamp},
-    notification::privacy::UserHash,
+    notification::{privacy::UserHash, references::Expectation},
+    quota::Api,
 };
 
 /// How long event ids, the hashes of erased users, and refusals are remembered.
@@ -124,6 +128,7 @@ struct Shared {
     writer: Writer,
     checkpointing: tokio::sync::Mutex<()>,
     owed: Notify,
+    fetch_added: Notify,
     lock: Option<std::fs::File>,
 }
 
@@ -137,6 +142,7 @@ impl Store {
             writer: Writer::start(connection).map_err(file::failed(dir))?,
             checkpointing: tokio::sync::Mutex::default(),
             owed: Notify::new(),
+            fetch_added: Notify::new(),
             lock,
         })))
     }
@@ -280,4 +286,4 @@ macro_rules! stored_as_word {
     )*};
 }
 
-stored_as_word!(Environment, State, Ingress, Cause);
+stored_as_word!(Environment, State, Ingress, Cause, Api, Expectation);

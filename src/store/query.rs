@@ -1,5 +1,7 @@
 //! Finding events, for the commands and the console alike, and replaying them.
 
+use std::{cmp::Reverse, collections::HashMap};
+
 use rusqlite::{Row, ToSql, params, params_from_iter};
 use serde::Serialize;
 use serde_json::Value;
@@ -8,7 +10,7 @@ use uuid::Uuid;
 use super::{Db, ID_RETENTION, Result, Sql, State, Store, unreadable, user_index::GENERATIONS};
 use crate::{
     event::{Environment, Timestamp},
-    notification::{document::json, pattern::Pattern, privacy::UserHash},
+    notification::{document::json, pattern::Pattern, privacy::UserHash, references::search_term},
 };
 
 /// All that is set must hold.
@@ -22,7 +24,7 @@ pub struct Filter {
     pub app: Option<String>,
     pub subject: Option<String>,
     pub user: Option<String>,
-    /// An event's id, a subject or a user.
+    /// An event's id, a subject, a user, an item id or a SKU. It finds all events of an order.
     pub search: Option<String>,
 }
 
@@ -93,11 +95,28 @@ impl EventRow {
         })
     }
 
+    /// Moves the events of each subject next to its newest one.
+    pub fn group_by_subject(rows: &mut [Self]) {
+        let mut newest = HashMap::new();
+        for row in &*rows {
+            newest.entry(row.subject.clone().unwrap_or(row.id.clone())).or_insert(row.seq);
+        }
+        rows.sort_by_cached_key(|row| {
+            Reverse(newest.get(row.subject.as_ref().unwrap_or(&row.id)).copied())
+        });
+    }
+
     pub fn is_replayable(&self) -> bool {
         matches!(&*self.content, "whole" | "redacted")
             && (self.state.is_settled() || self.state == State::SetAside)
     }
 }
+
+const ENVIRONMENTS: [Environment; 2] = [Environment::Production, Environment::Sandbox];
+/// For this many of the newest orders that a search finds, it adds their other events.
+const ORDERS_COMPLETED: usize = 100;
+
+type Hasher = fn(Environment, &str) -> Option<UserHash>;
 
 /// A WHERE clause. Only fixed text goes into the SQL; every value is a parameter.
 #[derive(Default)]
@@ -123,20 +142,18 @@ impl Clause {
         marks.collect::<Vec<_>>().join(", ")
     }
 
-    /// The events that name a user, in either environment. A user can be in millions of events, so this
-    /// is a subquery that yields them in order and can be left early.
-    fn naming(&mut self, user: &str) -> impl Iterator<Item = String> + use<> {
-        let environments = [Environment::Production, Environment::Sandbox];
-        environments
-            .map(|environment| self.bind([UserHash::of(environment, user)]))
-            .into_iter()
-            .flat_map(|hash| {
+    /// The events with this text in the index, in either environment. A user can be in millions of
+    /// events, so this is a subquery that yields them in order and can be left early.
+    fn indexed_under(&mut self, text: &str, hash: Hasher) -> impl Iterator<Item = String> + use<> {
+        ENVIRONMENTS.map(|environment| self.bind([hash(environment, text)])).into_iter().flat_map(
+            |hash| {
                 GENERATIONS.map(|old| {
                     let seqs =
                         format!("SELECT seq FROM user_index WHERE old = {old} AND hash = {hash}");
                     format!("({seqs}) CROSS JOIN events USING (seq)")
                 })
-            })
+            },
+        )
     }
 }
 
@@ -178,13 +195,28 @@ impl Filter {
         clause.and("subject = ?", self.subject.clone());
         let mut arms = Vec::new();
         if let Some(text) = self.search.as_ref().or(self.user.as_ref()) {
-            arms.extend(clause.naming(text).map(|source| format!("{source} WHERE")));
+            arms.extend(
+                clause.indexed_under(text, UserHash::of).map(|source| format!("{source} WHERE")),
+            );
         }
         if let Some(text) = &self.search {
             let id = clause.bind([text.parse().ok().map(Uuid::into_bytes)]);
-            let subject = clause.bind([text.clone()]);
+            let orders = db.orders_with_term(text, term)?;
+            let references =
+                orders.iter().flat_map(|id| ENVIRONMENTS.map(|it| search_term(it, id)));
+            let references = clause.bind(references);
+            let subjects = clause.bind(orders.into_iter().chain([text.clone()]));
+            let seqs = format!(
+                "SELECT seq FROM user_index WHERE old IN (0, 1) AND hash IN ({references})"
+            );
+            arms.push(format!("({seqs}) CROSS JOIN events USING (seq) WHERE"));
+            arms.extend(
+                clause.indexed_under(text, search_term).map(|source| format!("{source} WHERE")),
+            );
             arms.push(format!("events WHERE id = {id} AND"));
-            arms.push(format!("events INDEXED BY events_subject WHERE subject = {subject} AND"));
+            arms.push(format!(
+                "events INDEXED BY events_subject WHERE subject IN ({subjects}) AND"
+            ));
         }
         if arms.is_empty() {
             arms.push(format!("events {} WHERE", self.index()));
@@ -260,6 +292,19 @@ impl Store {
 }
 
 impl Db<'_> {
+    /// The ids of the newest orders with this item id or SKU, among the events that pass `condition`.
+    fn orders_with_term(&self, text: &str, condition: &str) -> Sql<Vec<String>> {
+        let mut clause = Clause::default();
+        let arms: Vec<_> = (clause.indexed_under(text, search_term))
+            .map(|source| format!("SELECT seq, subject FROM {source} WHERE {condition} AND type LIKE 'ebay.order.%' AND subject NOT NULL"))
+            .collect();
+        let sql = format!("{} ORDER BY seq DESC LIMIT {ORDERS_COMPLETED}", arms.join(" UNION "));
+        self.connection
+            .prepare(&sql)?
+            .query_map(params_from_iter(clause.values), |row| row.get(1))?
+            .collect()
+    }
+
     fn replay(&self, seq: i64) -> Sql<usize> {
         let sql = format!("SELECT state, settled_at FROM events WHERE seq = ? AND {REPLAYABLE}");
         let Some((earlier, settled_at)) =

@@ -11,6 +11,8 @@ const DAY: Duration = Duration::from_hours(24);
 /// After this, a held notification becomes a refusal, which can still be retried.
 const HOLD: Duration = DAY.saturating_mul(7);
 const AUDIT: Duration = DAY.saturating_mul(3 * 365);
+/// After an order's last change. By then, its published steps are too old to be published again.
+const ORDERS: Duration = DAY.saturating_mul(120);
 /// Longer than polling looks back.
 const DEDUP_KEYS: Duration = DAY.saturating_mul(35);
 
@@ -27,6 +29,7 @@ impl Store {
         for (table, key, age) in [
             ("tombstones", "hash", ID_RETENTION),
             ("dedup_keys", "hash", DEDUP_KEYS),
+            ("orders", "hash", ORDERS),
             ("pending_dedup_keys", "id", DEDUP_KEYS),
             ("erasure_outbox", "erasure", ID_RETENTION),
         ] {

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
-use super::{Db, Result, Sql, State, Store, unverified::HELD};
-use crate::{event::Timestamp, secret::Fingerprint};
+use super::{Db, Result, Sql, State, Store, orders::FetchStatus, unverified::HELD};
+use crate::{event::Timestamp, quota::Usage, secret::Fingerprint};
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Status {
@@ -32,6 +32,11 @@ pub struct Status {
     pub seller_removed_at: Option<Timestamp>,
     /// The background jobs whose last run failed, each with its error.
     pub failed_jobs: BTreeMap<String, String>,
+    pub sellers_suspended: u64,
+    #[serde(flatten)]
+    pub fetches: FetchStatus,
+    /// Today's calls to eBay, by app.
+    pub api_usage: BTreeMap<String, Vec<Usage>>,
     pub created_at: Option<Timestamp>,
     pub erasures: u64,
     pub store_bytes: u64,
@@ -64,7 +69,14 @@ impl Store {
                 db.rows("SELECT job, error FROM failed_jobs WHERE ?", [serving], |row| {
                     row.try_into()
                 })?;
+            let mut api_usage = BTreeMap::<_, Vec<_>>::new();
+            for (app, usage) in db.all_usage()? {
+                api_usage.entry(app).or_default().push(usage);
+            }
             Ok(Status {
+                sellers_suspended: db.count_suspended_sellers()?,
+                fetches: db.fetch_status()?,
+                api_usage,
                 serving,
                 broker: db.meta("broker")?.filter(|_| serving),
                 broker_up: serving && db.meta("broker_up")? == Some(true),

@@ -6,7 +6,7 @@
 mod commerce;
 mod platform;
 
-use std::{fmt::Display, sync::Arc};
+use std::fmt::Display;
 
 use serde::Serialize;
 
@@ -16,6 +16,7 @@ use crate::{
         notification::{Caller, Destination, Topic},
         preferences,
     },
+    quota::Priority,
     store::{self, Seller, Store},
 };
 
@@ -24,7 +25,7 @@ const CHALLENGE_FAILED: u64 = 195_020;
 /// An app with its sellers, who are known by their position.
 pub struct Planner<'a> {
     pub ebay: &'a Client,
-    pub sellers: Vec<(Seller, Arc<Grant>)>,
+    pub sellers: Vec<(Seller, Grant)>,
 }
 
 #[derive(Default)]
@@ -68,7 +69,11 @@ enum Change {
 impl<'a> Planner<'a> {
     pub async fn of(store: &Store, ebay: &'a Client) -> Result<Self, store::Error> {
         let sellers = store.sellers(&ebay.app.name, ebay.app.environment).await?;
-        let grants: Vec<_> = sellers.iter().map(|seller| ebay.grant(seller)).collect();
+        if !sellers.is_empty() {
+            ebay.refresh_limits().await?;
+        }
+        let grants: Vec<_> =
+            sellers.iter().map(|seller| ebay.grant(seller, Priority::Normal)).collect();
         Ok(Self { ebay, sellers: sellers.into_iter().zip(grants).collect() })
     }
 
@@ -146,7 +151,7 @@ impl<'a> Planner<'a> {
     }
 
     fn caller(&self, seller: Option<usize>) -> Caller<'_> {
-        self.sellers.get(seller?).map(|(_, grant)| &**grant)
+        self.sellers.get(seller?).map(|(_, grant)| grant)
     }
 
     fn line(&self, seller: Option<usize>, text: impl Display) -> Line {

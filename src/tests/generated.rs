@@ -176,12 +176,15 @@ fn the_table_of_types_is_fresh() {
     let mut table =
         "| type | SOAP event | JSON topic | typed member |\n| --- | --- | --- | --- |\n".to_owned();
     for kind in catalogue::kinds() {
+        let is_own =
+            catalogue::entries().iter().any(|it| it.kind == kind && it.protocol == Protocol::Poll);
+        let mark = if is_own { " ‡" } else { "" };
         let [soap, json] = [Protocol::Platform, Protocol::Commerce].map(|it| sources(kind, it));
         let member = members(catalogue::family(kind))
             .first()
             .map(|it| format!("`{it}`"))
             .unwrap_or_default();
-        writeln!(table, "| `{kind}` | {soap} | {json} | {member} |").unwrap();
+        writeln!(table, "| `{kind}`{mark} | {soap} | {json} | {member} |").unwrap();
     }
     check("docs/events.md", |page| {
         with_table(&with_table(page, "types", &table), "retirements", &retirements())

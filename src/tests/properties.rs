@@ -75,7 +75,7 @@ fn edited(bytes: &[u8], edits: &[Edit]) -> Vec<u8> {
 /// Takes bytes as far as they go by either protocol, as if an operator had released them.
 fn digest(bytes: &[u8]) {
     let (bounds, environment) = (Bounds::default(), Environment::Sandbox);
-    let arrival = Arrival { app: "app", environment, at: Utc::now() };
+    let arrival = Arrival { app: "app", environment, whole_orders: false, at: Utc::now() };
     privacy::in_unverified(environment, bytes, bounds);
     let text = xml::decode(bytes, None).unwrap_or_default();
     let soap = Envelope::parse(&text, bounds)
@@ -83,6 +83,7 @@ fn digest(bytes: &[u8]) {
     let json =
         commerce::Notification::released(bytes, bounds).map(|it| normalize::commerce(it, arrival));
     for event in soap.into_iter().chain(json) {
+        crate::notification::references::named_orders(&event);
         let stored = serde_json::to_vec(&event).unwrap();
         let (redacted, _) =
             privacy::redact(&stored, environment, &privacy::in_event(&event)).unwrap();

@@ -111,3 +111,31 @@ fn the_catalogue_has_every_current_event_and_its_successor() {
         );
     }
 }
+
+#[tokio::test]
+#[ignore = "needs EBAY_MATERIAL"]
+async fn answers_of_the_fulfillment_api_give_what_the_buyer_paid() {
+    let site = Site::with_orders().await;
+    let today = chrono::Utc::now().format("%Y-%m-%dT00:00").to_string();
+    let dollars = |value| json!({"value": value, "currency": "USD"});
+    for name in ["paid", "without-tax-breakdown", "partly-refunded"] {
+        let answer = read(&format!("orders/{name}.json"));
+        let answer = ["2026-11-02T14:15", "2026-11-02T14:17", "2026-11-12T09:30"]
+            .iter()
+            .fold(answer, |all, old| all.replace(old, &today));
+        let answer: Value = serde_json::from_str(&answer).unwrap();
+        let id = text(&answer["orderId"]).to_owned();
+        site.ebay.world().fulfillment.canned.insert(id.clone(), answer);
+        site.run(&format!("orders fetch {id} --since 2d")).await.ends(0, &[PAID]);
+        let last = site.events().await.pop().unwrap();
+        let order = &last["data"]["order"];
+        assert_eq!(
+            [&order["total"], &order["tax"]],
+            [&dollars("42.16"), &dollars("2.76")],
+            "{name}"
+        );
+        assert_eq!(order["line_items"][0]["unit_price"], dollars("12.5"));
+        let refund = if name == "partly-refunded" { dollars("10.0") } else { Value::Null };
+        assert_eq!(order["refunds"][0]["amount"], refund);
+    }
+}

@@ -9,11 +9,12 @@ use tokio::process::{Child, Command};
 
 use crate::harness::*;
 
-const DEMO: [&str; 6] = [
+const DEMO: [&str; 7] = [
     "ebay.order.created",
+    "ebay.order.paid",
     "ebay.order.confirmed",
-    "ebay.return.created",
     "ebay.order.shipped",
+    "ebay.order.fulfilled",
     "ebay.message.received",
     "ebay.account.deleted",
 ];
@@ -100,11 +101,13 @@ async fn the_example_consumers_reconnect_and_keep_what_they_cannot_handle() {
     let rabbit = Rabbit::shared().await;
     for words in consumers() {
         let (mut site, cable) = (Site::new(), Cable::to(rabbit.port).await);
-        site.publish_to(rabbit.url()).start().await;
+        site.publish_to(rabbit.url());
+        let site = site.serving_orders().await;
         let _consumer = start_consumer(&site, &words, &format!("amqp://127.0.0.1:{}", cable.port));
-        for sku in ["BEFORE", "AFTER"] {
-            site.send(&draft(SALE).with("MUG-BLUE", sku)).await;
-            until(sku, async || site.read("handled").contains(sku)).await;
+        for orders in 1..=2 {
+            site.notify_of(site.ebay.place_order("a_seller", "a_buyer"), SALE).await;
+            until("the order", async || site.read("handled").matches("TRAY").count() == orders)
+                .await;
             cable.unplug();
         }
         let channel = Queue::bound(rabbit, &format!("{}.other", site.exchange), "#").await;
@@ -129,12 +132,12 @@ async fn the_example_consumers_handle_a_sale_once_and_a_deletion() {
     for words in consumers() {
         let mut site = Site::new();
         drop(site.queue("nothing").await);
-        site.start().await;
-        let sale = site.notify(SALE).await;
+        let site = site.serving_orders().await;
+        site.notify_of(site.ebay.place_order("a_seller", "a_buyer"), SALE).await;
         let _consumer = start_consumer(&site, &words, &rabbit.url());
         until("the sale", async || site.read("handled").contains("MUG")).await;
         until("a replay", async || {
-            site.rows(&format!("events replay {sale} --yes")).await[0]["replayed"] == 1
+            site.rows(&format!("events replay --type {PAID} --yes")).await[0]["replayed"] == 1
         })
         .await;
         site.until_status("backlog", 0).await;
@@ -142,7 +145,7 @@ async fn the_example_consumers_handle_a_sale_once_and_a_deletion() {
         until("the deletion", async || site.read("handled").contains("erase")).await;
         assert_eq!(
             site.read("handled"),
-            "ebay.order.created 2 x \"MUG-BLUE\"\nerase \"f0Zp7\"\n",
+            "ship 2 x \"MUG-BLUE\"\nship 3 x \"TRAY\"\nerase \"f0Zp7\"\n",
             "{words:?}"
         );
     }

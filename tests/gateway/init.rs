@@ -46,24 +46,23 @@ async fn a_new_user_gets_from_init_to_an_event_and_catches_up_on_a_lost_one() {
 
     let told = site.ebay.sell("a_seller", "first_buyer").await;
     assert_eq!(queue.event().await["subject"], format!("30-14567-{told}"));
-    let lost = site.ebay.sell_silently("a_seller", "second_buyer");
+    assert_eq!(queue.event().await["type"], PAID);
+    let lost = site.ebay.place_order("a_seller", "second_buyer");
     assert_eq!(site.rows("reconcile").await[0]["published"], 1);
     assert_eq!(site.rows("reconcile").await[0]["published"], 0);
     let event = queue.event().await;
-    assert_eq!(
-        (text(&event["type"]), text(&event["subject"])),
-        ("ebay.order.created", &*format!("30-14567-{lost}"))
-    );
+    assert_eq!((text(&event["type"]), text(&event["subject"])), (PAID, &*order_id(lost)));
     assert_eq!(
         (&event["data"]["origin"]["protocol"], &event["data"]["origin"]["verified_by"]),
         (&json!("poll"), &json!("api"))
     );
-    assert_eq!(site.rows("events list").await.len(), 2);
+    assert_eq!(site.rows("events list").await.len(), 3);
     assert_eq!(site.rows("usage").await[0]["delivered"], 1);
     site.run("subscriptions test").await.ok();
     assert_eq!(site.post_to(&site.sign(&draft(DELETION)), field("Endpoint:")).await, "200 stored");
     site.until_status("backlog", 0).await;
-    assert_eq!(site.rows("events list --state delivered").await.len(), 5);
+    // One test for each of the four JSON subscriptions, and the deletion.
+    assert_eq!(site.rows("events list --state delivered").await.len(), 3 + 4 + 1);
     site.run("status").await.ends(0, &["All is well"]);
 }
 

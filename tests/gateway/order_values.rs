@@ -4,7 +4,7 @@ use chrono::{SecondsFormat, Utc};
 
 use crate::harness::*;
 
-const PAID: &str = "<PaidTime>@NOW@</PaidTime><AmountPaid currencyID='GBP'>31.5</AmountPaid>";
+const PAID_XML: &str = "<PaidTime>@NOW@</PaidTime><AmountPaid currencyID='GBP'>31.5</AmountPaid>";
 
 fn payments(paid: &str, refunds: &[&str]) -> String {
     let refunds = refunds
@@ -54,14 +54,14 @@ async fn each_value_is_the_same_by_soap_and_by_a_poll() {
     let site = Site::with_sellers(&["a_seller"]).await;
     let money = |value| json!({"value": value, "currency": "GBP"});
     let status = |word| {
-        format!("{PAID}<OrderStatus>Completed</OrderStatus><CancelStatus>{word}</CancelStatus>")
+        format!("{PAID_XML}<OrderStatus>Completed</OrderStatus><CancelStatus>{word}</CancelStatus>")
     };
     let tax = |name, value| {
         format!("<{name}><TotalTaxAmount currencyID='GBP'>{value}</TotalTaxAmount></{name}>")
     };
     let service = "<ShippingServiceSelected><ShippingService>UK_RoyalMail48</ShippingService>\
         <ShippingServiceCost currencyID='GBP'>3.35</ShippingServiceCost></ShippingServiceSelected>";
-    let dates = "<ShippingServiceSelected><ShippingPackageInfo><HandleByTime>@NOW@</HandleByTime></ShippingPackageInfo></ShippingServiceSelected>";
+    let dates = "<ShippingServiceSelected><ShippingPackageInfo><HandleByTime>2026-11-19T23:59:59.000Z</HandleByTime></ShippingPackageInfo></ShippingServiceSelected>";
     let withheld = "<Buyer><BuyerInfo><ShippingAddress><Name/><Country>GB</Country></ShippingAddress></BuyerInfo></Buyer>";
     let collected = tax("eBayCollectAndRemitTaxes", "5.25");
     let cases: [(&str, &str, &str, Value); 17] = [
@@ -72,21 +72,31 @@ async fn each_value_is_the_same_by_soap_and_by_a_poll() {
         (&status("CancelClosedNoRefund"), "", "/cancel_state", json!("completed")),
         ("<OrderStatus>Cancelled</OrderStatus>", "", "/cancel_state", json!("completed")),
         (&status("CancelClosedWithRefund"), "", "/payment/state", json!("refunded")),
-        (&format!("{PAID}{}", payments("31.5", &["-10.1"])), "", "/payment/state", json!("paid")),
+        (
+            &format!("{PAID_XML}{}", payments("31.5", &["-10.1"])),
+            "",
+            "/payment/state",
+            json!("paid"),
+        ),
         // In floating point, these two refunds add up to less than the payment.
         (
-            &format!("{PAID}{}", payments("0.8", &["-0.1", "-0.7"])),
+            &format!("{PAID_XML}{}", payments("0.8", &["-0.1", "-0.7"])),
             "",
             "/payment/state",
             json!("refunded"),
         ),
         (
-            &format!("{}{}", PAID.replace("31.5", "0.0"), payments("28.0", &["-27.7"])),
+            &format!("{}{}", PAID_XML.replace("31.5", "0.0"), payments("28.0", &["-27.7"])),
             "",
             "/payment/state",
             json!("refunded"),
         ),
-        (service, dates, "/shipment", json!({"service": "UK_RoyalMail48", "cost": money("3.35")})),
+        (
+            service,
+            dates,
+            "/shipment",
+            json!({"service": "UK_RoyalMail48", "cost": money("3.35"), "ship_by": "2026-11-19T23:59:59.000Z"}),
+        ),
         ("", &collected, "/line_items/0/tax", money("5.25")),
         ("", &(tax("Taxes", "0.0") + &collected), "/line_items/0/tax", money("5.25")),
         ("", &(tax("Taxes", "5.25") + &collected), "/line_items/0/tax", money("5.25")),
@@ -115,7 +125,7 @@ async fn each_value_is_the_same_by_soap_and_by_a_poll() {
 #[tokio::test]
 async fn a_poll_counts_the_lines_and_never_confirms_a_cancelled_order() {
     let site = Site::with_sellers(&["a_seller"]).await;
-    let events = polled(&site, PAID, &(transaction(1, "") + &transaction(2, ""))).await;
+    let events = polled(&site, PAID_XML, &(transaction(1, "") + &transaction(2, ""))).await;
     assert_eq!(column(&events, "/type"), ["ebay.order.created", "ebay.order.confirmed"].repeat(2));
     assert!(events.iter().all(|event| event["data"]["order"]["line_count"] == 2));
 

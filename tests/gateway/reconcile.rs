@@ -101,28 +101,34 @@ async fn listings_are_told_when_they_differ_also_past_ebays_cut() {
 
 #[tokio::test]
 async fn one_sellers_failure_stops_no_other_and_an_erased_buyer_stays_erased() {
-    let mut site = Site::with_sellers(&["revoked", "failing", "fine"]).await;
+    let mut site = Site::with_sellers(&["revoked", "one", "two"]).await;
     site.send(&deletion("erased_buyer")).await;
     site.until_status("erasures", 1).await;
-    site.ebay.sell_silently("fine", "erased_buyer");
+    for seller in ["one", "two"] {
+        site.ebay.sell_silently(seller, "erased_buyer");
+    }
     site.ebay.world().oauth.revoke("revoked");
     site.ebay.world().failures = vec![("GetOrders", 400)];
     let ran = site.run("reconcile --json").await;
     let rows = json_lines(&ran.out);
-    assert_eq!(
-        rows.iter().map(|it| it["errors"].as_array().unwrap().len()).collect::<Vec<_>>(),
-        [1, 1, 0]
-    );
+    let errors = Vec::from_iter(rows.iter().map(|it| it["errors"].as_array().unwrap().len()));
+    // They are polled at the same time, so either may meet the failure.
+    let failing = match errors[..] {
+        [1, 1, 0] => "one",
+        [1, 0, 1] => "two",
+        _ => panic!("{rows:?}"),
+    };
     ran.ends(1, &["rejects the seller's token"]);
-    assert_eq!(column(&site.rows("sellers list").await, "/name"), ["revoked", "failing", "fine"]);
-    site.run("status")
-        .await
-        .ends(1, &["rejects the token: default/revoked", "poll failed for default/failing"]);
+    assert_eq!(column(&site.rows("sellers list").await, "/name"), ["revoked", "one", "two"]);
+    site.run("status").await.ends(
+        1,
+        &["rejects the token: default/revoked", &format!("poll failed for default/{failing}")],
+    );
     assert_eq!(site.events().await[1]["data"]["redacted"], true);
     until("no trace", async || !site.store_has("erased_buyer").await).await;
 
     site.set("reconcile.every", "1s").restart().await;
-    site.ebay.sell_silently("failing", "next_buyer");
+    site.ebay.sell_silently(failing, "next_buyer");
     until("the schedule", async || site.read("events").contains("next_buyer")).await;
     until("a good poll", async || !site.run("status").await.out.contains("poll failed")).await;
 }
@@ -206,17 +212,18 @@ async fn a_clock_that_is_ahead_skips_no_order() {
 
 #[tokio::test]
 async fn the_daily_limit_ends_a_round_and_the_next_begins_with_those_left_out() {
-    let names = ["one", "two", "three"];
-    let site = Site::with_sellers(&names).await;
-    for name in names {
-        site.ebay.sell_silently(name, "a_buyer");
+    let mut site = Site::new();
+    site.set("reconcile.lag", "0s").set("reconcile.listings_every", "off").start().await;
+    for name in (0..40).map(|n| format!("seller{n}")) {
+        let token = site.ebay.world().oauth.grant(&name, &[]);
+        site.feed(&format!("sellers add {name} --refresh-token -"), token).await.ok();
+        site.ebay.sell_silently(&name, "a_buyer");
     }
-    for round in 1..=3 {
-        // Enough for one seller's orders and listings.
-        site.ebay.world().trading.calls_left = Some(2);
+    // Another program has used the day's calls but 25, twice.
+    for round in 1..=2 {
+        site.ebay.world().limits.leave("GetOrders", 25);
         site.run("reconcile").await.ends(1, &["daily limit"]);
-        assert_eq!(site.ebay.calls("GetOrders"), 2 * round);
-        assert_eq!(column(&site.events().await, "/data/recipient/username"), names[..round]);
+        assert_eq!(site.events().await.len(), [25, 40][round - 1]);
     }
     site.run("status").await.ends(1, &["daily limit"]);
 }
@@ -227,7 +234,8 @@ async fn scheduled_polls_share_one_access_token() {
     let before = site.ebay.calls("oauth2/token");
     site.set("reconcile.every", "1s").restart().await;
     until("three polls", async || site.ebay.calls("GetSellerEvents") >= 3).await;
-    assert_eq!(site.ebay.calls("oauth2/token") - before, 1);
+    // The other is the application's, for reading the limits.
+    assert_eq!(site.ebay.calls("oauth2/token") - before, 2);
 }
 
 fn changed_listings(count: u64, apart: TimeDelta) -> Vec<Listing> {

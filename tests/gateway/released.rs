@@ -92,7 +92,7 @@ async fn every_metric_and_every_key_of_the_json_output_is_still_there() {
         .trading
         .marks
         .push((baygate::event::Timestamp(chrono::Utc::now()), "MarkDown"));
-    site.subscribe_to("topics = ['AUTHORIZATION_REVOCATION']");
+    site.subscribe_to("topics = ['AUTHORIZATION_REVOCATION']\nevents = ['ItemSold']");
     let sale = site.notify(SALE).await;
     site.notify(DELETION).await;
     for _ in 0..2 {

@@ -99,7 +99,7 @@ pub async fn marks(ebay: &Client, store: Option<&Store>) -> Vec<Finding> {
         "Run `baygate sellers add NAME`.",
     );
     for seller in sellers {
-        let checked = application(ebay, &Grant::seller(seller.credential)).await;
+        let checked = application(ebay, &Grant::seller(seller.token.credential)).await;
         let is_answered = !checked.as_ref().is_err_and(Error::may_be_the_sellers);
         finding = checked.unwrap_or_else(|error| unanswered(&error));
         if is_answered {

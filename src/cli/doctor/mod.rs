@@ -10,7 +10,9 @@ use serde::Serialize;
 use super::{Global, done_if, terminal};
 use crate::{
     config::{App, Config, web_url},
+    ebay::{Budget, Client},
     event::Environment,
+    operator::SellerHealth,
     store::{self, Access, Store},
 };
 
@@ -55,6 +57,12 @@ fn warn(text: impl ToString, cure: impl ToString) -> Finding {
     Finding { level: Level::Warn, text: text.to_string(), cure: Some(cure.to_string()) }
 }
 
+/// For a line of `status`, whose first sentence is the cause.
+fn warn_with_fix(line: &str) -> Finding {
+    let (cause, fix) = line.split_once(". ").unwrap_or((line, "See `baygate status`."));
+    warn(cause, fix)
+}
+
 fn fail(text: impl ToString, cure: impl ToString) -> Finding {
     Finding { level: Level::Fail, ..warn(text, cure) }
 }
@@ -76,7 +84,13 @@ impl Args {
         };
         let store = Store::open(&config.store_dir, Access::Existing);
         for &app in &apps {
-            let client = crate::ebay::Client::new(app.clone())?;
+            let client = Client::new(
+                app.clone(),
+                store
+                    .clone()
+                    .ok()
+                    .map(|store| Budget { store, share: config.reconcile.quota_share }),
+            )?;
             print(Some(app), "settings", settings(app))?;
             print(
                 Some(app),
@@ -93,6 +107,18 @@ impl Args {
             )?;
             print(Some(app), "events", retirements(app))?;
             print(Some(app), "clock", ebay::clock(&client).await)?;
+            if let Ok(store) = &store {
+                if is_known {
+                    client.refresh_limits().await?;
+                }
+                let health = SellerHealth::of(store, &config, &[app]).await?;
+                print(
+                    Some(app),
+                    "sellers",
+                    health.attention.iter().map(|line| warn_with_fix(line)).collect(),
+                )?;
+                print(Some(app), "polling", health.polling.iter().map(ok).collect())?;
+            }
             if is_known {
                 print(Some(app), "marked", ebay::marks(&client, store.as_ref().ok()).await)?;
             }

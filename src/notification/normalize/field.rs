@@ -1,7 +1,6 @@
 //! A forgiving view into a payload. It hides the oddities that both protocols share: names whose
 //! letter case varies, ids sent as numbers, single values sent twice, and placeholders.
 
-use rust_decimal::Decimal;
 use serde_json::Value;
 
 use crate::{
@@ -149,11 +148,6 @@ impl<'a> Field<'a> {
             value: self.get("value").or(self).decimal()?,
             currency: self.get("currencyID").or(self.get("currency")).text(),
         })
-    }
-
-    /// The value of an amount of money, for exact arithmetic.
-    pub fn amount(self) -> Option<Decimal> {
-        Decimal::from_str_exact(&self.money()?.value).ok()
     }
 
     /// A user of whom eBay gives only the name.

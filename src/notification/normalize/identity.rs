@@ -52,6 +52,12 @@ pub(super) fn of_polled(kind: &str, identity: &str, arrival: Arrival) -> Uuid {
     hash.finish()
 }
 
+pub(super) fn of_step(kind: &str, order_id: &str, key: &str, arrival: Arrival) -> Uuid {
+    let mut hash = IdHasher::new("order", arrival);
+    [kind, order_id, key].into_iter().for_each(|part| hash.text(part));
+    hash.finish()
+}
+
 /// SHA-256 over parts that are each preceded by their length, so that no two sequences run together.
 struct IdHasher(Sha256);
 

@@ -1,9 +1,11 @@
 //! A verified notification in, an [`Event`] out. Nothing here can fail: what cannot be read is left
 //! out of the typed member, and stays in `payload`.
 
+mod fetched;
 mod field;
 pub mod identity;
 mod members;
+mod money;
 mod payload;
 mod polled;
 
@@ -12,7 +14,10 @@ use serde_json::Value;
 use uuid::Uuid;
 
 use self::field::Field;
-pub use self::polled::Poll;
+pub use self::{
+    fetched::{Fetched, Step},
+    polled::Poll,
+};
 use crate::{
     event::{Data, Environment, Event, Origin, Protocol, Timestamp, Typed, User, VerifiedBy},
     notification::{catalogue, commerce, platform},
@@ -23,6 +28,8 @@ use crate::{
 pub struct Arrival<'a> {
     pub app: &'a str,
     pub environment: Environment,
+    /// Whether the app fetches whole orders.
+    pub whole_orders: bool,
     pub at: DateTime<Utc>,
 }
 
@@ -30,7 +37,11 @@ pub fn platform(notification: &platform::Notification, arrival: Arrival) -> Even
     let payload = payload::of_root(notification.payload());
     let root = Field::of(&payload);
     let name = notification.envelope().event();
-    let kind = kind(Protocol::Platform, name, root);
+    let kind = match kind(Protocol::Platform, name, root) {
+        // Anyone who has seen a signature can forge this, and a shop ships on `paid`.
+        catalogue::ORDER_PAID if arrival.whole_orders => catalogue::ORDER_MARKED_PAID,
+        kind => kind,
+    };
     let recipient = members::trading_recipient(root);
     let draft = EventParts {
         id: identity::of_envelope(notification.envelope(), arrival),
@@ -105,6 +116,7 @@ impl Arrival<'_> {
             deprecated: None,
             correlation_id: None,
             external_user_data: None,
+            caused_by: None,
         }
     }
 }

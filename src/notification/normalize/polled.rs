@@ -23,13 +23,12 @@ impl Poll<'_> {
     pub fn order(self, order: &Element) -> Vec<Event> {
         let mut order = payload::of_type(order, "OrderType");
         let lines = order.pointer_mut("/TransactionArray/Transaction").map(Value::take);
-        let lines = lines.as_ref().and_then(Value::as_array).map_or(&[][..], Vec::as_slice);
-        let mut events = Vec::new();
-        for line in lines {
+        let (lines, mut events) = (lines.unwrap_or_default(), Vec::new());
+        for line in lines.as_array().into_iter().flatten() {
             order["TransactionArray"]["Transaction"] = json!([line]);
             let (whole, sale) = (Field::of(&order), Field::of(line));
             let Some(mut typed) = members::sale(sale, Field::ABSENT, whole) else { continue };
-            typed.line_count.get_or_insert(lines.len() as u64);
+            members::add_sums_of_lines(&mut typed, Field::of(&lines));
             let ids = [
                 sale.get("Item/ItemID"),
                 sale.get("TransactionID").or(sale.get("OrderLineItemID")),

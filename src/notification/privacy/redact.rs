@@ -12,7 +12,8 @@ const USER_KEYS: [&str; 3] = ["username", "user_id", "eias_token"];
 /// Wholes that go, even though some of their fields look harmless.
 const DROPPED: [&str; 5] = ["payload", "shipping_address", "tracking", "attachments", "specifics"];
 /// Texts that stay, beside ids, times and states: amounts, and words from eBay's enumerations.
-const KEPT: [&str; 20] = [
+const KEPT: [&str; 21] = [
+    "ship_by",
     "value",
     "currency",
     "sku",

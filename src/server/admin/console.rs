@@ -10,7 +10,7 @@ use crate::{
     http::{self, Response},
     intake::{Intake, Retried, RetryError, Trust},
     operator::{self, Health, RefusalDetail, counted},
-    store::{Filter, Page, RefusalFilter},
+    store::{EventRow, Filter, Page, RefusalFilter},
 };
 
 pub async fn route(intake: &Intake, method: &Method, path: &str, query: &str) -> Result<Response> {
@@ -30,7 +30,25 @@ pub async fn route(intake: &Intake, method: &Method, path: &str, query: &str) ->
         ),
         ("GET", ["events"]) => events(intake, query).await,
         ("GET", ["events", id]) if let Ok(id) = id.parse() => match store.event(id).await? {
-            Some(detail) => show(200, pages::Event::of(detail, query.get("replayed").is_some())),
+            Some(detail) => {
+                let order_id = detail
+                    .row
+                    .subject
+                    .clone()
+                    .filter(|_| detail.row.kind.starts_with("ebay.order."));
+                let related = match order_id {
+                    Some(_) => {
+                        store
+                            .events(
+                                Filter { search: order_id, ..Filter::default() },
+                                Page::first(50),
+                            )
+                            .await?
+                    }
+                    None => Vec::new(),
+                };
+                show(200, pages::Event::of(detail, related, query.get("replayed").is_some()))
+            }
             None => missing("No event has this id. Ids are remembered for 30 days."),
         },
         ("POST", ["events", id, "replay"]) if let Ok(id) = id.parse::<Uuid>() => {
@@ -80,6 +98,9 @@ async fn events(intake: &Intake, query: Query<'_>) -> Result<Response> {
         Err(problem) => (Vec::new(), Some(problem)),
     };
     let older = query.older(&mut rows, |row| row.seq);
+    if query.get("q").is_some() {
+        EventRow::group_by_subject(&mut rows);
+    }
     let apps = intake.context.config.apps.iter().map(|app| &*app.name).collect();
     show(
         if problem.is_some() { 400 } else { 200 },

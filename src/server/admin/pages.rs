@@ -35,6 +35,8 @@ pub struct Events<'a> {
 #[template(path = "event.html")]
 pub struct Event {
     detail: EventDetail,
+    /// All events of the same order.
+    rows: Vec<EventRow>,
     replayed: bool,
     /// The typed members, and `origin`, as paths with their values.
     typed: Vec<(String, String)>,
@@ -88,7 +90,7 @@ impl Chart {
 }
 
 impl Event {
-    pub fn of(mut detail: EventDetail, replayed: bool) -> Self {
+    pub fn of(mut detail: EventDetail, rows: Vec<EventRow>, replayed: bool) -> Self {
         let mut data = detail.event.take().map_or(Value::Null, |mut event| event["data"].take());
         let mut take = |name| data.as_object_mut()?.shift_remove(name);
         let payload =
@@ -96,7 +98,7 @@ impl Event {
         let (mut origin, mut typed) = (Vec::new(), Vec::new());
         flatten("", &take("origin").unwrap_or_default(), &mut origin);
         flatten("", &data, &mut typed);
-        Self { detail, replayed, typed, origin, payload }
+        Self { detail, rows, replayed, typed, origin, payload }
     }
 }
 

@@ -4,6 +4,7 @@ mod browser;
 mod certificates;
 mod daemon;
 mod load;
+mod orders;
 mod queue;
 mod rabbit;
 mod sellers;
@@ -21,11 +22,13 @@ pub use baygate::simulator::{Draft, Notice};
 pub use serde_json::{Value, json};
 
 pub use self::{
-    browser::*, certificates::*, daemon::*, load::*, queue::*, rabbit::*, site::*, wire::*,
+    browser::*, certificates::*, daemon::*, load::*, orders::*, queue::*, rabbit::*, site::*,
+    wire::*,
 };
 
 pub const SALE: &str = "FixedPriceTransaction";
 pub const CHECKOUT: &str = "AuctionCheckoutComplete";
+pub const CONFIRMATION: &str = "ORDER_CONFIRMATION";
 pub const DELETION: &str = "MARKETPLACE_ACCOUNT_DELETION";
 
 /// Waits for a condition. The bound only keeps a failing test from hanging.
@@ -63,7 +66,7 @@ pub fn draft(name: &str) -> Draft {
 
 /// A deletion of the user with this name.
 pub fn deletion(username: &str) -> Draft {
-    draft(DELETION).with("former_@ID@", username)
+    draft(DELETION).deleting(username)
 }
 
 pub fn text(value: &Value) -> &str {

@@ -6,6 +6,8 @@ impl Site {
     /// A running gateway with these sellers, whose polls reach up to the present.
     pub async fn with_sellers(names: &[&str]) -> Self {
         let mut site = Self::new();
+        // Enough for a poll every second.
+        site.ebay.world().limits.changed.insert("GetOrders", 10_000_000);
         site.set("reconcile.lag", "0s").start().await;
         for name in names {
             site.add_seller(name).await;

@@ -7,7 +7,10 @@ pub mod line_ids;
 mod listing;
 mod order;
 
-pub use self::{listing::trading_listing, order::sale};
+pub use self::{
+    listing::trading_listing,
+    order::{add_sums_of_lines, sale},
+};
 use super::field::{Field, non_empty};
 use crate::{
     event::{Specific, Typed, User},

@@ -4,14 +4,49 @@ use rust_decimal::Decimal;
 
 use super::specifics;
 use crate::{
-    event::{Address, LineItem, Order, Payment, Quote, QuoteLine, Shipment, Tracking},
-    notification::normalize::field::{Field, non_empty},
+    event::{
+        Address, LineItem, Money, Order, Payment, Quote, QuoteLine, Refund, Shipment, Timestamp,
+        Tracking,
+    },
+    notification::normalize::{
+        field::{Field, non_empty},
+        money,
+    },
 };
 
 /// From a `GetItemTransactionsResponse`.
 pub fn trading_order(root: Field) -> Option<Order> {
     let sales = root.get("TransactionArray/Transaction");
-    sale(sales, root.get("Item"), sales.get("ContainingOrder"))
+    let mut order = sale(sales, root.get("Item"), sales.get("ContainingOrder"))?;
+    if order.line_count == Some(order.line_items.len() as u64) {
+        add_sums_of_lines(&mut order, sales);
+    }
+    Some(order)
+}
+
+/// Fills in what can be known only with every line of the order at hand.
+pub fn add_sums_of_lines(order: &mut Order, all_sales: Field) {
+    let lines = all_sales.list(|sale| line_item(sale, Field::ABSENT));
+    order.line_count.get_or_insert(lines.len() as u64);
+    order.tax = money::sum(lines.iter().filter_map(|line| line.tax.clone()));
+    let subtotals: Option<Vec<_>> = lines.into_iter().map(|line| line.subtotal).collect();
+    order.subtotal = subtotals.and_then(money::sum).or(order.subtotal.take());
+    let shipped = all_sales.each().filter(|sale| sale.get("ShippedTime").time().is_some()).count();
+    let state = match shipped {
+        0 => order.fulfillment_state.as_deref().unwrap_or("not_started"),
+        _ if shipped < all_sales.each().count() => "in_progress",
+        _ => "fulfilled",
+    };
+    order.fulfillment_state = Some(state.to_owned());
+    if let Some(deadline) = ship_by(all_sales) {
+        order.shipment.get_or_insert_default().ship_by = Some(deadline);
+    }
+}
+
+fn ship_by(holders: Field) -> Option<Timestamp> {
+    let packages =
+        holders.each().flat_map(|it| it.get("ShippingServiceSelected/ShippingPackageInfo").each());
+    packages.filter_map(|package| package.get("HandleByTime").time()).min()
 }
 
 /// `listing` and `order` stand around the transactions in a notification, and the other way round
@@ -37,6 +72,11 @@ pub fn sale(sales: Field, listing: Field, order: Field) -> Option<Order> {
         line_count: order.get("OrderLineItemCount").count(),
         amount_paid: either("AmountPaid").money(),
         total: order.get("Total").money(),
+        subtotal: order.get("Subtotal").money(),
+        discount: None,
+        tax: None,
+        refunds: refunds(monetary_details(sales, order)),
+        fulfillment_state: order.get("ShippedTime").time().map(|_| "fulfilled".to_owned()),
         payment: payment(sales, order),
         // An address that eBay withholds still comes, with empty fields or only the country.
         shipping_address: (addresses.into_iter().filter_map(address))
@@ -44,6 +84,7 @@ pub fn sale(sales: Field, listing: Field, order: Field) -> Option<Order> {
         shipment: non_empty(Shipment {
             service: service.text().filter(|it| it != "NotSelected"),
             cost: either("ShippingServiceSelected/ShippingServiceCost").money(),
+            ship_by: ship_by(sales).or(ship_by(order)),
             shipped_at: either("ShippedTime").time(),
             tracking: either("ShippingDetails/ShipmentTrackingDetails").list(|parcel| Tracking {
                 carrier: parcel.get("ShippingCarrierUsed").text(),
@@ -51,6 +92,11 @@ pub fn sale(sales: Field, listing: Field, order: Field) -> Option<Order> {
             }),
         }),
         created_at: sales.get("CreatedDate").or(order.get("CreatedTime")).time(),
+        cancelled_at: order.get("CancelDetail/CancelCompleteDate").time(),
+        modified_at: (order
+            .get("CheckoutStatus/LastModifiedTime")
+            .or(sales.get("Status/LastTimeModified")))
+        .time(),
     })
 }
 
@@ -58,8 +104,11 @@ pub fn sale(sales: Field, listing: Field, order: Field) -> Option<Order> {
 fn line_item(sale: Field, listing: Field) -> LineItem {
     let item = |name| sale.get("Item").get(name).or(listing.get(name));
     // Tax that eBay collects may stand in both places, or only in the second.
-    let taxes =
-        [sale.get("Taxes/TotalTaxAmount"), sale.get("eBayCollectAndRemitTaxes/TotalTaxAmount")];
+    let [tax, collected] =
+        ["Taxes", "eBayCollectAndRemitTaxes"].map(|it| sale.get(it).get("TotalTaxAmount").money());
+    let list_price =
+        sale.get("SellerDiscounts/OriginalItemPrice").or(sale.get("TransactionPrice")).money();
+    let quantity = sale.get("QuantityPurchased").count();
     LineItem {
         item_id: item("ItemID").text(),
         transaction_id: sale.get("TransactionID").text(),
@@ -67,10 +116,29 @@ fn line_item(sale: Field, listing: Field) -> LineItem {
         sku: sale.get("Variation/SKU").or(item("SKU")).text(),
         title: item("Title").title(),
         specifics: specifics(sale.get("Variation")),
-        quantity: sale.get("QuantityPurchased").count(),
+        quantity,
         unit_price: sale.get("TransactionPrice").money(),
-        tax: taxes.into_iter().rev().max_by_key(|tax| tax.amount()).and_then(Field::money),
+        subtotal: list_price.zip(quantity).and_then(|(price, count)| money::times(&price, count)),
+        tax: money::larger(tax, collected),
     }
+}
+
+fn monetary_details<'a>(sale: Field<'a>, order: Field<'a>) -> Field<'a> {
+    order.get("MonetaryDetails").or(sale.get("MonetaryDetails"))
+}
+
+fn is_settled(status: Field) -> bool {
+    !status.is("Failed") && !status.is("Pending")
+}
+
+fn refunds(details: Field) -> Vec<Refund> {
+    let made = details.get("Refunds/Refund").each().filter(|it| is_settled(it.get("RefundStatus")));
+    let refunds = made.map(|refund| Refund {
+        refund_id: refund.get("ReferenceID").text(),
+        refunded_at: refund.get("RefundTime").time(),
+        amount: refund.get("RefundAmount").money().map(money::positive),
+    });
+    refunds.filter_map(non_empty).collect()
 }
 
 fn cancel_status<'a>(sale: Field<'a>, order: Field<'a>) -> Option<String> {
@@ -92,19 +160,16 @@ fn cancel_state(sale: Field, order: Field) -> Option<&'static str> {
 
 /// A refunded order keeps its `PaidTime`, so only the amounts and the cancellation show a refund.
 fn is_refunded_in_full(sale: Field, order: Field) -> bool {
-    let details = order.get("MonetaryDetails").or(sale.get("MonetaryDetails"));
-    let sum = |list, status, amount| {
-        let is_settled = |it: &Field| !it.get(status).is("Failed") && !it.get(status).is("Pending");
-        let amounts =
-            details.get(list).each().filter(is_settled).filter_map(|it| it.get(amount).amount());
-        amounts.fold(Decimal::ZERO, |sum, amount| sum.saturating_add(amount.abs()))
-    };
-    let paid = sum("Payments/Payment", "PaymentStatus", "PaymentAmount");
-    let refunded = sum("Refunds/Refund", "RefundStatus", "RefundAmount");
+    let details = monetary_details(sale, order);
+    let value = |amount: Option<Money>| amount.as_ref().and_then(money::value);
+    let payments =
+        details.get("Payments/Payment").each().filter(|it| is_settled(it.get("PaymentStatus")));
+    let paid = value(money::sum(payments.filter_map(|it| it.get("PaymentAmount").money())));
+    let refunded = value(money::sum(refunds(details).into_iter().filter_map(|it| it.amount)));
     // Payments and refunds can be net of different fees, and `AmountPaid` is what the buyer is left with.
-    let nothing_stays_paid =
-        order.get("AmountPaid").or(sale.get("AmountPaid")).amount() == Some(Decimal::ZERO);
-    (!refunded.is_zero() && (nothing_stays_paid || (!paid.is_zero() && refunded >= paid)))
+    let stays_paid = value(order.get("AmountPaid").or(sale.get("AmountPaid")).money());
+    let covers_payment = stays_paid == Some(Decimal::ZERO) || (paid.is_some() && refunded >= paid);
+    (refunded > Some(Decimal::ZERO) && covers_payment)
         || cancel_status(sale, order).as_deref() == Some("cancel_closed_with_refund")
 }
 

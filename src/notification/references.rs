@@ -1,0 +1,100 @@
+//! The orders, listings and SKUs that an event refers to.
+
+use serde_json::Value;
+
+use super::privacy::UserHash;
+use crate::event::{Environment, Event, LineReference, User};
+
+/// How many orders of one notification are fetched, and how many search terms one event has.
+const MAX_ORDERS: usize = 20;
+const MAX_TERMS: usize = 200;
+
+/// The orders that a notification names, and so are to be fetched.
+#[derive(Debug)]
+pub struct NamedOrders {
+    pub order_ids: Vec<String>,
+    pub seller: User,
+    pub expectation: Expectation,
+}
+
+/// What the notification says has happened. eBay's API can be slower to show it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Expectation {
+    Nothing,
+    Shipped,
+    Cancelled,
+}
+
+impl Expectation {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Nothing => "nothing",
+            Self::Shipped => "shipped",
+            Self::Cancelled => "cancelled",
+        }
+    }
+}
+
+/// It goes into a URL, so it must look like one of eBay's.
+pub fn is_order_id(text: &str) -> bool {
+    (1..=64).contains(&text.len())
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+}
+
+/// The lines and the seller of a cancellation, a return, an inquiry or a case.
+fn after_sale(event: &Event) -> Option<(&[LineReference], &Option<User>)> {
+    let typed = &event.data.typed;
+    None.or(typed.cancellation.as_ref().map(|it| (&*it.line_items, &it.seller)))
+        .or(typed.r#return.as_ref().map(|it| (&*it.line_items, &it.seller)))
+        .or(typed.inquiry.as_ref().map(|it| (&*it.line_items, &it.seller)))
+        .or(typed.case.as_ref().map(|it| (&*it.line_items, &it.seller)))
+}
+
+pub fn named_orders(event: &Event) -> Option<NamedOrders> {
+    let typed = &event.data.typed;
+    let (mut ids, seller): (Vec<_>, _) =
+        match typed.order.as_ref().or(typed.auction.as_ref().and_then(|it| it.order.as_ref())) {
+            Some(order) => (
+                Vec::from_iter(extended_order_id(event).or(order.order_id.as_deref())),
+                &order.seller,
+            ),
+            None => after_sale(event).map(|(lines, seller)| {
+                (lines.iter().filter_map(|it| it.order_id.as_deref()).collect(), seller)
+            })?,
+        };
+    ids.retain(|id| is_order_id(id));
+    ids.sort_unstable();
+    ids.dedup();
+    (!ids.is_empty()).then(|| NamedOrders {
+        order_ids: ids.into_iter().take(MAX_ORDERS).map(str::to_owned).collect(),
+        seller: seller.clone().or(event.data.recipient.clone()).unwrap_or_default(),
+        expectation: match &*event.kind {
+            "ebay.order.shipped" => Expectation::Shipped,
+            "ebay.cancellation.completed" => Expectation::Cancelled,
+            _ => Expectation::Nothing,
+        },
+    })
+}
+
+/// Once a SOAP sale is paid, this is the id that the Fulfillment API knows.
+fn extended_order_id(event: &Event) -> Option<&str> {
+    let sale = event.data.payload.as_ref()?.pointer("/TransactionArray/Transaction/0")?;
+    let places = [&sale["ContainingOrder"]["ExtendedOrderID"], &sale["ExtendedOrderID"]];
+    places.into_iter().filter_map(Value::as_str).map(str::trim).find(|id| is_order_id(id))
+}
+
+/// Search terms share the index by users. No identifier of a user has this prefix.
+pub fn search_term(environment: Environment, text: &str) -> Option<UserHash> {
+    UserHash::of(environment, &format!("ref:{}", text.trim()))
+}
+
+/// The item ids and SKUs of an order, and the order ids of what follows a sale.
+pub fn search_terms(event: &Event) -> Vec<UserHash> {
+    let sold = event.data.typed.order.iter().flat_map(|order| &order.line_items);
+    let disputed = after_sale(event).into_iter().flat_map(|(lines, _)| lines);
+    let texts = (sold.flat_map(|line| [&line.item_id, &line.sku]))
+        .chain(disputed.flat_map(|line| [&line.order_id, &line.item_id]));
+    let environment = event.data.origin.environment;
+    texts.flatten().take(MAX_TERMS).filter_map(|text| search_term(environment, text)).collect()
+}

@@ -1,0 +1,153 @@
+//! Sellers as the operator sees them: their rows, their polling, and what needs attention.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use chrono::{TimeDelta, Utc};
+use serde::Serialize;
+
+use super::counted;
+use crate::{
+    config::{App, Config},
+    ebay::scopes,
+    event::Timestamp,
+    reconcile::{self, source::Source},
+    secret::Credential,
+    store::{self, Seller, Store},
+};
+
+/// How long before a token expires `status` warns of it.
+const EXPIRY_WARNING: TimeDelta = TimeDelta::days(30);
+
+#[derive(Serialize)]
+pub struct SellerRow {
+    pub app: String,
+    pub name: String,
+    pub username: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user_id: Option<String>,
+    pub state: &'static str,
+    pub token: &'static str,
+    pub missing_scopes: Vec<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub token_expires_at: Option<Timestamp>,
+    pub added_at: Timestamp,
+    pub polled_until: Timestamp,
+}
+
+/// How often one source is polled.
+#[derive(Serialize)]
+pub struct PollingRow {
+    pub app: String,
+    pub source: Source,
+    pub sellers: usize,
+    pub interval_seconds: u64,
+    /// Whether the daily limits make the interval longer than the settings ask for.
+    pub is_stretched: bool,
+}
+
+/// All of one app's sellers, summed up.
+#[derive(Default, Serialize)]
+pub struct SellerHealth {
+    /// Each as `app/name`.
+    pub suspended_sellers: Vec<String>,
+    pub sellers_needing_consent: Vec<String>,
+    pub polling: Vec<PollingRow>,
+    #[serde(skip)]
+    pub attention: Vec<String>,
+}
+
+impl SellerRow {
+    pub fn of(seller: Seller, config: &Config) -> Self {
+        let listings = Some(seller.listings.until).filter(|_| config.reconcile.listings);
+        Self {
+            state: seller.state(),
+            missing_scopes: scopes::missing(&seller.token),
+            token: match seller.token.credential {
+                Credential::Refresh(_) => "oauth",
+                Credential::AuthNAuth(_) => "auth_n_auth",
+            },
+            token_expires_at: seller.token.expires_at,
+            app: seller.app,
+            name: seller.name,
+            username: seller.user.username,
+            user_id: seller.user.user_id,
+            added_at: seller.added_at,
+            polled_until: seller.orders.until.min(listings.unwrap_or(seller.orders.until)),
+        }
+    }
+}
+
+impl std::fmt::Display for PollingRow {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let interval = humantime::format_duration(Duration::from_secs(self.interval_seconds));
+        let note = if self.is_stretched { ", stretched to fit eBay's daily limits" } else { "" };
+        write!(
+            f,
+            "{} of {} every {interval}{note}",
+            self.source.name(),
+            counted(self.sellers, "seller")
+        )
+    }
+}
+
+impl SellerHealth {
+    pub async fn of(store: &Store, config: &Config, apps: &[&App]) -> Result<Self, store::Error> {
+        let (mut health, mut expiring, mut poll_errors) =
+            (Self::default(), Vec::new(), BTreeMap::<_, Vec<_>>::new());
+        let full_name = |seller: &Seller| format!("{}/{}", seller.app, seller.name);
+        for app in apps {
+            let sellers = store.sellers(&app.name, app.environment).await?;
+            let (suspended, active): (Vec<_>, Vec<_>) =
+                sellers.into_iter().partition(|it| it.suspended_at.is_some());
+            health.suspended_sellers.extend(suspended.iter().map(full_name));
+            for seller in &active {
+                if app.whole_orders && scopes::lacks(&seller.token, scopes::ORDERS) {
+                    health.sellers_needing_consent.push(full_name(seller));
+                }
+                if let Some(time) =
+                    seller.token.expires_at.filter(|it| it.0 - Utc::now() < EXPIRY_WARNING)
+                {
+                    expiring.push(format!("{} on {}", full_name(seller), time.0.date_naive()));
+                }
+                let listings_error =
+                    seller.listings.error.as_ref().filter(|_| config.reconcile.listings);
+                if let Some(error) = seller.orders.error.as_ref().or(listings_error) {
+                    poll_errors.entry(error.clone()).or_default().push(full_name(seller));
+                }
+            }
+            let intervals = reconcile::intervals(store, config, app, &active).await?;
+            health.polling.extend(intervals.into_iter().map(|interval| PollingRow {
+                app: app.name.clone(),
+                source: interval.source,
+                sellers: interval.sellers,
+                interval_seconds: interval.effective.as_secs(),
+                is_stretched: interval.effective > interval.desired,
+            }));
+        }
+        let lines = [
+            (
+                "Suspended, because eBay rejects the token",
+                &health.suspended_sellers,
+                "Check the keyset, or get a new token with `baygate sellers add NAME`. The gateway keeps trying the old one for 30 days.",
+            ),
+            (
+                "New consent is needed for whole orders",
+                &health.sellers_needing_consent,
+                "Run `baygate sellers add NAME`. Until then, their orders give no `ebay.order.paid`.",
+            ),
+            ("The token expires soon", &expiring, "Get a new one with `baygate sellers add NAME`."),
+        ];
+        let lines = lines.into_iter().filter(|(_, names, _)| !names.is_empty());
+        let failures = poll_errors.into_iter().map(|(error, names)| {
+            format!(
+                "The last poll failed for {}: {error}. `baygate reconcile` tries again.",
+                names.join(", ")
+            )
+        });
+        health.attention = lines
+            .map(|(what, names, fix)| format!("{what}: {}. {fix}", names.join(", ")))
+            .chain(failures)
+            .collect();
+        Ok(health)
+    }
+}

@@ -1,0 +1,84 @@
+//! When an order is fetched again, and when the gateway gives up. No I/O.
+
+use std::time::Duration;
+
+use chrono::{DateTime, TimeDelta, Utc};
+
+use crate::{
+    backoff::Backoff,
+    event::Order,
+    notification::references::Expectation,
+    quota::Priority,
+    store::{Fetch, FetchOutcome},
+};
+
+/// For an order that eBay does not know yet.
+const UNKNOWN: Backoff =
+    Backoff { first: Duration::from_secs(2), longest: Duration::from_mins(10) };
+const MAX_UNKNOWN: TimeDelta = TimeDelta::hours(1);
+/// For a pending payment, a suspended seller and a budget that is used up.
+const WAITING: Backoff =
+    Backoff { first: Duration::from_secs(4), longest: Duration::from_hours(1) };
+/// For a call that failed.
+const FAILING: Backoff = Backoff { first: Duration::from_secs(1), longest: Duration::from_mins(5) };
+const MAX_AGE: TimeDelta = TimeDelta::days(30);
+
+/// What one attempt found.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Attempt {
+    Complete,
+    Unknown,
+    /// eBay knows the order, but does not yet show what the notification said.
+    Stale,
+    Unpaid,
+    SellerSuspended,
+    OverQuota(String),
+    Failed(String),
+}
+
+impl Attempt {
+    pub fn of(order: &Order, expectation: Expectation) -> Self {
+        let is_shown = match expectation {
+            Expectation::Nothing => true,
+            Expectation::Shipped => order.fulfillment_state.as_deref() != Some("not_started"),
+            Expectation::Cancelled => false,
+        };
+        match () {
+            () if order.is_void() && order.cancel_state.as_deref() != Some("requested") => {
+                Self::Complete
+            }
+            () if !order.is_paid() && !order.is_void() => Self::Unpaid,
+            () if is_shown => Self::Complete,
+            () => Self::Stale,
+        }
+    }
+}
+
+pub fn priority(fetch: &Fetch) -> Priority {
+    match fetch {
+        Fetch { unknown_since: Some(_), .. } => Priority::UnknownOrder,
+        Fetch { is_unpaid: true, .. } => Priority::Background,
+        _ => Priority::Normal,
+    }
+}
+
+/// Only an answer from eBay ends the hour for an unknown order, so an outage does not.
+pub fn outcome(fetch: &Fetch, attempt: Attempt, now: DateTime<Utc>) -> FetchOutcome {
+    let was_unknown = fetch.unknown_since.is_some();
+    let is_hour_over = fetch.unknown_since.is_some_and(|since| now - since.0 >= MAX_UNKNOWN);
+    let (backoff, is_unknown, is_unpaid, error) = match attempt {
+        Attempt::Complete => return FetchOutcome::Done,
+        Attempt::Stale if is_hour_over => return FetchOutcome::Done,
+        Attempt::Unknown if is_hour_over => return FetchOutcome::GivenUp,
+        _ if now - fetch.noted_at.0 >= MAX_AGE => return FetchOutcome::GivenUp,
+        Attempt::Unknown | Attempt::Stale => (UNKNOWN, true, false, None),
+        Attempt::Unpaid => (WAITING, false, true, None),
+        Attempt::SellerSuspended => (WAITING, was_unknown, fetch.is_unpaid, None),
+        // Made-up ids are expected to use up their part, and that needs no attention.
+        Attempt::OverQuota(error) => {
+            (WAITING, was_unknown, fetch.is_unpaid, Some(error).filter(|_| !was_unknown))
+        }
+        Attempt::Failed(error) => (FAILING, was_unknown, fetch.is_unpaid, Some(error)),
+    };
+    FetchOutcome::Retry { wait: backoff.wait(fetch.attempts), is_unknown, is_unpaid, error }
+}

@@ -1,0 +1,137 @@
+//! eBay's daily limits of calls, and how much of each the gateway allows itself. No I/O.
+
+use chrono::{DateTime, Datelike, NaiveDate, NaiveTime, TimeDelta, Utc, Weekday};
+use serde::{Deserialize, Serialize};
+
+/// What eBay counts under one limit, for all of an application's sellers together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Api {
+    Trading,
+    Fulfillment,
+    Notification,
+    Identity,
+    Analytics,
+    ApplicationTokens,
+    ConsentCodes,
+    SellerTokens,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Priority {
+    /// Fetching an order that a notification named, and whatever an operator or a seller asks for.
+    Normal,
+    /// Polling, and checks that are repeated. They may use three quarters of the budget.
+    Background,
+    /// Asking again for an order that eBay does not know. That may use a tenth of the budget.
+    UnknownOrder,
+}
+
+/// One app's calls to one API today.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Usage {
+    pub api: Api,
+    pub used: u64,
+    #[serde(skip)]
+    pub background: u64,
+    #[serde(skip)]
+    pub retries: u64,
+    /// eBay's limit.
+    pub limit: u64,
+}
+
+impl Api {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Trading => "trading",
+            Self::Fulfillment => "fulfillment",
+            Self::Notification => "notification",
+            Self::Identity => "identity",
+            Self::Analytics => "analytics",
+            Self::ApplicationTokens => "application_tokens",
+            Self::ConsentCodes => "consent_codes",
+            Self::SellerTokens => "seller_tokens",
+        }
+    }
+
+    /// The limit of an application that eBay has not given more.
+    pub fn published_limit(self) -> u64 {
+        match self {
+            Self::Trading | Self::Identity | Self::Analytics => 5000,
+            Self::Fulfillment => 100_000,
+            Self::Notification | Self::ConsentCodes => 10_000,
+            Self::ApplicationTokens => 1000,
+            Self::SellerTokens => 50_000,
+        }
+    }
+}
+
+impl Usage {
+    pub fn unused(api: Api) -> Self {
+        Self { api, used: 0, background: 0, retries: 0, limit: api.published_limit() }
+    }
+
+    /// The calls of this priority that a day allows. `share` is `reconcile.quota_share`.
+    pub fn budget(self, share: f64, priority: Priority) -> u64 {
+        let budget = (self.limit as f64 * share) as u64;
+        match priority {
+            Priority::Normal => budget,
+            Priority::Background => budget * 3 / 4,
+            Priority::UnknownOrder => budget / 10,
+        }
+    }
+
+    /// The calls of this priority that are left today.
+    pub fn left(self, share: f64, priority: Priority) -> u64 {
+        let used = match priority {
+            Priority::Normal => self.used,
+            Priority::Background => self.background,
+            Priority::UnknownOrder => self.retries,
+        };
+        let in_all = self.budget(share, Priority::Normal).saturating_sub(self.used);
+        self.budget(share, priority).saturating_sub(used).min(in_all)
+    }
+}
+
+/// The next midnight in Pacific time, when eBay's limits start again.
+pub fn next_reset(now: DateTime<Utc>) -> DateTime<Utc> {
+    let midnight = |day: NaiveDate| {
+        let sunday =
+            |month, nth| NaiveDate::from_weekday_of_month_opt(day.year(), month, Weekday::Sun, nth);
+        // The clocks change two hours after midnight.
+        let is_summer = sunday(3, 2) < Some(day) && Some(day) <= sunday(11, 1);
+        day.and_time(NaiveTime::MIN).and_utc() + TimeDelta::hours(if is_summer { 7 } else { 8 })
+    };
+    now.date_naive().iter_days().map(midnight).find(|time| *time > now).unwrap_or(now)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_day_ends_at_midnight_pacific_in_winter_and_in_summer() {
+        let cases = [
+            ("2027-01-05T07:59:59Z", "2027-01-05T08:00:00Z"),
+            ("2027-01-05T08:00:00Z", "2027-01-06T08:00:00Z"),
+            ("2027-03-14T09:00:00Z", "2027-03-15T07:00:00Z"),
+            ("2027-11-07T06:00:00Z", "2027-11-07T07:00:00Z"),
+            ("2027-11-07T07:00:00Z", "2027-11-08T08:00:00Z"),
+        ];
+        for (now, reset) in cases {
+            assert_eq!(next_reset(now.parse().unwrap()), reset.parse::<DateTime<Utc>>().unwrap());
+        }
+    }
+
+    #[test]
+    fn polling_and_retries_leave_calls_for_fetching() {
+        let usage = Usage {
+            used: 68_000,
+            background: 60_000,
+            retries: 8000,
+            ..Usage::unused(Api::Fulfillment)
+        };
+        let priorities = [Priority::Normal, Priority::Background, Priority::UnknownOrder];
+        assert_eq!(priorities.map(|priority| usage.left(0.8, priority)), [12_000, 0, 0]);
+    }
+}

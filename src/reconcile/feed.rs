@@ -1,0 +1,234 @@
+//! Reading one seller's changes, window by window.
+//!
+//! A cursor moves only after all events of its window are stored, and the store drops what is known.
+//! So a crash repeats a window and never skips one.
+
+use std::collections::HashSet;
+
+use anyhow::{Result, bail};
+use chrono::{DateTime, TimeDelta, Utc};
+
+use super::{HORIZON, source::Source};
+use crate::{
+    context::Context,
+    ebay::{self, Client, Grant},
+    event::{Event, Timestamp},
+    notification::{normalize::Poll, references::is_order_id},
+    orders::Orders,
+    quota::Priority,
+    store::{Feed, Record, Seller, Stored},
+};
+
+/// Each window begins this long before the last one ended, as eBay advises.
+const OVERLAP: TimeDelta = TimeDelta::minutes(2);
+/// A little inside eBay's limits.
+const ORDER_SPAN: TimeDelta = TimeDelta::days(29);
+const LISTING_SPAN: TimeDelta = TimeDelta::hours(47);
+/// So many listings mean that eBay has cut its answer.
+const CUT: usize = 3000;
+const MAX_PAGES: u32 = 2000;
+/// A shorter window is not split: eBay's times have whole seconds.
+const SHORTEST_SPAN: TimeDelta = TimeDelta::seconds(1);
+/// A cursor that is further ahead of eBay's time was set by a wrong clock.
+const CURSOR_TOLERANCE: TimeDelta = TimeDelta::minutes(1);
+/// The events that are stored in one transaction.
+const BATCH: usize = 50;
+/// The Fulfillment API's error for a window that ends in its future, and how far to step back then.
+const FUTURE_DATE: u64 = 30_850;
+const FUTURE_MARGIN: TimeDelta = TimeDelta::seconds(10);
+
+pub struct Polling<'a> {
+    context: &'a Context,
+    ebay: &'a Client,
+    seller: &'a Seller,
+    grant: Grant,
+    source: Source,
+    /// Go back to this time, if that is before the cursor.
+    since: Option<Timestamp>,
+    pub published: usize,
+}
+
+impl<'a> Polling<'a> {
+    pub fn new(
+        context: &'a Context,
+        ebay: &'a Client,
+        seller: &'a Seller,
+        source: Source,
+        since: Option<Timestamp>,
+    ) -> Self {
+        let grant = ebay.grant(seller, Priority::Background);
+        Self { context, ebay, seller, grant, source, since, published: 0 }
+    }
+
+    pub async fn catch_up(&mut self) -> Result<()> {
+        self.ebay.sync_clock().await;
+        let (now, feed) = (self.ebay.now(), self.source.feed());
+        let cursor = self.seller.feed(feed).until;
+        let longest = if feed == Feed::Orders { ORDER_SPAN } else { LISTING_SPAN };
+        let asked = self.since.map_or(now, |since| since.0);
+        let floor = self.seller.added_at.0.min(asked).max(now - HORIZON);
+        // Nothing says where a cursor in the future stood before, so all is read again.
+        let cursor = if cursor.0 > now + CURSOR_TOLERANCE { floor } else { cursor.0 };
+        let mut from = (cursor - OVERLAP).min(asked).max(now - HORIZON);
+        let (mut end, mut span) = (now - self.context.config.reconcile.lag, longest);
+        while from < end {
+            let to = end.min(from + span);
+            let can_split = to - from > SHORTEST_SPAN;
+            let window = [from, to].map(Timestamp);
+            let mut is_whole = match self.read(window, floor, true).await {
+                Err(error)
+                    if error_id(&error) == Some(FUTURE_DATE) && end > now - FUTURE_MARGIN =>
+                {
+                    end = now - FUTURE_MARGIN;
+                    continue;
+                }
+                other => other?,
+            };
+            if !is_whole && !can_split && feed == Feed::Listings {
+                is_whole = self.read(window, floor, false).await?;
+            }
+            if is_whole {
+                self.set_cursor(feed, to).await?;
+                (from, span) = (to, longest.min(span * 2));
+            } else if can_split {
+                span = (to - from) / 2;
+            } else {
+                // Asking again would never get further.
+                self.set_cursor(feed, to + OVERLAP).await?;
+                bail!(
+                    "more changed in the second at {} than eBay gives in one answer, so some of it was missed",
+                    window[0]
+                );
+            }
+        }
+        Ok(())
+    }
+
+    async fn set_cursor(&self, feed: Feed, until: DateTime<Utc>) -> Result<()> {
+        // The answer that has just come may have corrected the clock.
+        let now = self.ebay.now();
+        let [until, latest] = [until.min(now), now + CURSOR_TOLERANCE].map(Timestamp);
+        Ok(self.context.store.set_cursor(self.seller.id, feed, until, latest).await?)
+    }
+
+    /// Publishes what changed in the window. False if the window has to be split.
+    async fn read(
+        &mut self,
+        window: [Timestamp; 2],
+        floor: DateTime<Utc>,
+        with_variations: bool,
+    ) -> Result<bool> {
+        let is_whole = match self.source {
+            Source::Fulfillment => self.whole_orders(window).await,
+            Source::TradingOrders => self.orders(window, floor).await,
+            Source::Listings => self.listings(window, floor, with_variations).await,
+        };
+        match is_whole {
+            Err(error) if matches!(error.downcast_ref(), Some(ebay::Error::TooLarge)) => Ok(false),
+            other => other,
+        }
+    }
+
+    /// False if the list changed between two pages. An order that changes leaves the window, and
+    /// another can then slip onto a page that has been read.
+    async fn whole_orders(&mut self, window: [Timestamp; 2]) -> Result<bool> {
+        let orders =
+            Orders::new(self.context, self.ebay, self.seller, Priority::Background, self.since);
+        let (mut seen, mut offset, mut first_total) = (HashSet::new(), 0, None);
+        for _ in 0..MAX_PAGES {
+            let page = self.ebay.changed_orders(&self.grant, window, offset).await?;
+            let is_last = page.next.is_none_or(|link| link.is_empty()) || page.orders.is_empty();
+            offset += page.orders.len();
+            for order in page.orders {
+                let order_id = order["orderId"].as_str().unwrap_or_default().to_owned();
+                if !seen.insert(order_id.clone()) || !is_order_id(&order_id) {
+                    continue;
+                }
+                match orders.polled(order).await {
+                    Ok(Some(published)) => self.published += published.len(),
+                    Err(error) if !error.is::<ebay::Error>() => return Err(error),
+                    // One order whose details fail must not hold up the cursor.
+                    Ok(None) | Err(_) => {
+                        self.context.store.add_fetch(self.seller, order_id).await?
+                    }
+                }
+            }
+            if *first_total.get_or_insert(page.total) != page.total || seen.len() < offset {
+                break;
+            } else if is_last {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// False if the list changed between two pages, as for whole orders.
+    async fn orders(&mut self, window: [Timestamp; 2], floor: DateTime<Utc>) -> Result<bool> {
+        let mut first_total = None;
+        for page in 1..=MAX_PAGES {
+            let response = self.ebay.orders(&self.grant, window, page).await?;
+            let root = response.root()?;
+            let orders = root.all("OrderArray").flat_map(|array| array.all("Order"));
+            self.publish(orders.flat_map(|order| self.poll().order(order)).collect(), floor)
+                .await?;
+            let total =
+                root.all("PaginationResult").find_map(|it| it.text_of("TotalNumberOfEntries"));
+            let total = total.map(str::to_owned);
+            if *first_total.get_or_insert(total.clone()) != total {
+                break;
+            } else if root.text_of("HasMoreOrders") != Some("true") {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// False if eBay has cut the answer.
+    async fn listings(
+        &mut self,
+        window: [Timestamp; 2],
+        floor: DateTime<Utc>,
+        with_variations: bool,
+    ) -> Result<bool> {
+        let response = self.ebay.seller_events(&self.grant, window, with_variations).await?;
+        let root = response.root()?;
+        let items: Vec<_> = root.all("ItemArray").flat_map(|array| array.all("Item")).collect();
+        for items in items.chunks(100) {
+            self.publish(
+                items.iter().filter_map(|item| self.poll().listing(item)).collect(),
+                floor,
+            )
+            .await?;
+        }
+        Ok(items.len() < CUT)
+    }
+
+    fn poll(&self) -> Poll<'_> {
+        Poll { seller: &self.seller.user, arrival: self.ebay.app.arrival(Utc::now()) }
+    }
+
+    async fn publish(&mut self, mut events: Vec<Event>, floor: DateTime<Utc>) -> Result<()> {
+        // eBay's times have whole seconds. A revision has no time of eBay's.
+        events.retain(|event| {
+            event.time.0.timestamp() >= floor.timestamp()
+                || event.time == event.data.origin.received_at
+        });
+        let records = events.into_iter().map(Record::new).collect::<Result<Vec<_>, _>>()?;
+        let mut records = records.into_iter().peekable();
+        while records.peek().is_some() {
+            let batch = records.by_ref().take(BATCH).collect();
+            for stored in self.context.store.insert_polled(batch).await? {
+                let is_new = matches!(stored, Stored::New(_));
+                self.published += usize::from(is_new);
+                self.context
+                    .metrics
+                    .notification("poll", if is_new { "stored" } else { "duplicate" });
+            }
+        }
+        Ok(())
+    }
+}
+
+fn error_id(error: &anyhow::Error) -> Option<u64> {
+    error.downcast_ref().and_then(ebay::Error::id)
+}

@@ -1,0 +1,102 @@
+//! Polling in `serve`: each seller when its turn is due, whoever has waited longest first.
+
+use std::{
+    collections::{HashSet, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::Result;
+use chrono::Utc;
+use tokio::{
+    task::JoinSet,
+    time::{Instant, sleep_until},
+};
+
+use super::{CONCURRENCY, Round, intervals, source::Source};
+use crate::{
+    context::Context,
+    ebay::Client,
+    job::JobStatus,
+    store::{Feed, Seller},
+};
+
+/// The sellers are read again this often at least, and ten times in each interval.
+const LONGEST_TICK: Duration = Duration::from_secs(20);
+/// After the daily limit has ended a round, the next begins this soon at the latest.
+const LONGEST_PAUSE: Duration = Duration::from_mins(15);
+
+pub async fn run(context: Arc<Context>, ebay: Arc<Client>) {
+    let settings = context.config.reconcile;
+    let shortest =
+        settings.every.into_iter().chain(settings.listings_every).min().unwrap_or(LONGEST_PAUSE);
+    let mut status = JobStatus::new("poll eBay", &context.store);
+    let (mut tasks, mut under_way, mut queue) = (JoinSet::new(), HashSet::new(), VecDeque::new());
+    let round = Arc::new(Round::new(None, shortest.min(LONGEST_PAUSE)));
+    let (mut next_tick, mut is_first) = (Instant::now(), true);
+    loop {
+        if next_tick <= Instant::now() {
+            let due = due(&context, &ebay, &round, std::mem::take(&mut is_first)).await;
+            let due = status.report(due).await.unwrap_or_default();
+            // What is still queued keeps its place, so that a round always reaches its last seller.
+            let queued: HashSet<_> =
+                queue.iter().map(|(seller, _): &(Seller, _)| seller.id).collect();
+            queue.extend(
+                due.into_iter()
+                    .filter(|(it, _)| !under_way.contains(&it.id) && !queued.contains(&it.id)),
+            );
+            next_tick = Instant::now() + (shortest / 10).min(LONGEST_TICK);
+        }
+        while tasks.len() < CONCURRENCY
+            && let Some((seller, feeds)) = queue.pop_front()
+        {
+            under_way.insert(seller.id);
+            let (context, ebay, round) = (context.clone(), ebay.clone(), round.clone());
+            tasks.spawn(async move {
+                (seller.id, round.poll(&context, &ebay, seller.id, &feeds).await)
+            });
+        }
+        tokio::select! {
+            Some(finished) = tasks.join_next() => {
+                // After a panic the gateway stops, for its supervisor to start it again.
+                let Ok((id, result)) = finished else { return };
+                under_way.remove(&id);
+                status.report(result).await;
+            }
+            () = sleep_until(next_tick) => {}
+        }
+    }
+}
+
+/// At the start, all is due that the limits have not slowed down.
+async fn due(
+    context: &Context,
+    ebay: &Client,
+    round: &Round,
+    is_start: bool,
+) -> Result<Vec<(Seller, Vec<Feed>)>> {
+    let mut sellers = context.store.sellers(&ebay.app.name, ebay.app.environment).await?;
+    sellers.retain(|seller| seller.suspended_at.is_none());
+    if !sellers.is_empty() {
+        ebay.refresh_limits().await?;
+    }
+    let intervals = intervals(&context.store, &context.config, &ebay.app, &sellers).await?;
+    let mut due = Vec::new();
+    for seller in sellers {
+        let feeds = intervals.iter().filter(|interval| {
+            let feed = interval.source.feed();
+            let age =
+                seller.feed(feed).polled_at.and_then(|time| (Utc::now() - time.0).to_std().ok());
+            Source::of(feed, &ebay.app, &seller) == interval.source
+                && !round.is_paused(interval.source.api())
+                && (age.is_none_or(|age| age >= interval.effective)
+                    || (is_start && interval.effective == interval.desired))
+        });
+        let feeds: Vec<_> = feeds.map(|interval| interval.source.feed()).collect();
+        if !feeds.is_empty() {
+            due.push((seller, feeds));
+        }
+    }
+    due.sort_by_key(|(seller, feeds)| feeds.iter().map(|&feed| seller.feed(feed).polled_at).min());
+    Ok(due)
+}

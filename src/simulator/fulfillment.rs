@@ -1,0 +1,141 @@
+//! The simulator's Fulfillment API.
+
+use std::collections::HashMap;
+
+use chrono::{DateTime, Utc};
+use hyper::http::request::Parts;
+use serde_json::{Value, json};
+
+use super::{
+    Draft, Ebay, World,
+    order::{Order, View},
+    rest::{self, Answer, Failure},
+};
+use crate::{http, notification::document};
+
+const NOT_FOUND: Failure = (404, 32_110, "The order was not found");
+const BAD_FILTER: Failure = (400, 30_800, "Invalid filter");
+
+#[derive(Default)]
+pub struct State {
+    /// By seller, the oldest first.
+    pub orders: HashMap<String, Vec<Order>>,
+    /// Orders that getOrder gives just so, by their ids.
+    pub canned: HashMap<String, Value>,
+    /// The newest order of this seller changes once, as soon as a page of their list has been read.
+    pub changes_while_paging: Option<String>,
+}
+
+impl Ebay {
+    /// Makes a paid order of two lines, and returns what its id ends in. No notification is sent.
+    pub fn place_order(&self, seller: &str, buyer: &str) -> u64 {
+        let id = self.signer.next_id();
+        self.world().add_order(seller, id, buyer);
+        id
+    }
+
+    /// `change` gets the order and eBay's time.
+    pub fn change_order(&self, id: u64, change: impl FnOnce(&mut Order, DateTime<Utc>)) {
+        let mut world = self.world();
+        let now = world.now();
+        if let Some(order) = world.fulfillment.orders.values_mut().flatten().find(|it| it.id == id)
+        {
+            order.modified_at = now;
+            change(order, now);
+        }
+    }
+
+    /// The fixture of this name, made to be about this order. Each call gives a new notification.
+    pub fn about_order(&self, id: u64, name: &str) -> Result<Draft, String> {
+        let world = self.world();
+        let mut orders = world
+            .fulfillment
+            .orders
+            .iter()
+            .flat_map(|(seller, all)| all.iter().map(move |it| (seller, it)));
+        let (seller, order) =
+            orders.find(|(_, order)| order.id == id).ok_or("there is no such order")?;
+        let delivery = self.signer.next_id();
+        let draft = Draft::named(name, None)?
+            .with("simulated_@ID@", delivery)
+            .with("<CorrelationID>@ID@", format_args!("<CorrelationID>{delivery}"));
+        Ok(draft.with("@ID@", id).with_user("a_seller", seller).with_user("a_buyer", &order.buyer))
+    }
+}
+
+impl World {
+    pub(super) fn add_order(&mut self, seller: &str, id: u64, buyer: &str) {
+        let order = Order::paid(id, buyer, self.now());
+        self.fulfillment.orders.entry(seller.to_owned()).or_default().push(order);
+    }
+}
+
+pub(super) fn call(world: &mut World, head: &Parts, path: &[&str]) -> Answer {
+    let holder = rest::authorize(world, head, "sell.fulfillment")?;
+    let seller = rest::seller_with(holder, &["sell.fulfillment", "sell.fulfillment.readonly"])?;
+    let get = |name: &str| http::parameter(head.uri.query()?, name);
+    let has_tax_breakdown = get("fieldGroups").as_deref() == Some("TAX_BREAKDOWN");
+    let view = View { has_tax_breakdown, is_alone: !path.is_empty(), now: world.now() };
+    let state = &mut world.fulfillment;
+    let orders = state.orders.entry(seller.clone()).or_default();
+    let find = |id: &str| orders.iter().find(|it| it.order_id() == id && it.visible_at <= view.now);
+    let body = match path {
+        [] => {
+            let page = list(orders, &seller, get, view)?;
+            if state.changes_while_paging.take_if(|it| *it == seller).is_some()
+                && let Some(newest) = orders.last_mut()
+            {
+                newest.modified_at = view.now;
+            }
+            page
+        }
+        [id] if let Some(order) = state.canned.get(*id) => order.clone(),
+        [id, ..] if id.split('-').count() != 3 => return Err((400, 32_100, "Invalid order ID")),
+        [id] => find(id).ok_or(NOT_FOUND)?.to_json(&seller, view),
+        [id, "shipping_fulfillment"] if state.canned.contains_key(*id) => json!({"total": 0}),
+        [id, "shipping_fulfillment"] => find(id).ok_or(NOT_FOUND)?.shipments(),
+        _ => return Err((404, 2002, "Resource not found")),
+    };
+    Ok(http::json(200, &body))
+}
+
+/// The newest order comes first, and pages are cut by offset from the list as it is at each call.
+fn list(
+    orders: &[Order],
+    seller: &str,
+    get: impl Fn(&str) -> Option<String>,
+    view: View,
+) -> Result<Value, Failure> {
+    let filter = get("filter").ok_or(BAD_FILTER)?;
+    let span = filter
+        .strip_prefix("lastmodifieddate:[")
+        .and_then(|it| it.strip_suffix(']')?.split_once(".."));
+    let (from, to) = span.ok_or(BAD_FILTER)?;
+    let time = |text| document::parse_time(text).ok_or(BAD_FILTER);
+    let (from, to) = (time(from)?, if to.is_empty() { view.now } else { time(to)? });
+    let number = |name, default| {
+        get(name).map_or(Ok(default), |it| it.parse::<usize>()).map_err(|_| BAD_FILTER)
+    };
+    let (limit, offset) = (number("limit", 50)?, number("offset", 0)?);
+    if from.max(to) > view.now {
+        return Err((400, 30_850, "Start and end dates can't be in the future"));
+    } else if !(1..=200).contains(&limit) {
+        return Err((400, 31_100, "Invalid limit"));
+    }
+    let changed = orders
+        .iter()
+        .rev()
+        .filter(|it| it.visible_at <= view.now && (from..=to).contains(&it.modified_at));
+    let total = changed.clone().count();
+    let mut page = json!({"total": total, "limit": limit, "offset": offset});
+    if total > 0 {
+        page["orders"] =
+            changed.skip(offset).take(limit).map(|order| order.to_json(seller, view)).collect();
+    }
+    if offset.saturating_add(limit) < total {
+        page["next"] =
+            format!("https://api.ebay.com/sell/fulfillment/v1/order?offset={}", offset + limit)
+                .into();
+    }
+    Ok(page)
+}
