@@ -21,15 +21,20 @@ groups:
         for: 5m
         labels: {severity: page}
         annotations: {summary: "Events wait in the store. baygate status says why."}
+      - alert: BaygateWebhookDown
+        expr: baygate_destination_up{destination!~"amqp|stdout"} == 0
+        for: 5m
+        labels: {severity: page}
+        annotations: {summary: "The webhook {{ $labels.destination }} is down, paused or removed. See baygate webhooks list."}
       - alert: BaygateBacklogOld
-        expr: baygate_backlog_age_seconds > 600
+        expr: baygate_destination_backlog_age_seconds > 600
         labels: {severity: ticket}
-        annotations: {summary: "An event has waited for the broker for over ten minutes."}
+        annotations: {summary: "An event has waited for {{ $labels.destination }} for over ten minutes."}
       - alert: BaygateUndelivered
         expr: baygate_unrouted + baygate_set_aside > 0
         for: 15m
         labels: {severity: ticket}
-        annotations: {summary: "No queue takes some events. See baygate events list --state unrouted,set_aside."}
+        annotations: {summary: "A destination does not take some events. See baygate events list --state unrouted,set_aside."}
       - alert: BaygateKeyMissing
         expr: baygate_held > 0
         for: 15m

@@ -38,6 +38,11 @@ need_broker() {
     [ -x /usr/lib/rabbitmq/bin/rabbitmq-server ] || need rabbitmq-server:rabbitmq-server
 }
 
+need_php() {
+    need php:php-cli
+    php -r 'exit(stream_resolve_include_path("PhpAmqpLib/autoload.php") ? 0 : 1);' || install_packages " php-amqplib"
+}
+
 # need_node FOLDER  Installs that folder's packages into its node_modules.
 need_node() {
     need node:nodejs npm:npm

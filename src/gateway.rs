@@ -53,20 +53,24 @@ impl Gateway {
         }
         // This write also syncs what a killed process left in the log, before any of it is called a
         // duplicate. On a full disk the gateway starts all the same, and answers 503.
-        let connecting = store.set_broker(false, "connecting".to_owned()).await;
-        if let Err(error) = connecting.and(store.clear_job_errors().await) {
+        if let Err(error) = store.record_start().await {
             warn!(%error, "cannot write");
+        }
+        store.set_destinations(config.destinations()).await?;
+        for app in config.apps_without_deletions() {
+            warn!(app, "no destination wants ebay.account.deleted; add it to a webhook's `types`");
         }
         let intake = Arc::new(Intake::new(Context::new(config, store.clone()).await?));
         for client in &intake.context.apps {
             sellers::apply_settings(&store, &client.ebay).await?;
         }
+        let stop_relay = CancellationToken::new();
         let mut gateway = Self {
             public: public.address,
             admin: private.address,
             intake: intake.clone(),
             listeners: Default::default(),
-            relay: Default::default(),
+            relay: (relay::start(&intake.context, &stop_relay).await?, stop_relay),
             jobs,
         };
         gateway.listeners.0.spawn(server::public::serve(
@@ -79,7 +83,7 @@ impl Gateway {
             intake.clone(),
             gateway.listeners.1.clone(),
         ));
-        gateway.relay.0.spawn(relay::run(intake.context.clone(), gateway.relay.1.clone()));
+
         gateway.start_jobs();
         info!(public = %gateway.public, admin = %gateway.admin, "listening");
         Ok(gateway)
@@ -153,7 +157,8 @@ impl Gateway {
         while self.listeners.0.join_next().await.is_some() {}
         self.jobs.shutdown().await;
         self.relay.1.cancel();
-        let _ = timeout(DRAIN_TIMEOUT, self.relay.0.join_next()).await;
+        let _ = timeout(DRAIN_TIMEOUT, async { while self.relay.0.join_next().await.is_some() {} })
+            .await;
         self.relay.0.shutdown().await;
         let _ = timeout(DRAIN_TIMEOUT, self.intake.context.store.scrub()).await;
         broken.map_or(Ok(()), |ended| Err(anyhow!("a part of the gateway has ended: {ended:?}")))

@@ -14,7 +14,11 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use crate::{event::Timestamp, notification::refusal::Reason, store::Status};
+use crate::{
+    event::Timestamp,
+    notification::refusal::Reason,
+    store::{DestinationState, DestinationStatus, Status},
+};
 
 type Labelled<M, const N: usize> = Family<[(&'static str, &'static str); N], M>;
 
@@ -31,6 +35,7 @@ pub struct Metrics {
     refusals: Labelled<Counter, 1>,
     key_lookups: Labelled<Counter, 1>,
     offers: Labelled<Counter, 1>,
+    webhook_requests: Family<[(&'static str, String); 2], Counter>,
     poll_failures: Counter,
     answers: Histogram,
 }
@@ -43,6 +48,7 @@ impl Default for Metrics {
             refusals: Family::default(),
             key_lookups: Family::default(),
             offers: Family::default(),
+            webhook_requests: Family::default(),
             poll_failures: Counter::default(),
             answers: Histogram::new([0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 2.0, 3.0]),
         };
@@ -81,6 +87,21 @@ impl Metrics {
 
     pub fn offer(&self, outcome: &'static str) {
         self.offers.get_or_create(&[("outcome", outcome)]).inc();
+    }
+
+    pub fn add_webhook(&self, name: &str) {
+        for outcome in ["delivered", "failed", "set_aside"] {
+            drop(
+                self.webhook_requests
+                    .get_or_create(&[("destination", name.into()), ("outcome", outcome.into())]),
+            );
+        }
+    }
+
+    pub fn webhook_request(&self, name: &str, outcome: &str) {
+        self.webhook_requests
+            .get_or_create(&[("destination", name.into()), ("outcome", outcome.into())])
+            .inc();
     }
 
     pub fn poll_failure(&self) {
@@ -141,18 +162,21 @@ impl Metrics {
         }
         registry.register("api_calls_today", "Calls to eBay since midnight Pacific time", calls);
         registry.register("api_daily_limit", "eBay's daily limit of calls", limits);
-        let age = |since: Option<Timestamp>| {
-            since.map_or(0, |it| (Utc::now() - it.0).num_seconds().max(0) as u64)
-        };
+        registry.register(
+            "webhook_requests",
+            "Requests to webhooks by outcome",
+            self.webhook_requests.clone(),
+        );
+        register_destinations(&mut registry, &status.destinations);
         let gauges = [
-            ("backlog", "Events that wait for the broker", status.backlog),
+            ("backlog", "Events that wait for any destination", status.backlog),
             (
                 "backlog_age_seconds",
                 "Age of the oldest event that waits",
                 age(status.backlog_since),
             ),
             ("unrouted", "Events that no queue has taken", status.unrouted),
-            ("set_aside", "Events that the broker can never take", status.set_aside),
+            ("set_aside", "Events that a destination cannot take", status.set_aside),
             ("held", "Notifications that wait for a key", status.held),
             ("refused", "Refusals that are kept", status.refused),
             ("broker_up", "Whether events can be published", status.broker_up.into()),
@@ -186,4 +210,28 @@ impl Metrics {
         let _ = encode(&mut text, &registry);
         text
     }
+}
+
+fn age(since: Option<Timestamp>) -> u64 {
+    since.map_or(0, |it| (Utc::now() - it.0).num_seconds().max(0) as u64)
+}
+
+fn register_destinations(registry: &mut Registry, destinations: &[DestinationStatus]) {
+    let mut register = |name, help, value: fn(&DestinationStatus) -> u64| {
+        let gauges = Family::<[(&str, String); 1], Gauge<u64, AtomicU64>>::default();
+        for destination in destinations {
+            gauges
+                .get_or_create(&[("destination", destination.name.clone())])
+                .set(value(destination));
+        }
+        registry.register(name, help, gauges);
+    };
+    register("destination_up", "Whether events can be delivered there", |it| {
+        (it.state == DestinationState::Up).into()
+    });
+    register("destination_backlog", "Events that wait for it", |it| it.backlog);
+    register("destination_backlog_age_seconds", "Age of the oldest of those", |it| {
+        age(it.backlog_since)
+    });
+    register("destination_set_aside", "Events that it cannot take", |it| it.set_aside);
 }

@@ -1,5 +1,5 @@
 //! The benchmark behind docs/performance.md. `benches/run` installs what it needs, and passes on the
-//! names of the parts to run: `peer`, `latency`, `backlog`, `sizes`, `idle`, `orders` and `day`. For a profiler there
+//! names of the parts to run: `peer`, `latency`, `backlog`, `sizes`, `idle`, `webhooks`, `orders` and `day`. For a profiler there
 //! is `profile deletions|sales stdout|queue`.
 
 #![allow(
@@ -18,6 +18,7 @@ mod orders;
 mod peer;
 mod server;
 mod traffic;
+mod webhooks;
 
 /// How often each figure is measured.
 const RUNS: usize = 3;
@@ -45,6 +46,10 @@ async fn main() {
     }
     if wants("idle") {
         alone::idle().await;
+    }
+    if wants("webhooks") {
+        webhooks::compare().await;
+        webhooks::beside_a_dead_one().await;
     }
     if wants("orders") {
         orders::latency().await;

@@ -67,7 +67,7 @@ async fn run(draft: &Draft, count: usize, has_broker: bool, is_peer: bool) -> (f
     figures
 }
 
-fn peer(site: &Site) -> Command {
+pub fn peer(site: &Site) -> Command {
     let mut command = Command::new("node");
     command.arg(repository("benches/peer/server.cjs")).envs([
         ("NODE_ENV", "production".to_owned()),

@@ -1,5 +1,5 @@
 // What a user would run instead: eBay's SDK behind express, and for SOAP fast-xml-parser with the
-// MD5 check. It answers once the broker has confirmed, and stores nothing.
+// MD5 check. It answers once the broker or the webhook has confirmed, and stores nothing.
 
 const crypto = require("node:crypto");
 const amqp = require("amqplib");
@@ -9,7 +9,7 @@ const sdk = require("event-notification-nodejs-sdk");
 const client = require("event-notification-nodejs-sdk/lib/client");
 const deletions = require("event-notification-nodejs-sdk/lib/processor/accountDeletionMessageProcessor");
 
-const { PORT, AMQP_URL, EXCHANGE = "", KEY = "", KEYSET = "" } = process.env;
+const { PORT, AMQP_URL, WEBHOOK_URL, EXCHANGE = "", KEY = "", KEYSET = "" } = process.env;
 
 // The key is answered here, as the SDK's cache would answer it, so the SDK calls nobody.
 const key = JSON.parse(KEY);
@@ -21,6 +21,12 @@ const config = { PRODUCTION: keyset, SANDBOX: keyset };
 
 /** @returns {Promise<(type: string, event: unknown) => Promise<unknown>>} */
 async function publisher() {
+  if (WEBHOOK_URL) {
+    return async (_, event) => {
+      const response = await fetch(WEBHOOK_URL, { method: "POST", body: JSON.stringify(event) });
+      if (!response.ok) throw new Error(`the webhook answered ${response.status}`);
+    };
+  }
   if (!AMQP_URL) return async (_, event) => process.stdout.write(JSON.stringify(event) + "\n");
   const channel = await (await amqp.connect(AMQP_URL)).createConfirmChannel();
   return (type, event) =>

@@ -21,21 +21,24 @@ use super::{
     terminal::{self, tell},
 };
 use crate::{
-    config::{Amqp, App, BrokerUrl, Config, Invalid},
+    config::{Amqp, App, BrokerUrl, Config, Invalid, new_webhook_secret, web_url},
     context,
     event::{Protocol, Timestamp},
     gateway::Gateway,
     intake::Intake,
+    operator,
     relay::amqp::Broker,
     secret::{Credential, Secret},
     sellers,
     simulator::{Draft, Keyset, Notice, Signer, Simulator},
-    store::{Filter, Ingress, Page, Received, Token},
+    store::{Filter, Ingress, Page, Received, Store, Token},
 };
 
 const SALE: &str = "FixedPriceTransaction";
 const DELETION: &str = "MARKETPLACE_ACCOUNT_DELETION";
 const DELIVERY_TIMEOUT: Duration = Duration::from_secs(20);
+/// Long enough to start a receiver with the secret that the demo has printed.
+const WEBHOOK_TIMEOUT: Duration = Duration::from_mins(5);
 
 /// Run the gateway against a simulated eBay. It needs no settings, broker or network
 #[derive(clap::Args)]
@@ -45,11 +48,15 @@ Events go to stdout, and explanations to stderr. With AMQP_URL they pass through
 Examples:
   baygate demo
   AMQP_URL=amqp://127.0.0.1 baygate demo
+  baygate demo --webhook http://127.0.0.1:3000/ebay
   baygate demo --keep")]
 pub struct Args {
     /// Fill the console with a day of traffic, and serve until Ctrl-C
     #[arg(long)]
     keep: bool,
+    /// Send the events to this URL, signed with WEBHOOK_SECRET. Without that, the demo makes a secret and prints it
+    #[arg(long, value_name = "URL", value_parser = web_url)]
+    webhook: Option<url::Url>,
 }
 
 impl Args {
@@ -58,7 +65,8 @@ impl Args {
             (process::stop_signal()?, tempfile::Builder::new().prefix("baygate-demo-").tempdir()?);
         let keyset = Keyset { app_id: "Demo-SBX".to_owned(), dev_id: random(), cert_id: random() };
         let ebay = Simulator::start((Ipv4Addr::LOCALHOST, 0).into(), Signer::new(keyset))?;
-        let (text, file) = (settings(&ebay)?, dir.path().join("config.toml"));
+        let webhook = self.webhook.as_ref().map(webhook_settings).unwrap_or_default();
+        let (text, file) = (settings(&ebay)? + &webhook, dir.path().join("config.toml"));
         fs::write(&file, &text)?;
         let mut config = Config { store_dir: dir.path().join("data"), ..Config::from_toml(&text)? };
         if let Some(url) = std::env::var("AMQP_URL").ok().filter(|url| !url.trim().is_empty()) {
@@ -86,20 +94,24 @@ impl Args {
             tour(&intake.context, &ebay, &app).await?;
             let count =
                 intake.context.store.events(Filter::default(), Page::first(10_000)).await?.len();
+            let timeout_for =
+                if self.webhook.is_some() { WEBHOOK_TIMEOUT } else { DELIVERY_TIMEOUT };
             let delivered = async {
-                while intake.context.store.status().await?.backlog > 0 {
-                    sleep(Duration::from_millis(10)).await;
-                }
+                until_delivered(&intake.context.store).await?;
                 match &mut queue {
                     Some(queue) => queue.print(count).await,
                     None => Ok(()),
                 }
             };
-            timeout(DELIVERY_TIMEOUT, delivered)
+            timeout(timeout_for, delivered)
                 .await
                 .ok()
                 .context("the events have not come out")??;
-            let way = if queue.is_some() { "came back from a queue" } else { "are on stdout" };
+            let way = match (&queue, &self.webhook) {
+                (_, Some(_)) => "reached your webhook",
+                (Some(_), None) => "came back from a queue",
+                (None, None) => "are on stdout",
+            };
             tell(format_args!(
                 "{count} events {way}. The duplicate and the forgeries gave no event."
             ));
@@ -125,6 +137,29 @@ impl Args {
             queue.close().await;
         }
         outcome.and(ended)
+    }
+}
+
+fn webhook_settings(url: &url::Url) -> String {
+    let secret = std::env::var("WEBHOOK_SECRET").ok().filter(|it| !it.is_empty());
+    let secret = secret.unwrap_or_else(|| new_webhook_secret().expose().to_owned());
+    tell(format_args!("Your receiver verifies the requests with WEBHOOK_SECRET={secret}"));
+    let [url, secret] = [url.to_string(), secret].map(toml::Value::from);
+    format!("\n[[webhooks]]\nname = \"demo\"\nurl = {url}\nsecret = {secret}\n")
+}
+
+/// Says so when a destination fails meanwhile.
+async fn until_delivered(store: &Store) -> Result<()> {
+    let mut told = Vec::new();
+    loop {
+        let status = store.status().await?;
+        if status.backlog == 0 {
+            return Ok(());
+        }
+        let problems = Vec::from_iter(status.destinations.iter().flat_map(operator::problems_of));
+        problems.iter().filter(|line| !told.contains(*line)).for_each(tell);
+        told = problems;
+        sleep(Duration::from_millis(10)).await;
     }
 }
 

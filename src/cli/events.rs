@@ -14,6 +14,7 @@ use super::{
     terminal::{self, clock},
 };
 use crate::{
+    config::Invalid,
     event::Timestamp,
     notification::pattern::Pattern,
     operator::{self, counted},
@@ -32,7 +33,8 @@ Examples:
   baygate events list --search MUG-BLUE
   baygate events list --user a_buyer --since 2h --json
   baygate events tail --type 'ebay.order.#'
-  baygate events replay --type 'ebay.order.#' --since 2026-11-17")]
+  baygate events replay --type 'ebay.order.#' --since 2026-11-17
+  baygate events replay --to shop --since 3d")]
 pub struct Args {
     #[command(subcommand)]
     action: Action,
@@ -61,6 +63,9 @@ enum Action {
         ids: Vec<Uuid>,
         #[command(flatten)]
         filter: Filters,
+        /// Only to this destination: a webhook's name, or amqp [default: all that want the event]
+        #[arg(long, value_name = "NAME")]
+        to: Option<String>,
         /// Do not ask
         #[arg(long, short)]
         yes: bool,
@@ -103,7 +108,7 @@ impl From<Filters> for Filter {
 
 impl Args {
     pub async fn run(self, global: &Global) -> Result<()> {
-        let (_, store) = global.store()?;
+        let (config, store) = global.store()?;
         match self.action {
             Action::List { filter, limit } => {
                 let filter = Filter::from(filter);
@@ -125,8 +130,10 @@ impl Args {
             }
             Action::Show { id } => show(global, &store, id).await,
             Action::Tail { filter } => tail(global, &store, filter.into()).await,
-            Action::Replay { ids, filter, yes } => {
-                replay(global, &store, Filter { ids, ..filter.into() }, yes).await
+            Action::Replay { ids, filter, to, yes } => {
+                let to = to.map(|name| operator::destination(&config, &name)).transpose();
+                let to = to.map_err(|why| Invalid::because(format_args!("--to {why}")))?;
+                replay(global, &store, Filter { ids, ..filter.into() }, to, yes).await
             }
         }
     }
@@ -171,11 +178,35 @@ async fn show(global: &Global, store: &Store, id: Uuid) -> Result<()> {
         return terminal::say_json(&detail);
     }
     terminal::say(format_args!("{} {id}", detail.row.kind))?;
-    let steps = detail
-        .history
-        .into_iter()
-        .map(|it| [clock(it.at), it.state.as_str().to_owned(), it.note.unwrap_or_default()]);
+    let steps = detail.history.into_iter().map(|it| {
+        [
+            clock(it.at),
+            it.state.as_str().to_owned(),
+            it.destination.unwrap_or_default(),
+            it.note.unwrap_or_default(),
+        ]
+    });
     terminal::table(None, steps)?;
+    if !detail.deliveries.is_empty() {
+        let time = |time: Option<_>| time.map_or("-".to_owned(), clock);
+        let deliveries = detail.deliveries.into_iter().map(|it| {
+            let (state, status) =
+                (it.state.as_str().to_owned(), it.last_status.unwrap_or("-".to_owned()));
+            [
+                it.destination,
+                state,
+                it.attempts.to_string(),
+                time(it.last_attempt_at),
+                status,
+                time(it.next_attempt_at),
+            ]
+        });
+        terminal::say("")?;
+        terminal::table(
+            Some(["destination", "state", "attempts", "last try", "last status", "next try"]),
+            deliveries,
+        )?;
+    }
     Ok(match detail.event {
         Some(event) => terminal::say(text::printable_json(&format!("\n{event:#}"))),
         None => terminal::say(format_args!("\nThe content is {}.", detail.row.content)),
@@ -196,11 +227,16 @@ async fn tail(global: &Global, store: &Store, filter: Filter) -> Result<()> {
     }
 }
 
-async fn replay(global: &Global, store: &Store, filter: Filter, yes: bool) -> Result<()> {
-    let seqs = store.replayable(filter).await?;
+async fn replay(
+    global: &Global,
+    store: &Store,
+    filter: Filter,
+    to: Option<String>,
+    yes: bool,
+) -> Result<()> {
+    let seqs = store.replayable(filter, to.clone()).await?;
     if seqs.is_empty() {
-        let words =
-            "Nothing to replay. Events that are still waiting, erased or expired are not replayed.";
+        let words = "Nothing to replay. An event is not replayed if it is still waiting, erased or expired, or to a destination that does not want it.";
         return global.print(&json!({"replayed": 0}), words);
     }
     terminal::confirm(format_args!("Replay {}?", counted(seqs.len(), "event")), yes)?;
@@ -212,7 +248,7 @@ async fn replay(global: &Global, store: &Store, filter: Filter, yes: bool) -> Re
             let _ = write!(io::stderr(), "{queued} of {}{end}", seqs.len());
         }
     };
-    let queued = store.replay(&seqs, progress).await?;
+    let queued = store.replay(&seqs, to, progress).await?;
     let when = if store.is_served() { "" } else { " They go out when `baygate serve` runs." };
     global.print(
         &json!({"replayed": queued}),

@@ -14,7 +14,9 @@ use super::{
     token::VERIFICATION_TOKEN,
 };
 use crate::{
-    config::{Config, Invalid, Layer, Sources, read_text, variable_of, web_url},
+    config::{
+        Config, Invalid, Layer, Sources, new_webhook_secret, read_text, variable_of, web_url,
+    },
     secret::Secret,
     text,
 };
@@ -49,6 +51,8 @@ const QUEUE_EXAMPLE: &str = r#"
 # name = "shop"
 # bindings = ["ebay.order.#", "ebay.cancellation.#", "ebay.account.#"]
 "#;
+const WEBHOOK_URL: &str = "webhooks.0.url";
+const WEBHOOK_SECRET: &str = "webhooks.0.secret";
 const KEYSET: [&str; 3] = ["apps.default.app_id", "apps.default.dev_id", "apps.default.cert_id"];
 
 /// Write a short config.toml and a private .env with new tokens. Existing values are kept
@@ -80,9 +84,12 @@ pub struct Args {
     /// The address to which eBay sends alerts about a failing endpoint
     #[arg(long)]
     alert_email: Option<String>,
-    /// The broker. Without one, events go to stdout
+    /// The broker. Without a broker or a webhook, events go to stdout
     #[arg(long)]
     amqp_url: Option<String>,
+    /// A URL of your own that receives each event as a signed POST
+    #[arg(long, value_name = "URL")]
+    webhook: Option<String>,
     /// The URL of a simulated eBay, such as that of `baygate simulate --keep`
     #[arg(long)]
     api_url: Option<String>,
@@ -141,6 +148,13 @@ impl Args {
         if !missing.is_empty() {
             tell(format_args!("Still to fill in there: {}.", missing.join(", ")));
         }
+        if let Some((_, secret)) =
+            variables.iter().find(|(name, _)| *name == variable_of(WEBHOOK_SECRET))
+        {
+            say(format_args!(
+                "\nYour webhook's receiver verifies each request with this secret:\n\n  {secret}"
+            ))?;
+        }
         let app = config.select_one(Some("default"))?;
         let Some(commerce) = &app.commerce else { return Ok(()) };
         let email =
@@ -195,7 +209,8 @@ impl Args {
                 self.alert_email,
                 "E-mail for eBay's alerts [none]:",
             ),
-            ("amqp.urls", self.amqp_url, "RabbitMQ URL [none: events go to stdout]:"),
+            ("amqp.urls", self.amqp_url, "RabbitMQ URL [none]:"),
+            (WEBHOOK_URL, self.webhook, "URL of your own webhook [none]:"),
             ("apps.default.api_url", self.api_url, ""),
         ];
         let mut values = Vec::new();
@@ -208,6 +223,12 @@ impl Args {
         }
         let (base, random) = (url.trim_end_matches('/'), || Secret::random().expose().to_owned());
         values.extend([(VERIFICATION_TOKEN, random()), (URL_TOKEN, random())]);
+        if values.iter().any(|(key, url)| *key == WEBHOOK_URL && !url.is_empty()) {
+            values.extend([
+                ("webhooks.0.name", "shop".to_owned()),
+                (WEBHOOK_SECRET, new_webhook_secret().expose().to_owned()),
+            ]);
+        }
         if sources.has(KEYSET[1]) && !sources.has(URL_TOKEN) {
             tell(
                 "The SOAP URL now ends in a token. If eBay already has the old URL, run `baygate subscriptions apply` right after the restart.",

@@ -19,6 +19,7 @@ mod subscriptions;
 mod terminal;
 mod token;
 mod usage;
+mod webhooks;
 
 use std::{io, path::PathBuf, process::ExitCode, sync::Arc, time::Duration};
 
@@ -33,7 +34,7 @@ use crate::{
     text,
 };
 
-/// Verifies eBay's notifications, stores them, and publishes them to RabbitMQ as typed events.
+/// Verifies eBay's notifications, stores them, and delivers them to RabbitMQ or your URL as typed events.
 #[derive(Parser)]
 #[command(
     name = "baygate",
@@ -83,6 +84,7 @@ enum Command {
     /// Say whether all is well, and exit 1 if it is not
     Status,
     Events(events::Args),
+    Webhooks(webhooks::Args),
     Refused(refused::Args),
     Erase(erase::Args),
     Backup(backup::Args),
@@ -149,6 +151,7 @@ impl Command {
             Self::Mail(args) => args.run(global).await,
             Self::Status => status::run(global).await,
             Self::Events(args) => args.run(global).await,
+            Self::Webhooks(args) => args.run(global).await,
             Self::Refused(args) => args.run(global).await,
             Self::Erase(args) => args.run(global).await,
             Self::Backup(args) => args.run(global).await,

@@ -3,7 +3,10 @@
 use anyhow::Result;
 
 use super::{Global, done_if, terminal};
-use crate::operator::{Health, ago};
+use crate::{
+    config::{AMQP, STDOUT},
+    operator::{Health, ago},
+};
 
 pub async fn run(global: &Global) -> Result<()> {
     let (config, store) = global.store()?;
@@ -20,7 +23,12 @@ pub async fn run(global: &Global) -> Result<()> {
     let oldest = status.backlog_since.map(|since| format!(", the oldest from {}", ago(since)));
     let rows = [
         ("gateway", if status.serving { "running" } else { "stopped" }.to_owned()),
-        ("broker", broker.unwrap_or("not connected".to_owned())),
+        (
+            "broker",
+            broker.unwrap_or(
+                if config.stream().is_some() { "not connected" } else { "none" }.to_owned(),
+            ),
+        ),
         ("backlog", format!("{}{}", status.backlog, oldest.unwrap_or_default())),
         ("unrouted", status.unrouted.to_string()),
         ("set aside", status.set_aside.to_string()),
@@ -45,8 +53,12 @@ pub async fn run(global: &Global) -> Result<()> {
             .map(|it| format!("{} {} of {}", it.api.as_str(), it.used, it.limit));
         [format!("calls today {app}"), counts.collect::<Vec<_>>().join(", ")]
     });
+    let webhooks = status.destinations.iter().filter(|it| !matches!(&*it.name, AMQP | STDOUT));
+    let webhooks = webhooks.map(|it| {
+        [format!("webhook {}", it.name), format!("{}, {} waiting", it.state.as_str(), it.backlog)]
+    });
     let more =
-        orders.into_iter().chain(polling).chain(calls.filter(|[_, counts]| !counts.is_empty()));
+        webhooks.chain(orders).chain(polling).chain(calls.filter(|[_, counts]| !counts.is_empty()));
     let arrivals = health.arrivals().map(|(name, when)| [format!("last {name}"), when]);
     terminal::table(
         None,

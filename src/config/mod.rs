@@ -6,6 +6,7 @@ pub mod dotenv;
 mod reader;
 mod source;
 mod subscriptions;
+mod webhooks;
 
 use std::{
     fmt,
@@ -24,8 +25,13 @@ pub use self::{
     app::{App, Commerce, is_loopback, web_url},
     source::{Layer, Sources, read_text, variable_of},
     subscriptions::Subscriptions,
+    webhooks::{AMQP, Destination, STDOUT, Webhook, new_webhook_secret},
 };
-use crate::{notification::document::Bounds, secret::Secret, text};
+use crate::{
+    notification::{catalogue::ACCOUNT_DELETED, document::Bounds},
+    secret::Secret,
+    text,
+};
 
 const MINUTE: Duration = Duration::from_mins(1);
 
@@ -37,13 +43,14 @@ pub struct Config {
     pub store_dir: PathBuf,
     pub retention: Duration,
     pub amqp: Amqp,
+    pub webhooks: Vec<Webhook>,
     /// How long one of eBay's keys is used before eBay is asked again.
     pub key_cache: Duration,
     pub reconcile: Reconcile,
     pub limits: Limits,
     pub log: Log,
     pub apps: Vec<Arc<App>>,
-    /// About variables that look like a setting and are none.
+    /// About variables that look like a setting and are none, and settings that are unsafe.
     pub warnings: Vec<String>,
 }
 
@@ -134,13 +141,14 @@ impl Config {
         let root = reader.root();
         let [server, store] = ["server", "store"].map(|name| root.table(name));
         let apps = app::read_all(&root.table("apps"));
-        let config = Self {
+        let mut config = Self {
             listen: server.get("listen", address).unwrap_or(([0, 0, 0, 0], 8080).into()),
             tls: Tls::read(&server.table("tls")),
             admin: Admin::read(&root.table("admin")),
             store_dir: store.path("dir").unwrap_or_else(|| store.beside_file("data".into())),
             retention: store.get("retention", duration(0)).unwrap_or(7 * 24 * 60 * MINUTE),
             amqp: Amqp::read(&root.table("amqp"), &apps),
+            webhooks: webhooks::read_all(&root.table("webhooks"), &apps),
             key_cache: root.table("keys").get("cache", duration(1)).unwrap_or(60 * MINUTE),
             reconcile: Reconcile::read(&root.table("reconcile")),
             limits: Limits::read(&root.table("limits")),
@@ -151,9 +159,36 @@ impl Config {
         let problems = reader.finish();
         // A misspelt variable is often the cause of a missing key.
         if problems.is_empty() {
+            config.warnings.extend(config.webhooks.iter().filter_map(Webhook::warning));
             Ok(config)
         } else {
             Err(Invalid([problems, config.warnings].concat()))
+        }
+    }
+
+    /// The broker and the webhooks, or stdout where there is neither.
+    pub fn destinations(&self) -> Vec<Destination> {
+        let stream = self.stream().map(|name| Destination {
+            name: name.to_owned(),
+            types: None,
+            apps: None,
+        });
+        stream.into_iter().chain(self.webhooks.iter().map(|it| it.destination.clone())).collect()
+    }
+
+    /// The apps that receive account deletions which no destination wants.
+    pub fn apps_without_deletions(&self) -> impl Iterator<Item = &str> {
+        let destinations = self.destinations();
+        let apps = self.apps.iter().filter(|app| app.commerce.is_some()).map(|app| &*app.name);
+        apps.filter(move |app| !destinations.iter().any(|it| it.wants(ACCOUNT_DELETED, app)))
+    }
+
+    /// The name of the destination that is not a webhook.
+    pub fn stream(&self) -> Option<&'static str> {
+        if self.amqp.urls.is_empty() {
+            self.webhooks.is_empty().then_some(STDOUT)
+        } else {
+            Some(AMQP)
         }
     }
 

@@ -5,9 +5,9 @@ use serde::Serialize;
 
 use super::{SellerHealth, ago, counted};
 use crate::{
-    config::Config,
+    config::{AMQP, Config, STDOUT},
     event::{Environment, Timestamp},
-    store::{self, Status, Store},
+    store::{self, DestinationState, DestinationStatus, Status, Store},
 };
 
 #[derive(Serialize)]
@@ -41,9 +41,7 @@ impl Health {
                 let types = Vec::from_iter(status.unrouted_types.iter().map(String::as_str)).join(", ");
                 format!("No queue has taken {}: {types}. Bind a queue to each type, or list the type in `amqp.optional`.", counted(status.unrouted, "event"))
             }),
-            (status.set_aside > 0).then(|| {
-                format!("The broker cannot accept {}. `baygate events show ID` gives the reason. Fix that, then replay the event.", counted(status.set_aside, "event"))
-            }),
+
             (status.held > 0).then(|| {
                 format!("eBay's key is missing for {}. Run `baygate doctor`.", counted(status.held, "held notification"))
             }),
@@ -62,8 +60,17 @@ impl Health {
             .failed_jobs
             .iter()
             .map(|(job, error)| format!("The gateway cannot {job}: {error}."));
-        let attention =
-            attention.into_iter().flatten().chain(sellers.attention.clone()).chain(jobs);
+        let destinations = status.destinations.iter().flat_map(problems_of);
+        let deletions = config.apps_without_deletions().map(|app| {
+            format!("No destination wants the account deletions of `{app}`. Add `ebay.account.deleted` to a webhook's `types`.")
+        });
+        let attention = attention
+            .into_iter()
+            .flatten()
+            .chain(destinations)
+            .chain(deletions)
+            .chain(sellers.attention.clone())
+            .chain(jobs);
         Ok(Self { attention: attention.collect(), sellers, status })
     }
 
@@ -74,4 +81,29 @@ impl Health {
                 (name, self.status.last.get(kind).map_or("never".to_owned(), |&at| ago(at)))
             })
     }
+}
+
+/// What needs attention at one destination. A broker that is down has its own line.
+pub fn problems_of(destination: &DestinationStatus) -> impl Iterator<Item = String> + use<> {
+    let DestinationStatus { name, state, set_aside, .. } = destination;
+    let (detail, is_webhook) =
+        (destination.detail.as_deref().unwrap_or_default(), !matches!(&**name, AMQP | STDOUT));
+    let state = match state {
+        DestinationState::Down if is_webhook => Some(format!(
+            "The webhook `{name}` fails: {detail}. Its events wait, and follow as soon as it answers."
+        )),
+        DestinationState::Paused => Some(format!(
+            "The webhook `{name}` is paused, because {detail}. Its events wait for `baygate webhooks resume {name}`."
+        )),
+        DestinationState::Removed => Some(format!(
+            "The settings no longer have `{name}`, which is owed {}. Put it back, or run `baygate webhooks discard {name}`.",
+            counted(destination.owed(), "event")
+        )),
+        _ => None,
+    };
+    let who = if is_webhook { format!("The webhook `{name}`") } else { "The broker".to_owned() };
+    let set_aside = (*set_aside > 0).then(|| {
+        format!("{who} cannot accept {}. `baygate events show ID` gives the reason. Fix that, then replay the event.", counted(*set_aside, "event"))
+    });
+    state.into_iter().chain(set_aside)
 }

@@ -8,11 +8,12 @@ mod sellers;
 use chrono::{NaiveDate, NaiveTime, TimeDelta, Utc};
 
 pub use self::{
-    health::Health,
+    health::{Health, problems_of},
     refusal::RefusalDetail,
     sellers::{SellerHealth, SellerRow},
 };
 use crate::{
+    config::Config,
     event::Timestamp,
     notification::{document, refusal::Reason},
     store::State,
@@ -45,6 +46,13 @@ pub fn reason(text: &str) -> Result<Reason, String> {
         let nearest = text::nearest(text, Reason::ALL.iter().map(|it| it.code()));
         format!("is not a reason code; the nearest is `{}`", nearest.unwrap_or_default())
     })
+}
+
+/// The name of a destination in the settings.
+pub fn destination(config: &Config, text: &str) -> Result<String, String> {
+    let names = Vec::from_iter(config.destinations().into_iter().map(|it| it.name));
+    let found = names.iter().find(|name| *name == text).cloned();
+    found.ok_or_else(|| format!("must be one of {}", names.join(", ")))
 }
 
 /// `3 min ago`.

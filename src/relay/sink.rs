@@ -3,12 +3,11 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use tracing::{info, warn};
 
+use super::reporter::StatusReporter;
 use crate::{
     backoff::Backoff,
-    store::{DeliveryOutcome, Outgoing, Store},
-    text,
+    store::{DeliveryOutcome, Outgoing},
 };
 
 /// The waits between tries to connect.
@@ -25,8 +24,8 @@ pub trait Sink: Sized {
     /// What `status` and the log call it.
     fn name(&self) -> &str;
 
-    /// Fails if the connection was lost while nothing was being sent.
-    fn check(&self) -> Result<()> {
+    /// Runs between batches. It fails if the connection was lost meanwhile.
+    async fn maintain(&mut self) -> Result<()> {
         Ok(())
     }
 
@@ -38,36 +37,4 @@ pub trait Sink: Sized {
     ) -> Result<Vec<DeliveryOutcome>>;
 
     async fn close(self) {}
-}
-
-/// Reports each change of a sink's state to the log and to `status`.
-pub struct StatusReporter {
-    store: Store,
-    last: Option<(bool, String)>,
-}
-
-impl StatusReporter {
-    pub fn new(store: Store) -> Self {
-        Self { store, last: None }
-    }
-
-    pub async fn up(&mut self, name: &str) {
-        self.set(true, name).await;
-    }
-
-    pub async fn down(&mut self, reason: &str) {
-        self.set(false, reason).await;
-    }
-
-    async fn set(&mut self, is_up: bool, text: &str) {
-        let state = (is_up, text::printable(text));
-        if self.last.as_ref() == Some(&state) {
-            return;
-        } else if is_up {
-            info!("publishing to {}", state.1);
-        } else {
-            warn!("events wait in the store: {}", state.1);
-        }
-        self.last = self.store.set_broker(is_up, state.1.clone()).await.ok().map(|()| state);
-    }
 }

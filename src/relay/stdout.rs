@@ -5,14 +5,14 @@ use std::{
     io::{Read, Write},
     os::{
         fd::AsFd,
-        unix::fs::{FileTypeExt, MetadataExt},
+        unix::fs::{FileExt, FileTypeExt, MetadataExt},
     },
     sync::Arc,
 };
 
 use anyhow::{Context, Result, ensure};
 
-use super::sink::{Sink, StatusReporter};
+use super::{reporter::StatusReporter, sink::Sink};
 use crate::{
     store::{DeliveryOutcome, Outgoing},
     text,
@@ -42,7 +42,12 @@ impl Sink for Stdout {
             !is_null || (&file).read(&mut [0]).is_err(),
             "stdout is closed; set `amqp.urls`, or redirect it"
         );
-        Ok(Self { file: file.into(), mid_line: after_failure })
+        // A process that was killed while it wrote may have left half a line in a file.
+        let mut last = [b'\n'];
+        if let (true, Some(end)) = (ours.is_file(), ours.len().checked_sub(1)) {
+            let _ = File::open("/dev/stdout").and_then(|it| it.read_exact_at(&mut last, end));
+        }
+        Ok(Self { file: file.into(), mid_line: after_failure || last != [b'\n'] })
     }
 
     fn name(&self) -> &str {
@@ -63,6 +68,6 @@ impl Sink for Stdout {
         let file = self.file.clone();
         let written = tokio::task::spawn_blocking(move || (&*file).write_all(&lines));
         written.await?.context("cannot write to stdout")?;
-        Ok(vec![DeliveryOutcome::Delivered; batch.len()])
+        Ok(vec![DeliveryOutcome::Delivered(None); batch.len()])
     }
 }

@@ -8,7 +8,7 @@ use std::{collections::VecDeque, time::Duration};
 use tokio::time::Instant;
 use tracing::warn;
 
-use crate::store::{DeliveryOutcome, Error, Outgoing, Route, Store};
+use crate::store::{DeliveryOutcome, Error, Hold, Outgoing, Route, Store};
 
 const EVERY: Duration = Duration::from_secs(5);
 
@@ -24,17 +24,28 @@ pub struct UnroutedRetry {
 
 impl UnroutedRetry {
     /// Nothing, if a round has ended and the next is not due.
-    pub async fn next(&mut self, store: &Store, limit: usize) -> Result<Vec<Outgoing>, Error> {
+    pub async fn next(
+        &mut self,
+        store: &Store,
+        to: &'static str,
+        limit: usize,
+    ) -> Result<Vec<Outgoing>, Error> {
         if self.untried.is_empty()
             && self.open.is_empty()
             && self.started.is_none_or(|at| at.elapsed() >= EVERY)
         {
             self.started = Some(Instant::now());
-            self.untried = store.unrouted_routes().await?.into();
+            self.untried = store
+                .route_heads(to, Hold::Unrouted)
+                .await?
+                .into_iter()
+                .map(|it| (it.seq, it.route))
+                .collect();
         }
         if !self.open.is_empty() {
             let before = self.untried.front().map_or(i64::MAX, |(seq, _)| *seq);
-            let batch = store.unrouted(self.open.clone(), before, limit).await?;
+            let batch =
+                store.held_on((to, Hold::Unrouted), self.open.clone(), before, limit).await?;
             if !batch.is_empty() {
                 return Ok(batch);
             }
@@ -44,17 +55,19 @@ impl UnroutedRetry {
             return Ok(Vec::new());
         };
         self.open.push(route.clone());
-        store.unrouted(vec![route], i64::MAX, 1).await
+        store.held_on((to, Hold::Unrouted), vec![route], i64::MAX, 1).await
     }
 
     pub fn record(&mut self, outcomes: &[(Outgoing, DeliveryOutcome)]) {
-        for (Outgoing { route, exchange, .. }, outcome) in outcomes {
+        for (Outgoing { route, kind, exchange, .. }, outcome) in outcomes {
+            if matches!(outcome, DeliveryOutcome::Unrouted(_) | DeliveryOutcome::Rejected(_)) {
+                self.open.retain(|open| open != route);
+            }
             let DeliveryOutcome::Unrouted(why) = outcome else { continue };
-            self.open.retain(|open| open != route);
             if !self.logged.contains(route) {
                 self.logged.push(route.clone());
                 warn!(
-                    r#type = route.kind,
+                    r#type = kind,
                     exchange,
                     why,
                     "no queue takes this type, so its events are kept; bind one, or list it in `amqp.optional`"

@@ -8,35 +8,57 @@ use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use super::{
-    pacing::{Pacing, Pause, Turn},
-    sink::{RECONNECT, Sink, StatusReporter},
+    IDLE_CHECK, STORE_RETRY,
+    rejected::RejectedRetry,
+    reporter::StatusReporter,
+    sink::{RECONNECT, Sink},
     unrouted::UnroutedRetry,
 };
 use crate::{
     metrics::Metrics,
-    store::{DeliveryOutcome, Outgoing, Store},
+    store::{DeliveryOutcome, Outcomes, Outgoing, Store},
     text,
 };
 
-/// How soon the worker notices events that another process has stored.
-const IDLE_CHECK: Duration = Duration::from_millis(500);
+/// The most events that are sent before their outcomes are awaited.
+const MAX_BATCH: usize = 1024;
+/// The pause after a short batch, so that more events share the next syncs.
+const BATCH_LINGER: Duration = Duration::from_millis(10);
 /// After a connection that lasted this long, the back-off starts again.
 const STABLE_CONNECTION: Duration = Duration::from_secs(20);
-/// The wait between tries to record outcomes while the store cannot be written.
-const STORE_RETRY: Duration = Duration::from_secs(1);
 
 pub struct Worker {
+    destination: &'static str,
     store: Store,
     metrics: Arc<Metrics>,
     stop: CancellationToken,
     status: StatusReporter,
     unrouted: UnroutedRetry,
+    rejected: RejectedRetry,
+}
+
+/// What came of one turn.
+enum Turn {
+    NothingToSend,
+    /// All that waited has been sent.
+    CaughtUp,
+    MoreWaits,
 }
 
 impl Worker {
-    pub fn new(store: Store, metrics: Arc<Metrics>, stop: CancellationToken) -> Self {
-        let status = StatusReporter::new(store.clone());
-        Self { store, metrics, stop, status, unrouted: UnroutedRetry::default() }
+    pub fn new(
+        destination: &'static str,
+        store: Store,
+        metrics: Arc<Metrics>,
+        stop: CancellationToken,
+    ) -> Self {
+        let (status, (unrouted, rejected)) =
+            (StatusReporter::new(destination, store.clone()), Default::default());
+        Self { destination, store, metrics, stop, status, unrouted, rejected }
+    }
+
+    pub async fn announce_start(&mut self) {
+        self.status.connecting().await;
     }
 
     /// Connects, and connects again after each failure, until it is stopped.
@@ -57,66 +79,69 @@ impl Worker {
 
     /// Once stopped, it goes on until nothing more can be sent.
     async fn deliver(&mut self, mut sink: impl Sink) -> Result<()> {
-        let mut pacing = Pacing::default();
+        let mut work = self.store.work_added();
         loop {
-            sink.check()?;
-            let turn = self.take_turn(&mut sink, pacing.batch_size()).await?;
-            let pause = pacing.after(turn);
-            if pacing.is_rejecting() {
-                let reason =
-                    format!("{} rejects events, as it does when a queue is full", sink.name());
-                self.status.down(&reason).await;
-            } else {
+            sink.maintain().await?;
+            work.mark_unchanged();
+            let turn = self.take_turn(&mut sink).await?;
+            if self.rejected.kinds.is_empty() {
                 self.status.up(sink.name()).await;
+            } else {
+                let (name, kinds) = (sink.name(), self.rejected.kinds.join(", "));
+                self.status
+                    .down(&format!(
+                        "{name} rejects events of type {kinds}, as it does when a queue is full"
+                    ))
+                    .await;
             }
-            if self.stop.is_cancelled() && matches!(turn, Turn::NothingToSend | Turn::Rejected) {
-                sink.close().await;
-                return Ok(());
-            }
-            match pause {
-                Pause::None => {}
-                Pause::For(time) => _ = self.stop.run_until_cancelled(sleep(time)).await,
-                Pause::UntilWorkComes => {
-                    self.stop
-                        .run_until_cancelled(timeout(IDLE_CHECK, self.store.work_added()))
-                        .await;
+            match turn {
+                Turn::MoreWaits => {}
+                Turn::CaughtUp => _ = self.stop.run_until_cancelled(sleep(BATCH_LINGER)).await,
+                Turn::NothingToSend if self.stop.is_cancelled() => break,
+                Turn::NothingToSend => {
+                    _ = self.stop.run_until_cancelled(timeout(IDLE_CHECK, work.changed())).await
                 }
             }
         }
+        sink.close().await;
+        Ok(())
     }
 
-    /// Sends one batch of unrouted events that are due, and one of waiting events.
-    async fn take_turn(&mut self, sink: &mut impl Sink, limit: usize) -> Result<Turn> {
-        let retries = self.unrouted.next(&self.store, limit).await?;
-        let has_retries = !retries.is_empty();
-        if has_retries && self.send(sink, retries).await? == Turn::Rejected {
-            return Ok(Turn::Rejected);
+    /// Sends one batch each of unrouted and of rejected events that are due, and one of waiting events.
+    async fn take_turn(&mut self, sink: &mut impl Sink) -> Result<Turn> {
+        let unrouted = self.unrouted.next(&self.store, self.destination, MAX_BATCH).await?;
+        let unrouted = self.send(sink, unrouted).await?;
+        let rejected = self.rejected.next(&self.store, self.destination, MAX_BATCH).await?;
+        let rejected = self.send(sink, rejected).await?;
+        self.rejected.record(&rejected);
+        let batch = self.store.waiting(self.destination, MAX_BATCH).await?;
+        let sent = self.send(sink, batch.events).await?;
+        Ok(match () {
+            () if batch.has_more || !unrouted.is_empty() || !rejected.is_empty() => Turn::MoreWaits,
+            () if sent.is_empty() => Turn::NothingToSend,
+            () => Turn::CaughtUp,
+        })
+    }
+
+    async fn send(&mut self, sink: &mut impl Sink, batch: Vec<Outgoing>) -> Result<Outcomes> {
+        if batch.is_empty() {
+            return Ok(Outcomes::default());
         }
-        let batch = self.store.waiting(limit).await?;
-        let is_full = Outgoing::fill_a_batch(&batch, limit);
-        let turn =
-            if batch.is_empty() { Turn::NothingToSend } else { self.send(sink, batch).await? };
-        Ok(if turn != Turn::Rejected && (has_retries || is_full) { Turn::MoreWaits } else { turn })
-    }
-
-    async fn send(&mut self, sink: &mut impl Sink, batch: Vec<Outgoing>) -> Result<Turn> {
         let outcomes = sink.send(&batch, &mut self.status).await?;
-        let is_rejected = outcomes.contains(&DeliveryOutcome::Rejected);
-        let outcomes: Vec<_> = batch.into_iter().zip(outcomes).collect();
+        let outcomes: Outcomes = Arc::new(batch.into_iter().zip(outcomes).collect());
         self.unrouted.record(&outcomes);
-        for (event, outcome) in &outcomes {
+        for (event, outcome) in &*outcomes {
             self.metrics.offer(outcome.as_str());
             if let DeliveryOutcome::SetAside(why) = outcome {
                 warn!(id = %event.id, why, "set an event aside");
             }
         }
         // Going on without a record would publish the same events again and again.
-        let outcomes = Arc::new(outcomes);
-        while let Err(error) = self.store.settle(outcomes.clone()).await {
+        while let Err(error) = self.store.settle(self.destination, outcomes.clone()).await {
             self.status.down(&error.to_string()).await;
             sleep(STORE_RETRY).await;
         }
-        Ok(if is_rejected { Turn::Rejected } else { Turn::CaughtUp })
+        Ok(outcomes)
     }
 }
 

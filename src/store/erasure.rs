@@ -8,7 +8,7 @@ use rusqlite::params;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{CHUNK, Db, ID_RETENTION, Page, Progress, Result, Sql, State, Store, unreadable};
+use super::{CHUNK, Db, ID_RETENTION, Page, Progress, Result, Sql, Store, unreadable};
 use crate::{
     event::Timestamp,
     notification::{
@@ -217,21 +217,28 @@ impl Db<'_> {
 
     /// Returns the column of the audit record in which it counts.
     fn erase_body(&self, seq: i64, user: &[UserHash]) -> Sql<&'static str> {
-        let sql = "SELECT state, environment FROM events WHERE seq = ?";
-        let event = self.row(sql, [seq], |row| <(State, _)>::try_from(row))?;
+        let sql = "SELECT EXISTS (SELECT 1 FROM outbox WHERE seq = ?1 AND state != 'replaying'), environment, subject
+                   FROM events WHERE seq = ?1";
+        let event = self.row(sql, [seq], |row| <(bool, _, Option<String>)>::try_from(row))?;
         let content = self.body(seq)?.unwrap_or_default();
         self.drop_body(seq)?;
         Ok(match event {
-            Some((State::Waiting | State::Unrouted | State::SetAside, environment)) => {
+            Some((true, environment, _)) => {
                 let (json, users) =
                     privacy::redact(&content, environment, user).map_err(unreadable)?;
                 let terms =
                     serde_json::from_slice(&json).map(|event| references::search_terms(&event));
                 self.put_body(Some(seq), &json, &[users, terms.unwrap_or_default()].concat())?;
-                self.run("UPDATE events SET redacted = 1 WHERE seq = ?", [seq])?;
+                self.run("UPDATE events SET redacted = redacted + 1 WHERE seq = ?", [seq])?;
                 "redacted"
             }
-            Some(_) => {
+            Some((false, _, subject)) => {
+                for to in self.column::<String>(
+                    "DELETE FROM outbox WHERE seq = ? RETURNING destination",
+                    [seq],
+                )? {
+                    self.unpark(&to, subject.as_deref())?;
+                }
                 self.run(
                     "UPDATE events SET gone = 'erased', subject = NULL, settled_at = coalesce(settled_at, ?),
                          state = iif(state = 'replaying', 'delivered', state)

@@ -6,7 +6,7 @@ use rusqlite::params;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Db, Progress, Result, Sql, Store, unreadable};
+use super::{Cause, Db, Progress, Result, Sql, Store, destinations::WANTS, unreadable};
 use crate::{
     event::{Environment, Event, Protocol, Timestamp, User},
     notification::{
@@ -17,8 +17,8 @@ use crate::{
     },
 };
 
-/// Where an event is on its way to the broker.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// Where an event is on its way to a destination. The least finished comes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum State {
     Waiting,
@@ -26,10 +26,10 @@ pub enum State {
     Replaying,
     /// No queue took it. It is sent again until one does.
     Unrouted,
-    /// The broker can never take it.
+    /// The broker can never take it, or a webhook has refused it for days.
     SetAside,
     Delivered,
-    /// No queue took it, and its type is optional.
+    /// No destination wants it.
     Unwanted,
 }
 
@@ -124,7 +124,7 @@ impl Store {
         if names_orders {
             self.0.fetch_added.notify_one();
         }
-        self.0.owed.notify_one();
+        self.announce_work();
         Ok(stored)
     }
 
@@ -139,7 +139,7 @@ impl Store {
             });
             match attempt.await? {
                 Break(stored) => {
-                    self.0.owed.notify_one();
+                    self.announce_work();
                     return Ok(stored);
                 }
                 Continue(again) => records = again,
@@ -165,6 +165,14 @@ impl Store {
     }
 }
 
+/// Owes an event to each destination that wants it.
+static OWE: std::sync::LazyLock<String> = std::sync::LazyLock::new(|| {
+    format!(
+        "INSERT INTO outbox (seq, destination, state)
+         SELECT ?, name, 'waiting' FROM (SELECT ? AS type, ? AS app), destinations WHERE {WANTS}"
+    )
+});
+
 impl Db<'_> {
     fn knows(&self, id: Uuid) -> Sql<bool> {
         Ok(self.value::<i64>("SELECT seq FROM events WHERE id = ?", [id.as_bytes()])?.is_some())
@@ -185,6 +193,7 @@ impl Db<'_> {
         let seq = if record.kind == ACCOUNT_DELETED {
             // Not indexed: no erasure may touch a deletion before it is delivered.
             self.count_arrival("deletion", record.received_at, None)?;
+            self.erase(&record.users, Cause::Deletion, Some(record.id))?;
             self.put_unindexed(None, &record.json, &record.users)?
         } else {
             if record.kind == AUTHORIZATION_REVOKED {
@@ -215,6 +224,10 @@ impl Db<'_> {
             ],
         )?;
         self.count_arrival(record.protocol.as_str(), record.received_at, Some(seq))?;
+        if self.run(&OWE, params![seq, record.kind, record.app])? == 0 {
+            self.summarize(seq, State::Unwanted)?;
+            self.forget_deletion(seq, &record.kind)?;
+        }
         Ok(Stored::New(record.id))
     }
 

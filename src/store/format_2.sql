@@ -78,3 +78,74 @@ CREATE TABLE api_usage (
 
 -- The background jobs of the running gateway whose last run failed.
 CREATE TABLE failed_jobs (job TEXT PRIMARY KEY, error TEXT NOT NULL) STRICT, WITHOUT ROWID;
+
+-- Where events go. The last `serve` has written those of its settings, and they are active.
+-- `types` and `apps` are words between spaces, or NULL for all.
+CREATE TABLE destinations (
+    name TEXT PRIMARY KEY,
+    is_active INTEGER NOT NULL DEFAULT 1,
+    types TEXT,
+    apps TEXT,
+    -- Why it is paused, or NULL.
+    paused TEXT,
+    is_up INTEGER NOT NULL DEFAULT 0,
+    detail TEXT,
+    succeeded_at INTEGER
+) STRICT, WITHOUT ROWID;
+INSERT INTO destinations (detail, name) SELECT 'format 1', iif(EXISTS (
+    SELECT 1 FROM meta WHERE name = 'broker' AND value != 'connecting' AND value NOT LIKE '%stdout%'
+), 'amqp', 'stdout');
+DELETE FROM meta WHERE name IN ('broker', 'broker_up');
+
+-- What each destination is still owed. `events.state` is the least finished of an event's rows.
+CREATE TABLE outbox (
+    seq INTEGER,
+    destination TEXT,
+    state TEXT NOT NULL,
+    -- 0 before the first try. NULL behind an earlier event, until that has had its turn.
+    due_at INTEGER DEFAULT 0,
+    -- Set while the event holds up later ones with this subject.
+    subject TEXT,
+    -- Set while it waits with the others of its app and type: unrouted, or behind a rejection.
+    route TEXT,
+    replays INTEGER NOT NULL DEFAULT 0,
+    attempts INTEGER NOT NULL DEFAULT 0,
+    tried_at INTEGER,
+    note TEXT,
+    -- How often, and since when, it has failed while other events succeeded.
+    failures INTEGER NOT NULL DEFAULT 0,
+    failing_since INTEGER,
+    PRIMARY KEY (seq, destination)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX outbox_due ON outbox (destination, state, due_at) WHERE route IS NULL;
+CREATE INDEX outbox_routes ON outbox (destination, state = 'unrouted', route) WHERE route NOT NULL;
+CREATE INDEX outbox_subjects ON outbox (destination, subject) WHERE subject NOT NULL;
+INSERT INTO outbox (seq, destination, state, replays, attempts, route)
+    SELECT seq, (SELECT name FROM destinations), state, replays, state IN ('unrouted', 'set_aside'),
+        iif(state = 'unrouted', app || ' ' || environment || ' ' || type, NULL)
+    FROM events NOT INDEXED WHERE settled_at IS NULL;
+DROP INDEX events_unrouted;
+
+-- How each delivery ended. Format 1 kept only `events.settled_at`.
+CREATE TABLE receipts (
+    seq INTEGER,
+    destination TEXT,
+    state TEXT NOT NULL,
+    at INTEGER NOT NULL,
+    attempts INTEGER NOT NULL,
+    note TEXT,
+    PRIMARY KEY (seq, destination)
+) STRICT, WITHOUT ROWID;
+ALTER TABLE history ADD COLUMN destination TEXT;
+
+-- Format 1 began an erasure only when it first offered the deletion to the broker.
+CREATE TABLE due_erasures AS
+    SELECT (SELECT coalesce(max(id), 0) FROM erasures) + row_number() OVER (ORDER BY seq) AS erasure, id, users
+    FROM events INDEXED BY events_type CROSS JOIN bodies USING (seq)
+    WHERE type = 'ebay.account.deleted' AND NOT offered;
+INSERT INTO erasures (id, at, cause, event_id) SELECT erasure, unixepoch() * 1000, 'deletion', id FROM due_erasures;
+DELETE FROM due_erasures WHERE users = x'';
+INSERT INTO pending_tombstones SELECT unixepoch() * 1000, users FROM due_erasures;
+INSERT INTO pending_sweeps SELECT erasure, users, (SELECT max(seq) FROM bodies) FROM due_erasures;
+INSERT INTO erasure_outbox SELECT erasure, unixepoch() * 1000, users FROM due_erasures;
+DROP TABLE due_erasures;

@@ -1,7 +1,7 @@
 //! SQLite. All SQL is in this module, which keeps these invariants:
 //!
 //! - A write returns only once its transaction is synced to the disk.
-//! - An event that is owed to the broker has its body, and only the relay can end that.
+//! - An event that any destination is owed has its body. Only a delivery or the operator ends that.
 //! - Every personal byte is in `bodies.content`, indexed by whom it names, and is overwritten when
 //!   its row is deleted.
 //! - No transaction does unbounded work. Long jobs go in chunks, so that intake is not held up.
@@ -12,6 +12,8 @@ mod api_usage;
 mod bodies;
 mod checkpoint;
 mod dedup_keys;
+mod deliveries;
+mod destinations;
 mod erasure;
 mod events;
 mod file;
@@ -19,6 +21,7 @@ mod keys;
 mod orders;
 mod outbox;
 mod query;
+mod replay;
 mod retention;
 mod sellers;
 mod status;
@@ -38,14 +41,16 @@ use rusqlite::{
     Connection, Params, Row, ToSql,
     types::{Assign, FromSql, FromSqlError, FromSqlResult, ValueRef},
 };
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::{Notify, Semaphore, watch};
 
 use self::writer::Writer;
 pub use self::{
+    deliveries::{Delivery, DeliveryOutcome, Demand, Outcomes},
+    destinations::{DestinationState, DestinationStatus},
     erasure::{Cause, Erasure},
     events::{Record, State, Stored},
     orders::{Fetch, FetchOutcome},
-    outbox::{DeliveryOutcome, Outgoing, Route},
+    outbox::{Batch, Hold, Outgoing, Route, Selection},
     query::{EventDetail, EventRow, Filter, Page},
     sellers::{Feed, NewSeller, Seller, Token},
     status::{Hour, Status},
@@ -127,7 +132,7 @@ struct Shared {
     reading: Semaphore,
     writer: Writer,
     checkpointing: tokio::sync::Mutex<()>,
-    owed: Notify,
+    work_added: watch::Sender<()>,
     fetch_added: Notify,
     lock: Option<std::fs::File>,
 }
@@ -141,15 +146,19 @@ impl Store {
             reading: Semaphore::new(READERS),
             writer: Writer::start(connection).map_err(file::failed(dir))?,
             checkpointing: tokio::sync::Mutex::default(),
-            owed: Notify::new(),
+            work_added: watch::Sender::new(()),
             fetch_added: Notify::new(),
             lock,
         })))
     }
 
-    /// Resolves when this process has added to what the broker is owed.
-    pub async fn work_added(&self) {
-        self.0.owed.notified().await;
+    /// Changes whenever this process has added to what a destination is owed.
+    pub fn work_added(&self) -> watch::Receiver<()> {
+        self.0.work_added.subscribe()
+    }
+
+    fn announce_work(&self) {
+        self.0.work_added.send_replace(());
     }
 
     /// Runs `job` in a transaction that it may share with others.

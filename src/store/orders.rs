@@ -145,7 +145,7 @@ impl Store {
             db.run("INSERT OR REPLACE INTO orders VALUES (?, ?, ?)", params![key, new, db.now])?;
             records.into_iter().map(|record| db.insert(record)).collect::<Sql<_>>().map(Some)
         });
-        stored.await.inspect(|_| self.0.owed.notify_one())
+        stored.await.inspect(|_| self.announce_work())
     }
 }
 

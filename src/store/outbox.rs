@@ -1,242 +1,311 @@
-//! What the relay takes out, and what it reports back. Both go through the writer, so that neither
-//! can overtake an erasure.
+//! Choosing what a destination is sent next. This goes through the writer, after the unfinished
+//! erasures, so that no event can overtake one.
+//!
+//! An event that must wait for an earlier one is parked. It leaves the range that the next search
+//! reads, so no backlog is ever scanned twice.
 
 use std::collections::HashSet;
 
-use rusqlite::params;
+use rusqlite::{Row, params};
 use uuid::Uuid;
 
-use super::{Cause, Db, Progress, Result, Sql, State, Store};
-use crate::{
-    event::{Environment, Timestamp},
-    notification::{catalogue::ACCOUNT_DELETED, privacy::UserHash},
-};
+use super::{Db, Progress, Result, Sql, State, Store};
+use crate::{event::Timestamp, notification::catalogue::ACCOUNT_DELETED};
 
 /// A batch ends once it has this many bytes.
 const BATCH_BYTES: usize = 2 << 20;
 
-/// Events on one route are all taken by the same queues, or all by none.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Route {
-    app: String,
-    environment: Environment,
-    pub kind: String,
-}
+/// An app and a type. Events on one route are all taken by the same queues, or all by none.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Route(pub(super) String);
 
-#[derive(Debug)]
+/// One event on its way to one destination.
+#[derive(Clone, Debug)]
 pub struct Outgoing {
     pub seq: i64,
     pub id: Uuid,
+    pub kind: String,
+    pub subject: Option<String>,
     pub route: Route,
     pub exchange: String,
     pub received_at: Timestamp,
     pub replays: u32,
-    pub json: Vec<u8>,
-    state: State,
-    offered: bool,
-    users: Vec<UserHash>,
+    pub attempts: u32,
+    pub tried_at: Option<Timestamp>,
+    /// How often, and since when, it has failed while other events succeeded.
+    pub failures: u32,
+    pub failing_since: Option<Timestamp>,
+    pub json: bytes::Bytes,
+    pub(super) state: State,
+    /// How often it had been redacted when it was read.
+    redactions: u32,
 }
 
-/// What came of sending an event.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum DeliveryOutcome {
-    Delivered,
-    /// No queue took it. The note says why, if it was not simply for want of a binding.
-    Unrouted(Option<String>),
-    Unwanted,
-    SetAside(String),
-    /// The broker cannot take it now.
+#[derive(Debug, Default)]
+pub struct Batch {
+    pub events: Vec<Outgoing>,
+    /// Whether a bound has ended the search, so that more may wait.
+    pub has_more: bool,
+    bytes: usize,
+}
+
+/// The oldest event of a route that is unrouted or stalled by a rejection.
+#[derive(Clone, Debug)]
+pub struct RouteHead {
+    pub seq: i64,
+    pub route: Route,
+    pub kind: String,
+    pub due_at: Option<Timestamp>,
+}
+
+/// Why the events of a route wait together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hold {
+    Unrouted,
     Rejected,
 }
 
-impl Outgoing {
-    /// Whether a bound has ended this batch, so that more may wait.
-    pub fn fill_a_batch(batch: &[Self], limit: usize) -> bool {
-        batch.len() == limit || batch.iter().map(|it| it.json.len()).sum::<usize>() >= BATCH_BYTES
+/// Which events a webhook is sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Selection {
+    /// The retries that are due, then new events.
+    Due,
+    /// Only those that have not failed yet.
+    Untried,
+    /// To see whether the endpoint is back: the oldest event, whether or not it is due.
+    Oldest,
+    /// The same with another event, in case the oldest is the cause.
+    Next,
+}
+
+/// A range of the index `outbox_due`: a state, and the earliest and latest `due_at`.
+type Range = (State, i64, i64);
+
+/// The `due_at` of an event that has been parked, and whose turn has come.
+pub(super) const UNPARKED: i64 = 1;
+
+impl Selection {
+    fn ranges(self, now: Timestamp) -> Vec<Range> {
+        let spans: &[_] = match self {
+            Self::Due => &[(UNPARKED, now.0.timestamp_millis()), (0, 0)],
+            Self::Untried => &[(UNPARKED, UNPARKED), (0, 0)],
+            Self::Oldest | Self::Next => &[(0, i64::MAX)],
+        };
+        let states = [State::Waiting, State::Replaying].into_iter();
+        states.flat_map(|state| spans.iter().map(move |&(from, to)| (state, from, to))).collect()
     }
 }
 
-impl DeliveryOutcome {
-    pub fn as_str(&self) -> &'static str {
-        match self {
-            Self::Delivered => "delivered",
-            Self::Unrouted(_) => "unrouted",
-            Self::Unwanted => "unwanted",
-            Self::SetAside(_) => "set_aside",
-            Self::Rejected => "rejected",
-        }
+impl Outgoing {
+    fn read(row: &Row) -> Sql<Self> {
+        Ok(Self {
+            seq: row.get(0)?,
+            id: Uuid::from_bytes(row.get(1)?),
+            kind: row.get(2)?,
+            subject: row.get(3)?,
+            route: Route(row.get(4)?),
+            exchange: row.get(5)?,
+            received_at: row.get(6)?,
+            replays: row.get(7)?,
+            attempts: row.get(8)?,
+            tried_at: row.get(9)?,
+            failures: row.get(10)?,
+            failing_since: row.get(11)?,
+            state: row.get(12)?,
+            redactions: row.get(13)?,
+            json: bytes::Bytes::new(),
+        })
+    }
+}
+
+impl Batch {
+    fn is_full(&self, limit: usize) -> bool {
+        self.events.len() >= limit || self.bytes >= BATCH_BYTES
     }
 }
 
 impl Store {
-    /// Up to `limit` waiting events in the order of arrival, then replays.
-    pub async fn waiting(&self, limit: usize) -> Result<Vec<Outgoing>> {
-        self.batch(move |db| {
-            let sql = "SELECT seq FROM events WHERE state = ? ORDER BY seq LIMIT ?";
-            let mut seqs = db.column(sql, params![State::Waiting, limit])?;
-            seqs.extend(db.column::<i64>(sql, params![State::Replaying, limit - seqs.len()])?);
-            Ok(seqs)
-        })
-        .await
+    /// For a destination that keeps the order: up to `limit` waiting events, the oldest first.
+    pub async fn waiting(&self, to: &'static str, limit: usize) -> Result<Batch> {
+        self.after_erasures(move |db| db.next_batch(to, Selection::Due, limit, None)).await
     }
 
-    /// The oldest unrouted events on these routes that came before `before`.
-    pub async fn unrouted(
+    /// The oldest events that are held on these routes and came before `before`.
+    pub async fn held_on(
         &self,
+        (to, hold): (&'static str, Hold),
         routes: Vec<Route>,
         before: i64,
         limit: usize,
     ) -> Result<Vec<Outgoing>> {
-        self.batch(move |db| {
-            let sql = "SELECT seq FROM events INDEXED BY events_unrouted
-                       WHERE state = 'unrouted' AND app = ? AND environment = ? AND type = ? AND seq < ?
+        self.after_erasures(move |db| {
+            let sql = "SELECT seq FROM outbox INDEXED BY outbox_routes
+                       WHERE destination = ? AND (state = 'unrouted') = ? AND route = ? AND seq < ?
                        ORDER BY seq LIMIT ?";
             let mut seqs: Vec<i64> = Vec::new();
-            for route in &routes {
+            for Route(route) in &routes {
                 let before = seqs.get(limit - 1).copied().unwrap_or(before);
-                seqs.extend(db.column::<i64>(sql, params![route.app, route.environment, route.kind, before, limit])?);
+                seqs.extend(db.column::<i64>(
+                    sql,
+                    params![to, hold == Hold::Unrouted, route, before, limit],
+                )?);
                 seqs.sort_unstable();
                 seqs.truncate(limit);
             }
-            Ok(seqs)
+            let mut batch = Batch::default();
+            for seq in seqs {
+                let Some(event) = db.outgoing(to, seq)? else { continue };
+                if batch.is_full(limit)
+                    || (hold == Hold::Rejected && db.is_behind_its_subject(to, &event)?)
+                {
+                    break;
+                }
+                db.add_to(&mut batch, event)?;
+            }
+            Ok(batch.events)
         })
         .await
     }
 
-    /// Each route that has unrouted events, with its oldest, oldest first.
-    pub async fn unrouted_routes(&self) -> Result<Vec<(i64, Route)>> {
-        self.write(|db| db.unrouted_routes()).await
+    /// Each route that has such events, the oldest first.
+    pub async fn route_heads(&self, to: &'static str, hold: Hold) -> Result<Vec<RouteHead>> {
+        self.write(move |db| db.route_heads(to, hold)).await
     }
 
-    async fn batch(
+    pub(super) async fn after_erasures<T: Send + 'static>(
         &self,
-        choose: impl Fn(&Db) -> Sql<Vec<i64>> + Clone + Send + 'static,
-    ) -> Result<Vec<Outgoing>> {
+        job: impl Fn(&Db) -> Sql<T> + Clone + Send + 'static,
+    ) -> Result<T> {
         loop {
-            let choose = choose.clone();
-            let batch = self.write(move |db| {
-                (db.sweep()? == Progress::Done).then(|| db.load(choose(db)?)).transpose()
-            });
-            if let Some(batch) = batch.await? {
-                return Ok(batch);
+            let job = job.clone();
+            let done =
+                self.write(move |db| (db.sweep()? == Progress::Done).then(|| job(db)).transpose());
+            if let Some(value) = done.await? {
+                return Ok(value);
             }
         }
-    }
-
-    /// Records the outcomes. A deletion that was offered for the first time takes effect here.
-    pub async fn settle(
-        &self,
-        offered: std::sync::Arc<Vec<(Outgoing, DeliveryOutcome)>>,
-    ) -> Result<()> {
-        self.write(move |db| {
-            offered.iter().try_for_each(|(event, outcome)| db.settle(event, outcome))
-        })
-        .await
     }
 }
 
 impl Db<'_> {
-    /// This hops through the index, so its cost does not grow with the number of events.
-    pub(super) fn unrouted_routes(&self) -> Sql<Vec<(i64, Route)>> {
-        let sql = "SELECT seq, type FROM events INDEXED BY events_unrouted
-                   WHERE state = 'unrouted' AND app = ? AND environment = ? AND type > ?
-                   ORDER BY type, seq LIMIT 1";
-        let mut heads = Vec::new();
-        let apps = self.rows("SELECT name, environment FROM apps", [], |row| row.try_into())?;
-        for (app, environment) in apps {
-            let mut route = Route { app, environment, kind: String::new() };
-            while let Some((seq, kind)) =
-                self.row(sql, params![route.app, environment, route.kind], |row| row.try_into())?
-            {
-                route.kind = kind;
-                heads.push((seq, route.clone()));
+    /// With `in_flight`, the events may arrive in any order, so no two have the same subject.
+    pub(super) fn next_batch(
+        &self,
+        to: &str,
+        selection: Selection,
+        limit: usize,
+        in_flight: Option<&[Outgoing]>,
+    ) -> Sql<Batch> {
+        let under_way = in_flight.unwrap_or_default();
+        let mut busy: HashSet<_> = under_way.iter().filter_map(|it| it.subject.clone()).collect();
+        let stalled = self.route_heads(to, Hold::Rejected)?;
+        let sql = "SELECT 1 FROM outbox INDEXED BY outbox_subjects WHERE destination = ? AND subject NOT NULL";
+        let mut has_held = self.value::<bool>(sql, [to])?.is_some();
+        let (mut batch, mut is_any_outdated) = (Batch::default(), None);
+        for seq in self.candidates(to, selection, limit + under_way.len())? {
+            if batch.is_full(limit) {
+                break;
+            } else if under_way.iter().any(|it| it.seq == seq) {
+                continue;
+            }
+            let Some(event) = self.outgoing(to, seq)? else { continue };
+            let is_stalled = stalled.iter().any(|head| head.route == event.route);
+            let is_busy = event.subject.as_ref().is_some_and(|subject| busy.contains(subject));
+            if is_stalled || is_busy || (has_held && self.is_behind_its_subject(to, &event)?) {
+                let sql = "UPDATE outbox SET due_at = NULL, subject = ?, route = ? WHERE seq = ? AND destination = ?";
+                self.run(
+                    sql,
+                    params![event.subject, is_stalled.then_some(event.route.0), seq, to],
+                )?;
+                (has_held, batch.has_more) = (true, true);
+                continue;
+            }
+            // A request that began before an erasure may still carry the user's data.
+            if event.kind == ACCOUNT_DELETED && is_any_outdated.is_none() {
+                is_any_outdated = Some(self.is_any_outdated(under_way)?);
+            }
+            if event.kind != ACCOUNT_DELETED || is_any_outdated == Some(false) {
+                busy.extend(event.subject.clone().filter(|_| in_flight.is_some()));
+                self.add_to(&mut batch, event)?;
             }
         }
-        heads.sort_by_key(|(seq, _)| *seq);
-        Ok(heads)
-    }
-
-    fn load(&self, seqs: Vec<i64>) -> Sql<Vec<Outgoing>> {
-        let sql = "SELECT id, app, environment, type, received_at, replays, state, offered,
-                       (SELECT exchange FROM apps WHERE name = app AND environment = events.environment),
-                       content, users
-                   FROM events JOIN bodies USING (seq) WHERE seq = ?";
-        let mut batch = Vec::with_capacity(seqs.len());
-        let mut deleted = HashSet::new();
-        let mut bytes = 0;
-        for seq in seqs {
-            let event = self.row(sql, [seq], |row| {
-                Ok(Outgoing {
-                    seq,
-                    id: Uuid::from_bytes(row.get(0)?),
-                    route: Route { app: row.get(1)?, environment: row.get(2)?, kind: row.get(3)? },
-                    received_at: row.get(4)?,
-                    replays: row.get(5)?,
-                    state: row.get(6)?,
-                    offered: row.get(7)?,
-                    exchange: row.get(8)?,
-                    json: row.get(9)?,
-                    users: UserHash::unpack(row.get_ref(10)?.as_blob()?),
-                })
-            })?;
-            let Some(event) = event else { continue };
-            if event.route.kind == ACCOUNT_DELETED {
-                deleted.extend(event.users.iter().copied());
-            } else if event.users.iter().any(|it| deleted.contains(it)) {
-                // It must not follow the deletion until that has redacted it.
-                break;
-            }
-            bytes += event.json.len();
-            batch.push(event);
-            if bytes >= BATCH_BYTES {
-                break;
-            }
-        }
+        batch.has_more |= batch.is_full(limit);
         Ok(batch)
     }
 
-    fn settle(&self, event: &Outgoing, outcome: &DeliveryOutcome) -> Sql<()> {
-        let (state, note) = match outcome {
-            DeliveryOutcome::Delivered => (State::Delivered, None),
-            DeliveryOutcome::Unwanted => (State::Unwanted, None),
-            DeliveryOutcome::Unrouted(note) => (State::Unrouted, note.as_deref()),
-            DeliveryOutcome::SetAside(note) => (State::SetAside, Some(&**note)),
-            DeliveryOutcome::Rejected => {
-                (event.state, Some("the broker rejected it, as it does when a queue is full"))
-            }
-        };
-        // Asking again and again whether a queue is there must not wear the disk.
-        if state == event.state && event.offered {
-            return Ok(());
+    fn candidates(&self, to: &str, selection: Selection, limit: usize) -> Sql<Vec<i64>> {
+        let sql = "SELECT seq FROM outbox INDEXED BY outbox_due
+                   WHERE route IS NULL AND destination = ? AND state = ? AND due_at BETWEEN ? AND ?
+                   ORDER BY due_at, seq LIMIT ?";
+        let mut seqs = Vec::new();
+        if selection == Selection::Oldest {
+            let failed = "SELECT min(seq) FROM outbox INDEXED BY outbox_due
+                          WHERE route IS NULL AND destination = ? AND state = 'waiting' AND due_at > 0 AND failures = 0";
+            seqs.extend(self.value::<i64>(failed, [to])?);
         }
-        let is_deletion = event.route.kind == ACCOUNT_DELETED;
-        let gone = (is_deletion && state.is_settled()).then_some("erased");
-        // An erasure may have ended a replay meanwhile.
-        let changed = self.run(
-            "UPDATE events SET state = ?, settled_at = ?, gone = ?, offered = 1
-             WHERE seq = ? AND settled_at IS NULL",
-            params![state, state.is_settled().then_some(self.now), gone, event.seq],
-        )?;
-        if changed == 1 && !state.is_settled() {
-            self.add_history(event.seq, self.now, state, note)?;
+        for (state, from, until) in selection.ranges(self.now) {
+            seqs.extend(
+                self.column::<i64>(sql, params![to, state, from, until, limit - seqs.len()])?,
+            );
         }
-        if is_deletion && !event.offered {
-            self.erase(&event.users, Cause::Deletion, Some(event.id))?;
-        }
-        if gone.is_some() {
-            self.drop_unindexed(event.seq)?;
-            self.want_scrub()?;
-        }
+        seqs.dedup();
+        Ok(seqs)
+    }
+
+    fn outgoing(&self, to: &str, seq: i64) -> Sql<Option<Outgoing>> {
+        let sql = "SELECT seq, id, type, events.subject, app || ' ' || environment || ' ' || type,
+                       (SELECT exchange FROM apps WHERE name = app AND environment = events.environment),
+                       received_at, outbox.replays, attempts, tried_at, failures, failing_since, outbox.state, redacted
+                   FROM outbox CROSS JOIN events USING (seq) WHERE seq = ? AND destination = ?";
+        self.row(sql, params![seq, to], Outgoing::read)
+    }
+
+    fn add_to(&self, batch: &mut Batch, event: Outgoing) -> Sql<()> {
+        let json = self.body(event.seq)?.ok_or(rusqlite::Error::QueryReturnedNoRows)?;
+        batch.bytes += json.len();
+        batch.events.push(Outgoing { json: json.into(), ..event });
         Ok(())
     }
 
-    pub(super) fn add_history(
-        &self,
-        seq: i64,
-        at: Timestamp,
-        state: State,
-        note: Option<&str>,
-    ) -> Sql<()> {
-        self.run("INSERT INTO history VALUES (?, ?, ?, ?)", params![seq, at, state, note]).map(drop)
+    /// Whether an earlier event with its subject is held. Those held on its own route go with it.
+    fn is_behind_its_subject(&self, to: &str, event: &Outgoing) -> Sql<bool> {
+        let sql = "SELECT 1 FROM outbox INDEXED BY outbox_subjects
+                   WHERE destination = ? AND subject = ? AND seq < ? AND route IS NOT ?";
+        Ok(self.value::<bool>(sql, params![to, event.subject, event.seq, event.route.0])?.is_some())
+    }
+
+    fn is_any_outdated(&self, events: &[Outgoing]) -> Sql<bool> {
+        let sql = "SELECT redacted = ? AND gone IS NULL FROM events WHERE seq = ?";
+        for event in events {
+            if self.value(sql, params![event.redactions, event.seq])? != Some(true) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// This hops through the index, so its cost does not grow with the number of events.
+    pub(super) fn route_heads(&self, to: &str, hold: Hold) -> Sql<Vec<RouteHead>> {
+        let sql = "SELECT seq, route, (SELECT type FROM events WHERE seq = outbox.seq), due_at
+                   FROM outbox INDEXED BY outbox_routes
+                   WHERE destination = ? AND (state = 'unrouted') = ? AND route > ? ORDER BY route, seq LIMIT 1";
+        let read = |row: &Row| {
+            Ok(RouteHead {
+                seq: row.get(0)?,
+                route: Route(row.get(1)?),
+                kind: row.get(2)?,
+                due_at: row.get(3)?,
+            })
+        };
+        let mut heads: Vec<RouteHead> = Vec::new();
+        while let Some(head) = self.row(
+            sql,
+            params![to, hold == Hold::Unrouted, heads.last().map_or("", |it| &it.route.0)],
+            read,
+        )? {
+            heads.push(head);
+        }
+        heads.sort_by_key(|head| head.seq);
+        Ok(heads)
     }
 }

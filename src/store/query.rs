@@ -1,13 +1,16 @@
-//! Finding events, for the commands and the console alike, and replaying them.
+//! Finding events, for the commands and the console alike.
 
 use std::{cmp::Reverse, collections::HashMap};
 
-use rusqlite::{Row, ToSql, params, params_from_iter};
+use rusqlite::{Row, ToSql, params_from_iter};
 use serde::Serialize;
 use serde_json::Value;
 use uuid::Uuid;
 
-use super::{Db, ID_RETENTION, Result, Sql, State, Store, unreadable, user_index::GENERATIONS};
+use super::{
+    Db, Delivery, ID_RETENTION, Result, Sql, State, Store, replay, unreadable,
+    user_index::GENERATIONS,
+};
 use crate::{
     event::{Environment, Timestamp},
     notification::{document::json, pattern::Pattern, privacy::UserHash, references::search_term},
@@ -26,6 +29,8 @@ pub struct Filter {
     pub user: Option<String>,
     /// An event's id, a subject, a user, an item id or a SKU. It finds all events of an order.
     pub search: Option<String>,
+    /// Only events that can be replayed to this destination, or with `Some(None)` to any.
+    pub replayable_to: Option<Option<String>>,
 }
 
 /// Rows below a position, the newest first.
@@ -63,6 +68,9 @@ pub struct EventDetail {
     #[serde(flatten)]
     pub row: EventRow,
     pub history: Vec<Step>,
+    pub deliveries: Vec<Delivery>,
+    #[serde(skip)]
+    pub is_replayable: bool,
     /// As it is published, unless it has been erased or has expired.
     pub event: Option<Value>,
 }
@@ -72,12 +80,12 @@ pub struct Step {
     pub at: Timestamp,
     pub state: State,
     pub note: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub destination: Option<String>,
 }
 
 const COLUMNS: &str = "seq, id, type, subject, app, protocol, received_at, state, settled_at,
                        coalesce(gone, iif(redacted, 'redacted', 'whole'))";
-/// What is on its way already needs no replay, and what has no body can have none.
-const REPLAYABLE: &str = "gone IS NULL AND state IN ('delivered', 'unwanted', 'set_aside')";
 
 impl EventRow {
     fn read(row: &Row) -> Sql<Self> {
@@ -104,11 +112,6 @@ impl EventRow {
         rows.sort_by_cached_key(|row| {
             Reverse(newest.get(row.subject.as_ref().unwrap_or(&row.id)).copied())
         });
-    }
-
-    pub fn is_replayable(&self) -> bool {
-        matches!(&*self.content, "whole" | "redacted")
-            && (self.state.is_settled() || self.state == State::SetAside)
     }
 }
 
@@ -173,7 +176,7 @@ impl Filter {
     }
 
     /// Selects from the events that pass, with one arm for each index that can lead to them.
-    fn select<T>(
+    pub(super) fn select<T>(
         &self,
         db: &Db,
         (columns, term, order): (&str, &str, &str),
@@ -193,6 +196,10 @@ impl Filter {
         clause.and("received_at < ?", self.until);
         clause.and("app = ?", self.app.clone());
         clause.and("subject = ?", self.subject.clone());
+        if let Some(to) = &self.replayable_to {
+            let condition = replay::is_replayable(&clause.bind([to.clone()]));
+            clause.terms.push(condition);
+        }
         let mut arms = Vec::new();
         if let Some(text) = self.search.as_ref().or(self.user.as_ref()) {
             arms.extend(
@@ -254,40 +261,31 @@ impl Store {
         self.read(move |db| {
             let sql = format!("SELECT {COLUMNS} FROM events WHERE id = ?");
             let Some(row) = db.row(&sql, [id.as_bytes()], EventRow::read)? else { return Ok(None) };
-            let mut history = vec![Step { at: row.received_at, state: State::Waiting, note: None }];
-            let sql = "SELECT at, state, note FROM history WHERE seq = ? ORDER BY rowid";
-            history.extend(db.rows(sql, [row.seq], |step| {
-                Ok(Step { at: step.get(0)?, state: step.get(1)?, note: step.get(2)? })
+            let step = |at, state| Step { at, state, note: None, destination: None };
+            let mut history = vec![step(row.received_at, State::Waiting)];
+            let sql =
+                "SELECT at, state, note, destination FROM history WHERE seq = ? ORDER BY rowid";
+            history.extend(db.rows(sql, [row.seq], |row| {
+                Ok(Step {
+                    note: row.get(2)?,
+                    destination: row.get(3)?,
+                    ..step(row.get(0)?, row.get(1)?)
+                })
             })?);
-            history.extend(row.settled_at.map(|at| Step { at, state: row.state, note: None }));
+            history.extend(row.settled_at.map(|at| step(at, row.state)));
+            let sql = format!("SELECT {} FROM events WHERE seq = ?", replay::is_replayable("NULL"));
+            let (is_replayable, deliveries) =
+                (db.value(&sql, [row.seq])? == Some(true), db.deliveries(row.seq)?);
             let event = db.body(row.seq)?.map(|it| json::parse_own(&it)).transpose();
-            Ok(Some(EventDetail { row, history, event: event.map_err(unreadable)? }))
+            Ok(Some(EventDetail {
+                row,
+                history,
+                deliveries,
+                is_replayable,
+                event: event.map_err(unreadable)?,
+            }))
         })
         .await
-    }
-
-    /// The positions of the events that [`replay`](Self::replay) would send again, oldest first.
-    pub async fn replayable(&self, filter: Filter) -> Result<Vec<i64>> {
-        self.read(move |db| {
-            filter.select(db, ("seq", REPLAYABLE, "ORDER BY seq"), |row| row.get(0))
-        })
-        .await
-    }
-
-    /// Queues events again, and tells `progress` how many it has queued so far.
-    pub async fn replay(&self, seqs: &[i64], mut progress: impl FnMut(usize)) -> Result<usize> {
-        let mut queued = 0;
-        for chunk in seqs.chunks(super::CHUNK).map(<[_]>::to_vec) {
-            let started = std::time::Instant::now();
-            queued += self
-                .write(move |db| chunk.iter().map(|&seq| db.replay(seq)).sum::<Sql<usize>>())
-                .await?;
-            self.0.owed.notify_one();
-            progress(queued);
-            // SQLite's lock is not fair, so leave a server in another process its turn.
-            tokio::time::sleep(started.elapsed().min(std::time::Duration::from_millis(5))).await;
-        }
-        Ok(queued)
     }
 }
 
@@ -303,23 +301,5 @@ impl Db<'_> {
             .prepare(&sql)?
             .query_map(params_from_iter(clause.values), |row| row.get(1))?
             .collect()
-    }
-
-    fn replay(&self, seq: i64) -> Sql<usize> {
-        let sql = format!("SELECT state, settled_at FROM events WHERE seq = ? AND {REPLAYABLE}");
-        let Some((earlier, settled_at)) =
-            self.row(&sql, [seq], |row| <(State, Option<_>)>::try_from(row))?
-        else {
-            return Ok(0);
-        };
-        if let Some(at) = settled_at {
-            self.add_history(seq, at, earlier, None)?;
-        }
-        // One that was set aside is still owed, so an erasure must redact it and not drop it.
-        let state = if earlier.is_settled() { State::Replaying } else { State::Waiting };
-        self.add_history(seq, self.now, state, Some("an operator asked for it"))?;
-        let sql =
-            "UPDATE events SET state = ?, settled_at = NULL, replays = replays + 1 WHERE seq = ?";
-        self.run(sql, params![state, seq])
     }
 }

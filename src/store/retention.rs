@@ -85,6 +85,7 @@ impl Db<'_> {
         for &seq in &forgotten {
             self.run("DELETE FROM events WHERE seq = ?", [seq])?;
             self.run("DELETE FROM history WHERE seq = ?", [seq])?;
+            self.run("DELETE FROM receipts WHERE seq = ?", [seq])?;
         }
         Ok(Progress::more_if(!expired.is_empty() || !forgotten.is_empty()))
     }

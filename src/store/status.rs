@@ -4,16 +4,25 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
-use super::{Db, Result, Sql, State, Store, orders::FetchStatus, unverified::HELD};
-use crate::{event::Timestamp, quota::Usage, secret::Fingerprint};
+use super::{
+    Db, DestinationState, DestinationStatus, Result, Sql, State, Store, orders::FetchStatus,
+    unverified::HELD,
+};
+use crate::{
+    config::{AMQP, STDOUT},
+    event::Timestamp,
+    quota::Usage,
+    secret::Fingerprint,
+};
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Status {
     pub serving: bool,
-    /// Where the relay publishes, or why it cannot. Absent when no gateway runs.
+    /// Where the relay publishes, or why it cannot. Absent when no gateway runs, or only webhooks.
     pub broker: Option<String>,
     /// Whether events can be published there.
     pub broker_up: bool,
+    pub destinations: Vec<DestinationStatus>,
     pub backlog: u64,
     /// The arrival of the oldest event that waits. Replays do not count.
     pub backlog_since: Option<Timestamp>,
@@ -73,21 +82,29 @@ impl Store {
             for (app, usage) in db.all_usage()? {
                 api_usage.entry(app).or_default().push(usage);
             }
+            let destinations = db.destination_statuses(serving)?;
+            let broker = destinations.iter().find(|it| {
+                matches!(&*it.name, AMQP | STDOUT) && it.state != DestinationState::Removed
+            });
             Ok(Status {
                 sellers_suspended: db.count_suspended_sellers()?,
                 fetches: db.fetch_status()?,
                 api_usage,
                 serving,
-                broker: db.meta("broker")?.filter(|_| serving),
-                broker_up: serving && db.meta("broker_up")? == Some(true),
+                broker: broker.and_then(|it| it.detail.clone()),
+                broker_up: serving && broker.is_none_or(|it| it.state == DestinationState::Up),
                 backlog: db.count(State::Waiting)? + db.count(State::Replaying)?,
                 backlog_since: db.value(
                     "SELECT received_at FROM events WHERE state = 'waiting' ORDER BY seq",
                     [],
                 )?,
-                unrouted: db.count(State::Unrouted)?,
-                unrouted_types: db.unrouted_routes()?.into_iter().map(|(_, it)| it.kind).collect(),
-                set_aside: db.count(State::SetAside)?,
+                unrouted: destinations.iter().map(|it| it.unrouted).sum(),
+                unrouted_types: destinations
+                    .iter()
+                    .flat_map(|it| it.unrouted_types.clone())
+                    .collect(),
+                set_aside: destinations.iter().map(|it| it.set_aside).sum(),
+                destinations,
                 held: totals.remove(HELD).unwrap_or(0),
                 held_since: db.value(
                     "SELECT received_at FROM unverified WHERE reason = ? ORDER BY seq",
@@ -126,12 +143,6 @@ impl Store {
         .await
     }
 
-    /// Leaves the relay's state where commands can read it.
-    pub async fn set_broker(&self, up: bool, text: String) -> Result<()> {
-        let sql = "INSERT OR REPLACE INTO meta VALUES ('broker_up', ?), ('broker', ?)";
-        self.write(move |db| db.run(sql, (up, text)).map(drop)).await
-    }
-
     /// Records why a background job failed, or with `None` that it works.
     pub async fn set_job_error(&self, job: &'static str, error: Option<String>) -> Result<()> {
         self.write(move |db| match error {
@@ -143,8 +154,12 @@ impl Store {
     }
 
     /// Forgets the failures of an earlier run of the gateway, which may have had other jobs.
-    pub async fn clear_job_errors(&self) -> Result<()> {
-        self.write(|db| db.run("DELETE FROM failed_jobs", []).map(drop)).await
+    pub async fn record_start(&self) -> Result<()> {
+        self.write(|db| {
+            db.run("INSERT OR REPLACE INTO meta VALUES ('started', ?)", [db.now])?;
+            db.run("DELETE FROM failed_jobs", []).map(drop)
+        })
+        .await
     }
 
     /// Records that a notification was signed with this app's Dev ID.

@@ -53,9 +53,10 @@ async fn a_hundred_thousand_unrouted_events_cost_one_message_a_round() {
     site.stop().await;
     let copies = "WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < 100000)";
     site.database().execute_batch(&format!(
-        "{copies} INSERT INTO bodies SELECT i, x'', x'', x'7b7d' FROM n;
-         {copies} INSERT INTO events (seq, id, app, environment, type, protocol, received_at, state, offered)
-             SELECT i, randomblob(16), app, environment, type, protocol, received_at, state, 1 FROM n, events WHERE seq = 1"
+        "{copies} INSERT INTO bodies (seq, padding, users, content) SELECT i, x'', x'', x'7b7d' FROM n;
+         {copies} INSERT INTO outbox (seq, destination, state, route) SELECT i, destination, state, route FROM n, outbox WHERE seq = 1;
+         {copies} INSERT INTO events (seq, id, app, environment, type, protocol, received_at, state)
+             SELECT i, randomblob(16), app, environment, type, protocol, received_at, state FROM n, events WHERE seq = 1"
     )).unwrap();
     site.start().await;
     let sale = site.notify(SALE).await;
@@ -137,4 +138,14 @@ async fn a_closed_stdout_marks_nothing_delivered() {
         site.start().await;
         assert_eq!(column(&site.events().await, "/id"), [id]);
     }
+}
+
+#[tokio::test]
+async fn half_a_line_that_a_kill_left_on_stdout_spoils_no_event() {
+    let mut site = Site::new();
+    site.write("events", "{\"specver");
+    site.start().await;
+    let id = site.notify(SALE).await;
+    site.until_status("backlog", 0).await;
+    assert_eq!(json_lines(site.read("events").strip_prefix("{\"specver\n").unwrap())[0]["id"], id);
 }

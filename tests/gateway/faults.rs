@@ -11,6 +11,8 @@ use crate::harness::*;
 async fn twenty_kills_lose_nothing() {
     let (mut site, mut random) = (Site::new(), fastrand::Rng::with_seed(9));
     let mut queue = site.queue("#").await;
+    let (steady, flaky) = (site.webhook("steady").await, site.webhook("flaky").await);
+    flaky.answer_with(|_| if fastrand::u8(..5) == 0 { 500 } else { 200 });
     let load = Load::start(&site, 16);
     // `scripts/soak` asks for more.
     for _ in 0..std::env::var("KILLS").map_or(20, |it| it.parse().unwrap()) {
@@ -20,7 +22,11 @@ async fn twenty_kills_lose_nothing() {
         site.kill().await;
     }
     site.start().await;
-    load.finish().await.find_on(&mut queue).await;
+    let ledger = load.finish().await;
+    flaky.answer_with(|_| 200);
+    ledger.find_on(&mut queue).await;
+    steady.until_taken(&ledger.acknowledged).await;
+    flaky.until_taken(&ledger.acknowledged).await;
 }
 
 #[tokio::test]
@@ -70,19 +76,77 @@ async fn a_connection_that_goes_silent_is_replaced() {
 }
 
 #[tokio::test]
-async fn a_full_queue_that_rejects_gets_the_rest_in_order() {
+async fn a_full_queue_holds_up_only_its_type_and_subjects_and_gets_the_rest_in_order() {
     let (mut site, rabbit) = (Site::new(), Rabbit::shared().await);
-    let full = [
+    let limit = [
         ("x-max-length", AMQPValue::LongInt(10)),
         ("x-overflow", AMQPValue::LongString("reject-publish".into())),
     ];
-    let mut queue = Queue::with(rabbit, &site.exchange, "#", &full).await;
-    site.publish_to(rabbit.url()).start().await;
-    let load = Load::start(&site, 1);
-    site.until_logged("rejects events").await;
-    load.advance(100).await;
-    let ledger = load.finish().await;
-    assert_eq!(ledger.find_on(&mut queue).await, ledger.acknowledged);
+    let mut healthy = site.queue("#").await;
+    let mut full = Queue::with(rabbit, &format!("{}.full", site.exchange), "#", &limit).await;
+    let (name, exchange) = ((&*full.name).into(), (&*site.exchange).into());
+    full.channel
+        .queue_bind(
+            name,
+            exchange,
+            "ebay.order.created".into(),
+            Default::default(),
+            Default::default(),
+        )
+        .await
+        .unwrap();
+    site.start().await;
+    let mut sales = Vec::new();
+    while site.status().await["broker"]
+        .as_str()
+        .is_none_or(|it| !it.contains("rejects events of type ebay.order.created"))
+    {
+        sales.push(site.notify(SALE).await);
+    }
+    for order in 1..=5 {
+        sales.push(site.send(&draft(SALE).with("@ID@", order)).await);
+    }
+    let behind = site.send(&draft(CHECKOUT).with("@ID@", 5)).await;
+    let free = site.notify(CHECKOUT).await;
+    let mut seen = Vec::new();
+    while seen.last() != Some(&free) {
+        seen.push(text(&healthy.event().await["id"]).to_owned());
+    }
+    assert!(!seen.contains(&behind) && !seen.contains(sales.last().unwrap()));
+
+    let ledger = Ledger { acknowledged: sales, ..Ledger::default() };
+    assert_eq!(ledger.find_on(&mut full).await, ledger.acknowledged);
+    while seen.last() != Some(&behind) {
+        seen.push(text(&healthy.event().await["id"]).to_owned());
+    }
+    assert_eq!(seen.iter().rev().nth(1), ledger.acknowledged.last());
+    assert!(
+        seen.iter().all(|id| seen.iter().filter(|other| *other == id).count() <= 3),
+        "{seen:?}"
+    );
+    site.until_status("broker_up", true).await;
+}
+
+#[tokio::test]
+async fn a_queue_of_the_settings_that_someone_deletes_is_declared_again() {
+    let mut site = Site::new();
+    let (other, name) = (site.queue("#").await, format!("{}.declared", site.exchange));
+    site.set("amqp.queues.0.name", &name)
+        .set("amqp.queues.0.bindings", "ebay.order.#")
+        .start()
+        .await;
+    site.until_status("broker_up", true).await;
+    other.channel.queue_delete((&*name).into(), Default::default()).await.unwrap();
+    until("the queue and its binding", async || {
+        site.notify(SALE).await;
+        let asker = Queue::bound(Rabbit::shared().await, &site.exchange, "#").await;
+        asker
+            .channel
+            .basic_get((&*name).into(), Default::default())
+            .await
+            .is_ok_and(|it| it.is_some())
+    })
+    .await;
 }
 
 /// A limit on the size of files fails writes as a full disk does, and takes no privilege.

@@ -19,7 +19,7 @@ pub async fn connections(amqp: &Amqp) -> Vec<Finding> {
     if amqp.urls.is_empty() {
         return vec![warn(
             "no broker is named, so events go to stdout",
-            "Set `amqp.urls` (AMQP_URL).",
+            "Set `amqp.urls` (AMQP_URL), or add a webhook.",
         )];
     }
     let mut findings = Vec::new();

@@ -3,6 +3,7 @@
 mod broker;
 mod ebay;
 mod routes;
+mod webhooks;
 
 use anyhow::Result;
 use serde::Serialize;
@@ -124,7 +125,10 @@ impl Args {
             }
         }
         print(None, "store", vec![check_store(&config, &store).await])?;
-        print(None, "broker", broker::connections(&config.amqp).await)?;
+        if config.stream().is_some() {
+            print(None, "broker", broker::connections(&config.amqp).await)?;
+        }
+        print(None, "webhooks", webhooks::check(&config, store.as_ref().ok()).await)?;
         for &app in &apps {
             print(
                 Some(app),

@@ -9,13 +9,16 @@ use lapin::{
     options::BasicPublishOptions,
     types::{AMQPValue, FieldTable},
 };
-use tokio::{sync::watch, time::timeout};
+use tokio::{
+    sync::watch,
+    time::{Instant, timeout},
+};
 use tracing::warn;
 
 use super::broker::{Broker, Denied, short};
 use crate::{
     config::Amqp,
-    relay::sink::{Sink, StatusReporter},
+    relay::{rejected, reporter::StatusReporter, sink::Sink},
     store::{DeliveryOutcome, Outgoing},
 };
 
@@ -23,6 +26,9 @@ use crate::{
 const ERASURES_TIMEOUT: Duration = Duration::from_secs(10);
 /// How soon `status` shows that the broker blocks publishers.
 const BLOCKED_CHECK: Duration = Duration::from_millis(500);
+
+/// How often the queues of the settings are declared again, in case someone has deleted one.
+const DECLARE_EVERY: Duration = Duration::from_secs(10);
 
 pub struct Target {
     pub settings: Amqp,
@@ -38,6 +44,7 @@ pub struct Publisher {
     channel: Channel,
     /// The failed declarations that have been logged.
     logged: HashSet<String>,
+    declared_at: Instant,
 }
 
 impl Sink for Publisher {
@@ -52,6 +59,7 @@ impl Sink for Publisher {
             name,
             settings,
             logged: HashSet::new(),
+            declared_at: Instant::now(),
         };
         publisher.declare().await?;
         let _ = timeout(ERASURES_TIMEOUT, target.erasures_behind.wait_for(|behind| !behind)).await;
@@ -62,8 +70,17 @@ impl Sink for Publisher {
         &self.name
     }
 
-    fn check(&self) -> Result<()> {
-        self.broker.check()
+    async fn maintain(&mut self) -> Result<()> {
+        self.broker.check()?;
+        // A broker that blocks publishers answers nothing else either, and `send` reports that.
+        if !self.settings.queues.is_empty()
+            && self.declared_at.elapsed() >= DECLARE_EVERY
+            && !self.broker.status().blocked()
+        {
+            self.declared_at = Instant::now();
+            self.declare().await?;
+        }
+        Ok(())
     }
 
     async fn send(
@@ -86,7 +103,7 @@ impl Sink for Publisher {
         };
         for (event, outcome) in batch.iter().zip(&mut outcomes) {
             if *outcome == DeliveryOutcome::Unrouted(None)
-                && self.settings.optional.contains(&&*event.route.kind)
+                && self.settings.optional.contains(&&*event.kind)
             {
                 *outcome = DeliveryOutcome::Unwanted;
             }
@@ -143,7 +160,9 @@ impl Publisher {
         match self.pipeline(batch).await {
             Err(_) if !self.channel.status().connected() && self.broker.check().is_ok() => {}
             // A channel that first met a quorum queue while its leader was dead gets nacks for ever.
-            Ok(outcomes) if outcomes.contains(&DeliveryOutcome::Rejected) => {
+            Ok(outcomes)
+                if outcomes.iter().any(|it| matches!(it, DeliveryOutcome::Rejected(_))) =>
+            {
                 self.broker.ask(self.channel.close(200, "renewing".into())).await?;
                 self.channel = self.broker.channel().await?;
                 return Ok(outcomes);
@@ -157,8 +176,9 @@ impl Publisher {
         for event in batch {
             let mut earlier = batch.iter().zip(&outcomes);
             let barred = earlier.find(|(earlier, outcome)| match outcome {
-                DeliveryOutcome::Rejected => true,
-                DeliveryOutcome::Unrouted(Some(_)) => earlier.route == event.route,
+                DeliveryOutcome::Rejected(_) | DeliveryOutcome::Unrouted(Some(_)) => {
+                    earlier.route == event.route
+                }
                 _ => false,
             });
             outcomes.push(match barred {
@@ -171,7 +191,7 @@ impl Publisher {
 
     async fn alone(&mut self, event: &Outgoing) -> Result<DeliveryOutcome> {
         let denied: Denied = match self.pipeline(std::slice::from_ref(event)).await {
-            Ok(mut outcomes) => return Ok(outcomes.pop().unwrap_or(DeliveryOutcome::Rejected)),
+            Ok(mut outcomes) => return Ok(outcomes.pop().unwrap_or(rejected::outcome(event))),
             Err(error) => error.downcast()?,
         };
         self.channel = self.broker.channel().await?;
@@ -188,7 +208,7 @@ impl Publisher {
         for event in batch {
             messages.push((
                 short(&event.exchange)?,
-                short(&event.route.kind)?,
+                short(&event.kind)?,
                 &event.json,
                 properties(event)?,
             ));
@@ -226,9 +246,9 @@ impl Publisher {
             }));
         }
         let judge = |(event, acked): (&Outgoing, bool)| match acked {
-            false => DeliveryOutcome::Rejected,
+            false => rejected::outcome(event),
             true if returned.contains(&event.id) => DeliveryOutcome::Unrouted(None),
-            true => DeliveryOutcome::Delivered,
+            true => DeliveryOutcome::Delivered(None),
         };
         Ok(batch.iter().zip(acked).map(judge).collect())
     }
@@ -238,7 +258,7 @@ fn properties(event: &Outgoing) -> Result<BasicProperties> {
     let properties = BasicProperties::default()
         .with_content_type("application/cloudevents+json".into())
         .with_message_id(short(&event.id.to_string())?)
-        .with_type(short(&event.route.kind)?)
+        .with_type(short(&event.kind)?)
         .with_timestamp(event.received_at.0.timestamp().try_into().unwrap_or(0))
         .with_delivery_mode(2);
     if event.replays == 0 {

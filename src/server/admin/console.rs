@@ -52,10 +52,13 @@ pub async fn route(intake: &Intake, method: &Method, path: &str, query: &str) ->
             None => missing("No event has this id. Ids are remembered for 30 days."),
         },
         ("POST", ["events", id, "replay"]) if let Ok(id) = id.parse::<Uuid>() => {
-            let seqs = store.replayable(Filter { ids: vec![id], ..Filter::default() }).await?;
-            let outcome = if store.replay(&seqs, drop).await? > 0 { "?replayed=1" } else { "" };
+            let seqs =
+                store.replayable(Filter { ids: vec![id], ..Filter::default() }, None).await?;
+            let outcome =
+                if store.replay(&seqs, None, drop).await? > 0 { "?replayed=1" } else { "" };
             Ok(see(&format!("/events/{id}{outcome}")))
         }
+        ("POST", ["events", "replay"]) => replay_all(intake, query).await,
         ("GET", ["refused"]) => refusals(intake, query).await,
         ("GET", ["refused", id]) if let Ok(id) = id.parse() => {
             match RefusalDetail::of(store, config, id).await? {
@@ -82,18 +85,26 @@ pub async fn route(intake: &Intake, method: &Method, path: &str, query: &str) ->
     }
 }
 
-async fn events(intake: &Intake, query: Query<'_>) -> Result<Response> {
-    let filter = || -> Result<Filter, String> {
-        Ok(Filter {
-            types: Vec::from_iter(query.parsed("type", str::parse)?),
-            states: Vec::from_iter(query.parsed("state", operator::state)?),
-            since: query.parsed("since", operator::time)?,
-            app: query.get("app"),
-            search: query.get("q"),
-            ..Filter::default()
-        })
+async fn replay_all(intake: &Intake, query: Query<'_>) -> Result<Response> {
+    let to = query.parsed("to", |name| operator::destination(&intake.context.config, name));
+    let (Ok(filter), Ok(to)) = (query.filter(), to) else {
+        return show(
+            400,
+            pages::Missing {
+                text: "The filter or the destination is not valid, so nothing was replayed.",
+            },
+        );
     };
-    let (mut rows, problem) = match filter() {
+    let store = intake.context.store.clone();
+    // A task of its own finishes even if the browser stops waiting.
+    let replay = tokio::spawn(async move {
+        store.replay(&store.replayable(filter, to.clone()).await?, to, drop).await
+    });
+    Ok(see(&format!("/events?{}&replayed={}", query.filters(), replay.await??)))
+}
+
+async fn events(intake: &Intake, query: Query<'_>) -> Result<Response> {
+    let (mut rows, problem) = match query.filter() {
         Ok(filter) => (intake.context.store.events(filter, query.page()).await?, None),
         Err(problem) => (Vec::new(), Some(problem)),
     };
@@ -104,7 +115,14 @@ async fn events(intake: &Intake, query: Query<'_>) -> Result<Response> {
     let apps = intake.context.config.apps.iter().map(|app| &*app.name).collect();
     show(
         if problem.is_some() { 400 } else { 200 },
-        pages::Events { query, rows, older, problem, apps },
+        pages::Events {
+            query,
+            rows,
+            older,
+            problem,
+            apps,
+            destinations: intake.context.config.destinations(),
+        },
     )
 }
 

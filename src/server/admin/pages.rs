@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::query::Query;
 use crate::{
-    config::Config,
+    config::{Config, Destination},
     event::Timestamp,
     notification::refusal::Reason,
     operator::{Health, RefusalDetail, ago},
@@ -29,6 +29,7 @@ pub struct Events<'a> {
     pub older: Option<String>,
     pub problem: Option<String>,
     pub apps: Vec<&'a str>,
+    pub destinations: Vec<Destination>,
 }
 
 #[derive(Template)]

@@ -1,6 +1,9 @@
 //! The query string of a console page: its filters, and its place in a long list.
 
-use crate::{http, store::Page};
+use crate::{
+    http, operator,
+    store::{Filter, Page},
+};
 
 const ROWS: usize = 50;
 
@@ -30,6 +33,25 @@ impl Query<'_> {
             .transpose()
     }
 
+    pub fn filter(&self) -> Result<Filter, String> {
+        Ok(Filter {
+            types: Vec::from_iter(self.parsed("type", str::parse)?),
+            states: Vec::from_iter(self.parsed("state", operator::state)?),
+            since: self.parsed("since", operator::time)?,
+            app: self.get("app"),
+            search: self.get("q"),
+            ..Filter::default()
+        })
+    }
+
+    /// The query without its place in the list, and without what belongs to one action.
+    pub fn filters(&self) -> String {
+        let kept = url::form_urlencoded::parse(self.0.as_bytes());
+        let kept =
+            kept.filter(|(name, _)| !matches!(&**name, "before" | "accepted" | "replayed" | "to"));
+        url::form_urlencoded::Serializer::new(String::new()).extend_pairs(kept).finish()
+    }
+
     /// With one row more than is shown, which tells whether there are older ones.
     pub fn page(&self) -> Page {
         Page { before: self.text("before").parse().unwrap_or(i64::MAX), limit: ROWS + 1 }
@@ -39,14 +61,10 @@ impl Query<'_> {
     pub fn older<T>(&self, rows: &mut Vec<T>, position: fn(&T) -> i64) -> Option<String> {
         rows.get(ROWS)?;
         rows.truncate(ROWS);
-        let kept = url::form_urlencoded::parse(self.0.as_bytes());
-        let kept = kept.filter(|(name, _)| !matches!(&**name, "before" | "accepted"));
-        let mut query = url::form_urlencoded::Serializer::new(String::new());
         Some(
-            query
-                .extend_pairs(kept)
-                .append_pair("before", &position(rows.last()?).to_string())
-                .finish(),
+            format!("{}&before={}", self.filters(), position(rows.last()?))
+                .trim_start_matches('&')
+                .to_owned(),
         )
     }
 }

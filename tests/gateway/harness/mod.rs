@@ -7,6 +7,7 @@ mod load;
 mod orders;
 mod queue;
 mod rabbit;
+mod receiver;
 mod sellers;
 mod site;
 mod wire;
@@ -22,8 +23,8 @@ pub use baygate::simulator::{Draft, Notice};
 pub use serde_json::{Value, json};
 
 pub use self::{
-    browser::*, certificates::*, daemon::*, load::*, orders::*, queue::*, rabbit::*, site::*,
-    wire::*,
+    browser::*, certificates::*, daemon::*, load::*, orders::*, queue::*, rabbit::*, receiver::*,
+    site::*, wire::*,
 };
 
 pub const SALE: &str = "FixedPriceTransaction";

@@ -1,4 +1,4 @@
-use super::{Site, Value, json_lines, text, until};
+use super::{Site, Value, text, until};
 
 pub const PAID: &str = "ebay.order.paid";
 
@@ -35,7 +35,9 @@ impl Site {
 
     /// The events that have come from fetching this order so far.
     pub fn steps(&self, order: u64) -> Vec<Value> {
-        let mut events = json_lines(&self.read("events"));
+        // A kill can cut a line short. That event comes again.
+        let mut events: Vec<Value> =
+            self.read("events").lines().flat_map(serde_json::from_str).collect();
         events.retain(|event| {
             event["data"]["origin"]["verified_by"] == "api"
                 && event["data"]["order"]["order_id"] == order_id(order)

@@ -1,0 +1,48 @@
+<?php
+
+// What the receiver and the consumer share: verifying a request, and handling each event once.
+
+declare(strict_types=1);
+
+/** Checks a request by Standard Webhooks. `$body` must be the raw bytes. */
+function is_signed(string $secret, string $id, string $timestamp, string $signatures, string $body): bool
+{
+    $key = base64_decode(substr($secret, strlen('whsec_')), true);
+    if (!$key || abs(time() - (int) $timestamp) > 300) {
+        return false;
+    }
+    $expected = 'v1,' . base64_encode(hash_hmac('sha256', "$id.$timestamp.$body", $key, true));
+    // While the secret is rotated, there are two.
+    foreach (explode(' ', $signatures) as $signature) {
+        if (hash_equals($expected, $signature)) {
+            return true;
+        }
+    }
+    return false;
+}
+
+/** Throws if the event cannot be handled. baygate or the broker then delivers it again. */
+function handle_once(string $json): void
+{
+    $event = json_decode($json, true, flags: JSON_THROW_ON_ERROR);
+    // In production, use a unique column that is written in the same transaction as the work.
+    $seen = sys_get_temp_dir() . '/ebay-event-' . hash('sha256', $event['id']);
+    if (file_exists($seen)) {
+        return;
+    }
+    if ($event['type'] === 'ebay.order.paid') {
+        // The address is in $event['data']['order']['shipping_address'].
+        foreach ($event['data']['order']['line_items'] as $line) {
+            say("ship {$line['quantity']} x " . json_encode($line['sku'] ?? null));
+        }
+    } elseif ($event['type'] === 'ebay.account.deleted') {
+        // Erase what you hold under any of user_id, username and eias_token.
+        say('erase ' . json_encode($event['data']['account']['user_id'] ?? null));
+    }
+    touch($seen);
+}
+
+function say(string $line): void
+{
+    file_put_contents('php://stdout', "$line\n");
+}
