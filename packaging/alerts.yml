@@ -10,6 +10,11 @@ groups:
         expr: baygate_store_up == 0 or increase(baygate_refusals_total{reason="store_unavailable"}[5m]) > 0
         labels: {severity: page}
         annotations: {summary: "Notifications get 503. Make room on the store's disk."}
+      - alert: BaygateStoreLow
+        expr: baygate_store_low == 1
+        for: 5m
+        labels: {severity: ticket}
+        annotations: {summary: "The store is low on space. Make room on its disk, or raise store.max_size."}
       # eBay sends deletions to every production keyset all day. Drop this rule for the sandbox.
       - alert: BaygateNoDeletionNotice
         expr: time() - max(baygate_last_arrival_timestamp_seconds{kind="deletion"}) > 3 * 3600

@@ -40,12 +40,12 @@ impl Gateway {
         config.select(None)?;
         // A shell's usual 1,024 descriptors would be fewer than `limits.connections`.
         let _ = rlimit::increase_nofile_limit(config.limits.connections as u64 + 1024);
-        let store = Store::open(&config.store_dir, Access::Serve)?;
+        let store = Store::open(&config.store, Access::Serve)?;
         let mut public = bind("server.listen", config.listen)?;
         let private = bind("admin.listen", config.admin.listen)?;
         let mut jobs = JoinSet::new();
         if let Some(tls) = &config.tls {
-            let started = Acceptor::new(tls, &config.store_dir);
+            let started = Acceptor::new(tls, &config.store.dir);
             let (acceptor, renewal) =
                 started.map_err(|error| Invalid::because(format_args!("{error:#}")))?;
             public.tls = Some(acceptor);
@@ -53,7 +53,7 @@ impl Gateway {
         }
         // This write also syncs what a killed process left in the log, before any of it is called a
         // duplicate. On a full disk the gateway starts all the same, and answers 503.
-        if let Err(error) = store.record_start().await {
+        if let Err(error) = store.record_start().await.and(store.tend_space().await) {
             warn!(%error, "cannot write");
         }
         store.set_destinations(config.destinations()).await?;
@@ -95,6 +95,9 @@ impl Gateway {
             SECOND / 5,
             |it| async move { it.context.store.checkpoint().await },
         );
+        self.every("keep room in the store", SECOND, |it| async move {
+            it.context.store.tend_space().await
+        });
         self.every("finish erasures", 2 * SECOND, |intake| async move {
             intake.context.store.scrub().await.map(drop)
         });
@@ -106,7 +109,7 @@ impl Gateway {
             checked
         });
         self.every("expire events", 5 * SECOND, |intake| async move {
-            intake.context.store.expire(intake.context.config.retention).await
+            intake.context.store.expire(intake.context.config.store.retention).await
         });
         self.every("forget what is old", 3600 * SECOND, |intake| async move {
             intake.context.store.forget().await

@@ -143,6 +143,11 @@ impl Metrics {
             ConstCounter::new(status.erasures),
         );
         registry.register(
+            "expired_early",
+            "Delivered events whose content was given up for lack of space",
+            ConstCounter::new(status.space.expired_early),
+        );
+        registry.register(
             "orders_given_up",
             "Orders that were never fetched, in the life of the store",
             ConstCounter::new(status.fetches.orders_given_up),
@@ -189,6 +194,8 @@ impl Metrics {
             ),
             ("sellers_suspended", "Sellers whose token eBay rejects", status.sellers_suspended),
             ("store_bytes", "Size of the store", status.store_bytes),
+            ("store_free_bytes", "Room for new events", status.space.store_free_bytes),
+            ("store_low", "Whether that room is nearly used up", status.space.store_low.into()),
         ];
         for (name, help, value) in gauges {
             let gauge = Gauge::<u64, AtomicU64>::default();

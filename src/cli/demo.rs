@@ -68,7 +68,8 @@ impl Args {
         let webhook = self.webhook.as_ref().map(webhook_settings).unwrap_or_default();
         let (text, file) = (settings(&ebay)? + &webhook, dir.path().join("config.toml"));
         fs::write(&file, &text)?;
-        let mut config = Config { store_dir: dir.path().join("data"), ..Config::from_toml(&text)? };
+        let mut config = Config::from_toml(&text)?;
+        config.store.dir = dir.path().join("data");
         if let Some(url) = std::env::var("AMQP_URL").ok().filter(|url| !url.trim().is_empty()) {
             let url = BrokerUrl::parse(url.split(',').next().unwrap_or_default().trim());
             config

@@ -76,7 +76,7 @@ async fn receive(config: Config, app: &str) -> Result<Outcome> {
     // Quoted-printable can triple the size.
     let room = 4 * most as u64;
     let is_whole = io::stdin().take(room).read_to_end(&mut mail)? < 4 * most;
-    let store = Store::open(&config.store_dir, Access::Create)?;
+    let store = Store::open(&config.store, Access::Create)?;
     let intake = Intake::new(context::Context::new(config, store).await?);
     let client = intake.context.app(app).context("the app is gone")?;
     let message = MessageParser::default().parse(&mail).unwrap_or_default();

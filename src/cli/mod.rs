@@ -174,7 +174,7 @@ impl Global {
     /// For a command that only works on what is stored.
     fn store(&self) -> Result<(Config, Store)> {
         let config = self.config()?;
-        let store = Store::open(&config.store_dir, Access::Existing)?;
+        let store = Store::open(&config.store, Access::Existing)?;
         Ok((config, store))
     }
 
@@ -182,7 +182,7 @@ impl Global {
     async fn context(&self, app: Option<&str>) -> Result<Arc<Context>> {
         let config = self.config()?;
         config.select(app)?;
-        let store = Store::open(&config.store_dir, Access::Create)?;
+        let store = Store::open(&config.store, Access::Create)?;
         Context::new(config, store).await
     }
 }

@@ -40,8 +40,7 @@ pub struct Config {
     pub listen: SocketAddr,
     pub tls: Option<Tls>,
     pub admin: Admin,
-    pub store_dir: PathBuf,
-    pub retention: Duration,
+    pub store: StoreSettings,
     pub amqp: Amqp,
     pub webhooks: Vec<Webhook>,
     /// How long one of eBay's keys is used before eBay is asked again.
@@ -52,6 +51,13 @@ pub struct Config {
     pub apps: Vec<Arc<App>>,
     /// About variables that look like a setting and are none, and settings that are unsafe.
     pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct StoreSettings {
+    pub dir: PathBuf,
+    pub retention: Duration,
+    pub max_size: Option<usize>,
 }
 
 #[derive(Clone, Debug)]
@@ -139,14 +145,13 @@ impl Config {
         }
         let reader = Reader::new(sources);
         let root = reader.root();
-        let [server, store] = ["server", "store"].map(|name| root.table(name));
+        let server = root.table("server");
         let apps = app::read_all(&root.table("apps"));
         let mut config = Self {
             listen: server.get("listen", address).unwrap_or(([0, 0, 0, 0], 8080).into()),
             tls: Tls::read(&server.table("tls")),
             admin: Admin::read(&root.table("admin")),
-            store_dir: store.path("dir").unwrap_or_else(|| store.beside_file("data".into())),
-            retention: store.get("retention", duration(0)).unwrap_or(7 * 24 * 60 * MINUTE),
+            store: StoreSettings::read(&root.table("store")),
             amqp: Amqp::read(&root.table("amqp"), &apps),
             webhooks: webhooks::read_all(&root.table("webhooks"), &apps),
             key_cache: root.table("keys").get("cache", duration(1)).unwrap_or(60 * MINUTE),
@@ -221,6 +226,16 @@ impl Config {
 
     fn app_names(&self) -> String {
         self.apps.iter().map(|app| &*app.name).collect::<Vec<_>>().join(", ")
+    }
+}
+
+impl StoreSettings {
+    fn read(table: &Table) -> Self {
+        Self {
+            dir: table.path("dir").unwrap_or_else(|| table.beside_file("data".into())),
+            retention: table.get("retention", duration(0)).unwrap_or(7 * 24 * 60 * MINUTE),
+            max_size: table.get("max_size", size(ByteSize::mib(8)..=ByteSize::tib(1024))),
+        }
     }
 }
 

@@ -89,6 +89,20 @@ pub fn search_term(environment: Environment, text: &str) -> Option<UserHash> {
     UserHash::of(environment, &format!("ref:{}", text.trim()))
 }
 
+/// The orders that an event is about, in the form in which an erased buyer's orders are remembered.
+pub fn order_terms(event: &Event) -> Vec<UserHash> {
+    let typed = &event.data.typed;
+    let sold = typed
+        .order
+        .iter()
+        .chain(typed.auction.iter().flat_map(|it| &it.order))
+        .map(|it| &it.order_id);
+    let disputed =
+        after_sale(event).into_iter().flat_map(|(lines, _)| lines).map(|line| &line.order_id);
+    let ids = sold.chain(disputed).flatten().take(MAX_ORDERS);
+    ids.filter_map(|id| search_term(event.data.origin.environment, id)).collect()
+}
+
 /// The item ids and SKUs of an order, and the order ids of what follows a sale.
 pub fn search_terms(event: &Event) -> Vec<UserHash> {
     let sold = event.data.typed.order.iter().flat_map(|order| &order.line_items);

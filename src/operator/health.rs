@@ -35,6 +35,14 @@ impl Health {
         let attention = [
             (!status.serving).then(|| "No gateway is running on this store. Start `baygate serve`.".to_owned()),
             (!store.is_writable()).then(|| "The store cannot be written. Make room on its disk.".to_owned()),
+            status.space.store_low.then(|| {
+                let free = bytesize::ByteSize(status.space.store_free_bytes);
+                format!("The store is low on space, with {free} left. Make room on its disk, raise `store.max_size`, or shorten `store.retention`.")
+            }),
+            status.space.expired_early_at.filter(|&at| older(Some(at), 60).is_none()).map(|at| {
+                let events = counted(status.space.expired_early, "delivered event");
+                format!("For lack of space, the content of {events} was given up, last {}. They cannot be replayed.", ago(at))
+            }),
             (status.broker.as_ref().filter(|_| !status.broker_up)).map(|why| format!("Events wait in the store: {why}.")),
             older(status.backlog_since, 1).map(|since| format!("The oldest waiting event came {}.", ago(since))),
             (status.unrouted > 0).then(|| {

@@ -22,6 +22,8 @@ use crate::{
 
 /// The most events that are sent before their outcomes are awaited.
 const MAX_BATCH: usize = 1024;
+/// The same where space is low, since recording a batch needs room in the store's log.
+const SMALL_BATCH: usize = 64;
 /// The pause after a short batch, so that more events share the next syncs.
 const BATCH_LINGER: Duration = Duration::from_millis(10);
 /// After a connection that lasted this long, the back-off starts again.
@@ -109,12 +111,13 @@ impl Worker {
 
     /// Sends one batch each of unrouted and of rejected events that are due, and one of waiting events.
     async fn take_turn(&mut self, sink: &mut impl Sink) -> Result<Turn> {
-        let unrouted = self.unrouted.next(&self.store, self.destination, MAX_BATCH).await?;
+        let limit = if self.store.is_low_on_space() { SMALL_BATCH } else { MAX_BATCH };
+        let unrouted = self.unrouted.next(&self.store, self.destination, limit).await?;
         let unrouted = self.send(sink, unrouted).await?;
-        let rejected = self.rejected.next(&self.store, self.destination, MAX_BATCH).await?;
+        let rejected = self.rejected.next(&self.store, self.destination, limit).await?;
         let rejected = self.send(sink, rejected).await?;
         self.rejected.record(&rejected);
-        let batch = self.store.waiting(self.destination, MAX_BATCH).await?;
+        let batch = self.store.waiting(self.destination, limit).await?;
         let sent = self.send(sink, batch.events).await?;
         Ok(match () {
             () if batch.has_more || !unrouted.is_empty() || !rejected.is_empty() => Turn::MoreWaits,

@@ -60,7 +60,14 @@ impl Db<'_> {
     }
 
     pub(super) fn drop_unindexed(&self, seq: i64) -> Sql<()> {
+        let length = self.value("SELECT length(content) FROM bodies WHERE seq = ?", [seq])?;
+        self.dropped.set(self.dropped.get() + length.unwrap_or(0));
         self.run("DELETE FROM bodies WHERE seq = ?", [seq]).map(drop)
+    }
+
+    /// A job that drops bodies ends its chunk here, so that the reserve of a small volume is enough.
+    pub(super) fn has_dropped_enough(&self) -> bool {
+        self.dropped.get() >= 128 << 10
     }
 }
 
@@ -74,7 +81,11 @@ mod tests {
     #[tokio::test]
     async fn no_byte_of_a_deleted_body_survives_the_rebalancing_of_the_tree() {
         let dir = tempfile::tempdir().unwrap();
-        let store = Store::open(dir.path(), Access::Create).unwrap();
+        let store = Store::open(
+            &crate::config::StoreSettings { dir: dir.path().into(), ..Default::default() },
+            Access::Create,
+        )
+        .unwrap();
         let kept = store.write(|db| {
             let mut random = fastrand::Rng::with_seed(7);
             let mut live = Vec::new();

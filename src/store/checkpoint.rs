@@ -3,10 +3,8 @@
 
 use std::time::Duration;
 
-use super::{Progress, Result, Store, file};
+use super::{Progress, Result, Store, bodies::PAGE_SIZE, file};
 
-/// A longer log makes for fewer writes, since a page that is in it twice is copied once.
-const PAGES: i64 = 4096;
 /// How long emptying the log waits for readers, while it holds up intake.
 const READER_TIMEOUT: Duration = Duration::from_millis(5);
 
@@ -16,7 +14,8 @@ impl Store {
         let sql = "PRAGMA wal_checkpoint(NOOP)";
         let pending = self
             .read(|db| db.row(sql, [], |row| Ok(row.get::<_, i64>(1)? - row.get::<_, i64>(2)?)));
-        if pending.await? >= Some(PAGES) {
+        // A longer log makes for fewer writes, since a page that is in it twice is copied once.
+        if pending.await? >= Some(self.0.space.max_log() / 2 / PAGE_SIZE as i64) {
             self.fold("PRAGMA wal_checkpoint(PASSIVE)").await?;
         }
         Ok(())

@@ -2,23 +2,16 @@
 //! tombstones keep the user out from now on, the sweep deals with what is stored, and the scrub
 //! empties the write-ahead log.
 
-use std::collections::BTreeMap;
-
 use rusqlite::params;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{CHUNK, Db, ID_RETENTION, Page, Progress, Result, Sql, Store, unreadable};
-use crate::{
-    event::Timestamp,
-    notification::{
-        privacy::{self, UserHash},
-        references,
-    },
+use super::{
+    CHUNK, Db, Page, Progress, Result, Sql, Store, Tombstone,
+    tombstones::{columns, read_user},
 };
+use crate::{event::Timestamp, notification::privacy::ErasedUser};
 
-/// How many users' tombstones may wait in a run of deletions.
-const MAX_PENDING_TOMBSTONES: i64 = 2048;
 /// How many erasures go into one message to the other gateways.
 const SHARED_AT_ONCE: usize = 10_000;
 
@@ -29,6 +22,8 @@ pub enum Cause {
     Operator,
     /// Another gateway sent it.
     Peer,
+    /// `baygate erase --import`.
+    Import,
 }
 
 impl Cause {
@@ -37,6 +32,7 @@ impl Cause {
             Self::Deletion => "deletion",
             Self::Operator => "operator",
             Self::Peer => "peer",
+            Self::Import => "import",
         }
     }
 }
@@ -58,7 +54,7 @@ pub struct Erasure {
 
 impl Store {
     /// Erases each of these users, and returns the id of the last audit record.
-    pub async fn erase(&self, users: Vec<Vec<UserHash>>, cause: Cause) -> Result<i64> {
+    pub async fn erase(&self, users: Vec<ErasedUser>, cause: Cause) -> Result<i64> {
         let mut last = 0;
         for users in users.chunks(CHUNK).map(<[_]>::to_vec) {
             let chunk =
@@ -67,6 +63,20 @@ impl Store {
         }
         self.write_chunks(|db| db.sweep()).await?;
         Ok(last)
+    }
+
+    /// Applies another store's tombstones under one audit record, and returns its id.
+    pub async fn import_tombstones(&self, tombstones: &[Tombstone]) -> Result<i64> {
+        let id = self.write(|db| db.erase(&ErasedUser::default(), Cause::Import, None)).await?;
+        for chunk in tombstones.chunks(10 * CHUNK).map(<[_]>::to_vec) {
+            let exclude = move |db: &Db| {
+                chunk.iter().try_for_each(|it| {
+                    db.exclude(&ErasedUser::from_tombstone(it.hash, it.owner), it.at, Some(id))
+                })
+            };
+            self.write(exclude).await?;
+        }
+        self.write_chunks(|db| db.sweep()).await.map(|()| id)
     }
 
     /// Finishes what erasures have begun. There is more to do while a reader, such as a backup,
@@ -107,21 +117,15 @@ impl Store {
     }
 
     /// The oldest erasures that have not been sent to the other gateways, by their ids.
-    pub async fn erasures_to_share(&self) -> Result<Vec<(i64, Vec<UserHash>)>> {
-        let sql = "SELECT erasure, hashes FROM erasure_outbox ORDER BY erasure LIMIT ?";
-        self.write(|db| {
-            db.rows(sql, [SHARED_AT_ONCE], |row| {
-                Ok((row.get(0)?, UserHash::unpack(row.get_ref(1)?.as_blob()?)))
-            })
-        })
-        .await
+    pub async fn erasures_to_share(&self) -> Result<Vec<(i64, ErasedUser)>> {
+        let sql = "SELECT * FROM erasure_outbox ORDER BY id LIMIT ?";
+        self.write(|db| db.rows(sql, [SHARED_AT_ONCE], |row| Ok((row.get("id")?, read_user(row)?))))
+            .await
     }
 
     pub async fn shared_up_to(&self, id: i64) -> Result<()> {
-        self.write(move |db| {
-            db.run("DELETE FROM erasure_outbox WHERE erasure <= ?", [id]).map(drop)
-        })
-        .await
+        self.write(move |db| db.run("DELETE FROM erasure_outbox WHERE id <= ?", [id]).map(drop))
+            .await
     }
 
     /// What tells this store from those of other gateways.
@@ -131,128 +135,41 @@ impl Store {
 }
 
 impl Db<'_> {
-    /// Sets the tombstones that wait, in the order of the table.
-    pub(super) fn flush_tombstones(&self) -> Sql<()> {
-        let mut tombstones = BTreeMap::new();
-        for (at, hashes) in self.rows("SELECT at, hashes FROM pending_tombstones", [], |row| {
-            <(i64, Vec<u8>)>::try_from(row)
-        })? {
-            tombstones.extend(UserHash::unpack(&hashes).into_iter().map(|hash| (hash, at)));
-        }
-        if !tombstones.is_empty() {
-            self.run("DELETE FROM pending_tombstones", [])?;
-        }
-        tombstones.into_iter().try_for_each(|tombstone| {
-            self.run("INSERT OR REPLACE INTO tombstones VALUES (?, ?)", tombstone).map(drop)
-        })
-    }
-
-    pub(super) fn erased_among(&self, users: &[UserHash]) -> Sql<Vec<UserHash>> {
-        self.flush_tombstones()?;
-        let sql = "SELECT hash FROM tombstones WHERE hash = ? AND at > ?";
-        let since = self.ago(ID_RETENTION);
-        let found = users.iter().map(|it| Ok(self.value(sql, params![it, since])?.map(UserHash)));
-        found.filter_map(Sql::transpose).collect()
-    }
-
-    pub(super) fn erase(&self, user: &[UserHash], cause: Cause, event: Option<Uuid>) -> Sql<i64> {
+    pub(super) fn erase(&self, user: &ErasedUser, cause: Cause, event: Option<Uuid>) -> Sql<i64> {
         let row = params![self.now, cause, event.map(Uuid::into_bytes)];
         self.run("INSERT INTO erasures (at, cause, event_id) VALUES (?, ?, ?)", row)?;
         let id = self.connection.last_insert_rowid();
-        if user.is_empty() {
-            return Ok(id);
+        if cause != Cause::Peer {
+            self.share(user)?;
         }
-        let hashes = UserHash::pack(user);
-        self.run("INSERT INTO pending_tombstones VALUES (?, ?)", params![self.now, hashes])?;
-        if self.connection.last_insert_rowid() >= MAX_PENDING_TOMBSTONES {
-            self.flush_tombstones()?;
+        self.exclude(user, self.now, Some(id)).map(|()| id)
+    }
+
+    /// Keeps a user out from now on, and starts the sweep, which counts in the record `erasure`.
+    pub(super) fn exclude(
+        &self,
+        user: &ErasedUser,
+        at: Timestamp,
+        erasure: Option<i64>,
+    ) -> Sql<()> {
+        if user.tombstones().next().is_none() {
+            return Ok(());
         }
-        // Most deletions are of users that this application has never seen.
-        if self.next_naming(user, i64::MAX)?.is_some() {
+        self.add_tombstones(user, at)?;
+        self.start_sweep(erasure, user)?;
+        // The log may hold rows about the user that were deleted for another reason.
+        self.want_scrub()
+    }
+
+    pub(super) fn share(&self, user: &ErasedUser) -> Sql<()> {
+        let [hashes, usernames, owner] = columns(user);
+        if !hashes.is_empty() || !usernames.is_empty() {
             self.run(
-                "INSERT INTO pending_sweeps SELECT ?, ?, coalesce(max(seq), 0) FROM bodies",
-                params![id, hashes],
+                "INSERT INTO erasure_outbox VALUES (NULL, ?, ?, ?, ?)",
+                params![self.now, hashes, usernames, owner],
             )?;
         }
-        if cause != Cause::Peer {
-            self.run("INSERT INTO erasure_outbox VALUES (?, ?, ?)", params![id, self.now, hashes])?;
-        }
-        // Even so, the log may hold rows about them that were deleted for another reason.
-        self.want_scrub()?;
-        Ok(id)
-    }
-
-    /// What comes after `last_seq` meets the tombstones, so no flood can keep a sweep from ending.
-    fn next_naming(&self, user: &[UserHash], last_seq: i64) -> Sql<Option<(UserHash, i64)>> {
-        for &hash in user.iter().chain([&UserHash::ANYONE]) {
-            if let Some(seq) = self.naming(hash, last_seq)? {
-                return Ok(Some((hash, seq)));
-            }
-        }
-        Ok(None)
-    }
-
-    /// Does one chunk of the unfinished erasures.
-    pub(super) fn sweep(&self) -> Sql<Progress> {
-        for _ in 0..CHUNK / 4 {
-            let sql =
-                "SELECT erasure, hashes, last_seq FROM pending_sweeps ORDER BY erasure LIMIT 1";
-            let Some((id, hashes, last_seq)) =
-                self.row(sql, [], |row| <(i64, Vec<u8>, i64)>::try_from(row))?
-            else {
-                return Ok(Progress::Done);
-            };
-            let user = UserHash::unpack(&hashes);
-            let Some((hash, seq)) = self.next_naming(&user, last_seq)? else {
-                self.run("DELETE FROM pending_sweeps WHERE erasure = ?", [id])?;
-                continue;
-            };
-            let count = self.erase_body(seq, &user)?;
-            self.run(&format!("UPDATE erasures SET {count} = {count} + 1 WHERE id = ?"), [id])?;
-            self.unindex(seq, hash)?;
-            self.want_scrub()?;
-        }
-        Ok(Progress::More)
-    }
-
-    /// Returns the column of the audit record in which it counts.
-    fn erase_body(&self, seq: i64, user: &[UserHash]) -> Sql<&'static str> {
-        let sql = "SELECT EXISTS (SELECT 1 FROM outbox WHERE seq = ?1 AND state != 'replaying'), environment, subject
-                   FROM events WHERE seq = ?1";
-        let event = self.row(sql, [seq], |row| <(bool, _, Option<String>)>::try_from(row))?;
-        let content = self.body(seq)?.unwrap_or_default();
-        self.drop_body(seq)?;
-        Ok(match event {
-            Some((true, environment, _)) => {
-                let (json, users) =
-                    privacy::redact(&content, environment, user).map_err(unreadable)?;
-                let terms =
-                    serde_json::from_slice(&json).map(|event| references::search_terms(&event));
-                self.put_body(Some(seq), &json, &[users, terms.unwrap_or_default()].concat())?;
-                self.run("UPDATE events SET redacted = redacted + 1 WHERE seq = ?", [seq])?;
-                "redacted"
-            }
-            Some((false, _, subject)) => {
-                for to in self.column::<String>(
-                    "DELETE FROM outbox WHERE seq = ? RETURNING destination",
-                    [seq],
-                )? {
-                    self.unpark(&to, subject.as_deref())?;
-                }
-                self.run(
-                    "UPDATE events SET gone = 'erased', subject = NULL, settled_at = coalesce(settled_at, ?),
-                         state = iif(state = 'replaying', 'delivered', state)
-                     WHERE seq = ?",
-                    params![self.now, seq],
-                )?;
-                "erased"
-            }
-            None if self.run("DELETE FROM sellers WHERE seq = ?", [seq])? == 1 => "sellers",
-            None => {
-                self.run("DELETE FROM unverified WHERE seq = ?", [seq])?;
-                "unverified"
-            }
-        })
+        Ok(())
     }
 
     pub(super) fn want_scrub(&self) -> Sql<()> {

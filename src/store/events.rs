@@ -12,7 +12,8 @@ use crate::{
     notification::{
         catalogue::{ACCOUNT_DELETED, AUTHORIZATION_REVOKED},
         dedup::{self, DedupKey},
-        privacy::{self, UserHash},
+        document::json,
+        privacy::{self, ErasedUser, Mentions, UserHash},
         references::{self, NamedOrders},
     },
 };
@@ -70,6 +71,9 @@ pub struct Record {
     received_at: Timestamp,
     json: Vec<u8>,
     users: Vec<UserHash>,
+    /// Whom it asks to erase, if it is a deletion.
+    deleted_user: Option<ErasedUser>,
+    order_terms: Vec<UserHash>,
     search_terms: Vec<UserHash>,
     keys: Vec<DedupKey>,
     orders_to_fetch: Option<NamedOrders>,
@@ -97,8 +101,20 @@ impl Record {
         Self { hidden_users, ..self }
     }
 
+    pub(super) fn size(&self) -> usize {
+        self.json.len()
+    }
+
     pub fn new(event: Event) -> Result<Self> {
+        let deleted_user = (event.kind == ACCOUNT_DELETED).then(|| {
+            ErasedUser::of(
+                event.data.origin.environment,
+                &event.data.typed.account.clone().unwrap_or_default(),
+            )
+        });
         Ok(Self {
+            deleted_user,
+            order_terms: references::order_terms(&event),
             search_terms: references::search_terms(&event),
             orders_to_fetch: None,
             hidden_users: Vec::new(),
@@ -119,6 +135,13 @@ impl Record {
 impl Store {
     /// Stores a notification's event unless its id is known.
     pub async fn insert(&self, record: Record) -> Result<Stored> {
+        if let Err(full) = self.admit(record.size()).await {
+            return if self.knows(record.id).await? {
+                Ok(Stored::Duplicate(record.id))
+            } else {
+                Err(full)
+            };
+        }
         let names_orders = record.orders_to_fetch.is_some();
         let stored = self.write(|db| db.insert(record)).await?;
         if names_orders {
@@ -130,6 +153,7 @@ impl Store {
 
     /// Stores polled events in this order, except those that add nothing to what was published.
     pub async fn insert_polled(&self, mut records: Vec<Record>) -> Result<Vec<Stored>> {
+        self.admit(records.iter().map(Record::size).sum()).await?;
         loop {
             let attempt = self.write(|db| match db.flush_keys()? {
                 Progress::Done => {
@@ -190,16 +214,27 @@ impl Db<'_> {
             self.add_fetches((&record.app, record.environment), orders, record.id)?;
         }
         let mut erased = record.hidden_users;
-        let seq = if record.kind == ACCOUNT_DELETED {
+        let seq = if let Some(user) = &record.deleted_user {
             // Not indexed: no erasure may touch a deletion before it is delivered.
             self.count_arrival("deletion", record.received_at, None)?;
-            self.erase(&record.users, Cause::Deletion, Some(record.id))?;
+            self.erase(user, Cause::Deletion, Some(record.id))?;
             self.put_unindexed(None, &record.json, &record.users)?
         } else {
             if record.kind == AUTHORIZATION_REVOKED {
                 self.flag_for_token_check(&record.users)?;
             }
-            erased.extend(self.erased_among(&record.users)?);
+            let mentions = || {
+                Ok(Mentions::in_event(
+                    record.environment,
+                    &json::parse_own(&record.json).map_err(unreadable)?,
+                ))
+            };
+            for found in
+                self.find_erased(&[&*record.users, &record.order_terms].concat(), mentions)?
+            {
+                self.follow_ties(&found, record.environment, None)?;
+                erased.extend(found.hashes);
+            }
             if !erased.is_empty() {
                 (record.json, record.users) =
                     privacy::redact(&record.json, record.environment, &erased)

@@ -3,19 +3,27 @@
 use std::{
     fs::{self, DirBuilder, File, Permissions, TryLockError},
     io,
-    os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt},
-    path::Path,
-    sync::Arc,
+    os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt},
+    path::{Path, PathBuf},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     thread,
     time::Duration,
 };
 
 use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior, config::DbConfig};
 
-use super::{Access, Error, Result, Sql, Store, bodies::PAGE_SIZE};
+use super::{
+    Access, Error, Result, Sql, Store,
+    bodies::PAGE_SIZE,
+    space::{self, Space},
+};
 
-const DATABASE: &str = "baygate.db";
-const WAL: &str = "baygate.db-wal";
+pub(super) const DATABASE: &str = "baygate.db";
+pub(super) const WAL: &str = "baygate.db-wal";
+const SHM: &str = "baygate.db-shm";
 const LOCK: &str = "serve.lock";
 const APPLICATION_ID: i32 = i32::from_be_bytes(*b"bayg");
 /// The format is the number of these that have been applied. A released one is never changed.
@@ -25,8 +33,46 @@ pub(super) fn failed(path: &Path) -> impl Fn(io::Error) -> Error {
     move |error| Error::File(path.to_owned(), Arc::new(error))
 }
 
-/// The writer's connection, and for a server the lock that it must hold.
-pub(super) fn open(dir: &Path, access: Access) -> Result<(Connection, Option<File>)> {
+/// Notices when the files that SQLite has open are no longer those in the folder.
+pub(super) struct Files {
+    dir: PathBuf,
+    inodes: [Option<(u64, u64)>; 3],
+    are_replaced: AtomicBool,
+}
+
+impl Files {
+    pub fn of(dir: &Path) -> Self {
+        Self { dir: dir.to_owned(), inodes: Self::inodes(dir), are_replaced: false.into() }
+    }
+
+    fn inodes(dir: &Path) -> [Option<(u64, u64)>; 3] {
+        [DATABASE, WAL, SHM]
+            .map(|name| dir.join(name).metadata().ok().map(|it| (it.dev(), it.ino())))
+    }
+
+    pub fn check(&self, connection: &Connection) -> Result<()> {
+        if Self::inodes(&self.dir) != self.inodes && !self.are_replaced.swap(true, Relaxed) {
+            // A deleted log can still be read here, so this saves what it has into the database.
+            let _ = connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)");
+        }
+        self.last_check()
+    }
+
+    pub fn last_check(&self) -> Result<()> {
+        if self.are_replaced.load(Relaxed) {
+            Err(Error::Replaced(self.dir.clone()))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// The writer's connection, the store's space, and for a server the lock that it must hold.
+pub(super) fn open(
+    dir: &Path,
+    max_size: Option<usize>,
+    access: Access,
+) -> Result<(Connection, Space, Option<File>)> {
     let path = dir.join(DATABASE);
     let damaged = |why: &str| Error::Damaged(path.clone(), why.to_owned());
     if !path.try_exists().map_err(failed(dir))? {
@@ -44,6 +90,8 @@ pub(super) fn open(dir: &Path, access: Access) -> Result<(Connection, Option<Fil
         return Err(damaged("it is empty"));
     }
     let lock = (access == Access::Serve).then(|| take_lock(dir)).transpose()?;
+    // On a full volume, even opening needs some of the reserve.
+    let space = Space::new(dir, max_size).map_err(failed(dir))?;
     let mut connection = connect(&path)?;
     // Until it is known to be ours, not even closing may write to it.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
@@ -61,23 +109,43 @@ pub(super) fn open(dir: &Path, access: Access) -> Result<(Connection, Option<Fil
         }
     };
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
-    for name in [DATABASE, WAL, "baygate.db-shm"] {
+    for name in [DATABASE, WAL, SHM] {
         let file = dir.join(name);
         if file.metadata().is_ok_and(|it| it.permissions().mode() & 0o077 != 0) {
             fs::set_permissions(&file, Permissions::from_mode(0o600)).map_err(failed(&file))?;
         }
     }
-    connection.execute_batch(
+    let (log_bytes, log_pages) = (space.max_log(), space.max_log() / PAGE_SIZE as i64);
+    connection.execute_batch(&format!(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
          PRAGMA secure_delete = ON; PRAGMA cache_size = -3072;
-         PRAGMA wal_autocheckpoint = 16384; PRAGMA journal_size_limit = 67108864;",
-    )?;
+         PRAGMA wal_autocheckpoint = {log_pages}; PRAGMA journal_size_limit = {log_bytes};"
+    ))?;
     if format < MIGRATIONS.len() {
         // An older server must not have the format changed under it.
         let _alone = lock.is_none().then(|| take_lock(dir)).transpose()?;
+        require_room_to_migrate(&connection, dir)?;
         migrate(&mut connection, MIGRATIONS)?;
+        connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
     }
-    Ok((connection, lock))
+    space.measure(&connection)?;
+    Ok((connection, space, lock))
+}
+
+/// A migration writes each row that it changes to the log, and then to the database.
+fn require_room_to_migrate(connection: &Connection, dir: &Path) -> Result<()> {
+    let sql = "SELECT (SELECT count(*) FROM events) * 1000 + (SELECT count(*) FROM tombstones) * 100 + 1000000";
+    let needed = connection.query_row(sql, [], |row| row.get::<_, u64>(0))?;
+    let free = space::volume(dir).map_err(failed(dir))?.1 as u64;
+    if free < needed {
+        Err(Error::NoRoomToMigrate(
+            dir.to_owned(),
+            bytesize::ByteSize(needed),
+            bytesize::ByteSize(free),
+        ))
+    } else {
+        Ok(())
+    }
 }
 
 pub(super) fn reader(dir: &Path) -> Result<Connection> {

@@ -149,3 +149,21 @@ INSERT INTO pending_tombstones SELECT unixepoch() * 1000, users FROM due_erasure
 INSERT INTO pending_sweeps SELECT erasure, users, (SELECT max(seq) FROM bodies) FROM due_erasures;
 INSERT INTO erasure_outbox SELECT erasure, unixepoch() * 1000, users FROM due_erasures;
 DROP TABLE due_erasures;
+
+-- `usernames` match only where the user is not known to be another than `owner`, which has the
+-- hashes of the user id and the EIAS token. Format 1 did not tell them apart, so its hashes always match.
+ALTER TABLE tombstones RENAME TO old_tombstones;
+CREATE TABLE tombstones (hash INTEGER, owner BLOB, at INTEGER NOT NULL, PRIMARY KEY (hash, owner)) STRICT, WITHOUT ROWID;
+INSERT INTO tombstones SELECT hash, x'', at FROM old_tombstones;
+DROP TABLE old_tombstones;
+ALTER TABLE pending_tombstones ADD COLUMN usernames BLOB NOT NULL DEFAULT x'';
+ALTER TABLE pending_tombstones ADD COLUMN owner BLOB NOT NULL DEFAULT x'';
+ALTER TABLE erasure_outbox RENAME COLUMN erasure TO id;
+ALTER TABLE erasure_outbox ADD COLUMN usernames BLOB NOT NULL DEFAULT x'';
+ALTER TABLE erasure_outbox ADD COLUMN owner BLOB NOT NULL DEFAULT x'';
+-- A sweep works downwards from `last_seq`. An erasure gets one more for each identifier that it learns.
+ALTER TABLE pending_sweeps RENAME TO old_sweeps;
+CREATE TABLE pending_sweeps (erasure INTEGER, last_seq INTEGER NOT NULL,
+    hashes BLOB NOT NULL, usernames BLOB NOT NULL, owner BLOB NOT NULL) STRICT;
+INSERT INTO pending_sweeps SELECT erasure, last_seq, hashes, x'', x'' FROM old_sweeps;
+DROP TABLE old_sweeps;

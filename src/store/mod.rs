@@ -24,14 +24,17 @@ mod query;
 mod replay;
 mod retention;
 mod sellers;
+mod space;
 mod status;
+mod sweep;
+mod tombstones;
 mod unverified;
 mod user_index;
 mod writer;
 
 use std::{
     cell::Cell,
-    path::{Path, PathBuf},
+    path::PathBuf,
     sync::{Arc, Mutex, PoisonError},
     time::Duration,
 };
@@ -43,7 +46,6 @@ use rusqlite::{
 };
 use tokio::sync::{Notify, Semaphore, watch};
 
-use self::writer::Writer;
 pub use self::{
     deliveries::{Delivery, DeliveryOutcome, Demand, Outcomes},
     destinations::{DestinationState, DestinationStatus},
@@ -54,9 +56,12 @@ pub use self::{
     query::{EventDetail, EventRow, Filter, Page},
     sellers::{Feed, NewSeller, Seller, Token},
     status::{Hour, Status},
+    tombstones::Tombstone,
     unverified::{Ingress, Quota, Received, RefusalFilter, RefusalRow, Unverified},
 };
+use self::{file::Files, space::Space, writer::Writer};
 use crate::{
+    config::StoreSettings,
     event::{Environment, Timestamp},
     notification::{privacy::UserHash, references::Expectation},
     quota::Api,
@@ -87,6 +92,16 @@ pub enum Error {
          or move the folder away to start with an empty store"
     )]
     Damaged(PathBuf, String),
+    #[error(
+        "the store is full; make room on its disk, raise `store.max_size`, or let the waiting events be delivered"
+    )]
+    Full,
+    #[error("the files in {0} were removed or replaced while baygate had them open; restart it")]
+    Replaced(PathBuf),
+    #[error(
+        "upgrading the store in {0} needs {1} of free space, and its disk has {2}; make room. Nothing was changed"
+    )]
+    NoRoomToMigrate(PathBuf, bytesize::ByteSize, bytesize::ByteSize),
     #[error("the store's thread has ended")]
     Closed,
 }
@@ -131,6 +146,8 @@ struct Shared {
     readers: Mutex<Vec<Connection>>,
     reading: Semaphore,
     writer: Writer,
+    files: Arc<Files>,
+    space: Arc<Space>,
     checkpointing: tokio::sync::Mutex<()>,
     work_added: watch::Sender<()>,
     fetch_added: Notify,
@@ -138,13 +155,18 @@ struct Shared {
 }
 
 impl Store {
-    pub fn open(dir: &Path, access: Access) -> Result<Self> {
-        let (connection, lock) = file::open(dir, access)?;
+    pub fn open(settings: &StoreSettings, access: Access) -> Result<Self> {
+        let dir = &*settings.dir;
+        let (connection, space, lock) = file::open(dir, settings.max_size, access)?;
+        let (files, space) = (Arc::new(Files::of(dir)), Arc::new(space));
         Ok(Self(Arc::new(Shared {
             dir: dir.to_owned(),
             readers: Mutex::default(),
             reading: Semaphore::new(READERS),
-            writer: Writer::start(connection).map_err(file::failed(dir))?,
+            writer: Writer::start(connection, files.clone(), space.clone())
+                .map_err(file::failed(dir))?,
+            files,
+            space,
             checkpointing: tokio::sync::Mutex::default(),
             work_added: watch::Sender::new(()),
             fetch_added: Notify::new(),
@@ -183,6 +205,7 @@ impl Store {
         &self,
         job: impl FnOnce(&Db) -> Sql<T> + Send + 'static,
     ) -> Result<T> {
+        self.0.files.last_check()?;
         let _turn = self.0.reading.acquire().await;
         let shared = self.0.clone();
         let read = tokio::task::spawn_blocking(move || {
@@ -204,11 +227,18 @@ struct Db<'a> {
     connection: &'a Connection,
     now: Timestamp,
     wants_scrub: Cell<bool>,
+    /// The bytes of the bodies that it has dropped. Each is overwritten, and so needs room in the log.
+    dropped: Cell<usize>,
 }
 
 impl<'a> Db<'a> {
     fn new(connection: &'a Connection) -> Self {
-        Self { connection, now: Timestamp(Utc::now()), wants_scrub: Cell::new(false) }
+        Self {
+            connection,
+            now: Timestamp(Utc::now()),
+            wants_scrub: Cell::new(false),
+            dropped: Cell::new(0),
+        }
     }
 
     fn ago(&self, span: Duration) -> Timestamp {

@@ -138,6 +138,7 @@ impl Store {
         records: Vec<Record>,
     ) -> Result<Option<Vec<Stored>>> {
         let key = order_key(seller, order_id);
+        self.admit(records.iter().map(Record::size).sum()).await?;
         let stored = self.write(move |db| {
             if db.order_state(key)? != old {
                 return Ok(None);

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use rusqlite::params;
 
+use crate::event::Timestamp;
+
 use super::{CHUNK, Db, ID_RETENTION, Progress, Result, Sql, Store, unverified::HELD};
 use crate::notification::refusal::Reason;
 
@@ -20,7 +22,12 @@ impl Store {
     /// Drops the bodies of events that were settled `retention` ago, and gives back the space.
     pub async fn expire(&self, retention: Duration) -> Result<()> {
         self.write_chunks(move |db| db.expire_events(retention)).await?;
-        self.write_chunks(|db| db.shrink()).await
+        // What the file gives back to a full volume, another program may take.
+        if self.0.space.is_volume_full() {
+            Ok(())
+        } else {
+            self.write_chunks(|db| db.shrink()).await
+        }
     }
 
     /// Forgets all else that has outlived its time. This scans, so it is for once an hour.
@@ -31,7 +38,7 @@ impl Store {
             ("dedup_keys", "hash", DEDUP_KEYS),
             ("orders", "hash", ORDERS),
             ("pending_dedup_keys", "id", DEDUP_KEYS),
-            ("erasure_outbox", "erasure", ID_RETENTION),
+            ("erasure_outbox", "id", ID_RETENTION),
         ] {
             let mut from = Some(i64::MIN);
             while let Some(start) = from {
@@ -73,13 +80,22 @@ impl Store {
 }
 
 impl Db<'_> {
-    fn expire_events(&self, retention: Duration) -> Sql<Progress> {
+    /// Drops the bodies of a few events that were settled by `time`, the oldest first. Returns how many.
+    pub(super) fn drop_oldest_bodies(&self, time: Timestamp) -> Sql<usize> {
         let sql = "SELECT seq FROM events WHERE settled_at <= ? AND gone IS NULL ORDER BY settled_at LIMIT ?";
-        let expired: Vec<i64> = self.column(sql, params![self.ago(retention), CHUNK / 4])?;
-        for &seq in &expired {
+        let expired: Vec<i64> = self.column(sql, params![time, CHUNK / 4])?;
+        for (count, &seq) in expired.iter().enumerate() {
+            if count > 0 && self.has_dropped_enough() {
+                return Ok(count);
+            }
             self.drop_body(seq)?;
             self.run("UPDATE events SET gone = 'expired' WHERE seq = ?", [seq])?;
         }
+        Ok(expired.len())
+    }
+
+    fn expire_events(&self, retention: Duration) -> Sql<Progress> {
+        let expired = self.drop_oldest_bodies(self.ago(retention))?;
         let sql = "SELECT seq FROM events WHERE settled_at < ? AND gone IS NOT NULL ORDER BY settled_at LIMIT ?";
         let forgotten: Vec<i64> = self.column(sql, params![self.ago(ID_RETENTION), CHUNK])?;
         for &seq in &forgotten {
@@ -87,7 +103,7 @@ impl Db<'_> {
             self.run("DELETE FROM history WHERE seq = ?", [seq])?;
             self.run("DELETE FROM receipts WHERE seq = ?", [seq])?;
         }
-        Ok(Progress::more_if(!expired.is_empty() || !forgotten.is_empty()))
+        Ok(Progress::more_if(expired > 0 || !forgotten.is_empty()))
     }
 
     /// Shortens the file by some pages, unless few are free: new events will soon fill those.

@@ -124,7 +124,7 @@ impl Store {
             needs_check,
         } = seller;
         self.write(move |db| {
-            if !db.erased_among(&privacy::in_user(environment, &user))?.is_empty() {
+            if db.is_erased(environment, &user)? {
                 return Ok(false);
             }
             db.run("DELETE FROM meta WHERE name = 'seller_rejected'", [])?;
@@ -159,7 +159,7 @@ impl Store {
         let sql = "UPDATE sellers SET scopes = ?, token_expires_at = ?, whole_orders_since = ? WHERE seq = ?";
         let scopes = token.scopes.map(|scopes| scopes.join(" "));
         self.write(move |db| {
-            if !db.erased_among(&privacy::in_user(environment, &user))?.is_empty() {
+            if db.is_erased(environment, &user)? {
                 return db.remove_seller(id);
             } else if db.run(sql, params![scopes, token.expires_at, whole_orders_since, id])? == 1 {
                 db.drop_body(id)?;
@@ -314,6 +314,14 @@ impl Db<'_> {
                 failed_checks: row.get("failed_checks")?,
             })
         })
+    }
+
+    fn is_erased(&self, environment: Environment, user: &User) -> Sql<bool> {
+        let hashes = privacy::in_user(environment, user);
+        let mentions = || {
+            Ok(privacy::Mentions::in_json(environment, &serde_json::json!(user), hashes.clone()))
+        };
+        Ok(!self.find_erased(&hashes, mentions)?.is_empty())
     }
 
     pub(super) fn count_suspended_sellers(&self) -> Sql<u64> {

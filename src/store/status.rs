@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::{
     Db, DestinationState, DestinationStatus, Result, Sql, State, Store, orders::FetchStatus,
-    unverified::HELD,
+    space::SpaceStatus, unverified::HELD,
 };
 use crate::{
     config::{AMQP, STDOUT},
@@ -49,6 +49,8 @@ pub struct Status {
     pub created_at: Option<Timestamp>,
     pub erasures: u64,
     pub store_bytes: u64,
+    #[serde(flatten)]
+    pub space: SpaceStatus,
 }
 
 /// The arrivals of one hour.
@@ -62,6 +64,7 @@ pub struct Hour {
 impl Store {
     pub async fn status(&self) -> Result<Status> {
         let (serving, store_bytes) = (self.is_served(), self.bytes());
+        let space = self.0.space.clone();
         self.read(move |db| {
             let totals = db.rows(
                 "SELECT reason, count FROM unverified_totals WHERE count > 0",
@@ -120,6 +123,7 @@ impl Store {
                 created_at: db.meta("created")?,
                 erasures: db.value("SELECT max(id) FROM erasures", [])?.unwrap_or(0),
                 store_bytes,
+                space: db.space_status(&space)?,
             })
         })
         .await
@@ -173,15 +177,9 @@ impl Store {
         self.read(move |db| Ok(db.meta(&name)? == Some(dev_id.to_bytes()))).await
     }
 
-    /// Whether a notification of this size could be stored. It is written and taken back.
-    pub async fn try_write(&self, bytes: usize) -> Result<()> {
-        self.write(move |db| db.drop_unindexed(db.put_unindexed(None, &vec![b' '; bytes], &[])?))
-            .await
-    }
-
     /// False from a failed write until the next that succeeds.
     pub fn is_writable(&self) -> bool {
-        self.0.writer.is_healthy()
+        self.0.writer.is_healthy() && !self.0.space.is_refusing()
     }
 
     /// SQLite's first complaint about the file, if it has one. This reads all of it.

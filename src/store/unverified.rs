@@ -120,6 +120,10 @@ impl Store {
     ) -> Result<()> {
         let content = unverified.received.encode()?;
         let (reason, size) = (refusal.reason.code(), size(&unverified, &content));
+        // Junk must not push out the content of delivered events.
+        if !self.0.space.take(size) {
+            return Err(super::Error::Full);
+        }
         // One large refusal can push out hundreds, which is too much for one transaction.
         let make_room = move |db: &Db| -> Sql<Progress> {
             for _ in 0..EVICTIONS {
@@ -162,6 +166,7 @@ impl Store {
         per_key: usize,
     ) -> Result<bool> {
         let content = unverified.received.encode()?;
+        self.admit(content.len()).await?;
         self.write(move |db| {
             let holds = db.has_room(HELD, size(&unverified, &content), quota)?
                 && db.value("SELECT count(*) FROM unverified WHERE key_id = ?", [&key_id])?

@@ -41,10 +41,9 @@ impl Db<'_> {
         self.run(sql, params![hash, seq]).map(drop)
     }
 
-    /// Any body up to `last_seq` with this hash.
+    /// The last body up to `last_seq` with this hash.
     pub(super) fn naming(&self, hash: UserHash, last_seq: i64) -> Sql<Option<i64>> {
-        let sql =
-            "SELECT seq FROM user_index WHERE old IN (0, 1) AND hash = ? AND seq <= ? LIMIT 1";
+        let sql = "SELECT max(seq) FROM user_index WHERE old IN (0, 1) AND hash = ? AND seq <= ?";
         self.value(sql, params![hash, last_seq])
     }
 }
@@ -57,7 +56,11 @@ mod tests {
     #[tokio::test]
     async fn entries_grow_old_and_are_found_and_removed_at_any_age() {
         let dir = tempfile::tempdir().unwrap();
-        let store = Store::open(dir.path(), Access::Create).unwrap();
+        let store = Store::open(
+            &crate::config::StoreSettings { dir: dir.path().into(), ..Default::default() },
+            Access::Create,
+        )
+        .unwrap();
         let test = store.write(|db| {
             let count = |old: u8| db.value("SELECT count(*) FROM user_index WHERE old = ?", [old]);
             let mut random = fastrand::Rng::with_seed(7);

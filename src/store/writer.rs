@@ -12,7 +12,7 @@ use std::{
 use rusqlite::{Connection, TransactionBehavior};
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Db, Error, Result, Sql};
+use super::{Db, Error, Result, Sql, file::Files, space::Space};
 
 /// Jobs that may wait, and so the most in one transaction.
 const QUEUE: usize = 512;
@@ -35,12 +35,12 @@ pub(super) struct Writer {
 }
 
 impl Writer {
-    pub fn start(connection: Connection) -> io::Result<Self> {
+    pub fn start(connection: Connection, files: Arc<Files>, space: Arc<Space>) -> io::Result<Self> {
         let (jobs, queue) = mpsc::channel(QUEUE);
         let healthy = Arc::new(AtomicBool::new(true));
         let shared = healthy.clone();
         let thread = thread::Builder::new().name("store".to_owned());
-        let thread = thread.spawn(move || run(connection, queue, &shared))?;
+        let thread = thread.spawn(move || run(connection, queue, &shared, &files, &space))?;
         Ok(Self { jobs: Some(jobs), thread: Some(thread), healthy })
     }
 
@@ -86,7 +86,13 @@ impl Drop for Writer {
     }
 }
 
-fn run(mut connection: Connection, mut queue: mpsc::Receiver<Job>, healthy: &AtomicBool) {
+fn run(
+    mut connection: Connection,
+    mut queue: mpsc::Receiver<Job>,
+    healthy: &AtomicBool,
+    files: &Files,
+    space: &Space,
+) {
     let mut batch = Vec::new();
     while queue.blocking_recv_many(&mut batch, QUEUE) > 0 {
         let mut within = Vec::new();
@@ -97,8 +103,10 @@ fn run(mut connection: Connection, mut queue: mpsc::Receiver<Job>, healthy: &Ato
             }
         }
         let changes = connection.total_changes();
-        let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate);
-        let transaction = transaction.map_err(Error::from);
+        let transaction = files.check(&connection).and_then(|()| {
+            space.measure(&connection)?;
+            Ok(connection.transaction_with_behavior(TransactionBehavior::Immediate)?)
+        });
         let mut replies = Vec::with_capacity(within.len());
         let db = transaction.as_ref().map(|it| Db::new(it)).map_err(Error::clone);
         let db = within.into_iter().fold(db, |db, job| {
@@ -106,7 +114,13 @@ fn run(mut connection: Connection, mut queue: mpsc::Receiver<Job>, healthy: &Ato
             replies.push(reply);
             failure.and(db)
         });
-        let committed = db.map(drop).and_then(|()| Ok(transaction?.commit()?));
+        let committed = db.map(drop).and_then(move |()| Ok(transaction?.commit()?));
+        // Nothing is acknowledged that went into a file which a restart would not find.
+        let committed = committed.and_then(|()| files.check(&connection));
+        if connection.total_changes() != changes {
+            // If this fails, so does the next transaction.
+            let _ = space.measure(&connection);
+        }
         // A transaction that only read says nothing about a full disk.
         if committed.is_err() || connection.total_changes() != changes {
             healthy.store(committed.is_ok(), Relaxed);

@@ -48,7 +48,21 @@ async fn an_operator_searches_opens_and_replays_by_keyboard() {
     })
     .await;
 
-    site.post_to(&site.sign(&draft(SALE)), &site.url("/ebay/notify/older")).await;
+    browser.keys("summary", ENTER).await;
+    browser.keys("details button", ENTER).await;
+    browser.until_shown("Queued 55 again").await;
+    for _ in 0..55 {
+        assert_eq!(queue.event().await["type"], "ebay.listing.sold");
+    }
+    site.run("erase a_buyer --yes").await.ok();
+    browser.open(&site.admin("/erasures")).await;
+    browser.until_shown("1 erased, 0 redacted").await;
+
+    site.post_to(
+        &site.sign(&draft(SALE).with_user("a_buyer", "next_buyer")),
+        &site.url("/ebay/notify/older"),
+    )
+    .await;
     site.set("app.platform.previous_url_token", "older").restart().await;
     browser.open(&site.admin("/refused")).await;
     browser.keys("main button", ENTER).await;
@@ -79,7 +93,9 @@ async fn every_page_of_the_demo_fits_a_phone_and_follows_the_colour_scheme() {
     for (width, scheme) in [(1200, "light"), (375, "dark")] {
         browser.emulate(width, scheme).await;
         for (n, page) in
-            ["", "events", &event, "refused", &refusal, "setup", "events?q=none"].iter().enumerate()
+            ["", "events", &event, "refused", &refusal, "setup", "erasures", "events?q=none"]
+                .iter()
+                .enumerate()
         {
             browser.open(&format!("{}{page}", after("Console: "))).await;
             assert_eq!(browser.eval("document.documentElement.scrollWidth").await, width, "{page}");

@@ -78,7 +78,7 @@ async fn a_deletion_leaves_no_byte_and_the_waiting_order_arrives_redacted() {
 #[tokio::test]
 async fn what_comes_later_is_redacted_in_every_family_and_a_deletion_never_is() {
     let site = Site::serving().await;
-    let buyer = draft(DELETION).with("former_@ID@", "a_buyer").with("f0Zp@ID@", "b4Kd9vTn1cE");
+    let buyer = deletion("a_buyer");
     site.send(&buyer).await;
     site.events().await;
     site.run("simulate --all").await.ok();
@@ -152,4 +152,94 @@ async fn search_and_erasure_reach_both_generations_of_the_index() {
     site.until_status("backlog", 0).await;
     site.send(&deletion("a_buyer")).await;
     until_gone(&site, &TRACES).await;
+}
+
+#[tokio::test]
+async fn a_stranger_with_a_name_that_orders_carry_costs_no_address() {
+    let site = Site::serving().await;
+    let tagged = draft(CHECKOUT)
+        .with("<CorrelationID>", "<ExternalUserData>outlet</ExternalUserData><CorrelationID>");
+    let tagged = tagged.with(
+        "</Buyer>",
+        "<MessageToBuyer>thanks</MessageToBuyer><PowerSeller>false</PowerSeller></Buyer>",
+    );
+    let earlier = site.send(&tagged).await;
+    // The last had the name of today's buyer, with other ids.
+    for name in ["Outlet", "thanks", "false", "a_buyer"] {
+        site.send(&draft(DELETION).with("former_@ID@", name)).await;
+    }
+    site.send(&tagged).await;
+    let later = site.events().await.pop().unwrap();
+    assert_eq!(later["data"]["order"]["shipping_address"]["city"], "Köln");
+    assert_eq!(site.rows(&format!("events show {earlier}")).await[0]["content"], "whole");
+}
+
+#[tokio::test]
+async fn what_comes_after_a_deletion_without_a_username_is_tied_to_it_too() {
+    let site = Site::serving().await;
+    site.send(&deletion("a_buyer").with("a_buyer", "")).await;
+    for name in [CHECKOUT, "AskSellerQuestion", "ITEM_MARKED_SHIPPED"] {
+        site.send(&draft(name).with("@ID@", 3)).await;
+    }
+    let events = site.events().await;
+    assert!(
+        events.len() == 4 && events[1..].iter().all(|it| it["data"]["redacted"] == true),
+        "{events:?}"
+    );
+}
+
+#[tokio::test]
+async fn an_export_carries_erasures_into_a_restored_backup_and_a_new_gateway() {
+    let mut site = Site::new();
+    let mut shop = Receiver::stopped();
+    site.add_webhook("shop", shop.port).start().await;
+    let ids = [site.notify(CHECKOUT).await, site.send(&of_other(SALE)).await];
+    site.run("backup copy").await.ok();
+    site.send(&deletion("a_buyer")).await;
+    let export = site.run("erase --export").await.ok();
+    assert!(export.lines().count() >= 3 && !export.contains("a_buyer"));
+    site.stop().await;
+
+    // As PowerShell's `>` saves it.
+    let saved = format!("\u{feff}{}", export.replace('\n', "\r\n"));
+    site.write("erasures", Vec::from_iter(saved.encode_utf16().flat_map(u16::to_le_bytes)));
+    site.set("store.dir", "copy")
+        .feed("erase --import -", format!("{export}junk"))
+        .await
+        .ends(2, &["nothing was imported"]);
+    assert_eq!(site.rows("erase --import erasures").await[0]["events_redacted"], 1);
+    shop.start().await;
+    site.start().await;
+    shop.until_taken(&ids).await;
+    let is_redacted = |id| {
+        shop.taken().iter().find(|it| it.id() == id).unwrap().event()["data"]["redacted"] == true
+    };
+    assert_eq!(ids.each_ref().map(is_redacted), [true, false]);
+
+    let mut new = Site::new();
+    new.feed("erase --import -", export).await.ok();
+    new.start().await;
+    new.notify(SALE).await;
+    assert_eq!(new.events().await[0]["data"]["redacted"], true);
+}
+
+/// `scripts/soak` builds the release and runs this.
+#[tokio::test]
+#[ignore = "needs RELEASED_BINARY"]
+async fn erasures_pass_both_ways_between_the_release_and_this_version() {
+    let (mut old, mut new) = (Site::new(), Site::new());
+    new.exchange = old.exchange.clone();
+    let _queues = (old.queue("#").await, new.set("app.exchange", &old.exchange).queue("#").await);
+    let released = std::env::var("RELEASED_BINARY").expect("set RELEASED_BINARY");
+    old.start_in(&["sh", "-c", &format!("exec '{released}' serve")]).await;
+    new.start().await;
+    for (site, buyer) in [(&old, "old_buyer"), (&new, "new_buyer")] {
+        site.until_logged("publishing to").await;
+        site.send(&draft(SALE).with_user("a_buyer", buyer)).await;
+    }
+    for (asked, other, buyer) in [(&new, &old, "old_buyer"), (&old, &new, "new_buyer")] {
+        assert!(other.store_has(buyer).await);
+        asked.send(&deletion(buyer)).await;
+        until_gone(other, &[buyer]).await;
+    }
 }

@@ -198,7 +198,7 @@ async fn two_gateways_outlive_the_quorum_leader_and_share_an_erasure() {
         site.set("app.exchange", site.exchange.clone()).publish_to(urls.clone()).start().await;
         site.until_status("broker_up", true).await;
     }
-    let twice = draft(SALE).with("@ID@", 1).with("a_buyer", "leaving_buyer");
+    let twice = draft(SALE).with("@ID@", 1).with_user("a_buyer", "leaving_buyer");
     assert_eq!(a.send(&twice).await, b.send(&twice).await);
 
     let loads = [Load::start(&a, 2), Load::start(&b, 2)];

@@ -83,7 +83,7 @@ impl Args {
                 global.print(&row, format_args!("{level:5} {check:10} {label}{text}{cure}"))
             })
         };
-        let store = Store::open(&config.store_dir, Access::Existing);
+        let store = Store::open(&config.store, Access::Existing);
         for &app in &apps {
             let client = Client::new(
                 app.clone(),
@@ -173,7 +173,7 @@ fn retirements(app: &App) -> Vec<Finding> {
 }
 
 async fn check_store(config: &Config, store: &Result<Store, store::Error>) -> Finding {
-    let dir = config.store_dir.display();
+    let dir = config.store.dir.display();
     let checked = async {
         let store = store.clone()?;
         store.try_write(1 << 20).await?;

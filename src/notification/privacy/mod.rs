@@ -1,12 +1,17 @@
 //! Whom a notification names, and what is left of an event without them. No I/O.
 
+mod erased;
 mod redact;
 mod unverified;
 
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
-pub use self::{redact::redact, unverified::in_unverified};
+pub use self::{
+    erased::{ErasedUser, Match, Mentions, Owner},
+    redact::redact,
+    unverified::in_unverified,
+};
 use crate::{
     event::{Environment, Event, Protocol, User, is_empty},
     notification::catalogue,
@@ -38,6 +43,14 @@ impl UserHash {
             .chain_update(identifier.to_lowercase())
             .finalize();
         digest.first_chunk().map(|bytes| Self(i64::from_be_bytes(*bytes)))
+    }
+
+    pub fn to_hex(self) -> String {
+        format!("{:016x}", self.0)
+    }
+
+    pub fn from_hex(text: &str) -> Option<Self> {
+        u64::from_str_radix(text, 16).ok().map(|it| Self(it.cast_signed()))
     }
 
     pub fn pack(hashes: &[Self]) -> Vec<u8> {
@@ -73,12 +86,32 @@ pub fn in_event(event: &Event) -> Vec<UserHash> {
     distinct(origin.environment, texts)
 }
 
+/// The same for the `data` of a stored event, which may have been redacted.
+fn names_in(environment: Environment, data: &Value) -> Vec<UserHash> {
+    let is_typed = |key: &String| !matches!(&**key, "origin" | "recipient" | "payload");
+    let mut texts = Vec::new();
+    if data["origin"]["protocol"] == "commerce"
+        && !data.as_object().is_some_and(|it| it.keys().any(is_typed))
+    {
+        collect(&data["payload"], true, &mut texts);
+    }
+    collect(data, false, &mut texts);
+    distinct(environment, texts)
+}
+
+/// What eBay writes in a user's field where it means no user: a mask, a flag, a role, or itself.
+fn is_placeholder(text: &str) -> bool {
+    let text = text.trim();
+    text.contains("**")
+        || matches!(text, "true" | "false" | "BUYER" | "SELLER" | "SYSTEM")
+        || ["ebay", "invalid request"].iter().any(|word| text.eq_ignore_ascii_case(word))
+}
+
 /// Whether eBay's schemas, or ours, keep a user's identifier under this name.
 fn names_user(key: &str) -> bool {
     // This is asked of every field of every event, so the last letter decides most cases at once.
     let key = key.as_bytes();
     let endings: &[&str] = match key.last().map(u8::to_ascii_lowercase) {
-        Some(b'a') => &["externaluserdata"],
         Some(b'd') => &[
             "userid",
             "user_id",
@@ -96,10 +129,13 @@ fn names_user(key: &str) -> bool {
         Some(b't') => &["recipient"],
         _ => &[],
     };
-    endings.iter().any(|ending| {
+    let ends_with = |ending: &&str| {
         let start = key.len().checked_sub(ending.len());
         start.is_some_and(|start| key[start..].eq_ignore_ascii_case(ending.as_bytes()))
-    })
+    };
+    // These hold free text, as in MessageToBuyer.
+    let free_text = ["tobuyer", "toseller", "forbuyer", "frombuyer", "fromseller"];
+    endings.iter().any(ends_with) && !free_text.iter().any(ends_with)
 }
 
 /// The texts under keys that name a user, or with `all` every text.
@@ -109,6 +145,9 @@ fn collect<'a>(value: &'a Value, all: bool, texts: &mut Vec<&'a str>) {
             Value::String(text) if all || names_user(key) => texts.push(text),
             Value::Number(number) if names_user(key) => texts.push(number.as_str()),
             Value::Array(items) => items.iter().for_each(|item| walk(item, key, all, texts)),
+            // The payer or payee is then a company such as PayPal.
+            Value::Object(map)
+                if names_user(key) && map.get("type").is_some_and(|it| it == "eBayPartner") => {}
             Value::Object(map) => {
                 for (name, item) in map {
                     walk(item, if name == "value" { key } else { name }, all, texts);
@@ -124,7 +163,8 @@ fn distinct(
     environment: Environment,
     texts: impl IntoIterator<Item = impl AsRef<str>>,
 ) -> Vec<UserHash> {
-    let hashes = texts.into_iter().filter_map(|text| UserHash::of(environment, text.as_ref()));
+    let texts = texts.into_iter().filter(|text| !is_placeholder(text.as_ref()));
+    let hashes = texts.filter_map(|text| UserHash::of(environment, text.as_ref()));
     let mut hashes: Vec<_> = hashes.collect();
     hashes.sort_unstable();
     hashes.dedup();

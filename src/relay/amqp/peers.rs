@@ -1,7 +1,8 @@
 //! Erasures to and from the other gateways.
 //!
 //! Each gateway has a quorum queue on one fanout exchange, which keeps them while it is down. A
-//! message holds only hashes: `{"gateway": "<id>", "users": [["<hash>", …], …]}`. This has a
+//! message holds only hashes: `{"gateway": "<id>", "users": [["<hash>", …], …]}`. Version 0.1 reads no
+//! more than that. `usernames` and `owners` say for each user which hashes are names, and whose. This has a
 //! connection of its own, so that its troubles hold up no order, nor a full queue an erasure.
 
 use std::time::Duration;
@@ -25,7 +26,7 @@ use tracing::{info, warn};
 use super::broker::{Broker, Denied, short};
 use crate::{
     config::Amqp,
-    notification::privacy::UserHash,
+    notification::privacy::{ErasedUser, Owner, UserHash},
     relay::sink::RECONNECT,
     store::{Cause, ID_RETENTION, Store},
     text,
@@ -59,6 +60,41 @@ struct Link<'a> {
 struct Message {
     gateway: String,
     users: Vec<Vec<String>>,
+    #[serde(default)]
+    usernames: Vec<Vec<String>>,
+    #[serde(default)]
+    owners: Vec<String>,
+}
+
+impl Message {
+    fn new(gateway: String, users: &[(i64, ErasedUser)]) -> Self {
+        let to_hex = |hashes: &[UserHash]| hashes.iter().map(|hash| hash.to_hex()).collect();
+        Self {
+            gateway,
+            users: users.iter().map(|(_, user)| to_hex(&user.hashes())).collect(),
+            usernames: users.iter().map(|(_, user)| to_hex(&user.usernames)).collect(),
+            owners: users.iter().map(|(_, user)| hex::encode(user.owner.pack())).collect(),
+        }
+    }
+
+    fn erased_users(&self) -> Vec<ErasedUser> {
+        let user = |(n, all): (usize, &Vec<String>)| {
+            let names = self.usernames.get(n).map_or(&[][..], Vec::as_slice);
+            let hashes = |is_name| {
+                all.iter()
+                    .filter(|it| names.contains(it) == is_name)
+                    .filter_map(|it| UserHash::from_hex(it))
+                    .collect()
+            };
+            let owner = self.owners.get(n).and_then(|it| hex::decode(it).ok()).unwrap_or_default();
+            ErasedUser {
+                identifiers: hashes(false),
+                usernames: hashes(true),
+                owner: Owner::unpack(&owner),
+            }
+        };
+        self.users.iter().enumerate().map(user).collect()
+    }
 }
 
 impl Peers<'_> {
@@ -148,9 +184,7 @@ impl<'a> Link<'a> {
         self.broker.check()?;
         let unshared = self.store.erasures_to_share().await?;
         let Some(&(last, _)) = unshared.last() else { return Ok(()) };
-        let hex = |user: &[UserHash]| user.iter().map(|it| format!("{:016x}", it.0)).collect();
-        let users = unshared.iter().map(|(_, user)| hex(user)).collect();
-        let body = serde_json::to_vec(&Message { gateway: self.gateway.clone(), users })?;
+        let body = serde_json::to_vec(&Message::new(self.gateway.clone(), &unshared))?;
         let properties = BasicProperties::default()
             .with_content_type("application/json".into())
             .with_delivery_mode(2);
@@ -174,11 +208,7 @@ impl<'a> Link<'a> {
         match serde_json::from_slice::<Message>(&delivery.data) {
             Ok(notice) if notice.gateway == self.gateway => {}
             Ok(notice) => {
-                let hash = |hex: &String| {
-                    u64::from_str_radix(hex, 16).ok().map(|it| UserHash(it.cast_signed()))
-                };
-                let users = notice.users.iter().map(|user| user.iter().filter_map(hash).collect());
-                self.store.erase(users.collect(), Cause::Peer).await?;
+                self.store.erase(notice.erased_users(), Cause::Peer).await?;
             }
             Err(_) => {
                 warn!(exchange = self.exchange, "dropped a message that is not a list of erasures")

@@ -60,7 +60,11 @@ fn event(number: u128) -> Record {
 /// Each batch that it takes to deliver `count` events, with the seconds of pause before it.
 async fn batches(count: u128, outcomes: &[Option<DeliveryOutcome>]) -> Vec<(f64, Vec<u128>)> {
     let dir = tempfile::tempdir().unwrap();
-    let store = Store::open(dir.path(), Access::Create).unwrap();
+    let store = Store::open(
+        &crate::config::StoreSettings { dir: dir.path().into(), ..Default::default() },
+        Access::Create,
+    )
+    .unwrap();
     store.register("a", Environment::Sandbox, "ebay").await.unwrap();
     store.insert_polled((1..=count).map(event).collect()).await.unwrap();
     let script =

@@ -80,6 +80,11 @@ pub async fn route(intake: &Intake, method: &Method, path: &str, query: &str) ->
             )
             .await
         }
+        ("GET", ["erasures"]) => {
+            let mut rows = store.erasures(query.page()).await?;
+            let older = query.older(&mut rows, |row| row.id);
+            show(200, pages::Erasures { rows, older })
+        }
         ("GET", ["setup"]) => show(200, pages::Setup::of(config)),
         _ => missing("There is no such page."),
     }

@@ -12,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     http::{self, Listener, Request, Response},
     intake::Intake,
+    store::Store,
 };
 
 /// The size of an ordinary notification.
@@ -26,16 +27,24 @@ pub async fn serve(listener: Listener, intake: Arc<Intake>, stop: CancellationTo
     listener.serve(limits, stop, handle).await;
 }
 
+async fn readiness(store: &Store) -> Response {
+    // Behind a load balancer, no notification comes to show that there is room again.
+    if !store.is_writable() && store.try_write(PROBE_BYTES).await.is_err() {
+        return http::plain(503, "the store cannot save a notification");
+    }
+    // A load balancer must go on sending while there is any room, so this is still a 200.
+    http::plain(
+        200,
+        if store.is_low_on_space() { "ready, but the store is low on space" } else { "ready" },
+    )
+}
+
 async fn handle(intake: &Intake, request: Request) -> Response {
     let (store, head) = (&intake.context.store, request.into_parts().0);
     let path = head.uri.path().trim_end_matches('/');
     match path {
         "/healthz" => return http::plain(200, "ok"),
-        // Behind a load balancer, no notification comes to show that there is room again.
-        "/readyz" if store.is_writable() || store.try_write(PROBE_BYTES).await.is_ok() => {
-            return http::plain(200, "ready");
-        }
-        "/readyz" => return http::plain(503, "the store cannot save a notification"),
+        "/readyz" => return readiness(store).await,
         _ => {}
     }
     if let Some(refusal) = guard::check(&intake.context.config.admin, &head.headers).await {

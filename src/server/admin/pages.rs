@@ -9,7 +9,7 @@ use crate::{
     event::Timestamp,
     notification::refusal::Reason,
     operator::{Health, RefusalDetail, ago},
-    store::{EventDetail, EventRow, Hour, RefusalRow, State},
+    store::{Erasure, EventDetail, EventRow, Hour, RefusalRow, State},
     text,
 };
 
@@ -59,6 +59,13 @@ pub struct Refusals {
 #[template(path = "refusal.html")]
 pub struct Refusal {
     pub detail: RefusalDetail,
+}
+
+#[derive(Template)]
+#[template(path = "erasures.html")]
+pub struct Erasures {
+    pub rows: Vec<Erasure>,
+    pub older: Option<String>,
 }
 
 #[derive(Template)]

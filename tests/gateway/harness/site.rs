@@ -296,7 +296,7 @@ commerce.verification_token = "{VERIFICATION_TOKEN}"
     /// since closing a file would drop this one's SQLite locks.
     pub async fn store_has(&self, text: &str) -> bool {
         let status = Command::new("grep")
-            .args(["-rqaiF", text, "data"])
+            .args(["-rqaiF", "--exclude=reserve", text, "data"])
             .current_dir(&self.dir)
             .status()
             .await;

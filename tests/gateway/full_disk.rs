@@ -1,0 +1,199 @@
+//! A store that runs out of space: under `store.max_size`, and on a small file system of its own.
+
+use std::{fs, io::Write, path::PathBuf};
+
+use tokio::process::Command;
+
+use crate::harness::*;
+
+const SIZE: u64 = 16 << 20;
+
+/// A tmpfs in the place of the site's `data` folder.
+struct Volume(PathBuf);
+
+impl Volume {
+    async fn mount(site: &Site) -> Self {
+        fs::create_dir(site.path("data")).unwrap();
+        let options = format!("size={SIZE},mode=700");
+        tool(
+            Command::new("mount")
+                .args(["-t", "tmpfs", "-o", &options, "tmpfs"])
+                .arg(site.path("data")),
+        )
+        .await;
+        Self(site.path("data"))
+    }
+
+    /// Takes every free byte, as another program would.
+    fn fill(&self) {
+        let mut file =
+            fs::File::options().create(true).append(true).open(self.0.join("other")).unwrap();
+        while file.write_all(&[1; 4096]).is_ok() {}
+    }
+}
+
+impl Drop for Volume {
+    fn drop(&mut self) {
+        let _ = std::process::Command::new("umount").arg("-l").arg(&self.0).status();
+    }
+}
+
+fn large_sale() -> Draft {
+    draft(CHECKOUT).with("Enamel mug", "x".repeat(30_000))
+}
+
+/// Sends sales until one is refused or `most` are stored, and returns the ids of the 200s.
+async fn send_sales(site: &Site, most: usize) -> Vec<String> {
+    let (draft, mut ids) = (large_sale(), Vec::new());
+    while ids.len() < most {
+        match site.answer(&site.sign(&draft), &site.route(draft.protocol)).await {
+            (200, body) => ids.push(text(&body["id"]).to_owned()),
+            (status, body) => {
+                assert_eq!((status, text(&body["reason"])), (503, "store_unavailable"));
+                break;
+            }
+        }
+    }
+    ids
+}
+
+async fn readiness(site: &Site) -> (u16, String) {
+    let answer = client().get(site.admin("/readyz")).send().await.unwrap();
+    (answer.status().as_u16(), answer.text().await.unwrap())
+}
+
+async fn restart_if(is_killed: bool, site: &mut Site) {
+    if is_killed {
+        site.kill().await;
+        site.start().await;
+    }
+}
+
+/// Every 200 arrives, intake resumes, and an erasure completes.
+async fn recovers(site: &Site, receiver: &Receiver, acknowledged: &[String]) {
+    receiver.until_taken(acknowledged).await;
+    until("intake to resume", async || readiness(site).await.0 == 200).await;
+    let later = send_sales(site, 20).await;
+    assert_eq!(later.len(), 20);
+    receiver.until_taken(&later).await;
+    site.send(&deletion("a_buyer")).await;
+    until("the erasure", async || !site.store_has("Beispielweg").await).await;
+}
+
+async fn filled_by_a_backlog(site: &mut Site, is_killed: bool) {
+    let mut receiver = Receiver::stopped();
+    site.add_webhook("shop", receiver.port).start().await;
+    assert_eq!(site.metric("baygate_store_low").await, 0.0);
+    let mut ids = Vec::new();
+    while readiness(site).await.1 == "ready\n" {
+        ids.extend(send_sales(site, 1).await);
+    }
+    assert_eq!(readiness(site).await, (200, "ready, but the store is low on space\n".into()));
+    assert_eq!(site.metric("baygate_store_low").await, 1.0);
+    ids.extend(send_sales(site, 1000).await);
+    // Each has its long title twice. Intake gets three quarters of the space.
+    assert!((170..210).contains(&ids.len()), "{}", ids.len());
+    site.run("status").await.ends(1, &["low on space"]);
+    restart_if(is_killed, site).await;
+    assert!(send_sales(site, 5).await.len() < 5);
+    receiver.start().await;
+    recovers(site, &receiver, &ids).await;
+}
+
+async fn filled_by_history(site: &mut Site, is_killed: bool) {
+    let receiver = site.webhook("shop").await;
+    site.start().await;
+    let mut ids = Vec::new();
+    for _ in 0..2 {
+        ids.extend(send_sales(site, 250).await);
+        restart_if(is_killed, site).await;
+    }
+    assert_eq!(ids.len(), 500);
+    site.run("status").await.ends(1, &["was given up"]);
+    let contents = site.rows("events list -n 0").await;
+    assert_eq!(
+        (&contents[0]["content"], &contents[499]["content"]),
+        (&json!("whole"), &json!("expired"))
+    );
+    let files =
+        fs::read_dir(site.path("data")).unwrap().map(|it| it.unwrap().metadata().unwrap().len());
+    assert!(files.sum::<u64>() <= SIZE);
+    recovers(site, &receiver, &ids).await;
+}
+
+#[tokio::test]
+async fn max_size_is_kept_and_the_gateway_recovers() {
+    for is_killed in [false, true] {
+        filled_by_a_backlog(Site::new().set("store.max_size", SIZE), is_killed).await;
+        filled_by_history(Site::new().set("store.max_size", SIZE), is_killed).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs the right to mount"]
+async fn a_volume_that_the_store_fills_recovers() {
+    for is_killed in [false, true] {
+        let (mut first, mut second) = (Site::new(), Site::new());
+        let _volumes = (Volume::mount(&first).await, Volume::mount(&second).await);
+        filled_by_a_backlog(&mut first, is_killed).await;
+        filled_by_history(&mut second, is_killed).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs the right to mount"]
+async fn a_volume_that_another_file_fills_recovers() {
+    for is_killed in [false, true] {
+        let (mut site, mut receiver) = (Site::new(), Receiver::stopped());
+        let volume = Volume::mount(&site).await;
+        site.add_webhook("shop", receiver.port).start().await;
+        let mut ids = send_sales(&site, 60).await;
+        if is_killed {
+            site.kill().await;
+            volume.fill();
+            site.start().await;
+        } else {
+            volume.fill();
+        }
+        ids.extend(send_sales(&site, 1000).await);
+        assert!(ids.len() < 80);
+        receiver.start().await;
+        recovers(&site, &receiver, &ids).await;
+        fs::remove_file(site.path("data/other")).unwrap();
+        until("the reserve", async || {
+            site.path("data/reserve").metadata().unwrap().len() == SIZE / 8
+        })
+        .await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs the right to mount"]
+async fn a_migration_without_room_changes_nothing() {
+    let (site, sample) = (Site::new(), fs::read(repository("fixtures/store/format_1.db")).unwrap());
+    let volume = Volume::mount(&site).await;
+    site.write("data/baygate.db", &sample);
+    site.write("data/little", [0; 200_000]);
+    volume.fill();
+    fs::remove_file(site.path("data/little")).unwrap();
+    site.run("serve").await.ends(1, &["needs 9", "KiB of free space"]);
+    assert!(fs::read(site.path("data/baygate.db")).unwrap() == sample);
+    fs::remove_file(site.path("data/other")).unwrap();
+    assert_eq!(site.rows("events list").await.len(), 3);
+}
+
+#[tokio::test]
+async fn files_that_are_removed_under_a_gateway_give_503() {
+    for name in ["baygate.db-wal", "baygate.db-shm", "baygate.db"] {
+        let mut site = Site::serving().await;
+        let before = site.notify(SALE).await;
+        fs::remove_file(site.path("data").join(name)).unwrap();
+        assert_eq!(site.post(&site.sign(&draft(SALE))).await, "503 store_unavailable");
+        assert_eq!(readiness(&site).await.0, 503);
+        site.until_logged("removed or replaced").await;
+        site.kill().await;
+        if name != "baygate.db" {
+            assert_eq!(column(&site.rows("events list").await, "/id"), [before]);
+        }
+    }
+}
