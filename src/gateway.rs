@@ -19,6 +19,7 @@ use crate::{
     orders, reconcile, relay,
     sellers::{self, tokens},
     server::{self, admin},
+    signup,
     store::{Access, Store},
 };
 
@@ -57,6 +58,7 @@ impl Gateway {
             warn!(%error, "cannot write");
         }
         store.set_destinations(config.destinations()).await?;
+        store.encrypt_tokens().await?;
         for app in config.apps_without_deletions() {
             warn!(app, "no destination wants ebay.account.deleted; add it to a webhook's `types`");
         }
@@ -107,6 +109,9 @@ impl Gateway {
             // While eBay is down, do not go through all sellers at full speed.
             sleep(if checked.is_ok() { Duration::ZERO } else { 10 * SECOND }).await;
             checked
+        });
+        self.every("subscribe sellers", 2 * SECOND, |it| async move {
+            signup::subscribe_due(&it.context).await
         });
         self.every("expire events", 5 * SECOND, |intake| async move {
             intake.context.store.expire(intake.context.config.store.retention).await

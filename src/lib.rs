@@ -50,6 +50,8 @@ mod sellers;
 #[cfg(feature = "gateway")]
 mod server;
 #[cfg(feature = "gateway")]
+mod signup;
+#[cfg(feature = "gateway")]
 mod store;
 #[cfg(feature = "gateway")]
 mod subscriptions;

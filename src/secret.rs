@@ -42,6 +42,18 @@ pub enum Credential {
     Refresh(Secret),
     /// The Trading API's older kind.
     AuthNAuth(Secret),
+    /// One of the two, still encrypted because `store.key` does not fit.
+    Locked { ciphertext: Secret, is_oauth: bool },
+}
+
+impl Credential {
+    pub fn is_oauth(&self) -> bool {
+        matches!(self, Self::Refresh(_) | Self::Locked { is_oauth: true, .. })
+    }
+
+    pub fn is_locked(&self) -> bool {
+        matches!(self, Self::Locked { .. })
+    }
 }
 
 /// The SHA-256 of a secret: enough to recognise it, and safe to store.

@@ -224,11 +224,9 @@ async fn tour(context: &context::Context, ebay: &Simulator, app: &App) -> Result
         .grant("a_seller", &["sell.fulfillment.readonly", "commerce.identity.readonly"]);
     let token =
         Token { credential: Credential::Refresh(token.into()), scopes: None, expires_at: None };
-    sellers::add(
-        &context.store,
-        sellers::identify(context.select_one(None)?, "shop".to_owned(), token).await?,
-    )
-    .await?;
+    // This leaves out ebay.seller.connected, so that the sale is the first event.
+    let seller = sellers::identify(context.select_one(None)?, "shop".to_owned(), token).await?;
+    context.store.put_seller(seller, None).await?;
 
     let id = ebay.place_order("a_seller", "a_buyer");
     let about_order = |name| {

@@ -95,14 +95,19 @@ struct Filters {
     /// A whole username, user id or EIAS token, in any role
     #[arg(long)]
     user: Option<String>,
+    /// Your name for the seller whose events they are
+    #[arg(long, value_name = "NAME")]
+    seller: Option<String>,
     /// An order's id, an item id, a SKU, a user or an event's id. It finds all events of an order
     #[arg(long, value_name = "TEXT", aliases = ["item", "sku"], conflicts_with = "user")]
     search: Option<String>,
 }
 
 impl From<Filters> for Filter {
-    fn from(Filters { types, states, since, until, app, subject, user, search }: Filters) -> Self {
-        Self { types, states, since, until, app, subject, user, search, ..Self::default() }
+    fn from(
+        Filters { types, states, since, until, app, subject, user, seller, search }: Filters,
+    ) -> Self {
+        Self { types, states, since, until, app, subject, user, seller, search, ..Self::default() }
     }
 }
 

@@ -156,6 +156,11 @@ impl Args {
             ))?;
         }
         let app = config.select_one(Some("default"))?;
+        if let Some(url) = app.consent_url() {
+            say(format_args!(
+                "\nFor sellers' consent, give your RuName this accepted URL and declined URL in eBay's portal:\n\n  {url}"
+            ))?;
+        }
         let Some(commerce) = &app.commerce else { return Ok(()) };
         let email =
             app.subscriptions.alert_email.as_deref().unwrap_or("an address that someone reads");
@@ -222,7 +227,11 @@ impl Args {
             }
         }
         let (base, random) = (url.trim_end_matches('/'), || Secret::random().expose().to_owned());
-        values.extend([(VERIFICATION_TOKEN, random()), (URL_TOKEN, random())]);
+        values.extend([
+            (VERIFICATION_TOKEN, random()),
+            (URL_TOKEN, random()),
+            ("store.key", random()),
+        ]);
         if values.iter().any(|(key, url)| *key == WEBHOOK_URL && !url.is_empty()) {
             values.extend([
                 ("webhooks.0.name", "shop".to_owned()),

@@ -7,13 +7,15 @@ use super::{
     terminal::{self, clock},
 };
 use crate::{
-    config::Invalid,
+    config::{Invalid, web_url},
+    context,
     ebay::Client,
     http,
     operator::SellerRow,
     secret::{Credential, Secret},
     sellers::{self, consent},
-    store::{Store, Token},
+    signup,
+    store::Token,
 };
 
 /// Add, list and remove the sellers whose notifications you want
@@ -22,6 +24,7 @@ use crate::{
 Examples:
   baygate sellers add shop                            through the seller's consent
   baygate sellers add shop --refresh-token - < token  with a token that you have
+  baygate sellers link shop                           a link to send to the seller
   baygate sellers list")]
 pub struct Args {
     /// The app, if there are several
@@ -47,10 +50,23 @@ enum Action {
         #[arg(long, short, alias = "replace")]
         yes: bool,
     },
+    /// Print a link with which a seller connects through the running gateway. It works once, for an hour
+    Link {
+        /// Your name for the seller
+        name: String,
+        /// Where the seller goes on to afterwards
+        #[arg(long, value_name = "URL", value_parser = web_url)]
+        return_to: Option<url::Url>,
+    },
     /// List the sellers
     List,
-    /// Delete a seller's token. The seller's subscriptions at eBay stay
-    Remove { name: String },
+    /// Delete a seller's token
+    Remove {
+        name: String,
+        /// Also end the seller's subscriptions at eBay. Without this they stay
+        #[arg(long)]
+        unsubscribe: bool,
+    },
 }
 
 impl Args {
@@ -67,7 +83,12 @@ impl Args {
                     (_, Some(flag)) => pasted(Credential::Refresh(read_token(&flag)?)),
                     _ => ask_for_consent(ebay, &name).await?,
                 };
-                add(store, ebay, name, token, yes).await
+                add(&context, ebay, name, token, yes).await
+            }
+            Action::Link { name, return_to } => {
+                sellers::check_name(&name).map_err(Invalid::because)?;
+                let url = consent::link(store, context.select_one(app)?, name, return_to).await?;
+                global.print(&serde_json::json!({"url": url.as_str()}), &url)
             }
             Action::List => {
                 let mut rows = Vec::new();
@@ -85,33 +106,43 @@ impl Args {
                         row.state.to_owned(),
                         row.token.to_owned(),
                         clock(row.polled_until),
-                        if row.missing_scopes.is_empty() {
-                            ""
-                        } else {
-                            "needs new consent for whole orders"
-                        }
-                        .to_owned(),
+                        row.note(),
                     ]
                 })
             }
-            Action::Remove { name } => {
-                sellers::remove(store, context.select_one(app)?, &name).await?;
+            Action::Remove { name, unsubscribe } => {
+                let ebay = context.select_one(app)?;
+                match unsubscribe {
+                    true => signup::disconnect(&context, ebay, &name).await?,
+                    false => {
+                        sellers::remove(store, &sellers::find(store, ebay, &name).await?).await?
+                    }
+                }
                 Ok(terminal::say(format_args!("Removed {name}."))?)
             }
         }
     }
 }
 
-async fn add(store: &Store, ebay: &Client, name: String, token: Token, yes: bool) -> Result<()> {
-    let seller = sellers::identify(ebay, name.clone(), token).await?;
+async fn add(
+    context: &context::Context,
+    ebay: &Client,
+    name: String,
+    token: Token,
+    yes: bool,
+) -> Result<()> {
+    let mut seller = sellers::identify(ebay, name.clone(), token).await?;
     if ebay.app.whole_orders && !seller.has_whole_orders {
         terminal::tell(
             "warning: this token cannot fetch whole orders. For those, add the seller through consent.",
         );
     }
     let username = seller.user.username.clone().unwrap_or_default();
-    if let Some(old) =
-        sellers::find(store, ebay, &name).await?.filter(|old| !old.is_account(&seller.user))
+    if let Some(old) = context
+        .store
+        .seller_named(&seller.app, seller.environment, &name)
+        .await?
+        .filter(|old| !old.is_account(&seller.user))
     {
         let old = old.user.username.unwrap_or_default();
         terminal::confirm(
@@ -120,8 +151,9 @@ async fn add(store: &Store, ebay: &Client, name: String, token: Token, yes: bool
             ),
             yes,
         )?;
+        seller.may_replace = true;
     }
-    sellers::add(store, seller).await?;
+    sellers::add(context, ebay, seller).await?;
     Ok(terminal::say(format_args!(
         "Added {name}, who is {username} at eBay. Next: `baygate subscriptions apply`."
     ))?)

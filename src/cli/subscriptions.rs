@@ -1,14 +1,19 @@
 //! `baygate subscriptions`.
 
 use anyhow::Result;
+use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 
 use super::{Global, done_if, terminal};
 use crate::{
     event::Environment,
     operator::counted,
+    sellers,
     subscriptions::{Line, Plan, Planner},
 };
+
+/// From this many sellers, a terminal shows a progress bar.
+const MANY_SELLERS: usize = 10;
 
 /// Subscribe at eBay to the events and topics in the settings
 #[derive(clap::Args)]
@@ -21,6 +26,9 @@ pub struct Args {
     /// Only this app
     #[arg(long, global = true)]
     app: Option<String>,
+    /// Only this seller
+    #[arg(long, global = true, value_name = "NAME")]
+    seller: Option<String>,
     #[command(subcommand)]
     action: Action,
 }
@@ -55,8 +63,23 @@ impl Args {
     pub async fn run(self, global: &Global) -> Result<()> {
         let context = global.context(self.app.as_deref()).await?;
         let mut all_is_well = true;
-        for ebay in context.select(self.app.as_deref())? {
-            let planner = Planner::of(&context.store, ebay).await?;
+        let app = self.app.as_deref();
+        for ebay in if self.seller.is_some() {
+            vec![context.select_one(app)?]
+        } else {
+            context.select(app)?
+        } {
+            let mut planner = match &self.seller {
+                Some(name) => {
+                    Planner::of_one(ebay, sellers::find(&context.store, ebay, name).await?)
+                }
+                None => Planner::of(&context.store, ebay).await?,
+            };
+            if planner.sellers.len() >= MANY_SELLERS {
+                planner.progress = ProgressBar::new(0).with_style(ProgressStyle::with_template(
+                    "{msg} {wide_bar} {pos}/{len}, {eta} left",
+                )?);
+            }
             all_is_well &= match &self.action {
                 &Action::Plan { prune } => {
                     print_plan(global, &planner, &planner.plan(prune).await)?
@@ -88,14 +111,14 @@ async fn apply(global: &Global, planner: &Planner<'_>, prune: bool, yes: bool) -
     )?;
     let report = |line: &Line, failure: Option<String>| {
         all_is_well &= failure.is_none();
-        let _ = match failure {
+        let _ = planner.progress.suspend(|| match failure {
             None => print(global, "done", line),
             Some(why) => print(
                 global,
                 "failed",
                 &Line { text: format!("{}: {why}", line.text), ..line.clone() },
             ),
-        };
+        });
     };
     planner.apply(plan, report).await;
     Ok(all_is_well)

@@ -23,8 +23,7 @@ impl Args {
         let context = global.context(self.app.as_deref()).await?;
         for ebay in context.select(self.app.as_deref())? {
             let (planner, app) = (Planner::of(&context.store, ebay).await?, &ebay.app.name);
-            let usage =
-                planner.as_any_seller(async |seller| ebay.usage(seller, self.since).await).await;
+            let usage = planner.as_any_seller(|seller| ebay.usage(seller, self.since)).await;
             let problem = format!(
                 "eBay answers this call only with a seller's token; run `baygate sellers add NAME --app {app}`"
             );

@@ -8,7 +8,10 @@ use super::{
     App,
     reader::{Parsed, Table, flag},
 };
-use crate::notification::pattern::Pattern;
+use crate::notification::{
+    catalogue::{SELLER_CONNECTED, SELLER_SUSPENDED},
+    pattern::Pattern,
+};
 
 #[derive(Clone, Debug)]
 pub struct Amqp {
@@ -82,7 +85,12 @@ impl Amqp {
         let optional = table.list("optional", str::parse::<Pattern>).unwrap_or_default();
         Self {
             urls: table.secrets("urls", BrokerUrl::parse).unwrap_or_default(),
-            optional: optional.iter().flat_map(Pattern::kinds).copied().collect(),
+            optional: optional
+                .iter()
+                .flat_map(Pattern::kinds)
+                .copied()
+                .chain([SELLER_CONNECTED, SELLER_SUSPENDED])
+                .collect(),
             declare: table.get("declare", flag).unwrap_or(true),
             ca: table.path("ca"),
             management_url: table.get("management_url", super::web_url),

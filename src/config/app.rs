@@ -31,6 +31,8 @@ pub struct App {
     pub whole_orders: bool,
     /// eBay's RuName.
     pub redirect_uri: Option<String>,
+    /// Where eBay sends a seller back to. Apps may share it.
+    pub consent_path: String,
     pub platform: Option<Platform>,
     pub commerce: Option<Commerce>,
     pub subscriptions: Subscriptions,
@@ -104,6 +106,7 @@ impl App {
         let orders = table.table("orders");
         let exchange = table.get("exchange", amqp::name).unwrap_or(exchange.to_owned());
         let redirect_uri = table.secret("redirect_uri", word);
+        let consent_path = table.get("consent_path", route).unwrap_or("/ebay/consent".to_owned());
         let keyset = Keyset::read(table);
 
         let whole_orders = orders.get("enabled", flag).unwrap_or(orders.exists());
@@ -142,6 +145,7 @@ impl App {
             identity_url: identity_url.or(format!("https://apiz.{domain}").parse().ok())?,
             whole_orders,
             redirect_uri,
+            consent_path,
             platform,
             commerce,
             subscriptions,
@@ -170,6 +174,22 @@ impl App {
             let base = commerce.endpoint.trim_end_matches('/').strip_suffix(&commerce.path)?;
             Some(format!("{base}{}", self.platform.as_ref()?.path))
         })
+    }
+
+    /// The public URL of `consent_path`, which is taken to be beside the other routes.
+    pub fn consent_url(&self) -> Option<String> {
+        let routes = [
+            self.commerce.as_ref().map(|it| (&it.endpoint, &it.path)),
+            self.subscriptions
+                .application_url
+                .as_ref()
+                .zip(self.platform.as_ref().map(|it| &it.path)),
+        ];
+        let base = routes
+            .into_iter()
+            .flatten()
+            .find_map(|(url, path)| url.trim_end_matches('/').strip_suffix(path))?;
+        Some(format!("{base}{}", self.consent_path))
     }
 
     /// The ApplicationURL that eBay is to have. Unless it is set, a URL that eBay has for another

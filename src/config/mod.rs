@@ -58,6 +58,9 @@ pub struct StoreSettings {
     pub dir: PathBuf,
     pub retention: Duration,
     pub max_size: Option<usize>,
+    /// Encrypts sellers' tokens. The previous key only decrypts them.
+    pub key: Option<Secret>,
+    pub previous_key: Option<Secret>,
 }
 
 #[derive(Clone, Debug)]
@@ -70,6 +73,8 @@ pub enum Tls {
 pub struct Admin {
     pub listen: SocketAddr,
     pub password: Option<Secret>,
+    /// Turns the API on.
+    pub api_token: Option<Secret>,
     /// The names by which it may be reached, beside `localhost` and bare addresses.
     pub hosts: Vec<String>,
 }
@@ -231,7 +236,16 @@ impl Config {
 
 impl StoreSettings {
     fn read(table: &Table) -> Self {
+        let key = |text: &str| match text.chars().count() {
+            32.. => Ok(Secret::from(text.to_owned())),
+            _ => Err("must have at least 32 characters; `baygate token` makes one".to_owned()),
+        };
+        if table.has("previous_key") {
+            table.require("key", "the new key");
+        }
         Self {
+            key: table.secret("key", key),
+            previous_key: table.secret("previous_key", key),
             dir: table.path("dir").unwrap_or_else(|| table.beside_file("data".into())),
             retention: table.get("retention", duration(0)).unwrap_or(7 * 24 * 60 * MINUTE),
             max_size: table.get("max_size", size(ByteSize::mib(8)..=ByteSize::tib(1024))),
@@ -285,6 +299,7 @@ impl Admin {
         Self {
             listen,
             password: table.secret("password", |text| reader::text(text).map(Secret::from)),
+            api_token: table.secret("api_token", |text| reader::text(text).map(Secret::from)),
             hosts: table.list("hosts", reader::text).unwrap_or_default(),
         }
     }

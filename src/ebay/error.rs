@@ -23,6 +23,10 @@ pub enum Error {
         "this needs an OAuth token, but the seller has an Auth'n'Auth token. Add the seller again without --token"
     )]
     NeedsOauth,
+    #[error(
+        "the seller's token cannot be decrypted. Set `store.key` or `store.previous_key` to the key that encrypted it"
+    )]
+    Locked,
     #[error("eBay answers {status}{}: {message}. {}", id.map(|id| format!(" with error {id}")).unwrap_or_default(), cure(*status, *id))]
     Api { status: u16, id: Option<u64>, message: String },
     #[error("eBay's answer cannot be read: {0}. Check that `api_url` is eBay's API")]
@@ -42,7 +46,7 @@ impl Error {
 
     /// Whether the same call may work with another seller's token.
     pub fn may_be_the_sellers(&self) -> bool {
-        matches!(self, Self::Credential | Self::Api { status: 200 | 400..=403, .. })
+        matches!(self, Self::Credential | Self::Locked | Self::Api { status: 200 | 400..=403, .. })
             && !self.is_over_quota()
     }
 

@@ -161,6 +161,7 @@ impl Client {
                 [("grant_type", "refresh_token"), ("refresh_token", token.expose())],
             ),
             Some(Credential::AuthNAuth(_)) => return Err(Error::NeedsOauth),
+            Some(Credential::Locked { .. }) => return Err(Error::Locked),
         };
         let tokens: Tokens =
             self.post_form("token", &form, (api, grant.priority), tries).await?.json()?;

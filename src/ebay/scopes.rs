@@ -1,6 +1,6 @@
 //! The OAuth scopes that the gateway needs.
 
-use crate::{secret::Credential, store::Token};
+use crate::store::Token;
 
 pub const BASE: &str = "https://api.ebay.com/oauth/api_scope";
 pub const SUBSCRIPTIONS: &str =
@@ -12,7 +12,7 @@ pub const IDENTITY: &str = "https://api.ebay.com/oauth/api_scope/commerce.identi
 pub fn lacks(token: &Token, scope: &str) -> bool {
     let allows =
         |granted: &String| granted == scope || Some(&**granted) == scope.strip_suffix(".readonly");
-    matches!(token.credential, Credential::AuthNAuth(_))
+    !token.credential.is_oauth()
         || token.scopes.as_ref().is_some_and(|granted| !granted.iter().any(allows))
 }
 

@@ -89,3 +89,15 @@ sparse! {
         pub positive_percent: Option<String>,
     }
 }
+
+sparse! {
+    /// An eBay account that has given the application its token.
+    pub struct Seller {
+        /// Your name for the seller.
+        pub name: Option<String>,
+        /// The account at eBay.
+        pub user: Option<User>,
+        /// Why the seller is suspended: `token_rejected`.
+        pub reason: Option<String>,
+    }
+}

@@ -93,6 +93,9 @@ pub struct Data {
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Origin {
+    /// Your name for the seller whose event it is, if the recipient is one of your sellers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub seller: Option<String>,
     /// The way by which the gateway learnt of it.
     pub protocol: Protocol,
     /// eBay's event name or topic.
@@ -165,6 +168,8 @@ sparse! {
         pub reputation: Option<Reputation>,
         /// The return.
         pub r#return: Option<Return>,
+        /// One of your sellers, who was connected or suspended.
+        pub seller: Option<Seller>,
         /// The watched listings.
         pub watchlist: Option<Watchlist>,
     }

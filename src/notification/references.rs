@@ -89,6 +89,11 @@ pub fn search_term(environment: Environment, text: &str) -> Option<UserHash> {
     UserHash::of(environment, &format!("ref:{}", text.trim()))
 }
 
+/// Under this, the index has the events of the seller with this name.
+pub fn seller_term(environment: Environment, name: &str) -> Option<UserHash> {
+    UserHash::of(environment, &format!("seller:{}", name.trim()))
+}
+
 /// The orders that an event is about, in the form in which an erased buyer's orders are remembered.
 pub fn order_terms(event: &Event) -> Vec<UserHash> {
     let typed = &event.data.typed;
@@ -103,12 +108,18 @@ pub fn order_terms(event: &Event) -> Vec<UserHash> {
     ids.filter_map(|id| search_term(event.data.origin.environment, id)).collect()
 }
 
-/// The item ids and SKUs of an order, and the order ids of what follows a sale.
+/// The item ids and SKUs of an order, the order ids of what follows a sale, and the seller's name.
 pub fn search_terms(event: &Event) -> Vec<UserHash> {
     let sold = event.data.typed.order.iter().flat_map(|order| &order.line_items);
     let disputed = after_sale(event).into_iter().flat_map(|(lines, _)| lines);
     let texts = (sold.flat_map(|line| [&line.item_id, &line.sku]))
         .chain(disputed.flat_map(|line| [&line.order_id, &line.item_id]));
     let environment = event.data.origin.environment;
-    texts.flatten().take(MAX_TERMS).filter_map(|text| search_term(environment, text)).collect()
+    let seller = event.data.origin.seller.as_ref().and_then(|name| seller_term(environment, name));
+    texts
+        .flatten()
+        .take(MAX_TERMS)
+        .filter_map(|text| search_term(environment, text))
+        .chain(seller)
+        .collect()
 }

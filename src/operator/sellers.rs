@@ -11,7 +11,6 @@ use crate::{
     ebay::scopes,
     event::Timestamp,
     reconcile::{self, source::Source},
-    secret::Credential,
     store::{self, Seller, Store},
 };
 
@@ -32,6 +31,14 @@ pub struct SellerRow {
     pub token_expires_at: Option<Timestamp>,
     pub added_at: Timestamp,
     pub polled_until: Timestamp,
+    pub last_poll_at: Option<Timestamp>,
+    /// To the minute.
+    pub last_event_at: Option<Timestamp>,
+    /// Whether the gateway is still trying to subscribe the seller, and why its last attempt failed.
+    pub subscription_pending: bool,
+    pub subscription_error: Option<String>,
+    /// Whether the token cannot be decrypted with `store.key`.
+    pub token_locked: bool,
 }
 
 /// How often one source is polled.
@@ -62,10 +69,12 @@ impl SellerRow {
         Self {
             state: seller.state(),
             missing_scopes: scopes::missing(&seller.token),
-            token: match seller.token.credential {
-                Credential::Refresh(_) => "oauth",
-                Credential::AuthNAuth(_) => "auth_n_auth",
-            },
+            token: if seller.token.credential.is_oauth() { "oauth" } else { "auth_n_auth" },
+            token_locked: seller.token.credential.is_locked(),
+            last_poll_at: seller.orders.polled_at,
+            last_event_at: seller.last_event_at,
+            subscription_pending: seller.subscribe_at.is_some(),
+            subscription_error: seller.subscribe_error,
             token_expires_at: seller.token.expires_at,
             app: seller.app,
             name: seller.name,
@@ -73,6 +82,16 @@ impl SellerRow {
             user_id: seller.user.user_id,
             added_at: seller.added_at,
             polled_until: seller.orders.until.min(listings.unwrap_or(seller.orders.until)),
+        }
+    }
+
+    /// What most needs attention, or nothing.
+    pub fn note(&self) -> String {
+        match &self.subscription_error {
+            _ if self.token_locked => "the token cannot be decrypted".to_owned(),
+            Some(error) => format!("not subscribed yet: {error}"),
+            None if self.missing_scopes.is_empty() => String::new(),
+            None => "needs new consent for whole orders".to_owned(),
         }
     }
 }
@@ -94,9 +113,14 @@ impl SellerHealth {
     pub async fn of(store: &Store, config: &Config, apps: &[&App]) -> Result<Self, store::Error> {
         let (mut health, mut expiring, mut poll_errors) =
             (Self::default(), Vec::new(), BTreeMap::<_, Vec<_>>::new());
+        let (mut locked, mut unsubscribed) = (Vec::new(), Vec::new());
         let full_name = |seller: &Seller| format!("{}/{}", seller.app, seller.name);
         for app in apps {
             let sellers = store.sellers(&app.name, app.environment).await?;
+            locked
+                .extend(sellers.iter().filter(|it| it.token.credential.is_locked()).map(full_name));
+            unsubscribed
+                .extend(sellers.iter().filter(|it| it.subscribe_error.is_some()).map(full_name));
             let (suspended, active): (Vec<_>, Vec<_>) =
                 sellers.into_iter().partition(|it| it.suspended_at.is_some());
             health.suspended_sellers.extend(suspended.iter().map(full_name));
@@ -135,19 +159,37 @@ impl SellerHealth {
                 &health.sellers_needing_consent,
                 "Run `baygate sellers add NAME`. Until then, their orders give no `ebay.order.paid`.",
             ),
+            (
+                "The token cannot be decrypted",
+                &locked,
+                "Set `store.key` or `store.previous_key` to the key that encrypted it. If that is lost, connect the seller again.",
+            ),
+            (
+                "Not subscribed yet",
+                &unsubscribed,
+                "`baygate sellers list` says why. The gateway keeps trying.",
+            ),
             ("The token expires soon", &expiring, "Get a new one with `baygate sellers add NAME`."),
         ];
         let lines = lines.into_iter().filter(|(_, names, _)| !names.is_empty());
         let failures = poll_errors.into_iter().map(|(error, names)| {
             format!(
                 "The last poll failed for {}: {error}. `baygate reconcile` tries again.",
-                names.join(", ")
+                listed(&names)
             )
         });
         health.attention = lines
-            .map(|(what, names, fix)| format!("{what}: {}. {fix}", names.join(", ")))
+            .map(|(what, names, fix)| format!("{what}: {}. {fix}", listed(names)))
             .chain(failures)
             .collect();
         Ok(health)
+    }
+}
+
+/// The first ten, and how many more there are.
+fn listed(names: &[String]) -> String {
+    match names.split_at_checked(10) {
+        Some((first, rest @ [_, ..])) => format!("{} and {} more", first.join(", "), rest.len()),
+        _ => names.join(", "),
     }
 }

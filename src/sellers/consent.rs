@@ -7,7 +7,7 @@ use crate::{
     config::Invalid,
     ebay::{self, Client, notification::find_topic, scopes},
     secret::Secret,
-    store::Token,
+    store::{Consent, Store, Token},
 };
 
 /// eBay's page on which the seller agrees, and the scopes that it asks for: those of this seller's
@@ -25,6 +25,23 @@ pub async fn begin(ebay: &Client, name: &str, state: &Secret) -> Result<(Url, Ve
     scopes.sort();
     scopes.dedup();
     Ok((ebay.consent_url(redirect_uri, &scopes, state.expose()), scopes))
+}
+
+/// The same page for a seller who comes back to the gateway, and from there goes on to `return_to`.
+pub async fn link(
+    store: &Store,
+    ebay: &Client,
+    name: String,
+    return_to: Option<Url>,
+) -> Result<Url> {
+    super::check_name(&name)?;
+    let state = Secret::random();
+    let (url, scopes) = begin(ebay, &name, &state).await?;
+    let (app, environment) = (ebay.app.name.clone(), ebay.app.environment);
+    let consent =
+        Consent { app, environment, name, scopes, return_to: return_to.map(String::from) };
+    store.put_consent(state.fingerprint(), &consent).await?;
+    Ok(url)
 }
 
 /// Trades the code with which the seller came back for a token.

@@ -4,10 +4,14 @@ pub mod consent;
 pub mod profile;
 pub mod tokens;
 
+use chrono::Utc;
+
 use crate::{
+    context::Context,
     ebay::{self, Client, Grant, scopes},
-    event::Timestamp,
-    store::{self, NewSeller, Seller, Store, Token},
+    event::{Timestamp, User},
+    notification::normalize,
+    store::{self, NewSeller, Put, Record, Seller, Store, Token},
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -22,6 +26,14 @@ pub enum Error {
     TokenRejected,
     #[error("this user was erased within the last 30 days, so baygate stores nothing of theirs")]
     Erased,
+    #[error(
+        "this name belongs to another eBay account; choose another name, or remove that seller first"
+    )]
+    NameTaken,
+    #[error(
+        "this eBay account is already the seller `{0}`; use that name, or remove that seller first"
+    )]
+    HasOtherName(String),
     #[error(transparent)]
     Ebay(#[from] ebay::Error),
     #[error(transparent)]
@@ -45,7 +57,18 @@ pub async fn identify(ebay: &Client, name: String, mut token: Token) -> Result<N
     let needs_check = profile::learn(ebay, &grant, &mut user, &mut token).await.is_err();
     let (app, environment) = (ebay.app.name.clone(), ebay.app.environment);
     let has_whole_orders = can_fetch_orders(ebay, &token);
-    Ok(NewSeller { app, environment, name, user, token, added_at, has_whole_orders, needs_check })
+    Ok(NewSeller {
+        app,
+        environment,
+        name,
+        user,
+        token,
+        added_at,
+        has_whole_orders,
+        needs_check,
+        may_replace: false,
+        subscribe_at: None,
+    })
 }
 
 pub fn can_fetch_orders(ebay: &Client, token: &Token) -> bool {
@@ -67,19 +90,46 @@ pub async fn apply_settings(store: &Store, ebay: &Client) -> Result<(), store::E
     Ok(())
 }
 
-/// Stores the seller, in place of any with the same name.
-pub async fn add(store: &Store, seller: NewSeller) -> Result<(), Error> {
-    if store.put_seller(seller).await? { Ok(()) } else { Err(Error::Erased) }
+/// Stores the seller. Returns the seller, and whether the account is new and has not just got a new token.
+pub async fn add(
+    context: &Context,
+    ebay: &Client,
+    seller: NewSeller,
+) -> Result<(Seller, bool), Error> {
+    let event = change_event(context, ebay, &seller.name, &seller.user, None)?;
+    let (id, is_new) = match context.store.put_seller(seller, event).await? {
+        Put::Added(id) => (id, true),
+        Put::Renewed(id) => (id, false),
+        Put::Erased => return Err(Error::Erased),
+        Put::NameTaken => return Err(Error::NameTaken),
+        Put::HasOtherName(name) => return Err(Error::HasOtherName(name)),
+    };
+    Ok((context.store.seller(id).await?.ok_or(Error::NotFound)?, is_new))
+}
+
+/// `ebay.seller.connected`, or with a `reason` `ebay.seller.suspended`, if the settings ask for them.
+fn change_event(
+    context: &Context,
+    ebay: &Client,
+    name: &str,
+    user: &User,
+    reason: Option<&str>,
+) -> Result<Option<Record>, store::Error> {
+    let is_wanted = ebay.app.whole_orders || context.config.admin.api_token.is_some();
+    is_wanted
+        .then(|| {
+            Record::new(normalize::seller_change(name, user, reason, ebay.app.arrival(Utc::now())))
+        })
+        .transpose()
 }
 
 /// The seller with this name, in any letter case.
-pub async fn find(store: &Store, ebay: &Client, name: &str) -> Result<Option<Seller>, Error> {
-    let sellers = store.sellers(&ebay.app.name, ebay.app.environment).await?;
-    Ok(sellers.into_iter().find(|seller| seller.name.eq_ignore_ascii_case(name)))
+pub async fn find(store: &Store, ebay: &Client, name: &str) -> Result<Seller, Error> {
+    store.seller_named(&ebay.app.name, ebay.app.environment, name).await?.ok_or(Error::NotFound)
 }
 
-pub async fn remove(store: &Store, ebay: &Client, name: &str) -> Result<(), Error> {
-    store.remove_seller(find(store, ebay, name).await?.ok_or(Error::NotFound)?.id).await?;
+pub async fn remove(store: &Store, seller: &Seller) -> Result<(), Error> {
+    store.remove_seller(seller.id).await?;
     store.scrub().await?;
     Ok(())
 }

@@ -10,14 +10,13 @@ use anyhow::Result;
 use chrono::{TimeDelta, Utc};
 use tracing::{info, warn};
 
-use super::profile;
+use super::{change_event, profile};
 use crate::{
     backoff::Backoff,
     context::Context,
     ebay::{self, Client, scopes},
     event::{Timestamp, User},
     quota::{Api, Priority},
-    secret::Credential,
     store::{self, Seller},
 };
 
@@ -61,7 +60,12 @@ pub async fn check(
     }
     store.update_seller(updated).await?;
     if seller.suspended_at.is_some() || learnt.is_ok() {
-        store.activate_seller(seller.id).await?;
+        store
+            .activate_seller(
+                seller.id,
+                change_event(context, ebay, &seller.name, &seller.user, None)?,
+            )
+            .await?;
     }
     if seller.suspended_at.is_some() {
         info!(app = seller.app, seller = seller.name, "a seller is active again");
@@ -88,17 +92,26 @@ pub async fn fail(
         warn!(app, seller = name, "a seller is suspended: {error}");
     }
     let wait = BACKOFF.wait(seller.failed_checks).max(shortest_wait(context, seller).await?);
-    store.fail_token_check(seller.id, is_rejected, Timestamp(Utc::now() + wait)).await
+    let event = context
+        .client_of(seller)
+        .map(|ebay| change_event(context, ebay, name, &seller.user, Some("token_rejected")));
+    store
+        .fail_token_check(
+            seller.id,
+            is_rejected,
+            Timestamp(Utc::now() + wait),
+            event.transpose()?.flatten(),
+        )
+        .await
 }
 
 /// The wait at which the checks of all suspended sellers use a quarter of the budget for polling.
 /// The first retries do not wait for that, since most faults pass at once.
 async fn shortest_wait(context: &Context, seller: &Seller) -> Result<Duration, store::Error> {
-    let api = match seller.token.credential {
-        _ if seller.failed_checks < 3 => return Ok(Duration::ZERO),
-        Credential::Refresh(_) => Api::SellerTokens,
-        Credential::AuthNAuth(_) => Api::Trading,
-    };
+    if seller.failed_checks < 3 {
+        return Ok(Duration::ZERO);
+    }
+    let api = if seller.token.credential.is_oauth() { Api::SellerTokens } else { Api::Trading };
     let usage = context.store.api_usage(&seller.app, api).await?;
     let calls = usage.budget(context.config.reconcile.quota_share, Priority::Background) / 4;
     let suspended = context.store.count_suspended_sellers().await?;

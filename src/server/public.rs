@@ -1,4 +1,4 @@
-//! The public listener: eBay's two protocols, the challenge, and `/healthz`.
+//! The public listener: eBay's two protocols, the challenge, sellers' consent, and `/healthz`.
 
 use std::{collections::HashMap, sync::Arc, time::Instant};
 
@@ -69,6 +69,17 @@ impl Server {
         let reads = matches!(*request.method(), Method::GET | Method::HEAD);
         if path == "/healthz" && reads {
             return http::plain(200, "ok");
+        }
+        let context = &self.intake.context;
+        if request.method() == Method::GET
+            && !self.routes.contains_key(path)
+            && context.config.apps.iter().any(|app| app.consent_path == path)
+        {
+            return super::consent::handle(
+                context.clone(),
+                request.uri().query().unwrap_or_default().to_owned(),
+            )
+            .await;
         }
         let Some((client, ingress, url_token)) = self.route(path) else {
             return self.turn_away(None, Reason::NotFound);

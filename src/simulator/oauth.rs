@@ -31,6 +31,8 @@ pub struct State {
     pub refresh: HashMap<String, Holder>,
     /// Auth'n'Auth tokens, with their sellers.
     pub auth_n_auth: HashMap<String, String>,
+    /// The RuName's accepted and declined URL. With one, the consent page asks the seller.
+    pub return_url: Option<url::Url>,
     /// With the `redirect_uri` that each was issued for.
     codes: HashMap<String, (Holder, String)>,
 }
@@ -67,7 +69,7 @@ fn issue<T>(tokens: &mut HashMap<String, T>, holder: T) -> String {
     token
 }
 
-/// Consent is given at once, by `a_seller` unless `&seller=` names another.
+/// Consent is given by `a_seller`, unless `&seller=` names another.
 pub(super) fn consent(ebay: &Ebay, head: &Parts) -> Response {
     let get = |name| http::parameter(head.uri.query().unwrap_or_default(), name);
     let is_ours = get("client_id").as_ref() == Some(&ebay.signer.keyset.app_id)
@@ -80,11 +82,25 @@ pub(super) fn consent(ebay: &Ebay, head: &Parts) -> Response {
         seller: get("seller").or(Some("a_seller".to_owned())),
         scopes: scopes.split(' ').map(str::to_owned).collect(),
     };
-    let code = issue(&mut ebay.world().oauth.codes, (holder, redirect_uri));
-    let mut url = http::with_segment(&ebay.url, "accepted");
-    url.query_pairs_mut()
-        .extend_pairs(get("state").map(|it| ("state", it)))
-        .append_pair("code", &code);
+    let return_url = ebay.world().oauth.return_url.clone();
+    if return_url.is_some() && get("answer").is_none() {
+        let query = quick_xml::escape::escape(head.uri.query().unwrap_or_default());
+        let links = ["agree", "decline"]
+            .map(|it| format!(r#"<a id="{it}" href="?{query}&amp;answer={it}">{it}</a>"#));
+        return http::answer(
+            200,
+            "text/html",
+            format!("<h1>Simulated eBay</h1>{}", links.join(" ")),
+        );
+    }
+    let mut url = return_url.unwrap_or(http::with_segment(&ebay.url, "accepted"));
+    url.query_pairs_mut().extend_pairs(get("state").map(|it| ("state", it)));
+    if get("answer").as_deref() == Some("decline") {
+        url.query_pairs_mut().append_pair("isAuthSuccessful", "false");
+    } else {
+        let code = issue(&mut ebay.world().oauth.codes, (holder, redirect_uri));
+        url.query_pairs_mut().append_pair("code", &code).append_pair("expires_in", "299");
+    }
     http::with_header(http::plain(302, "accepted"), "location", url.as_str())
 }
 

@@ -73,6 +73,8 @@ pub struct Record {
     users: Vec<UserHash>,
     /// Whom it asks to erase, if it is a deletion.
     deleted_user: Option<ErasedUser>,
+    /// If this is one of the app's sellers, the event gets that seller's name.
+    recipient: Option<User>,
     order_terms: Vec<UserHash>,
     search_terms: Vec<UserHash>,
     keys: Vec<DedupKey>,
@@ -101,6 +103,21 @@ impl Record {
         Self { hidden_users, ..self }
     }
 
+    /// Only the writer knows the seller, and it has no time to write the JSON again. No text before
+    /// `origin` can hold a bare quote, so the first match is the right one.
+    fn set_seller(&mut self, name: &str) {
+        const ORIGIN: &[u8] = br#""origin":{"#;
+        if let Some(end) =
+            self.json.windows(ORIGIN.len()).position(|it| it == ORIGIN).map(|it| it + ORIGIN.len())
+        {
+            self.json.splice(
+                end..end,
+                format!(r#""seller":{},"#, serde_json::Value::from(name)).into_bytes(),
+            );
+            self.search_terms.extend(references::seller_term(self.environment, name));
+        }
+    }
+
     pub(super) fn size(&self) -> usize {
         self.json.len()
     }
@@ -113,6 +130,14 @@ impl Record {
             )
         });
         Ok(Self {
+            recipient: (event.data.recipient.as_ref().or(event
+                .data
+                .typed
+                .order
+                .as_ref()
+                .and_then(|it| it.seller.as_ref())))
+            .filter(|_| deleted_user.is_none())
+            .cloned(),
             deleted_user,
             order_terms: references::order_terms(&event),
             search_terms: references::search_terms(&event),
@@ -212,6 +237,11 @@ impl Db<'_> {
         }
         if let Some(orders) = &record.orders_to_fetch {
             self.add_fetches((&record.app, record.environment), orders, record.id)?;
+        }
+        if let Some(user) = &record.recipient
+            && let Some(name) = self.note_event_for((&record.app, record.environment), user)?
+        {
+            record.set_seller(&name);
         }
         let mut erased = record.hidden_users;
         let seq = if let Some(user) = &record.deleted_user {

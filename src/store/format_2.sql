@@ -32,6 +32,16 @@ ALTER TABLE sellers ADD COLUMN token_expires_at INTEGER;
 -- Since when whole orders apply to the seller. NULL where they do not.
 ALTER TABLE sellers ADD COLUMN whole_orders_since INTEGER;
 
+-- When the gateway next tries to subscribe a seller who was connected through it, and why it has to.
+ALTER TABLE sellers ADD COLUMN subscribe_at INTEGER;
+ALTER TABLE sellers ADD COLUMN subscribe_attempts INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE sellers ADD COLUMN subscribe_error TEXT;
+-- To the minute.
+ALTER TABLE sellers ADD COLUMN last_event_at INTEGER;
+
+-- The links to eBay's consent page that are still good, by the SHA-256 of their `state`.
+CREATE TABLE consents (seq INTEGER PRIMARY KEY, state BLOB NOT NULL UNIQUE, expires_at INTEGER NOT NULL) STRICT;
+
 -- Each seller by the hashes of its identifiers. In `user_index` they lie among millions of events.
 CREATE TABLE seller_keys (hash INTEGER, seller INTEGER, PRIMARY KEY (hash, seller)) STRICT, WITHOUT ROWID;
 CREATE INDEX seller_keys_seller ON seller_keys (seller);

@@ -11,6 +11,7 @@
 mod api_usage;
 mod bodies;
 mod checkpoint;
+mod consents;
 mod dedup_keys;
 mod deliveries;
 mod destinations;
@@ -23,6 +24,8 @@ mod outbox;
 mod query;
 mod replay;
 mod retention;
+mod seller_content;
+mod seller_jobs;
 mod sellers;
 mod space;
 mod status;
@@ -47,6 +50,7 @@ use rusqlite::{
 use tokio::sync::{Notify, Semaphore, watch};
 
 pub use self::{
+    consents::Consent,
     deliveries::{Delivery, DeliveryOutcome, Demand, Outcomes},
     destinations::{DestinationState, DestinationStatus},
     erasure::{Cause, Erasure},
@@ -54,12 +58,12 @@ pub use self::{
     orders::{Fetch, FetchOutcome},
     outbox::{Batch, Hold, Outgoing, Route, Selection},
     query::{EventDetail, EventRow, Filter, Page},
-    sellers::{Feed, NewSeller, Seller, Token},
+    sellers::{Feed, NewSeller, Put, Seller, Token},
     status::{Hour, Status},
     tombstones::Tombstone,
     unverified::{Ingress, Quota, Received, RefusalFilter, RefusalRow, Unverified},
 };
-use self::{file::Files, space::Space, writer::Writer};
+use self::{file::Files, seller_content::TokenKeys, space::Space, writer::Writer};
 use crate::{
     config::StoreSettings,
     event::{Environment, Timestamp},
@@ -148,6 +152,7 @@ struct Shared {
     writer: Writer,
     files: Arc<Files>,
     space: Arc<Space>,
+    keys: Arc<TokenKeys>,
     checkpointing: tokio::sync::Mutex<()>,
     work_added: watch::Sender<()>,
     fetch_added: Notify,
@@ -159,14 +164,16 @@ impl Store {
         let dir = &*settings.dir;
         let (connection, space, lock) = file::open(dir, settings.max_size, access)?;
         let (files, space) = (Arc::new(Files::of(dir)), Arc::new(space));
+        let keys = Arc::new(TokenKeys::new(settings)?);
         Ok(Self(Arc::new(Shared {
             dir: dir.to_owned(),
             readers: Mutex::default(),
             reading: Semaphore::new(READERS),
-            writer: Writer::start(connection, files.clone(), space.clone())
+            writer: Writer::start(connection, files.clone(), space.clone(), keys.clone())
                 .map_err(file::failed(dir))?,
             files,
             space,
+            keys,
             checkpointing: tokio::sync::Mutex::default(),
             work_added: watch::Sender::new(()),
             fetch_added: Notify::new(),
@@ -213,7 +220,7 @@ impl Store {
             let spare = idle().pop();
             let mut connection = spare.map_or_else(|| file::reader(&shared.dir), Ok)?;
             let snapshot = connection.transaction()?;
-            let value = job(&Db::new(&snapshot));
+            let value = job(&Db::new(&snapshot, &shared.keys));
             drop(snapshot);
             idle().push(connection);
             Ok(value?)
@@ -225,6 +232,7 @@ impl Store {
 /// A connection, for the length of one transaction.
 struct Db<'a> {
     connection: &'a Connection,
+    keys: &'a TokenKeys,
     now: Timestamp,
     wants_scrub: Cell<bool>,
     /// The bytes of the bodies that it has dropped. Each is overwritten, and so needs room in the log.
@@ -232,9 +240,10 @@ struct Db<'a> {
 }
 
 impl<'a> Db<'a> {
-    fn new(connection: &'a Connection) -> Self {
+    fn new(connection: &'a Connection, keys: &'a TokenKeys) -> Self {
         Self {
             connection,
+            keys,
             now: Timestamp(Utc::now()),
             wants_scrub: Cell::new(false),
             dropped: Cell::new(0),

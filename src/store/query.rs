@@ -13,7 +13,12 @@ use super::{
 };
 use crate::{
     event::{Environment, Timestamp},
-    notification::{document::json, pattern::Pattern, privacy::UserHash, references::search_term},
+    notification::{
+        document::json,
+        pattern::Pattern,
+        privacy::UserHash,
+        references::{search_term, seller_term},
+    },
 };
 
 /// All that is set must hold.
@@ -27,6 +32,8 @@ pub struct Filter {
     pub app: Option<String>,
     pub subject: Option<String>,
     pub user: Option<String>,
+    /// The operator's name for the seller whose events they are.
+    pub seller: Option<String>,
     /// An event's id, a subject, a user, an item id or a SKU. It finds all events of an order.
     pub search: Option<String>,
     /// Only events that can be replayed to this destination, or with `Some(None)` to any.
@@ -224,6 +231,15 @@ impl Filter {
             arms.push(format!(
                 "events INDEXED BY events_subject WHERE subject IN ({subjects}) AND"
             ));
+        }
+        if let Some(name) = &self.seller {
+            let sql = "EXISTS (SELECT 1 FROM user_index AS entry WHERE old IN (0, 1) AND hash IN (?) AND entry.seq = events.seq)";
+            clause.and(sql, ENVIRONMENTS.map(|environment| seller_term(environment, name)));
+            if arms.is_empty() {
+                arms.extend(
+                    clause.indexed_under(name, seller_term).map(|source| format!("{source} WHERE")),
+                );
+            }
         }
         if arms.is_empty() {
             arms.push(format!("events {} WHERE", self.index()));

@@ -4,10 +4,9 @@ use std::time::Duration;
 
 use rusqlite::params;
 
-use crate::event::Timestamp;
+use crate::{event::Timestamp, notification::refusal::Reason};
 
 use super::{CHUNK, Db, ID_RETENTION, Progress, Result, Sql, Store, unverified::HELD};
-use crate::notification::refusal::Reason;
 
 const DAY: Duration = Duration::from_hours(24);
 /// After this, a held notification becomes a refusal, which can still be retried.
@@ -33,6 +32,7 @@ impl Store {
     /// Forgets all else that has outlived its time. This scans, so it is for once an hour.
     pub async fn forget(&self) -> Result<()> {
         self.write(|db| db.flush_tombstones()).await?;
+        self.write_chunks(|db| db.expire_consents()).await?;
         for (table, key, age) in [
             ("tombstones", "hash", ID_RETENTION),
             ("dedup_keys", "hash", DEDUP_KEYS),

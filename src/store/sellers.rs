@@ -1,13 +1,12 @@
 //! The sellers who have given an app their token, and how far each has been polled.
 
 use rusqlite::{Params, params};
-use serde::{Deserialize, Serialize};
 
-use super::{Db, Result, Sql, Store, unreadable};
+use super::{CHUNK, Db, Record, Result, Sql, Store, seller_content::Content, unreadable};
 use crate::{
     event::{Environment, Timestamp, User},
     notification::privacy,
-    secret::{Credential, Secret},
+    secret::Credential,
 };
 
 #[derive(Clone, Debug)]
@@ -29,6 +28,13 @@ pub struct Seller {
     pub suspended_at: Option<Timestamp>,
     /// How many checks in a row have failed.
     pub failed_checks: u32,
+    /// Whether the gateway has yet to subscribe the seller, with the attempts so far and the last error.
+    pub subscribe_at: Option<Timestamp>,
+    pub subscribe_attempts: u32,
+    pub subscribe_error: Option<String>,
+    pub last_event_at: Option<Timestamp>,
+    /// Whether the token is stored otherwise than `store.key` asks for.
+    pub needs_encrypting: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -61,6 +67,22 @@ pub struct NewSeller {
     pub has_whole_orders: bool,
     /// Whether eBay is to be asked again for what it did not say about the token.
     pub needs_check: bool,
+    /// Whether the name may be taken from another account.
+    pub may_replace: bool,
+    /// When the gateway is to subscribe the seller, unless that is done by then.
+    pub subscribe_at: Option<Timestamp>,
+}
+
+/// What came of storing a seller.
+#[derive(Debug)]
+pub enum Put {
+    /// With the seller's id.
+    Added(i64),
+    Renewed(i64),
+    Erased,
+    NameTaken,
+    /// The account is stored under this other name.
+    HasOtherName(String),
 }
 
 /// What is polled.
@@ -70,18 +92,9 @@ pub enum Feed {
     Listings,
 }
 
-/// The personal part, which is stored in `bodies`.
-#[derive(Serialize, Deserialize)]
-struct Content {
-    name: String,
-    user: User,
-    oauth: bool,
-    token: String,
-}
-
 impl Feed {
     /// What its columns begin with.
-    fn prefix(self) -> &'static str {
+    pub(super) fn prefix(self) -> &'static str {
         match self {
             Self::Orders => "orders",
             Self::Listings => "listings",
@@ -111,62 +124,51 @@ impl Seller {
 }
 
 impl Store {
-    /// Adds a seller, or replaces the one of that name. False for an erased user.
-    pub async fn put_seller(&self, seller: NewSeller) -> Result<bool> {
-        let NewSeller {
-            app,
-            environment,
-            name,
-            user,
-            token,
-            added_at,
-            has_whole_orders,
-            needs_check,
-        } = seller;
-        self.write(move |db| {
-            if db.is_erased(environment, &user)? {
-                return Ok(false);
-            }
-            db.run("DELETE FROM meta WHERE name = 'seller_rejected'", [])?;
-            let sellers = db.sellers(OF_APP, params![app, environment])?;
-            let namesake = sellers.into_iter().find(|old| old.name.eq_ignore_ascii_case(&name));
-            if let Some(old) = &namesake {
-                db.remove_seller(old.id)?;
-            }
-            // The same account goes on where it was, and so catches up on the time without a good token.
-            let old = namesake.filter(|old| old.is_account(&user));
-            let times = old.as_ref().map_or([added_at; 3], |it| [it.added_at, it.orders.until, it.listings.until]);
-            let since = old.as_ref().and_then(|it| it.whole_orders_since).unwrap_or(added_at);
-            let seq = db.put_seller_body(None, environment, name, user, &token.credential)?;
-            let sql = "INSERT INTO sellers (seq, app, environment, added_at, orders_until, listings_until,
-                           scopes, token_expires_at, whole_orders_since, check_at)
-                       VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
-            let scopes = token.scopes.map(|scopes| scopes.join(" "));
-            let (since, check_at) = (has_whole_orders.then_some(since), needs_check.then_some(db.now));
-            db.run(sql, params![seq, app, environment, times[0], times[1], times[2], scopes, token.expires_at, since, check_at])?;
-            if let Some(old) = old {
-                let sql = "UPDATE order_fetches SET seller = ?, due_at = 0, version = version + 1 WHERE seller = ?";
-                db.run(sql, [seq, old.id])?;
-            }
-            Ok(true)
-        })
-        .await
+    /// Adds a seller, or replaces the one of that name, and stores `event` with it.
+    pub async fn put_seller(&self, seller: NewSeller, event: Option<Record>) -> Result<Put> {
+        let put = self.write(move |db| {
+            let put = db.put_seller(seller)?;
+            event
+                .filter(|_| matches!(put, Put::Added(_) | Put::Renewed(_)))
+                .map(|it| db.insert(it))
+                .transpose()?;
+            Ok(put)
+        });
+        put.await.inspect(|_| self.announce_work())
+    }
+
+    /// Encrypts with `store.key` the tokens that are plain or have `store.previous_key`.
+    pub async fn encrypt_tokens(&self) -> Result<()> {
+        let outdated = self.read(|db| {
+            Ok(Vec::from_iter(
+                db.sellers("1", [])?.iter().filter(|it| it.needs_encrypting).map(|it| it.id),
+            ))
+        });
+        for ids in outdated.await?.chunks(CHUNK).map(<[_]>::to_vec) {
+            self.write(move |db| {
+                for id in ids {
+                    db.sellers("seq = ?", [id])?
+                        .into_iter()
+                        .try_for_each(|seller| db.rewrite_seller(seller))?;
+                }
+                db.want_scrub()
+            })
+            .await?;
+        }
+        Ok(())
     }
 
     /// Stores what has been learnt about a seller: the user's identifiers and the token's scopes and expiry.
     pub async fn update_seller(&self, seller: Seller) -> Result<()> {
-        let Seller { id, environment, name, user, token, whole_orders_since, .. } = seller;
         let sql = "UPDATE sellers SET scopes = ?, token_expires_at = ?, whole_orders_since = ? WHERE seq = ?";
-        let scopes = token.scopes.map(|scopes| scopes.join(" "));
+        let scopes = seller.token.scopes.as_ref().map(|scopes| scopes.join(" "));
         self.write(move |db| {
-            if db.is_erased(environment, &user)? {
-                return db.remove_seller(id);
-            } else if db.run(sql, params![scopes, token.expires_at, whole_orders_since, id])? == 1 {
-                db.drop_body(id)?;
-                db.run("DELETE FROM seller_keys WHERE seller = ?", [id])?;
-                db.put_seller_body(Some(id), environment, name, user, &token.credential)?;
+            if db.is_erased(seller.environment, &seller.user)? {
+                return db.remove_seller(seller.id);
             }
-            Ok(())
+            let row =
+                params![scopes, seller.token.expires_at, seller.whole_orders_since, seller.id];
+            if db.run(sql, row)? == 1 { db.rewrite_seller(seller) } else { Ok(()) }
         })
         .await
     }
@@ -190,9 +192,32 @@ impl Store {
         self.read(move |db| db.sellers(OF_APP, params![app, environment])).await
     }
 
-    /// The sellers of all apps whose token is to be checked now.
-    pub async fn sellers_to_check(&self) -> Result<Vec<Seller>> {
-        self.read(|db| db.sellers("check_at <= ?", [db.now])).await
+    /// Up to `limit` of an app's sellers after the one with the id `after`.
+    pub async fn sellers_after(
+        &self,
+        app: &str,
+        environment: Environment,
+        after: i64,
+        limit: usize,
+    ) -> Result<Vec<Seller>> {
+        let (app, condition) = (
+            app.to_owned(),
+            format!(
+                "seq IN (SELECT seq FROM sellers WHERE {OF_APP} AND seq > ? ORDER BY seq LIMIT ?)"
+            ),
+        );
+        self.read(move |db| db.sellers(&condition, params![app, environment, after, limit])).await
+    }
+
+    /// In any letter case.
+    pub async fn seller_named(
+        &self,
+        app: &str,
+        environment: Environment,
+        name: &str,
+    ) -> Result<Option<Seller>> {
+        let (app, name) = (app.to_owned(), name.to_owned());
+        self.read(move |db| db.seller_named((&app, environment), &name)).await
     }
 
     pub async fn count_suspended_sellers(&self) -> Result<u64> {
@@ -211,77 +236,114 @@ impl Store {
         })
         .await
     }
-
-    /// Records a failed check and the time of the next. Only eBay's rejection suspends a seller.
-    pub async fn fail_token_check(
-        &self,
-        id: i64,
-        is_rejected: bool,
-        next: Timestamp,
-    ) -> Result<()> {
-        let sql = "UPDATE sellers SET suspended_at = coalesce(suspended_at, ?), check_at = ?,
-                       failed_checks = failed_checks + 1
-                   WHERE seq = ?";
-        self.write(move |db| {
-            db.run(sql, params![is_rejected.then_some(db.now), next, id]).map(drop)
-        })
-        .await
-    }
-
-    pub async fn activate_seller(&self, id: i64) -> Result<()> {
-        let sql = "UPDATE sellers SET suspended_at = NULL, check_at = NULL, failed_checks = 0 WHERE seq = ?";
-        self.write(move |db| {
-            db.run(
-                "UPDATE order_fetches SET due_at = min(due_at, ?) WHERE seller = ?",
-                params![db.now, id],
-            )?;
-            db.run(sql, [id]).map(drop)
-        })
-        .await
-    }
-
-    /// A cursor moves back only from beyond `now`, which is eBay's time.
-    pub async fn set_cursor(
-        &self,
-        id: i64,
-        feed: Feed,
-        until: Timestamp,
-        now: Timestamp,
-    ) -> Result<()> {
-        let cursor = format!("{}_until", feed.prefix());
-        let sql = format!(
-            "UPDATE sellers SET {cursor} = ?1 WHERE seq = ?2 AND {cursor} NOT BETWEEN ?1 AND ?3"
-        );
-        self.write(move |db| db.run(&sql, params![until, id, now]).map(drop)).await
-    }
-
-    /// Records how a poll ended. Without `polled_at`, the seller keeps its place in the queue.
-    pub async fn finish_poll(
-        &self,
-        id: i64,
-        feed: Feed,
-        polled_at: Option<Timestamp>,
-        error: Option<String>,
-    ) -> Result<()> {
-        let feed = feed.prefix();
-        let sql = format!(
-            "UPDATE sellers SET {feed}_polled_at = coalesce(?, {feed}_polled_at), {feed}_error = ? WHERE seq = ?"
-        );
-        self.write(move |db| db.run(&sql, params![polled_at, error, id]).map(drop)).await
-    }
 }
 
 const OF_APP: &str = "app = ? AND environment = ?";
+const NAME: &str = "CAST(content AS TEXT) ->> 'name'";
 
 impl Db<'_> {
-    fn sellers(&self, condition: &str, values: impl Params) -> Sql<Vec<Seller>> {
+    fn put_seller(&self, new: NewSeller) -> Sql<Put> {
+        let app = (&*new.app, new.environment);
+        if self.is_erased(new.environment, &new.user)? {
+            return Ok(Put::Erased);
+        }
+        let namesake = self.seller_named(app, &new.name)?;
+        // The same account goes on where it was, and so catches up on the time without a good token.
+        let old = namesake.as_ref().filter(|old| old.is_account(&new.user));
+        if old.is_none() {
+            for (id, _) in self.find_sellers(app, &new.user)? {
+                if let Some(twin) =
+                    self.sellers("seq = ?", [id])?.pop().filter(|it| it.is_account(&new.user))
+                {
+                    return Ok(Put::HasOtherName(twin.name));
+                }
+            }
+            if namesake.is_some() && !new.may_replace {
+                return Ok(Put::NameTaken);
+            }
+        }
+        self.run("DELETE FROM meta WHERE name = 'seller_rejected'", [])?;
+        namesake.iter().try_for_each(|it| self.remove_seller(it.id))?;
+        let times =
+            old.map_or([new.added_at; 3], |it| [it.added_at, it.orders.until, it.listings.until]);
+        let since = new
+            .has_whole_orders
+            .then(|| old.and_then(|it| it.whole_orders_since).unwrap_or(new.added_at));
+        let seq = self.put_seller_body(None, app, new.name, new.user, &new.token.credential)?;
+        let sql = "INSERT INTO sellers (seq, app, environment, added_at, orders_until, listings_until, scopes,
+                       token_expires_at, whole_orders_since, check_at, subscribe_at, last_event_at)
+                   VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
+        let (scopes, check_at) =
+            (new.token.scopes.map(|scopes| scopes.join(" ")), new.needs_check.then_some(self.now));
+        let (subscribe_at, last_event_at) = (
+            new.subscribe_at.or(old.and_then(|it| it.subscribe_at)),
+            old.and_then(|it| it.last_event_at),
+        );
+        self.run(
+            sql,
+            params![
+                seq,
+                app.0,
+                app.1,
+                times[0],
+                times[1],
+                times[2],
+                scopes,
+                new.token.expires_at,
+                since,
+                check_at,
+                subscribe_at,
+                last_event_at
+            ],
+        )?;
+        let Some(old) = old else { return Ok(Put::Added(seq)) };
+        self.run("UPDATE order_fetches SET seller = ?, due_at = 0, version = version + 1 WHERE seller = ?", [seq, old.id])?;
+        Ok(Put::Renewed(seq))
+    }
+
+    fn rewrite_seller(&self, seller: Seller) -> Sql<()> {
+        self.drop_body(seller.id)?;
+        self.run("DELETE FROM seller_keys WHERE seller = ?", [seller.id])?;
+        let app = (&*seller.app, seller.environment);
+        self.put_seller_body(
+            Some(seller.id),
+            app,
+            seller.name,
+            seller.user,
+            &seller.token.credential,
+        )
+        .map(drop)
+    }
+
+    fn seller_named(
+        &self,
+        (app, environment): (&str, Environment),
+        name: &str,
+    ) -> Sql<Option<Seller>> {
+        let condition = format!("{OF_APP} AND {NAME} = ? COLLATE NOCASE");
+        Ok(self.sellers(&condition, params![app, environment, name])?.pop())
+    }
+
+    /// The name of the seller who is this user, if one is. It also notes the time of the seller's last event.
+    pub(super) fn note_event_for(
+        &self,
+        app: (&str, Environment),
+        user: &User,
+    ) -> Sql<Option<String>> {
+        let Some(&(id, _)) = self.find_sellers(app, user)?.first() else { return Ok(None) };
+        self.run("UPDATE sellers SET last_event_at = ?1 WHERE seq = ?2 AND coalesce(last_event_at, 0) < ?1 - 60000", params![self.now, id])?;
+        self.value(&format!("SELECT {NAME} FROM bodies WHERE seq = ?"), [id])
+    }
+
+    pub(super) fn sellers(&self, condition: &str, values: impl Params) -> Sql<Vec<Seller>> {
         let sql = format!(
             "SELECT sellers.*, content FROM sellers CROSS JOIN bodies USING (seq) WHERE {condition} ORDER BY seq"
         );
         self.rows(&sql, values, |row| {
-            let Content { name, user, oauth, token } =
+            let content: Content =
                 serde_json::from_slice(row.get_ref("content")?.as_blob()?).map_err(unreadable)?;
-            let token = Secret::from(token);
+            let (app, environment): (String, _) = (row.get("app")?, row.get("environment")?);
+            let (credential, needs_encrypting) = content.credential((&app, environment), self.keys);
             let scopes: Option<String> = row.get("scopes")?;
             let feed = |feed: Feed| -> Sql<FeedState> {
                 let column = |name| format!("{}_{name}", feed.prefix());
@@ -293,16 +355,12 @@ impl Db<'_> {
             };
             Ok(Seller {
                 id: row.get("seq")?,
-                app: row.get("app")?,
-                environment: row.get("environment")?,
-                name,
-                user,
+                app,
+                environment,
+                name: content.name,
+                user: content.user,
                 token: Token {
-                    credential: if oauth {
-                        Credential::Refresh(token)
-                    } else {
-                        Credential::AuthNAuth(token)
-                    },
+                    credential,
                     scopes: scopes.map(|all| all.split_whitespace().map(str::to_owned).collect()),
                     expires_at: row.get("token_expires_at")?,
                 },
@@ -312,6 +370,11 @@ impl Db<'_> {
                 whole_orders_since: row.get("whole_orders_since")?,
                 suspended_at: row.get("suspended_at")?,
                 failed_checks: row.get("failed_checks")?,
+                subscribe_at: row.get("subscribe_at")?,
+                subscribe_attempts: row.get("subscribe_attempts")?,
+                subscribe_error: row.get("subscribe_error")?,
+                last_event_at: row.get("last_event_at")?,
+                needs_encrypting,
             })
         })
     }
@@ -331,18 +394,14 @@ impl Db<'_> {
     fn put_seller_body(
         &self,
         seq: Option<i64>,
-        environment: Environment,
+        app: (&str, Environment),
         name: String,
         user: User,
         credential: &Credential,
     ) -> Sql<i64> {
-        let (oauth, token) = match credential {
-            Credential::Refresh(token) => (true, token.expose().to_owned()),
-            Credential::AuthNAuth(token) => (false, token.expose().to_owned()),
-        };
-        let hashes = privacy::in_user(environment, &user);
-        let content =
-            serde_json::to_vec(&Content { name, user, oauth, token }).map_err(unreadable)?;
+        let hashes = privacy::in_user(app.1, &user);
+        let content = serde_json::to_vec(&Content::new(app, name, user, credential, self.keys)?)
+            .map_err(unreadable)?;
         let seq = self.put_body(seq, &content, &hashes)?;
         for hash in hashes {
             self.run("INSERT INTO seller_keys VALUES (?, ?)", params![hash, seq])?;

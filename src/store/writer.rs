@@ -12,7 +12,7 @@ use std::{
 use rusqlite::{Connection, TransactionBehavior};
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Db, Error, Result, Sql, file::Files, space::Space};
+use super::{Db, Error, Result, Sql, file::Files, seller_content::TokenKeys, space::Space};
 
 /// Jobs that may wait, and so the most in one transaction.
 const QUEUE: usize = 512;
@@ -35,12 +35,18 @@ pub(super) struct Writer {
 }
 
 impl Writer {
-    pub fn start(connection: Connection, files: Arc<Files>, space: Arc<Space>) -> io::Result<Self> {
+    pub fn start(
+        connection: Connection,
+        files: Arc<Files>,
+        space: Arc<Space>,
+        keys: Arc<TokenKeys>,
+    ) -> io::Result<Self> {
         let (jobs, queue) = mpsc::channel(QUEUE);
         let healthy = Arc::new(AtomicBool::new(true));
         let shared = healthy.clone();
         let thread = thread::Builder::new().name("store".to_owned());
-        let thread = thread.spawn(move || run(connection, queue, &shared, &files, &space))?;
+        let thread =
+            thread.spawn(move || run(connection, queue, &shared, &files, &space, &keys))?;
         Ok(Self { jobs: Some(jobs), thread: Some(thread), healthy })
     }
 
@@ -92,6 +98,7 @@ fn run(
     healthy: &AtomicBool,
     files: &Files,
     space: &Space,
+    keys: &TokenKeys,
 ) {
     let mut batch = Vec::new();
     while queue.blocking_recv_many(&mut batch, QUEUE) > 0 {
@@ -108,7 +115,7 @@ fn run(
             Ok(connection.transaction_with_behavior(TransactionBehavior::Immediate)?)
         });
         let mut replies = Vec::with_capacity(within.len());
-        let db = transaction.as_ref().map(|it| Db::new(it)).map_err(Error::clone);
+        let db = transaction.as_ref().map(|it| Db::new(it, keys)).map_err(Error::clone);
         let db = within.into_iter().fold(db, |db, job| {
             let (failure, reply) = job(db.as_ref().map_err(Error::clone));
             replies.push(reply);

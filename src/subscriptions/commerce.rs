@@ -49,7 +49,9 @@ impl Planner<'_> {
             plan.problems.push(self.line(None, problem));
         }
         let mut in_use = Vec::new();
-        for seller in self.everyone() {
+        let everyone =
+            self.everyone().filter(|seller| seller.is_some() || self.has_all_sellers).collect();
+        for seller in self.progress("reading JSON topics", everyone) {
             let name = seller.and_then(|index| self.sellers.get(index)).map(|(it, _)| &it.name);
             let wanted = topics.iter().copied().filter(|topic| match name {
                 Some(name) => {
@@ -66,7 +68,7 @@ impl Planner<'_> {
                 Err(problem) => plan.problems.push(problem),
             }
         }
-        for destination in others {
+        for destination in others.into_iter().filter(|_| self.has_all_sellers) {
             let what = format!("the destination {}", destination.delivery_config.endpoint);
             if !plan.prune {
                 plan.extras.push(self.line(None, what));
@@ -247,20 +249,27 @@ impl Planner<'_> {
         [None].into_iter().chain((0..self.sellers.len()).map(Some))
     }
 
-    /// Where it is `optional`, a seller whose token is not for this API simply has none.
     async fn subscriptions(
         &self,
         seller: Option<usize>,
         optional: bool,
     ) -> Result<Vec<Subscription>, Line> {
+        self.subscriptions_of(seller, optional).await.map_err(|error| self.line(seller, error))
+    }
+
+    /// Where it is `optional`, a seller whose token is not for this API simply has none.
+    pub(super) async fn subscriptions_of(
+        &self,
+        seller: Option<usize>,
+        optional: bool,
+    ) -> Result<Vec<Subscription>, ebay::Error> {
         match self.ebay.subscriptions(self.caller(seller)).await {
-            Ok(all) => Ok(all),
             Err(ebay::Error::NeedsOauth | ebay::Error::Api { status: 403, .. })
                 if optional && seller.is_some() =>
             {
                 Ok(Vec::new())
             }
-            Err(error) => Err(self.line(seller, error)),
+            other => other,
         }
     }
 }

@@ -8,6 +8,7 @@ mod platform;
 
 use std::fmt::Display;
 
+use indicatif::ProgressBar;
 use serde::Serialize;
 
 use crate::{
@@ -26,6 +27,10 @@ const CHALLENGE_FAILED: u64 = 195_020;
 pub struct Planner<'a> {
     pub ebay: &'a Client,
     pub sellers: Vec<(Seller, Grant)>,
+    /// Counts the calls that are made for each seller. It is hidden unless a command shows it.
+    pub progress: ProgressBar,
+    /// With only one of the app's sellers, nothing that others may need is pruned.
+    has_all_sellers: bool,
 }
 
 #[derive(Default)]
@@ -72,9 +77,50 @@ impl<'a> Planner<'a> {
         if !sellers.is_empty() {
             ebay.refresh_limits().await?;
         }
+        Ok(Self::new(ebay, sellers, true))
+    }
+
+    /// Its calls do not grow with the number of the app's sellers.
+    pub fn of_one(ebay: &'a Client, seller: Seller) -> Self {
+        Self::new(ebay, vec![seller], false)
+    }
+
+    fn new(ebay: &'a Client, sellers: Vec<Seller>, has_all_sellers: bool) -> Self {
         let grants: Vec<_> =
             sellers.iter().map(|seller| ebay.grant(seller, Priority::Normal)).collect();
-        Ok(Self { ebay, sellers: sellers.into_iter().zip(grants).collect() })
+        Self {
+            ebay,
+            sellers: sellers.into_iter().zip(grants).collect(),
+            progress: ProgressBar::hidden(),
+            has_all_sellers,
+        }
+    }
+
+    /// Ends all that the sellers are subscribed to. A token that eBay rejects can end nothing, and is no failure.
+    pub async fn unsubscribe(&self) -> Result<(), ebay::Error> {
+        for (index, (_, grant)) in self.sellers.iter().enumerate() {
+            match self.unsubscribe_seller(index, grant).await {
+                Ok(()) | Err(ebay::Error::Credential) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    async fn unsubscribe_seller(&self, index: usize, grant: &Grant) -> Result<(), ebay::Error> {
+        let ebay = self.ebay;
+        if ebay.app.platform.is_some() {
+            let old = ebay.seller_preferences(grant).await?;
+            if !old.events.is_empty() {
+                ebay.set_seller_preferences(grant, &old, &Default::default()).await?;
+            }
+        }
+        if ebay.app.commerce.is_some() {
+            for subscription in self.subscriptions_of(Some(index), true).await? {
+                ebay.delete_subscription(Some(grant), &subscription.subscription_id).await?;
+            }
+        }
+        Ok(())
     }
 
     pub async fn plan(&self, prune: bool) -> Plan {
@@ -88,7 +134,7 @@ impl<'a> Planner<'a> {
 
     /// Takes every step, whether or not the one before it failed, and reports each.
     pub async fn apply(&self, mut plan: Plan, mut report: impl FnMut(&Line, Option<String>)) {
-        for step in std::mem::take(&mut plan.steps) {
+        for step in self.progress("applying", std::mem::take(&mut plan.steps)) {
             let failure = self.take(&step, &mut plan.destination).await.err();
             report(&step.line, failure.map(|error| error.to_string()));
         }
@@ -136,9 +182,9 @@ impl<'a> Planner<'a> {
 
     /// Makes a call about the application with the token of the first seller for whom it works.
     /// `None` if there is no seller.
-    pub async fn as_any_seller<T>(
-        &self,
-        call: impl AsyncFn(&Grant) -> Result<T, ebay::Error>,
+    pub async fn as_any_seller<'s, T, F: Future<Output = Result<T, ebay::Error>>>(
+        &'s self,
+        call: impl Fn(&'s Grant) -> F,
     ) -> Option<Result<(usize, T), ebay::Error>> {
         let mut last = None;
         for (index, (_, grant)) in self.sellers.iter().enumerate() {
@@ -148,6 +194,18 @@ impl<'a> Planner<'a> {
             }
         }
         last
+    }
+
+    /// Starts the progress bar anew, to count these.
+    fn progress<T>(
+        &self,
+        what: &'static str,
+        items: Vec<T>,
+    ) -> indicatif::ProgressBarIter<std::vec::IntoIter<T>> {
+        self.progress.reset();
+        self.progress.set_length(items.len() as u64);
+        self.progress.set_message(what);
+        self.progress.wrap_iter(items.into_iter())
     }
 
     fn caller(&self, seller: Option<usize>) -> Caller<'_> {

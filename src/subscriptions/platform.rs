@@ -20,7 +20,7 @@ impl Planner<'_> {
         }
         plan.warnings.extend(desired.retirements().into_iter().map(|text| self.line(None, text)));
         let (seller, old) = match self
-            .as_any_seller(async |it| self.ebay.application_preferences(it).await)
+            .as_any_seller(|it| self.ebay.application_preferences(it))
             .await
         {
             Some(Ok(found)) => found,
@@ -41,7 +41,9 @@ impl Planner<'_> {
                 self.line(None, format_args!("set {}", listed(&changes.collect::<Vec<_>>())));
             plan.steps.push(Step { line, seller: Some(seller), change: Change::Application(new) });
         }
-        for (index, (seller, grant)) in self.sellers.iter().enumerate() {
+        for (index, (seller, grant)) in
+            self.progress("reading SOAP events", self.sellers.iter().enumerate().collect())
+        {
             match self.ebay.seller_preferences(grant).await {
                 Ok(old) => self.plan_seller(index, &seller.name, old, plan),
                 Err(error) => plan.problems.push(self.line(Some(index), error)),
@@ -53,8 +55,8 @@ impl Planner<'_> {
         let (app, desired) = (&self.ebay.app, &self.ebay.app.subscriptions);
         let mut delivery_urls = old.delivery_urls.clone();
         for (name, (_, enabled)) in delivery_urls.iter_mut().filter(|(_, (_, enabled))| *enabled) {
-            *enabled = !plan.prune;
-            if *enabled && !desired.delivery_urls.contains_key(name) {
+            *enabled = !(plan.prune && self.has_all_sellers);
+            if !plan.prune && !desired.delivery_urls.contains_key(name) {
                 plan.extras.push(self.line(None, format_args!("the delivery URL {name}")));
             }
         }
@@ -116,7 +118,7 @@ impl Planner<'_> {
         if self.ebay.app.platform.is_none() {
             return;
         }
-        match self.as_any_seller(async |it| self.ebay.application_preferences(it).await).await {
+        match self.as_any_seller(|it| self.ebay.application_preferences(it)).await {
             Some(Ok((_, preferences))) => {
                 found.extend(describe(&preferences).iter().map(|line| self.line(None, line)))
             }

@@ -92,10 +92,19 @@ async fn every_page_of_the_demo_fits_a_phone_and_follows_the_colour_scheme() {
     let mut backgrounds = Vec::new();
     for (width, scheme) in [(1200, "light"), (375, "dark")] {
         browser.emulate(width, scheme).await;
-        for (n, page) in
-            ["", "events", &event, "refused", &refusal, "setup", "erasures", "events?q=none"]
-                .iter()
-                .enumerate()
+        for (n, page) in [
+            "",
+            "events",
+            &event,
+            "refused",
+            &refusal,
+            "setup",
+            "sellers",
+            "erasures",
+            "events?q=none",
+        ]
+        .iter()
+        .enumerate()
         {
             browser.open(&format!("{}{page}", after("Console: "))).await;
             assert_eq!(browser.eval("document.documentElement.scrollWidth").await, width, "{page}");

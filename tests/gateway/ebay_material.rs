@@ -129,11 +129,11 @@ async fn answers_of_the_fulfillment_api_give_what_the_buyer_paid() {
         site.run(&format!("orders fetch {id} --since 2d")).await.ends(0, &[PAID]);
         let last = site.events().await.pop().unwrap();
         let order = &last["data"]["order"];
-        assert_eq!(
-            [&order["total"], &order["tax"]],
-            [&dollars("42.16"), &dollars("2.76")],
-            "{name}"
-        );
+        let expected = match name {
+            "without-tax-breakdown" => json!([dollars("39.4"), null]),
+            _ => json!([dollars("42.16"), dollars("2.76")]),
+        };
+        assert_eq!(json!([order["total"], order["tax"]]), expected, "{name}");
         assert_eq!(order["line_items"][0]["unit_price"], dollars("12.5"));
         let refund = if name == "partly-refunded" { dollars("10.0") } else { Value::Null };
         assert_eq!(order["refunds"][0]["amount"], refund);

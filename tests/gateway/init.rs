@@ -56,7 +56,7 @@ async fn a_new_user_gets_from_init_to_an_event_and_catches_up_on_a_lost_one() {
         (&event["data"]["origin"]["protocol"], &event["data"]["origin"]["verified_by"]),
         (&json!("poll"), &json!("api"))
     );
-    assert_eq!(site.rows("events list").await.len(), 3);
+    assert_eq!(site.rows("events list --type ebay.order.#").await.len(), 3);
     assert_eq!(site.rows("usage").await[0]["delivered"], 1);
     site.run("subscriptions test").await.ok();
     assert_eq!(site.post_to(&site.sign(&draft(DELETION)), field("Endpoint:")).await, "200 stored");

@@ -4,8 +4,10 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::print_stderr)]
 
 mod answers;
+mod api;
 mod catalogue;
 mod commands;
+mod consent;
 mod console;
 mod delivery;
 mod doctor;
@@ -33,5 +35,6 @@ mod sellers;
 mod settings;
 mod store;
 mod subscriptions;
+mod token_keys;
 mod variants;
 mod webhooks;

@@ -143,7 +143,10 @@ async fn a_note_outlives_an_outage_a_kill_and_a_late_order() {
     site.ebay.change_order(order, |it, now| it.visible_at = now + TimeDelta::days(1));
     site.ebay.world().down = true;
     site.notify_of(order, SALE).await;
-    assert_eq!(site.events().await.len(), 1, "the notification's own event does not wait");
+    assert_eq!(
+        column(&site.events().await, "/type"),
+        ["ebay.seller.connected", "ebay.order.created"]
+    );
     site.kill().await;
     site.ebay.world().down = false;
     let before = site.ebay.calls(FETCH);

@@ -9,7 +9,10 @@ async fn sellers_are_added_in_three_ways_and_their_tokens_never_shown() {
     site.consent("one", |url| url.replace("code=", "code=x")).await.ends(1, &["rejects the code"]);
     site.add_seller("one").await;
     let refresh = site.ebay.world().oauth.refresh.keys().next().unwrap().clone();
-    site.feed("sellers add again --refresh-token -", format!("\u{feff}{refresh}\r\n"))
+    site.feed("sellers add again --refresh-token -", &refresh)
+        .await
+        .ends(1, &["already the seller `one`"]);
+    site.feed("sellers add one --refresh-token -", format!("\u{feff}{refresh}\r\n"))
         .await
         .ends(0, &["who is one"]);
     site.ebay.world().oauth.auth_n_auth.insert("Ag<&5ecret".into(), "two".into());
@@ -19,7 +22,7 @@ async fn sellers_are_added_in_three_ways_and_their_tokens_never_shown() {
         .ends(1, &["eBay rejects this token"]);
     site.run("sellers add three --token 5ecret").await.ends(2, &["stdin"]);
     let rows = site.rows("sellers list").await;
-    assert_eq!(column(&rows, "/token"), ["oauth", "oauth", "auth_n_auth"]);
+    assert_eq!(column(&rows, "/token"), ["oauth", "auth_n_auth"]);
     assert!(!json!(rows).to_string().contains("v^1"));
     site.run("sellers remove TWO").await.ends(0, &["Removed"]);
     assert!(!site.store_has(SECRET).await);

@@ -148,6 +148,11 @@ impl Args {
 fn settings(app: &App) -> Vec<Finding> {
     let mut findings =
         vec![ok(format_args!("a {} app, which publishes to `{}`", app.environment, app.exchange))];
+    if let (Some(url), Some(_)) = (app.consent_url(), &app.redirect_uri) {
+        findings.push(ok(format_args!(
+            "for consent links, the RuName's accepted and declined URL must be {url}"
+        )));
+    }
     let cure = "Set `platform.url_token` to what `baygate token` prints, then run `baygate subscriptions apply`.";
     match app.url_token() {
         None if app.platform.is_some() => {

@@ -19,7 +19,9 @@ pub use self::{
     polled::Poll,
 };
 use crate::{
-    event::{Data, Environment, Event, Origin, Protocol, Timestamp, Typed, User, VerifiedBy},
+    event::{
+        Data, Environment, Event, Origin, Protocol, Seller, Timestamp, Typed, User, VerifiedBy,
+    },
     notification::{catalogue, commerce, platform},
 };
 
@@ -90,6 +92,28 @@ pub fn commerce(notification: commerce::Notification, arrival: Arrival) -> Event
     draft.finish(payload.unwrap_or(body))
 }
 
+/// A seller was connected, or for this `reason` suspended. Each change has a new id.
+pub fn seller_change(name: &str, user: &User, reason: Option<&str>, arrival: Arrival) -> Event {
+    let seller = Seller {
+        name: Some(name.to_owned()),
+        user: Some(user.clone()),
+        reason: reason.map(str::to_owned),
+    };
+    let parts = EventParts {
+        id: Uuid::new_v4(),
+        kind: if reason.is_some() {
+            catalogue::SELLER_SUSPENDED
+        } else {
+            catalogue::SELLER_CONNECTED
+        },
+        time: None,
+        origin: arrival.origin(Protocol::Poll, VerifiedBy::Api),
+        recipient: Some(user.clone()),
+        typed: Typed { seller: Some(seller), ..Typed::default() },
+    };
+    parts.finish(Value::Object(Default::default()))
+}
+
 /// The type of the catalogue's most specific row that fits.
 fn kind(protocol: Protocol, name: Option<&str>, payload: Field) -> &'static str {
     catalogue::named(protocol, name.unwrap_or_default())
@@ -104,6 +128,7 @@ fn kind(protocol: Protocol, name: Option<&str>, payload: Field) -> &'static str 
 impl Arrival<'_> {
     fn origin(self, protocol: Protocol, verified_by: VerifiedBy) -> Origin {
         Origin {
+            seller: None,
             protocol,
             event: None,
             app: self.app.to_owned(),

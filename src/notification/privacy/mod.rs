@@ -73,9 +73,10 @@ pub fn in_event(event: &Event) -> Vec<UserHash> {
     if event.kind == catalogue::ACCOUNT_DELETED {
         return typed.account.iter().flat_map(|user| in_user(origin.environment, user)).collect();
     }
-    let Some(payload) = &event.data.payload else { return Vec::new() };
+    let payload = event.data.payload.as_ref().unwrap_or(&Value::Null);
     // A poll's payload need not name the seller.
-    let recipient = event.data.recipient.iter().flat_map(|it| [&it.username, &it.eias_token]);
+    let recipient =
+        event.data.recipient.iter().flat_map(|it| [&it.username, &it.user_id, &it.eias_token]);
     let mut texts: Vec<_> = recipient.flatten().map(String::as_str).collect();
     // A topic that is not known may name a user under any key.
     if origin.protocol == Protocol::Commerce && is_empty(typed) {
@@ -95,7 +96,9 @@ fn names_in(environment: Environment, data: &Value) -> Vec<UserHash> {
     {
         collect(&data["payload"], true, &mut texts);
     }
-    collect(data, false, &mut texts);
+    // `origin.seller` is the operator's word, and no username.
+    let members = data.as_object().into_iter().flatten().filter(|(key, _)| *key != "origin");
+    members.for_each(|(_, member)| collect(member, false, &mut texts));
     distinct(environment, texts)
 }
 

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 
 use serde_json::{Map, Value};
 
-use super::{UserHash, collect, distinct};
+use super::{UserHash, names_in};
 use crate::{event::Environment, notification::document::json};
 
 const USER_KEYS: [&str; 3] = ["username", "user_id", "eias_token"];
@@ -46,19 +46,24 @@ pub fn redact(
     let mut event = json::parse_own(event)?;
     let mut gone = Erased { environment, hashes: erased.iter().copied().collect() };
     gone.learn(&event["data"]);
-    let mut remaining = Vec::new();
+    let seller = [&event["data"]["recipient"], &event["data"]["order"]["seller"]]
+        .into_iter()
+        .filter_map(Value::as_object);
+    let is_seller_erased =
+        seller.flat_map(|user| gone.identifiers(user)).any(|hash| gone.hashes.contains(&hash));
     if let Some(Value::Object(data)) = event.get_mut("data") {
         data.retain(|key, value| match (&**key, value) {
             ("origin", Value::Object(origin)) => {
-                origin.shift_remove("external_user_data");
+                origin.retain(|key, _| {
+                    key != "external_user_data" && !(key == "seller" && is_seller_erased)
+                });
                 true
             }
             (key, value) => gone.keeps(key, value),
         });
         data.insert("redacted".to_owned(), true.into());
     }
-    collect(&event["data"], false, &mut remaining);
-    Ok((serde_json::to_vec(&event)?, distinct(environment, remaining)))
+    Ok((serde_json::to_vec(&event)?, names_in(environment, &event["data"])))
 }
 
 struct Erased {

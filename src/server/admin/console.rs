@@ -9,7 +9,7 @@ use super::{pages, query::Query};
 use crate::{
     http::{self, Response},
     intake::{Intake, Retried, RetryError, Trust},
-    operator::{self, Health, RefusalDetail, counted},
+    operator::{self, Health, RefusalDetail, SellerRow, counted},
     store::{EventRow, Filter, Page, RefusalFilter},
 };
 
@@ -80,6 +80,7 @@ pub async fn route(intake: &Intake, method: &Method, path: &str, query: &str) ->
             )
             .await
         }
+        ("GET", ["sellers"]) => sellers(intake, query).await,
         ("GET", ["erasures"]) => {
             let mut rows = store.erasures(query.page()).await?;
             let older = query.older(&mut rows, |row| row.id);
@@ -129,6 +130,27 @@ async fn events(intake: &Intake, query: Query<'_>) -> Result<Response> {
             destinations: intake.context.config.destinations(),
         },
     )
+}
+
+async fn sellers(intake: &Intake, query: Query<'_>) -> Result<Response> {
+    let (store, config) = (&intake.context.store, &intake.context.config);
+    let (after, limit, mut sellers) =
+        (query.text("after").parse().unwrap_or(0), query.page().limit, Vec::new());
+    for app in &config.apps {
+        match query.get("name") {
+            Some(name) => {
+                sellers.extend(store.seller_named(&app.name, app.environment, &name).await?)
+            }
+            None => {
+                sellers.extend(store.sellers_after(&app.name, app.environment, after, limit).await?)
+            }
+        }
+    }
+    sellers.sort_by_key(|seller| seller.id);
+    let next =
+        query.older(&mut sellers, |seller| seller.id).and(sellers.last().map(|seller| seller.id));
+    let rows = sellers.into_iter().map(|seller| SellerRow::of(seller, config)).collect();
+    show(200, pages::Sellers { query, rows, next })
 }
 
 async fn refusals(intake: &Intake, query: Query<'_>) -> Result<Response> {

@@ -1,5 +1,6 @@
-//! The operator's listener: probes, metrics and the console.
+//! The operator's listener: probes, metrics, the console and the API.
 
+mod api;
 mod console;
 mod guard;
 mod pages;
@@ -20,9 +21,17 @@ const PROBE_BYTES: usize = 16 << 10;
 
 pub async fn serve(listener: Listener, intake: Arc<Intake>, stop: CancellationToken) {
     let limits = crate::config::Limits { connections: 256, ..intake.context.config.limits };
-    let handle = move |request| {
-        let intake = intake.clone();
-        async move { guard::harden(handle(&intake, request).await) }
+    let api = api::Api::new(intake.context.clone());
+    let handle = move |request: Request| {
+        let (intake, api) = (intake.clone(), api.clone());
+        async move {
+            let is_api = request.uri().path().starts_with("/api/");
+            guard::harden(if is_api {
+                api.handle(request).await
+            } else {
+                handle(&intake, request).await
+            })
+        }
     };
     listener.serve(limits, stop, handle).await;
 }

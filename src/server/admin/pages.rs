@@ -8,7 +8,7 @@ use crate::{
     config::{Config, Destination},
     event::Timestamp,
     notification::refusal::Reason,
-    operator::{Health, RefusalDetail, ago},
+    operator::{Health, RefusalDetail, SellerRow, ago},
     store::{Erasure, EventDetail, EventRow, Hour, RefusalRow, State},
     text,
 };
@@ -59,6 +59,15 @@ pub struct Refusals {
 #[template(path = "refusal.html")]
 pub struct Refusal {
     pub detail: RefusalDetail,
+}
+
+#[derive(Template)]
+#[template(path = "sellers.html")]
+pub struct Sellers<'a> {
+    pub query: Query<'a>,
+    pub rows: Vec<SellerRow>,
+    /// The id of the last seller, if there are more.
+    pub next: Option<i64>,
 }
 
 #[derive(Template)]
@@ -150,6 +159,9 @@ impl Setup {
                     app.masked(&app.with_url_token(&url)),
                 ));
             }
+            rows.extend(
+                app.consent_url().map(|url| ("Accepted and declined URL, for the RuName", url)),
+            );
             rows.push(("Exchange", app.exchange.clone()));
             (format!("{} ({})", app.name, app.environment), rows)
         });

@@ -1,4 +1,4 @@
-//! The query string of a console page: its filters, and its place in a long list.
+//! The query string of a console page or a call to the API: its filters, and its place in a long list.
 
 use crate::{
     http, operator,
@@ -10,7 +10,11 @@ const ROWS: usize = 50;
 #[derive(Clone, Copy)]
 pub struct Query<'a>(pub &'a str);
 
-impl Query<'_> {
+impl<'a> Query<'a> {
+    pub fn of(text: &'a Option<String>) -> Self {
+        Self(text.as_deref().unwrap_or_default())
+    }
+
     pub fn get(&self, name: &str) -> Option<String> {
         http::parameter(self.0, name).map(|it| it.trim().to_owned()).filter(|it| !it.is_empty())
     }
@@ -39,7 +43,11 @@ impl Query<'_> {
             states: Vec::from_iter(self.parsed("state", operator::state)?),
             since: self.parsed("since", operator::time)?,
             app: self.get("app"),
-            search: self.get("q"),
+            until: self.parsed("until", operator::time)?,
+            subject: self.get("subject"),
+            user: self.get("user"),
+            seller: self.get("seller"),
+            search: self.get("q").or(self.get("search")),
             ..Filter::default()
         })
     }

@@ -1,5 +1,6 @@
 //! What the tests stand on. Everything listens on loopback and ends with the test that started it.
 
+mod api;
 mod browser;
 mod certificates;
 mod daemon;
@@ -23,8 +24,8 @@ pub use baygate::simulator::{Draft, Notice};
 pub use serde_json::{Value, json};
 
 pub use self::{
-    browser::*, certificates::*, daemon::*, load::*, orders::*, queue::*, rabbit::*, receiver::*,
-    site::*, wire::*,
+    api::*, browser::*, certificates::*, daemon::*, load::*, orders::*, queue::*, rabbit::*,
+    receiver::*, site::*, wire::*,
 };
 
 pub const SALE: &str = "FixedPriceTransaction";

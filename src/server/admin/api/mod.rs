@@ -1,0 +1,137 @@
+//! The API for the user's application. `schemas/openapi.json` describes it.
+
+mod events;
+mod problem;
+mod sellers;
+
+use std::sync::Arc;
+
+use axum::{
+    Router,
+    body::{Body, to_bytes},
+    routing::{get, post},
+};
+use hyper::HeaderMap;
+use serde::Serialize;
+use tower::ServiceExt;
+
+use self::problem::Problem;
+use super::query::Query;
+use crate::{
+    context::Context,
+    http::{self, Budget, Request, Response},
+    secret::Fingerprint,
+};
+
+const MAX_BODY: usize = 64 << 10;
+/// The rows of a page, unless `limit` says otherwise, and the most that it may ask for.
+const USUAL_ROWS: usize = 100;
+const MAX_ROWS: usize = 1000;
+
+type Answer = Result<Response, Problem>;
+type Shared = axum::extract::State<Arc<Context>>;
+
+#[derive(Clone)]
+pub struct Api {
+    context: Arc<Context>,
+    router: Router,
+}
+
+impl Api {
+    pub fn new(context: Arc<Context>) -> Self {
+        let router = Router::new()
+            .route("/api/v1/sellers", get(sellers::list))
+            .route(
+                "/api/v1/sellers/{name}",
+                get(sellers::show).put(sellers::put).delete(sellers::delete),
+            )
+            .route("/api/v1/sellers/{name}/consent", post(sellers::consent))
+            .route("/api/v1/status", get(events::status))
+            .route("/api/v1/events", get(events::list))
+            .route("/api/v1/events/{id}", get(events::show))
+            .route("/api/v1/events/{id}/replay", post(events::replay));
+        Self { router: router.with_state(context.clone()), context }
+    }
+
+    pub async fn handle(self, request: Request) -> Response {
+        // A task of its own finishes a change even if the caller stops waiting.
+        let answer = tokio::spawn(self.route(request)).await;
+        answer
+            .unwrap_or_else(|error| Err(Problem::new(500, error)))
+            .unwrap_or_else(Problem::response)
+    }
+
+    async fn route(self, request: Request) -> Answer {
+        let (head, body) = request.into_parts();
+        self.authorize(&head.headers)?;
+        let budget = Budget::new(MAX_BODY);
+        let body =
+            http::read_body(body, MAX_BODY, self.context.config.limits.request_time, &budget).await;
+        let (body, _) = body.map_err(|why| {
+            Problem::new(
+                why.status(),
+                "the body must be at most 64 KiB, and arrive whole and in time",
+            )
+        })?;
+        let Ok(answer) =
+            self.router.oneshot(hyper::Request::from_parts(head, Body::from(body))).await;
+        let (head, body) = answer.into_parts();
+        if head.status.is_client_error()
+            && http::header(&head.headers, "content-type") != Some(problem::MEDIA_TYPE)
+        {
+            return Err(Problem::new(
+                head.status.as_u16(),
+                "the API has no such path and method; see schemas/openapi.json",
+            ));
+        }
+        let body = to_bytes(body, usize::MAX).await.map_err(|error| Problem::new(500, error))?;
+        Ok(Response::from_parts(head, body.into()))
+    }
+
+    /// A browser sends no bearer token by itself, so the console's checks of host and origin are not needed.
+    fn authorize(&self, headers: &HeaderMap) -> Result<(), Problem> {
+        let Some(token) = &self.context.config.admin.api_token else {
+            return Err(Problem::new(404, "the API is off; set `admin.api_token`"));
+        };
+        match http::header(headers, "authorization").and_then(|it| it.split_once(' ')) {
+            Some((scheme, sent))
+                if scheme.eq_ignore_ascii_case("bearer")
+                    && Fingerprint::of(sent.trim().as_bytes()) == token.fingerprint() =>
+            {
+                Ok(())
+            }
+            _ => Err(Problem::new(401, "give `admin.api_token` as a bearer token")),
+        }
+    }
+}
+
+fn json(status: u16, value: impl Serialize) -> Answer {
+    Ok(http::answer(
+        status,
+        "application/json",
+        serde_json::to_vec(&value).map_err(|error| Problem::new(500, error))?,
+    ))
+}
+
+fn number(query: Query, name: &str) -> Result<Option<i64>, Problem> {
+    Ok(query.parsed(name, |text| {
+        text.parse().map_err(|_| "must be a number from the `next` of a page".to_owned())
+    })?)
+}
+
+fn limit(query: Query) -> Result<usize, Problem> {
+    let parse = |text: &str| {
+        text.parse()
+            .ok()
+            .filter(|it| (1..=MAX_ROWS).contains(it))
+            .ok_or(format!("must be from 1 to {MAX_ROWS}"))
+    };
+    Ok(query.parsed("limit", parse)?.unwrap_or(USUAL_ROWS))
+}
+
+/// The path of the next page, which differs from this one in the parameter `name`.
+fn next_page(path: &str, query: Query, name: &str, position: i64) -> String {
+    let kept = url::form_urlencoded::parse(query.0.as_bytes()).filter(|(key, _)| key != name);
+    let mut query = url::form_urlencoded::Serializer::new(String::new());
+    format!("{path}?{}", query.extend_pairs(kept).append_pair(name, &position.to_string()).finish())
+}

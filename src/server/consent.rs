@@ -1,0 +1,109 @@
+//! Where eBay sends a seller back to. The `state` alone says who it is, and nothing here logs it or the code.
+
+use std::sync::Arc;
+
+use anyhow::{Context as _, Result};
+use askama::Template;
+use tracing::warn;
+use url::Url;
+
+use crate::{
+    context::Context,
+    http::{self, Response},
+    secret::Fingerprint,
+    sellers::{self, consent},
+    signup,
+    store::Consent,
+    text,
+};
+
+#[derive(Template)]
+#[template(path = "consent.html")]
+struct Page {
+    title: &'static str,
+    text: &'static str,
+}
+
+const CONNECTED: Page =
+    Page { title: "Your eBay account is connected", text: "You can close this page." };
+const DECLINED: Page = Page {
+    title: "Your eBay account is not connected",
+    text: "You declined. You can close this page.",
+};
+const FAILED: Page = Page {
+    title: "Your eBay account could not be connected",
+    text: "Ask for a new link, and try again.",
+};
+const UNKNOWN: Page = Page {
+    title: "This link has been used or has expired",
+    text: "Ask for a new link. If you were asked to send back the address of this page, copy it now.",
+};
+
+pub async fn handle(context: Arc<Context>, query: String) -> Response {
+    // A task of its own stores the token even if the browser goes away.
+    let answer = tokio::spawn(async move { answer(&context, &query).await }).await;
+    let headers = [
+        ("cache-control", "no-store"),
+        ("referrer-policy", "no-referrer"),
+        ("content-security-policy", "default-src 'none'"),
+    ];
+    headers.iter().fold(answer.unwrap_or_else(|_| show(500, FAILED)), |it, (name, value)| {
+        http::with_header(it, name, value)
+    })
+}
+
+async fn answer(context: &Arc<Context>, query: &str) -> Response {
+    let get = |name| http::parameter(query, name);
+    let Some(state) = get("state") else {
+        // eBay may leave the state out when the seller declines.
+        let is_declined =
+            get("code").is_none() && get("isAuthSuccessful").or(get("error")).is_some();
+        return if is_declined { show(200, DECLINED) } else { show(400, UNKNOWN) };
+    };
+    let mut consent = match context.store.take_consent(Fingerprint::of(state.as_bytes())).await {
+        Ok(Some(consent)) => consent,
+        Ok(None) => return show(400, UNKNOWN),
+        Err(_) => return show(503, FAILED),
+    };
+    let (app, return_to) =
+        (consent.app.clone(), consent.return_to.take().and_then(|it| Url::parse(&it).ok()));
+    let (status, page) = match get("code") {
+        None => ("declined", DECLINED),
+        Some(code) => match connect(context, consent, &code).await {
+            Ok(()) => ("connected", CONNECTED),
+            Err(error) => {
+                warn!(
+                    app,
+                    error = loggable(&error, &code),
+                    "cannot connect a seller who has given consent"
+                );
+                ("failed", FAILED)
+            }
+        },
+    };
+    let Some(mut url) = return_to else { return show(200, page) };
+    url.query_pairs_mut().append_pair("status", status);
+    http::with_header(show(303, page), "location", url.as_str())
+}
+
+async fn connect(context: &Arc<Context>, consent: Consent, code: &str) -> Result<()> {
+    let client =
+        context.app(&consent.app).filter(|it| it.ebay.app.environment == consent.environment);
+    let ebay = &client.context("the settings no longer have the app")?.ebay;
+    let token = consent::finish(ebay, code, consent.scopes).await?;
+    Ok(signup::connect(context, ebay, consent.name, token).await.map(drop)?)
+}
+
+fn loggable(error: &anyhow::Error, code: &str) -> String {
+    match error.downcast_ref() {
+        // The name may be personal.
+        Some(sellers::Error::HasOtherName(_)) => {
+            "the eBay account is already a seller under another name".to_owned()
+        }
+        _ => text::printable(&text::masked(&error.to_string(), [code])),
+    }
+}
+
+fn show(status: u16, page: Page) -> Response {
+    http::answer(status, "text/html; charset=utf-8", page.render().unwrap_or_default())
+}
