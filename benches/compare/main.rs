@@ -1,6 +1,6 @@
 //! The benchmark behind docs/performance.md. `benches/run` installs what it needs, and passes on the
-//! names of the parts to run: `peer`, `latency`, `backlog`, `sizes`, `idle`, `webhooks`, `orders` and `day`. For a profiler there
-//! is `profile deletions|sales stdout|queue`.
+//! names of the parts to run: `peer`, `latency`, `backlog`, `sizes`, `idle`, `webhooks`, `orders`,
+//! `day`, `sellers` and `upgrade`. For a profiler there is `profile deletions|sales stdout|queue`.
 
 #![allow(
     clippy::unwrap_used,
@@ -16,8 +16,10 @@ mod alone;
 mod harness;
 mod orders;
 mod peer;
+mod sellers;
 mod server;
 mod traffic;
+mod upgrade;
 mod webhooks;
 
 /// How often each figure is measured.
@@ -54,6 +56,12 @@ async fn main() {
     if wants("orders") {
         orders::latency().await;
         orders::round().await;
+    }
+    if wants("sellers") {
+        sellers::many().await;
+    }
+    if wants("upgrade") {
+        upgrade::million().await;
     }
     if wants("day") {
         orders::day().await;

@@ -130,6 +130,9 @@ pub fn main() -> ExitCode {
 impl Command {
     async fn run(self, global: &Global) -> Result<()> {
         process::survive_file_size_limit()?;
+        if !matches!(self, Self::Serve) {
+            process::log_upgrades();
+        }
         match self {
             Self::Serve => {
                 let config = Config::load(global.config.as_deref())?;

@@ -28,7 +28,16 @@ pub fn survive_file_size_limit() -> io::Result<()> {
 }
 
 /// Only our own lines pass, since a library's may hold a URL with its password.
-pub fn log(Log { json, level }: Log) {
+pub fn log(settings: Log) {
+    log_from("baygate", settings);
+}
+
+/// Any command may be the first to open an old store. Of the log, it shows only the upgrade's progress.
+pub fn log_upgrades() {
+    log_from("baygate::store::migration", Log { json: false, level: tracing::Level::INFO.into() });
+}
+
+fn log_from(target: &'static str, Log { json, level }: Log) {
     let lines = fmt::layer().with_writer(io::stderr).with_target(false).log_internal_errors(false);
     let lines = match json {
         true => lines.json().flatten_event(true).boxed(),
@@ -38,6 +47,6 @@ pub fn log(Log { json, level }: Log) {
     };
     tracing_subscriber::registry()
         .with(lines)
-        .with(Targets::new().with_target("baygate", level))
+        .with(Targets::new().with_target(target, level))
         .init();
 }

@@ -130,7 +130,7 @@ impl Db<'_> {
         let sql = format!(
             "INSERT OR IGNORE INTO outbox (seq, destination, state, replays)
              SELECT seq, name, iif(state = 'replaying', state, 'waiting'), replays
-             FROM destinations CROSS JOIN events INDEXED BY events_state
+             FROM destinations CROSS JOIN events INDEXED BY events_by_state
              WHERE name = ?1 AND state = ?2 AND {WANTS} AND iif(state = 'replaying',
                  EXISTS (SELECT 1 FROM outbox WHERE seq = events.seq AND '{STDOUT}' IN (destination, ?1)),
                  NOT EXISTS (SELECT 1 FROM receipts WHERE seq = events.seq AND destination = ?1))"

@@ -197,7 +197,7 @@ impl Store {
     }
 
     pub async fn knows(&self, id: Uuid) -> Result<bool> {
-        self.write(move |db| db.knows(id)).await
+        self.write(move |db| Ok(db.seq_of(id)?.is_some())).await
     }
 
     /// Notes where an app's events go.
@@ -223,12 +223,8 @@ static OWE: std::sync::LazyLock<String> = std::sync::LazyLock::new(|| {
 });
 
 impl Db<'_> {
-    fn knows(&self, id: Uuid) -> Sql<bool> {
-        Ok(self.value::<i64>("SELECT seq FROM events WHERE id = ?", [id.as_bytes()])?.is_some())
-    }
-
     pub(super) fn insert(&self, mut record: Record) -> Sql<Stored> {
-        if self.knows(record.id)? {
+        if self.seq_of(record.id)?.is_some() {
             return Ok(Stored::Duplicate(record.id));
         } else if record.protocol != Protocol::Poll || record.keys.is_empty() {
             self.queue_keys(&record.keys)?;
@@ -248,7 +244,7 @@ impl Db<'_> {
             // Not indexed: no erasure may touch a deletion before it is delivered.
             self.count_arrival("deletion", record.received_at, None)?;
             self.erase(user, Cause::Deletion, Some(record.id))?;
-            self.put_unindexed(None, &record.json, &record.users)?
+            self.put_event_body(&record.kind, &record.json, &record.users)?
         } else {
             if record.kind == AUTHORIZATION_REVOKED {
                 self.flag_for_token_check(&record.users)?;
@@ -270,8 +266,11 @@ impl Db<'_> {
                     privacy::redact(&record.json, record.environment, &erased)
                         .map_err(unreadable)?;
             }
-            self.put_body(None, &record.json, &[record.users, record.search_terms].concat())?
+            let hashes = [record.users, record.search_terms].concat();
+            let seq = self.put_event_body(&record.kind, &record.json, &hashes)?;
+            self.index(seq, &hashes).map(|()| seq)?
         };
+        self.index_id(seq, record.id)?;
         self.run(
             "INSERT INTO events
                  (seq, id, app, environment, type, protocol, subject, received_at, state, redacted)

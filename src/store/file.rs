@@ -1,4 +1,4 @@
-//! The files under `store.dir`: creating, checking, migrating, locking and copying them.
+//! The files under `store.dir`: creating, checking, locking and copying them.
 
 use std::{
     fs::{self, DirBuilder, File, Permissions, TryLockError},
@@ -13,12 +13,13 @@ use std::{
     time::Duration,
 };
 
-use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior, config::DbConfig};
+use rusqlite::{Connection, ErrorCode, OpenFlags, config::DbConfig};
 
 use super::{
     Access, Error, Result, Sql, Store,
     bodies::PAGE_SIZE,
-    space::{self, Space},
+    migration::{self, MIGRATIONS},
+    space::Space,
 };
 
 pub(super) const DATABASE: &str = "baygate.db";
@@ -26,8 +27,6 @@ pub(super) const WAL: &str = "baygate.db-wal";
 const SHM: &str = "baygate.db-shm";
 const LOCK: &str = "serve.lock";
 const APPLICATION_ID: i32 = i32::from_be_bytes(*b"bayg");
-/// The format is the number of these that have been applied. A released one is never changed.
-const MIGRATIONS: &[&str] = &[include_str!("format_1.sql"), include_str!("format_2.sql")];
 
 pub(super) fn failed(path: &Path) -> impl Fn(io::Error) -> Error {
     move |error| Error::File(path.to_owned(), Arc::new(error))
@@ -124,28 +123,10 @@ pub(super) fn open(
     if format < MIGRATIONS.len() {
         // An older server must not have the format changed under it.
         let _alone = lock.is_none().then(|| take_lock(dir)).transpose()?;
-        require_room_to_migrate(&connection, dir)?;
-        migrate(&mut connection, MIGRATIONS)?;
-        connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
+        migration::upgrade(&mut connection, dir)?;
     }
     space.measure(&connection)?;
     Ok((connection, space, lock))
-}
-
-/// A migration writes each row that it changes to the log, and then to the database.
-fn require_room_to_migrate(connection: &Connection, dir: &Path) -> Result<()> {
-    let sql = "SELECT (SELECT count(*) FROM events) * 1000 + (SELECT count(*) FROM tombstones) * 100 + 1000000";
-    let needed = connection.query_row(sql, [], |row| row.get::<_, u64>(0))?;
-    let free = space::volume(dir).map_err(failed(dir))?.1 as u64;
-    if free < needed {
-        Err(Error::NoRoomToMigrate(
-            dir.to_owned(),
-            bytesize::ByteSize(needed),
-            bytesize::ByteSize(free),
-        ))
-    } else {
-        Ok(())
-    }
 }
 
 pub(super) fn reader(dir: &Path) -> Result<Connection> {
@@ -189,7 +170,7 @@ fn create(dir: &Path) -> Result<()> {
         "PRAGMA page_size = {PAGE_SIZE}; PRAGMA auto_vacuum = INCREMENTAL;
          PRAGMA application_id = {APPLICATION_ID};"
     ))?;
-    migrate(&mut connection, MIGRATIONS)?;
+    migration::migrate(&mut connection, MIGRATIONS, drop)?;
     connection.execute_batch("PRAGMA journal_mode = WAL")?;
     drop(connection);
     match draft.persist_noclobber(dir.join(DATABASE)) {
@@ -203,17 +184,6 @@ fn create(dir: &Path) -> Result<()> {
 
 fn sync(path: &Path) -> Result<()> {
     File::open(path).and_then(|file| file.sync_all()).map_err(failed(path))
-}
-
-/// Applies what is missing, all or nothing.
-fn migrate(connection: &mut Connection, migrations: &[&str]) -> Sql<()> {
-    let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-    let format = transaction.pragma_query_value(None, "user_version", |row| row.get(0))?;
-    for (done, migration) in migrations.iter().enumerate().skip(format) {
-        transaction.execute_batch(migration)?;
-        transaction.pragma_update(None, "user_version", done + 1)?;
-    }
-    transaction.commit()
 }
 
 fn take_lock(dir: &Path) -> Result<File> {
@@ -266,27 +236,5 @@ impl Store {
         draft.persist_noclobber(&path).map_err(|it| failed(&path)(it.error))?;
         sync(target)?;
         Ok(path.metadata().map_err(failed(&path))?.len())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn migrations_are_applied_once_and_all_or_nothing() {
-        let mut connection = Connection::open_in_memory().unwrap();
-        let first = "CREATE TABLE t (a); INSERT INTO t VALUES (1)";
-        let second = "UPDATE t SET a = a + 1";
-        let state = |connection: &Connection| -> (u32, u32) {
-            let sql = "SELECT a, user_version FROM t, pragma_user_version";
-            connection.query_row(sql, [], |row| row.try_into()).unwrap()
-        };
-        migrate(&mut connection, &[first]).unwrap();
-        migrate(&mut connection, &[first, second, "nonsense"]).unwrap_err();
-        assert_eq!(state(&connection), (1, 1));
-        migrate(&mut connection, &[first, second]).unwrap();
-        migrate(&mut connection, &[first, second]).unwrap();
-        assert_eq!(state(&connection), (2, 2));
     }
 }

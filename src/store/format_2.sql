@@ -1,3 +1,6 @@
+-- To keep the memory bounded, an index is made before its rows are, and a table is emptied before it
+-- is dropped. Otherwise SQLite would sort in memory, and keep a copy of each dropped page there.
+
 ALTER TABLE facts RENAME TO dedup_keys;
 ALTER TABLE unlearned RENAME TO pending_dedup_keys;
 ALTER TABLE mentions RENAME TO user_index;
@@ -130,11 +133,6 @@ CREATE TABLE outbox (
 CREATE INDEX outbox_due ON outbox (destination, state, due_at) WHERE route IS NULL;
 CREATE INDEX outbox_routes ON outbox (destination, state = 'unrouted', route) WHERE route NOT NULL;
 CREATE INDEX outbox_subjects ON outbox (destination, subject) WHERE subject NOT NULL;
-INSERT INTO outbox (seq, destination, state, replays, attempts, route)
-    SELECT seq, (SELECT name FROM destinations), state, replays, state IN ('unrouted', 'set_aside'),
-        iif(state = 'unrouted', app || ' ' || environment || ' ' || type, NULL)
-    FROM events NOT INDEXED WHERE settled_at IS NULL;
-DROP INDEX events_unrouted;
 
 -- How each delivery ended. Format 1 kept only `events.settled_at`.
 CREATE TABLE receipts (
@@ -149,15 +147,16 @@ CREATE TABLE receipts (
 ALTER TABLE history ADD COLUMN destination TEXT;
 
 -- Format 1 began an erasure only when it first offered the deletion to the broker.
-CREATE TABLE due_erasures AS
-    SELECT (SELECT coalesce(max(id), 0) FROM erasures) + row_number() OVER (ORDER BY seq) AS erasure, id, users
+CREATE TABLE due_erasures (erasure INTEGER PRIMARY KEY, id BLOB, users BLOB);
+INSERT OR FAIL INTO due_erasures
+    SELECT (SELECT coalesce(max(id), 0) FROM erasures) + row_number() OVER (ORDER BY seq), id, users
     FROM events INDEXED BY events_type CROSS JOIN bodies USING (seq)
     WHERE type = 'ebay.account.deleted' AND NOT offered;
 INSERT INTO erasures (id, at, cause, event_id) SELECT erasure, unixepoch() * 1000, 'deletion', id FROM due_erasures;
-DELETE FROM due_erasures WHERE users = x'';
-INSERT INTO pending_tombstones SELECT unixepoch() * 1000, users FROM due_erasures;
-INSERT INTO pending_sweeps SELECT erasure, users, (SELECT max(seq) FROM bodies) FROM due_erasures;
-INSERT INTO erasure_outbox SELECT erasure, unixepoch() * 1000, users FROM due_erasures;
+INSERT INTO pending_tombstones SELECT unixepoch() * 1000, users FROM due_erasures WHERE users != x'';
+INSERT INTO pending_sweeps SELECT erasure, users, (SELECT max(seq) FROM bodies) FROM due_erasures WHERE users != x'';
+INSERT INTO erasure_outbox SELECT erasure, unixepoch() * 1000, users FROM due_erasures WHERE users != x'';
+DELETE FROM due_erasures;
 DROP TABLE due_erasures;
 
 -- `usernames` match only where the user is not known to be another than `owner`, which has the
@@ -165,6 +164,7 @@ DROP TABLE due_erasures;
 ALTER TABLE tombstones RENAME TO old_tombstones;
 CREATE TABLE tombstones (hash INTEGER, owner BLOB, at INTEGER NOT NULL, PRIMARY KEY (hash, owner)) STRICT, WITHOUT ROWID;
 INSERT INTO tombstones SELECT hash, x'', at FROM old_tombstones;
+DELETE FROM old_tombstones;
 DROP TABLE old_tombstones;
 ALTER TABLE pending_tombstones ADD COLUMN usernames BLOB NOT NULL DEFAULT x'';
 ALTER TABLE pending_tombstones ADD COLUMN owner BLOB NOT NULL DEFAULT x'';
@@ -176,4 +176,52 @@ ALTER TABLE pending_sweeps RENAME TO old_sweeps;
 CREATE TABLE pending_sweeps (erasure INTEGER, last_seq INTEGER NOT NULL,
     hashes BLOB NOT NULL, usernames BLOB NOT NULL, owner BLOB NOT NULL) STRICT;
 INSERT INTO pending_sweeps SELECT erasure, last_seq, hashes, x'', x'' FROM old_sweeps;
+DELETE FROM old_sweeps;
 DROP TABLE old_sweeps;
+
+-- Small event bodies lie in segments. The one that is open for a type takes its next bodies.
+CREATE TABLE segments (id INTEGER PRIMARY KEY, open_for TEXT, room INTEGER NOT NULL, used INTEGER NOT NULL,
+    bodies INTEGER NOT NULL) STRICT;
+CREATE INDEX segments_open ON segments (open_for) WHERE open_for NOT NULL;
+CREATE TABLE segment_bytes (id INTEGER PRIMARY KEY, bytes BLOB NOT NULL) STRICT;
+-- Where such a body lies. Its `bodies.content` is empty.
+CREATE TABLE extents (seq INTEGER PRIMARY KEY, segment INTEGER NOT NULL, start INTEGER NOT NULL,
+    length INTEGER NOT NULL) STRICT;
+
+-- `events` is made anew, because `event_ids` takes the place of its index of ids.
+ALTER TABLE events RENAME TO old_events;
+CREATE TABLE event_ids (old INTEGER, id BLOB, seq INTEGER NOT NULL, PRIMARY KEY (old, id)) STRICT, WITHOUT ROWID;
+CREATE TABLE events (
+    seq INTEGER PRIMARY KEY,
+    id BLOB NOT NULL,
+    app TEXT NOT NULL,
+    environment TEXT NOT NULL,
+    type TEXT NOT NULL,
+    protocol TEXT NOT NULL,
+    subject TEXT,
+    received_at INTEGER NOT NULL,
+    state TEXT NOT NULL,
+    -- When its last delivery ended. NULL for as long as it is owed.
+    settled_at INTEGER,
+    replays INTEGER NOT NULL DEFAULT 0,
+    redacted INTEGER NOT NULL DEFAULT 0,
+    -- Why it has no body any more: 'erased' or 'expired'.
+    gone TEXT
+) STRICT;
+CREATE INDEX events_by_state ON events (state);
+CREATE INDEX events_by_type ON events (type);
+CREATE INDEX events_by_subject ON events (subject) WHERE subject NOT NULL;
+CREATE INDEX events_with_body ON events (settled_at) WHERE settled_at NOT NULL AND gone IS NULL;
+CREATE INDEX events_without_body ON events (settled_at) WHERE gone NOT NULL;
+CREATE TEMP TRIGGER owe AFTER INSERT ON events WHEN new.settled_at IS NULL BEGIN
+    INSERT INTO outbox (seq, destination, state, replays, attempts, route)
+    VALUES (new.seq, (SELECT name FROM destinations), new.state, new.replays, new.state IN ('unrouted', 'set_aside'),
+        iif(new.state = 'unrouted', new.app || ' ' || new.environment || ' ' || new.type, NULL));
+END;
+INSERT OR FAIL INTO events
+    SELECT seq, id, app, environment, type, protocol, subject, received_at, state, settled_at, replays, redacted, gone
+    FROM old_events WHERE seq BETWEEN ? AND ?;
+DROP TRIGGER owe;
+INSERT OR FAIL INTO event_ids SELECT 1, id, seq FROM old_events ORDER BY id;
+DELETE FROM old_events;
+DROP TABLE old_events;

@@ -2,8 +2,8 @@
 //!
 //! - A write returns only once its transaction is synced to the disk.
 //! - An event that any destination is owed has its body. Only a delivery or the operator ends that.
-//! - Every personal byte is in `bodies.content`, indexed by whom it names, and is overwritten when
-//!   its row is deleted.
+//! - Every personal byte is in a body, which is indexed by whom it names and is overwritten when it
+//!   is dropped.
 //! - No transaction does unbounded work. Long jobs go in chunks, so that intake is not held up.
 //!
 //! Any number of processes may have the store open. Only one of them serves.
@@ -16,14 +16,17 @@ mod dedup_keys;
 mod deliveries;
 mod destinations;
 mod erasure;
+mod event_ids;
 mod events;
 mod file;
 mod keys;
+mod migration;
 mod orders;
 mod outbox;
 mod query;
 mod replay;
 mod retention;
+mod segments;
 mod seller_content;
 mod seller_jobs;
 mod sellers;
@@ -179,6 +182,13 @@ impl Store {
             fetch_added: Notify::new(),
             lock,
         })))
+    }
+
+    #[cfg(test)]
+    pub fn temporary() -> (tempfile::TempDir, Self) {
+        let dir = tempfile::tempdir().unwrap();
+        let settings = StoreSettings { dir: dir.path().into(), ..Default::default() };
+        (dir, Self::open(&settings, Access::Create).unwrap())
     }
 
     /// Changes whenever this process has added to what a destination is owed.

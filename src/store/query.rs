@@ -8,7 +8,7 @@ use serde_json::Value;
 use uuid::Uuid;
 
 use super::{
-    Db, Delivery, ID_RETENTION, Result, Sql, State, Store, replay, unreadable,
+    Db, Delivery, ID_RETENTION, Result, Sql, State, Store, event_ids::WITH_ID, replay, unreadable,
     user_index::GENERATIONS,
 };
 use crate::{
@@ -172,12 +172,12 @@ impl Filter {
     fn index(&self) -> &'static str {
         let has_type = !self.types.is_empty();
         match self.states[..] {
-            _ if !self.ids.is_empty() => "",
-            _ if self.subject.is_some() => "INDEXED BY events_subject",
+            _ if !self.ids.is_empty() => "NOT INDEXED",
+            _ if self.subject.is_some() => "INDEXED BY events_by_subject",
             [_, ..] if !has_type || !self.states.contains(&State::Delivered) => {
-                "INDEXED BY events_state"
+                "INDEXED BY events_by_state"
             }
-            _ if has_type => "INDEXED BY events_type",
+            _ if has_type => "INDEXED BY events_by_type",
             _ => "NOT INDEXED",
         }
     }
@@ -190,7 +190,7 @@ impl Filter {
         map: impl FnMut(&Row) -> Sql<T>,
     ) -> Sql<Vec<T>> {
         let mut clause = Clause { terms: vec![term.to_owned()], ..Clause::default() };
-        clause.and("id IN (?)", self.ids.iter().map(|id| id.into_bytes()));
+        clause.and(&format!("seq IN ({WITH_ID})"), self.ids.iter().map(|id| id.into_bytes()));
         clause.and("type IN (?)", self.types.iter().flat_map(Pattern::kinds).copied());
         clause.and("state IN (?)", self.states.clone());
         clause.and("received_at >= ?", self.since);
@@ -227,9 +227,12 @@ impl Filter {
             arms.extend(
                 clause.indexed_under(text, search_term).map(|source| format!("{source} WHERE")),
             );
-            arms.push(format!("events WHERE id = {id} AND"));
             arms.push(format!(
-                "events INDEXED BY events_subject WHERE subject IN ({subjects}) AND"
+                "events NOT INDEXED WHERE seq IN ({}) AND",
+                WITH_ID.replace('?', &id)
+            ));
+            arms.push(format!(
+                "events INDEXED BY events_by_subject WHERE subject IN ({subjects}) AND"
             ));
         }
         if let Some(name) = &self.seller {
@@ -275,8 +278,10 @@ impl Store {
 
     pub async fn event(&self, id: Uuid) -> Result<Option<EventDetail>> {
         self.read(move |db| {
-            let sql = format!("SELECT {COLUMNS} FROM events WHERE id = ?");
-            let Some(row) = db.row(&sql, [id.as_bytes()], EventRow::read)? else { return Ok(None) };
+            let sql = format!("SELECT {COLUMNS} FROM events WHERE seq = ?");
+            let Some(row) = db.row(&sql, [db.seq_of(id)?], EventRow::read)? else {
+                return Ok(None);
+            };
             let step = |at, state| Step { at, state, note: None, destination: None };
             let mut history = vec![step(row.received_at, State::Waiting)];
             let sql =

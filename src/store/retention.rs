@@ -1,4 +1,4 @@
-//! Letting go of what is old. Nothing that is owed to the broker ever is.
+//! Letting go of what is old. Nothing that is owed to a destination ever is.
 
 use std::time::Duration;
 
@@ -99,6 +99,7 @@ impl Db<'_> {
         let sql = "SELECT seq FROM events WHERE settled_at < ? AND gone IS NOT NULL ORDER BY settled_at LIMIT ?";
         let forgotten: Vec<i64> = self.column(sql, params![self.ago(ID_RETENTION), CHUNK])?;
         for &seq in &forgotten {
+            self.unindex_id(seq)?;
             self.run("DELETE FROM events WHERE seq = ?", [seq])?;
             self.run("DELETE FROM history WHERE seq = ?", [seq])?;
             self.run("DELETE FROM receipts WHERE seq = ?", [seq])?;

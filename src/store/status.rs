@@ -191,7 +191,7 @@ impl Store {
 
 impl Db<'_> {
     fn count(&self, state: State) -> Sql<u64> {
-        let sql = "SELECT count(*) FROM events INDEXED BY events_state WHERE state = ?";
+        let sql = "SELECT count(*) FROM events INDEXED BY events_by_state WHERE state = ?";
         Ok(self.value(sql, [state])?.unwrap_or(0))
     }
 }

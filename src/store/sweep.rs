@@ -101,7 +101,7 @@ impl Db<'_> {
         for (order_id, hash) in &found.orders {
             if self.erased_among(&[*hash])?.is_empty() {
                 tied.identifiers.push(*hash);
-                let sql = "INSERT OR IGNORE INTO user_index SELECT 0, ?, seq FROM events INDEXED BY events_subject
+                let sql = "INSERT OR IGNORE INTO user_index SELECT 0, ?, seq FROM events INDEXED BY events_by_subject
                            WHERE subject = ? AND environment = ? AND gone IS NULL";
                 self.run(sql, params![hash, order_id, environment])?;
             }
@@ -149,8 +149,7 @@ impl Db<'_> {
             return Ok(false);
         }
         let terms = serde_json::from_slice(&json).map(|event| references::search_terms(&event));
-        self.drop_body(seq)?;
-        self.put_body(Some(seq), &json, &[users, terms.unwrap_or_default()].concat())?;
+        self.replace_body(seq, &json, &[users, terms.unwrap_or_default()].concat())?;
         self.run("UPDATE events SET redacted = redacted + 1 WHERE seq = ?", [seq]).map(|_| true)
     }
 

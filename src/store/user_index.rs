@@ -11,10 +11,11 @@ use crate::notification::privacy::UserHash;
 
 /// The values of `user_index.old`. Whoever looks for a hash has to look in both.
 pub(super) const GENERATIONS: [u8; 2] = [0, 1];
-/// The hashes are cut into 2⁹ slices.
-const SLICE_BITS: u32 = i64::BITS - 9;
+/// The hashes are cut into this many slices.
+pub(super) const SLICES: i64 = 512;
+const SLICE_BITS: u32 = i64::BITS - SLICES.ilog2();
 /// The next slice has its turn after this many bodies.
-const TURN: i64 = 64;
+pub(super) const TURN: i64 = 64;
 /// The most entries that grow old in one turn. A user whom every event names is left behind, which
 /// costs nothing: those entries lie together anyway.
 const AT_ONCE: usize = 512;
@@ -51,16 +52,11 @@ impl Db<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::{Access, Store};
+    use crate::store::Store;
 
     #[tokio::test]
     async fn entries_grow_old_and_are_found_and_removed_at_any_age() {
-        let dir = tempfile::tempdir().unwrap();
-        let store = Store::open(
-            &crate::config::StoreSettings { dir: dir.path().into(), ..Default::default() },
-            Access::Create,
-        )
-        .unwrap();
+        let (_dir, store) = Store::temporary();
         let test = store.write(|db| {
             let count = |old: u8| db.value("SELECT count(*) FROM user_index WHERE old = ?", [old]);
             let mut random = fastrand::Rng::with_seed(7);

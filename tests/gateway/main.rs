@@ -36,5 +36,6 @@ mod settings;
 mod store;
 mod subscriptions;
 mod token_keys;
+mod upgrade;
 mod variants;
 mod webhooks;

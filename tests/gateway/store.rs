@@ -41,44 +41,6 @@ async fn a_newer_or_damaged_store_is_refused_untouched() {
     }
 }
 
-/// The sample was written by the first release, and is never written again. Its times are moved to
-/// the present, so that nothing in it has expired.
-#[tokio::test]
-async fn a_store_of_format_1_opens_whole() {
-    let mut site = Site::new();
-    fs::create_dir(site.path("data")).unwrap();
-    fs::copy(repository("fixtures/store/format_1.db"), site.path("data/baygate.db")).unwrap();
-    let now = chrono::Utc::now().timestamp_millis();
-    site.database().execute_batch(&format!(
-        "UPDATE events SET settled_at = {now} WHERE settled_at NOT NULL; UPDATE unverified SET received_at = {now};
-         UPDATE tombstones SET at = {now}; UPDATE erasures SET at = {now}"
-    )).unwrap();
-    let rows = site.rows("events list").await;
-    assert_eq!(
-        column(&rows, "/type"),
-        ["ebay.order.confirmed", "ebay.account.deleted", "ebay.order.created"]
-    );
-    assert_eq!(column(&rows, "/state"), ["waiting", "delivered", "delivered"]);
-    assert_eq!(column(&site.rows("sellers list").await, "/username"), ["a_seller"]);
-    assert_eq!(column(&site.rows("erase --list").await, "/cause"), ["deletion"]);
-    assert_eq!(site.rows("events list --user a_buyer").await.len(), 2);
-    assert_eq!(
-        column(&site.rows("refused retry --all --max-skew 100y").await, "/outcome"),
-        ["published"]
-    );
-
-    site.start().await;
-    assert_eq!(site.post(&site.sign(&draft(SALE).with("@ID@", 1))).await, "200 duplicate");
-    site.send(&draft(SALE).with("a_buyer", "gone")).await;
-    let events = site.events().await;
-    assert_eq!(
-        column(&events, "/type"),
-        ["ebay.order.confirmed", "ebay.listing.sold", "ebay.order.created"]
-    );
-    assert_eq!(events[0]["data"]["order"]["shipping_address"]["city"], "Köln");
-    assert_eq!(events[2]["data"]["redacted"], true);
-}
-
 #[tokio::test]
 async fn retention_frees_what_was_delivered_and_never_what_waits() {
     let mut site = Site::new();

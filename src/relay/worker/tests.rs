@@ -6,10 +6,7 @@ use anyhow::Context;
 use serde_json::json;
 
 use super::*;
-use crate::{
-    event::Environment,
-    store::{Access, Record},
-};
+use crate::{event::Environment, store::Record};
 
 #[derive(Default)]
 struct Script {
@@ -59,12 +56,7 @@ fn event(number: u128) -> Record {
 
 /// Each batch that it takes to deliver `count` events, with the seconds of pause before it.
 async fn batches(count: u128, outcomes: &[Option<DeliveryOutcome>]) -> Vec<(f64, Vec<u128>)> {
-    let dir = tempfile::tempdir().unwrap();
-    let store = Store::open(
-        &crate::config::StoreSettings { dir: dir.path().into(), ..Default::default() },
-        Access::Create,
-    )
-    .unwrap();
+    let (_dir, store) = Store::temporary();
     store.register("a", Environment::Sandbox, "ebay").await.unwrap();
     store.insert_polled((1..=count).map(event).collect()).await.unwrap();
     let script =

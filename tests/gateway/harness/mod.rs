@@ -9,6 +9,7 @@ mod orders;
 mod queue;
 mod rabbit;
 mod receiver;
+mod samples;
 mod sellers;
 mod site;
 mod wire;
