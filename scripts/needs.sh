@@ -61,3 +61,13 @@ need_python() {
         target/venv/bin/pip install --quiet "$package"
     done
 }
+
+# Builds the last release, unless RELEASED_BINARY names it already.
+need_release() {
+    [ -z "${RELEASED_BINARY:-}" ] || return 0
+    mkdir -p target/released
+    git archive 7f37c8c | tar -x -C target/released
+    # An empty variable keeps the flags of .cargo/config.toml out of that build.
+    LIBSQLITE3_FLAGS='' cargo build --release --locked --manifest-path target/released/Cargo.toml
+    export RELEASED_BINARY="$PWD/target/released/target/release/baygate"
+}

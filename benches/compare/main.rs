@@ -1,6 +1,6 @@
 //! The benchmark behind docs/performance.md. `benches/run` installs what it needs, and passes on the
 //! names of the parts to run: `peer`, `latency`, `backlog`, `sizes`, `idle`, `webhooks`, `orders`,
-//! `day`, `sellers` and `upgrade`. For a profiler there is `profile deletions|sales stdout|queue`.
+//! `sellers`, `upgrade`, `day` and `build`. For a profiler there is `profile deletions|sales stdout|queue`.
 
 #![allow(
     clippy::unwrap_used,
@@ -11,6 +11,7 @@
 )]
 
 mod alone;
+mod first_run;
 #[allow(dead_code, unused_imports)]
 #[path = "../../tests/gateway/harness/mod.rs"]
 mod harness;
@@ -65,6 +66,9 @@ async fn main() {
     }
     if wants("day") {
         orders::day().await;
+    }
+    if wants("build") {
+        first_run::compare().await;
     }
 }
 

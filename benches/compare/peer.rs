@@ -6,6 +6,14 @@ use crate::{RUNS, Runs, harness::*, server::Server, table, traffic};
 
 const WARM_UP: usize = 3000;
 
+#[derive(Clone, Copy, PartialEq)]
+enum Side {
+    Peer,
+    /// The last release, which `benches/run` builds.
+    Released,
+    Current,
+}
+
 /// The peer gets a quarter of the requests, so that each side runs for some seconds.
 fn workloads() -> [(&'static str, Draft, usize); 2] {
     [("deletions", traffic::deletion(), 60_000), ("10 KB sales", traffic::sale(), 32_000)]
@@ -14,48 +22,45 @@ fn workloads() -> [(&'static str, Draft, usize); 2] {
 /// One run of baygate alone, to be watched with a profiler.
 pub async fn profile(name: &str, has_broker: bool) {
     for (name, draft, count) in workloads().iter().filter(|it| it.0.ends_with(name)) {
-        println!("{name}: {:.0?}", run(draft, *count, has_broker, false).await);
+        println!("{name}: {:.0?}", run(draft, *count, has_broker, Side::Current).await);
     }
 }
 
 pub async fn compare() {
-    table(&[
-        "workload",
-        "peer, events/s",
-        "baygate, events/s",
-        "ratio",
-        "peer, peak MB",
-        "baygate, peak MB",
-    ]);
+    table(&["workload", "server", "events/s", "ratio", "peak MB", "share of the peer's"]);
     for (name, draft, count) in workloads() {
         for (sink, has_broker) in [("stdout", false), ("a quorum queue", true)] {
-            let mut sides: [[Runs; 2]; 2] = Default::default();
+            let mut sides =
+                [(Side::Peer, "Node"), (Side::Released, "0.1"), (Side::Current, "baygate")]
+                    .map(|(side, label)| (side, label, Runs::default(), Runs::default()));
             for _ in 0..RUNS {
-                for ([rates, memory], is_peer) in sides.iter_mut().zip([true, false]) {
-                    let (rate, megabytes) =
-                        run(&draft, if is_peer { count / 4 } else { count }, has_broker, is_peer)
-                            .await;
+                for (side, _, rates, memory) in &mut sides {
+                    let (rate, megabytes) = run(&draft, count, has_broker, *side).await;
                     rates.0.push(rate);
                     memory.0.push(megabytes);
                 }
             }
-            let [[theirs, their_memory], [ours, our_memory]] = sides;
-            let ratio = ours.median() / theirs.median();
-            println!(
-                "| {name} to {sink} | {theirs} | {ours} | {ratio:.1} | {their_memory} | {our_memory} |"
-            );
+            let (_, _, peer_rates, peer_memory) = &sides[0];
+            for (_, label, rates, memory) in &sides {
+                let ratio = rates.median() / peer_rates.median();
+                let share = 100.0 * memory.median() / peer_memory.median();
+                println!(
+                    "| {name} to {sink} | {label} | {rates} | {ratio:.1} | {memory} | {share:.0}% |"
+                );
+            }
         }
     }
 }
 
-async fn run(draft: &Draft, count: usize, has_broker: bool, is_peer: bool) -> (f64, f64) {
+async fn run(draft: &Draft, count: usize, has_broker: bool, side: Side) -> (f64, f64) {
     let mut site = Site::new();
     let queue = if has_broker { Some(site.queue("#").await) } else { None };
-    let server = if is_peer {
-        Server::start(&site, peer(&site)).await
-    } else {
-        Server::baygate(&site).await
+    let (command, count) = match side {
+        Side::Peer => (peer(&site), count / 4),
+        Side::Released => (released(&site), count),
+        Side::Current => (site.command(&[], "serve"), count),
     };
+    let server = Server::start(&site, command).await;
     let requests = traffic::requests(&site, std::slice::from_ref(draft), WARM_UP + count);
     server.rate(&requests[..WARM_UP], queue.as_ref()).await;
     let figures =
@@ -65,6 +70,11 @@ async fn run(draft: &Draft, count: usize, has_broker: bool, is_peer: bool) -> (f
         queue.channel.queue_delete((&*queue.name).into(), Default::default()).await.unwrap();
     }
     figures
+}
+
+fn released(site: &Site) -> Command {
+    let binary = std::env::var("RELEASED_BINARY").expect("benches/run sets RELEASED_BINARY");
+    site.command(&["sh", "-c", r#"exec "$0" serve"#, &binary], "")
 }
 
 pub fn peer(site: &Site) -> Command {

@@ -2,7 +2,7 @@
 
 use std::{
     fs::File,
-    io::{Read, Write},
+    io::{BufWriter, Read, Write},
     os::{
         fd::AsFd,
         unix::fs::{FileExt, FileTypeExt, MetadataExt},
@@ -11,6 +11,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
 
 use super::{reporter::StatusReporter, sink::Sink};
 use crate::{
@@ -59,15 +60,22 @@ impl Sink for Stdout {
         batch: &[Outgoing],
         _: &mut StatusReporter,
     ) -> Result<Vec<DeliveryOutcome>> {
-        let mut lines = Vec::with_capacity(batch.iter().map(|event| event.json.len() + 1).sum());
-        lines.extend(std::mem::take(&mut self.mid_line).then_some(b'\n'));
-        for event in batch {
-            lines.extend_from_slice(text::printable_json(str::from_utf8(&event.json)?).as_bytes());
-            lines.push(b'\n');
-        }
-        let file = self.file.clone();
-        let written = tokio::task::spawn_blocking(move || (&*file).write_all(&lines));
+        let (file, mid_line) = (self.file.clone(), std::mem::take(&mut self.mid_line));
+        let events: Vec<_> = batch.iter().map(|event| event.json.clone()).collect();
+        let written = tokio::task::spawn_blocking(move || write_lines(&file, mid_line, &events));
         written.await?.context("cannot write to stdout")?;
         Ok(vec![DeliveryOutcome::Delivered(None); batch.len()])
     }
+}
+
+fn write_lines(file: &File, mid_line: bool, events: &[Bytes]) -> Result<()> {
+    let mut lines = BufWriter::with_capacity(64 << 10, file);
+    if mid_line {
+        lines.write_all(b"\n")?;
+    }
+    for event in events {
+        lines.write_all(text::printable_json(str::from_utf8(event)?).as_bytes())?;
+        lines.write_all(b"\n")?;
+    }
+    Ok(lines.flush()?)
 }

@@ -32,7 +32,7 @@ impl Db<'_> {
     ) -> Sql<i64> {
         let users = UserHash::pack(users);
         let row = params![seq, padding(users.len() + content.len()), users, content];
-        self.run("INSERT OR FAIL INTO bodies VALUES (?, zeroblob(?), ?, ?)", row)?;
+        self.run("INSERT INTO bodies VALUES (?, zeroblob(?), ?, ?)", row)?;
         Ok(self.connection.last_insert_rowid())
     }
 
@@ -56,7 +56,7 @@ impl Db<'_> {
         if content.len() > MAX_PACKED {
             return self.put_unindexed(None, content, users);
         }
-        self.run("INSERT OR FAIL INTO bodies VALUES (NULL, x'', ?, x'')", [UserHash::pack(users)])?;
+        self.run("INSERT INTO bodies VALUES (NULL, x'', ?, x'')", [UserHash::pack(users)])?;
         let seq = self.connection.last_insert_rowid();
         self.pack(seq, kind, content).map(|()| seq)
     }

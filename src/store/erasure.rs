@@ -13,7 +13,7 @@ use super::{
 use crate::{event::Timestamp, notification::privacy::ErasedUser};
 
 /// How many erasures go into one message to the other gateways.
-const SHARED_AT_ONCE: usize = 10_000;
+const SHARED_AT_ONCE: usize = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]

@@ -14,11 +14,13 @@ pub(super) const WITH_ID: &str = "SELECT seq FROM event_ids WHERE old IN (0, 1) 
 
 impl Db<'_> {
     pub(super) fn seq_of(&self, id: Uuid) -> Sql<Option<i64>> {
-        self.value("SELECT seq FROM event_ids WHERE old IN (0, 1) AND id = ?", [id.as_bytes()])
+        let sql = "SELECT seq FROM event_ids WHERE old = 0 AND id = ?1
+                   UNION ALL SELECT seq FROM event_ids WHERE old = 1 AND id = ?1";
+        self.value(sql, [id.as_bytes()])
     }
 
     pub(super) fn index_id(&self, seq: i64, id: Uuid) -> Sql<()> {
-        self.run("INSERT OR FAIL INTO event_ids VALUES (0, ?, ?)", params![id.as_bytes(), seq])?;
+        self.run("INSERT INTO event_ids VALUES (0, ?, ?)", params![id.as_bytes(), seq])?;
         if seq % TURN == 0 {
             let width = u128::MAX / SLICES as u128;
             let first = (seq / TURN % SLICES) as u128 * (width + 1);

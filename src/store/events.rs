@@ -214,10 +214,11 @@ impl Store {
     }
 }
 
-/// Owes an event to each destination that wants it.
+/// Owes an event to each destination that wants it. With `OR FAIL`, SQLite keeps no copy of the pages
+/// to undo just this statement; a failure ends the whole transaction anyway.
 static OWE: std::sync::LazyLock<String> = std::sync::LazyLock::new(|| {
     format!(
-        "INSERT INTO outbox (seq, destination, state)
+        "INSERT OR FAIL INTO outbox (seq, destination, state)
          SELECT ?, name, 'waiting' FROM (SELECT ? AS type, ? AS app), destinations WHERE {WANTS}"
     )
 });

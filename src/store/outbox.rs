@@ -13,7 +13,7 @@ use super::{Db, Progress, Result, Sql, State, Store};
 use crate::{event::Timestamp, notification::catalogue::ACCOUNT_DELETED};
 
 /// A batch ends once it has this many bytes.
-const BATCH_BYTES: usize = 2 << 20;
+const BATCH_BYTES: usize = 1 << 20;
 
 /// An app and a type. Events on one route are all taken by the same queues, or all by none.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

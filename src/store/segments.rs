@@ -39,12 +39,9 @@ impl Db<'_> {
                     (self.open_segment(kind, room)?, 0)
                 }
             };
-        let sql = "UPDATE OR FAIL segments SET used = ?, bodies = bodies + 1 WHERE id = ?";
+        let sql = "UPDATE segments SET used = ?, bodies = bodies + 1 WHERE id = ?";
         self.run(sql, params![start + length, segment])?;
-        self.run(
-            "INSERT OR FAIL INTO extents VALUES (?, ?, ?, ?)",
-            params![seq, segment, start, length],
-        )?;
+        self.run("INSERT INTO extents VALUES (?, ?, ?, ?)", params![seq, segment, start, length])?;
         self.overwrite(Extent { segment, start, length }, content)
     }
 
@@ -86,7 +83,7 @@ impl Db<'_> {
         } else {
             self.count_dropped(extent.length + PAGE_SIZE);
             // An open segment that is empty is filled again from its start.
-            let sql = "UPDATE OR FAIL segments SET bodies = bodies - 1, used = iif(bodies = 1, 0, used) WHERE id = ?";
+            let sql = "UPDATE segments SET bodies = bodies - 1, used = iif(bodies = 1, 0, used) WHERE id = ?";
             self.run(sql, [extent.segment])?;
             self.overwrite(extent, &[])?;
         }

@@ -9,7 +9,8 @@ use rusqlite::params;
 use super::{Db, Sql};
 use crate::notification::privacy::UserHash;
 
-/// The values of `user_index.old`. Whoever looks for a hash has to look in both.
+/// The values of `user_index.old`. Whoever looks for a hash has to look in both. Intake asks each by
+/// itself, because SQLite builds a temporary table for `old IN (0, 1)`.
 pub(super) const GENERATIONS: [u8; 2] = [0, 1];
 /// The hashes are cut into this many slices.
 pub(super) const SLICES: i64 = 512;
@@ -33,7 +34,7 @@ impl Db<'_> {
         let sql = "SELECT hash, seq FROM user_index WHERE old = 0 AND hash BETWEEN ? AND ? LIMIT ?";
         let slice = params![first, first | ((1 << SLICE_BITS) - 1), AT_ONCE];
         let entries = self.rows(sql, slice, |row| <(i64, i64)>::try_from(row))?;
-        let sql = "UPDATE OR REPLACE user_index SET old = 1 WHERE old = 0 AND hash = ? AND seq = ?";
+        let sql = "UPDATE OR IGNORE user_index SET old = 1 WHERE old = 0 AND hash = ? AND seq = ?";
         entries.into_iter().try_for_each(|entry| self.run(sql, entry).map(drop))
     }
 
@@ -44,8 +45,10 @@ impl Db<'_> {
 
     /// The last body up to `last_seq` with this hash.
     pub(super) fn naming(&self, hash: UserHash, last_seq: i64) -> Sql<Option<i64>> {
-        let sql = "SELECT max(seq) FROM user_index WHERE old IN (0, 1) AND hash = ? AND seq <= ?";
-        self.value(sql, params![hash, last_seq])
+        let sql =
+            "SELECT seq FROM user_index WHERE old = ? AND hash = ? AND seq <= ? ORDER BY seq DESC";
+        let [young, old] = GENERATIONS.map(|old| self.value(sql, params![old, hash, last_seq]));
+        Ok(young?.max(old?))
     }
 }
 

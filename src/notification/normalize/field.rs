@@ -33,9 +33,11 @@ impl<'a> Field<'a> {
         let Some(Value::Object(map)) = self.first() else {
             return Self::ABSENT;
         };
-        let value = map.get(name).or_else(|| {
-            let mut entries = map.iter();
-            entries.find_map(|(key, value)| key.eq_ignore_ascii_case(name).then_some(value))
+        // The maps are small, so comparing lengths is quicker than hashing the name.
+        let mut matches = map.iter().filter(|(key, _)| key.eq_ignore_ascii_case(name));
+        let value = matches.next().map(|first| match first {
+            (key, value) if key == name => value,
+            (_, value) => map.get(name).unwrap_or(value),
         });
         value.map_or(Self::ABSENT, Self::of)
     }

@@ -33,6 +33,8 @@ use crate::{
 };
 
 const PUBLISH_EVERY: Duration = Duration::from_secs(1);
+/// After this many, the messages from other gateways have their turn.
+const MESSAGES_AT_ONCE: usize = 10;
 /// How long the next message of the backlog is waited for.
 const BACKLOG_TIMEOUT: Duration = Duration::from_secs(5);
 /// The pause after the broker has denied a request.
@@ -182,9 +184,17 @@ impl<'a> Link<'a> {
 
     async fn publish(&self) -> Result<()> {
         self.broker.check()?;
-        let unshared = self.store.erasures_to_share().await?;
-        let Some(&(last, _)) = unshared.last() else { return Ok(()) };
-        let body = serde_json::to_vec(&Message::new(self.gateway.clone(), &unshared))?;
+        for _ in 0..MESSAGES_AT_ONCE {
+            let unshared = self.store.erasures_to_share().await?;
+            let Some(&(last, _)) = unshared.last() else { break };
+            self.send(&Message::new(self.gateway.clone(), &unshared)).await?;
+            self.store.shared_up_to(last).await?;
+        }
+        Ok(())
+    }
+
+    async fn send(&self, message: &Message) -> Result<()> {
+        let body = serde_json::to_vec(message)?;
         let properties = BasicProperties::default()
             .with_content_type("application/json".into())
             .with_delivery_mode(2);
@@ -200,7 +210,7 @@ impl<'a> Link<'a> {
         // Some gateway's queue may lack it, so it is sent again.
         ensure!(confirm.is_ack(), "the broker rejects the list of erasures");
         ensure!(confirm.take_message().is_none(), "the queue for erasures is no longer bound");
-        Ok(self.store.shared_up_to(last).await?)
+        Ok(())
     }
 
     async fn apply(&self, next: Option<lapin::Result<Delivery>>) -> Result<()> {
