@@ -9,8 +9,7 @@ use crate::{RUNS, Runs, harness::*, server::Server, table, traffic};
 async fn gateway_with(count: usize) -> (Site, Server) {
     let mut site = Site::new();
     site.ebay.world().limits.changed.insert("GetUser", 10_000_000);
-    let server =
-        Server::baygate(site.set("admin.api_token", API_TOKEN).set("reconcile.every", "off")).await;
+    let server = Server::baygate(site.set("admin.api_token", API_TOKEN)).await;
     let connect = async |n| {
         let (status, row) = site.put_seller(&format!("customer-{n}"), &format!("seller{n}")).await;
         assert_eq!(status, 201, "{row}");

@@ -7,17 +7,12 @@ const KEYS: [&str; 2] =
 
 #[tokio::test]
 async fn tokens_are_encrypted_at_the_first_start_with_a_key_and_again_after_a_rotation() {
-    let mut site = Site::new();
-    std::fs::create_dir(site.path("data")).unwrap();
-    std::fs::copy(repository("fixtures/store/format_1.db"), site.path("data/baygate.db")).unwrap();
+    let mut site = Site::with_store_of_format(1);
     let sql = "SELECT CAST(content AS TEXT) ->> 'token' FROM sellers JOIN bodies USING (seq)";
     let stored =
         |site: &Site| site.database().query_row(sql, [], |row| row.get::<_, String>(0)).unwrap();
     let token = stored(&site);
-    site.ebay.world().oauth.auth_n_auth.insert(token.clone(), "a_seller".into());
-    let granted = site.ebay.world().oauth.grant("a_seller", &[]);
-    let holder = site.ebay.world().oauth.refresh[&granted].clone();
-    site.ebay.world().oauth.refresh.insert(token.clone(), holder);
+    site.accept_token(&token, &[]);
 
     site.set("store.key", KEYS[0]).start().await;
     until("the plain token to go", async || !site.store_has(&token).await).await;

@@ -38,6 +38,68 @@ async fn a_store_of_format_1_opens_whole() {
 }
 
 #[tokio::test]
+async fn polling_does_not_confirm_a_line_again_that_format_1_recorded() {
+    let mut site = Site::with_store_of_format(1);
+    site.accept_token("v^1.1#i^1#t^cf5fa3967d334821aa5e86ee2666e39f+/=", &[]);
+    site.ebay.sell_silently("a_seller", "a_buyer");
+    {
+        // The sample has this line's confirmation, but not its sale.
+        let sale = &mut site.ebay.world().market.sales[0];
+        (sale.id, sale.paid_at) = (103_450_823, Some(sale.created_at));
+    }
+    site.set("reconcile.lag", "0s").start().await;
+    assert_eq!(site.poll("--since 1d").await, 1);
+    assert_eq!(site.rows("events list -n 1").await[0]["type"], "ebay.order.created");
+}
+
+/// Starts a gateway with the settings and the eBay with which the sample of format 2 was written.
+async fn start_as_for_format_2(site: &mut Site) -> Receiver {
+    let shop = site.webhook("shop").await;
+    site.accept_token("the-token-of-the-sample", &SCOPES);
+    let order = site.ebay.place_order("a_seller", "a_buyer");
+    site.ebay.change_order(order, |it, _| it.id = 1000);
+    site.set("store.key", "the key of the sample, which is no secret");
+    site.set("app.orders.enabled", true).start().await;
+    shop
+}
+
+#[tokio::test]
+async fn a_store_of_format_2_opens_whole() {
+    let mut site = Site::with_store_of_format(2);
+    let rows = site.rows("events list").await;
+    let waiting = ["ebay.message.question_asked", "ebay.listing.created"];
+    let delivered = ["ebay.account.deleted", PAID, "ebay.order.confirmed", "ebay.seller.connected"];
+    assert_eq!(column(&rows, "/type"), [&waiting[..], &delivered].concat());
+    assert_eq!(column(&rows, "/state"), [&["waiting"; 2][..], &["delivered"; 4]].concat());
+    assert_eq!(column(&site.rows("erase --list").await, "/cause"), ["deletion"]);
+    assert_eq!(column(&site.rows("refused list").await, "/reason"), ["url_token_wrong"]);
+    let paid = site.rows(&format!("events show {}", text(&rows[3]["id"]))).await.remove(0);
+    assert_eq!(paid["event"]["data"]["order"]["shipping_address"]["street1"], "Street of a_buyer");
+
+    let shop = start_as_for_format_2(&mut site).await;
+    assert_eq!(column(&site.rows("webhooks list").await, "/state"), ["paused"]);
+    site.run("webhooks resume shop").await.ok();
+    shop.until_taken(&[text(&rows[0]["id"]), text(&rows[1]["id"])]).await;
+    assert!(
+        shop.taken().iter().any(|post| post.event().to_string().contains(&"long ".repeat(1999)))
+    );
+    let again = site.sign(&draft("ItemListed").with("@ID@", 1));
+    assert_eq!(site.post(&again).await, "200 duplicate");
+
+    // This needs the encrypted token, and what was last published of the order.
+    site.ebay.change_order(1000, |it, _| it.street = "New Street 1".into());
+    site.run(&format!("orders fetch {}", order_id(1000))).await.ends(0, &["ebay.order.updated"]);
+
+    let late = site.send(&draft(SALE).with_user("a_buyer", "gone")).await;
+    assert_eq!(
+        site.rows(&format!("events show {late}")).await[0]["event"]["data"]["redacted"],
+        true
+    );
+    site.send(&deletion("a_buyer")).await;
+    until("no trace", async || !site.store_has("a_buyer").await).await;
+}
+
+#[tokio::test]
 async fn a_kill_during_the_upgrade_loses_nothing() {
     let states = ["waiting", "replaying", "unrouted", "set_aside", "delivered"];
     let site = Site::with_large_store_of_format_1(100_000, &states);

@@ -15,7 +15,21 @@ impl Site {
             "UPDATE events SET settled_at = {now} WHERE settled_at NOT NULL; UPDATE unverified SET received_at = {now};
              UPDATE tombstones SET at = {now}; UPDATE erasures SET at = {now}"
         )).unwrap();
+        let tables: &[_] = match format {
+            1 => &["unlearned"],
+            _ => &["pending_dedup_keys", "pending_tombstones", "orders"],
+        };
+        for table in tables {
+            site.database().execute(&format!("UPDATE {table} SET at = {now}"), []).unwrap();
+        }
         site
+    }
+
+    /// Makes eBay take a sample's refresh token as `a_seller`'s.
+    pub fn accept_token(&self, token: &str, scopes: &[&str]) {
+        let oauth = &mut self.ebay.world().oauth;
+        let granted = oauth.grant("a_seller", scopes);
+        oauth.refresh.insert(token.to_owned(), oauth.refresh[&granted].clone());
     }
 
     /// The sample of format 1 with `count` more events, which are in each of these states in turn.
