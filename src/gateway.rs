@@ -122,7 +122,9 @@ impl Gateway {
         let context = self.intake.context.clone();
         self.jobs.spawn(orders::worker::run(context.clone()));
         self.every("read eBay's limits", 600 * SECOND, |intake| async move {
-            for ebay in intake.context.select(None)?.into_iter().filter(|it| it.app.whole_orders) {
+            let has_api = intake.context.config.admin.api_token.is_some();
+            let apps = intake.context.select(None)?.into_iter();
+            for ebay in apps.filter(|it| has_api || it.app.whole_orders) {
                 ebay.refresh_limits().await?;
             }
             anyhow::Ok(())

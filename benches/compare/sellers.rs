@@ -8,7 +8,9 @@ use crate::{RUNS, Runs, harness::*, server::Server, table, traffic};
 
 async fn gateway_with(count: usize) -> (Site, Server) {
     let mut site = Site::new();
-    site.ebay.world().limits.changed.insert("GetUser", 10_000_000);
+    // eBay's default limits do not allow so many sign-ups in a day.
+    let resources = ["GetOrders", "commerce.identity.user", "commerce.notification"];
+    site.ebay.world().limits.changed.extend(resources.map(|it| (it, 10_000_000)));
     let server = Server::baygate(site.set("admin.api_token", API_TOKEN)).await;
     let connect = async |n| {
         let (status, row) = site.put_seller(&format!("customer-{n}"), &format!("seller{n}")).await;

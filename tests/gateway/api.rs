@@ -171,3 +171,13 @@ async fn seller_events_need_no_queue() {
     until("the event", async || column(&site.rows("events list").await, "/state") == ["unwanted"])
         .await;
 }
+
+#[tokio::test]
+async fn a_limit_that_ebay_has_raised_applies_also_without_whole_orders_or_polling() {
+    let mut site = Site::new();
+    site.ebay.world().limits.changed.insert("GetOrders", 1_500_000);
+    site.set("admin.api_token", API_TOKEN).start().await;
+    let series = r#"baygate_api_daily_limit{app="default",api="trading"}"#;
+    assert_eq!(site.put_seller("shop", "a_seller").await.0, 201);
+    until("eBay's limit", async || site.metric(series).await == 1_500_000.0).await;
+}
