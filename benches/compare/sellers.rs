@@ -31,28 +31,31 @@ async fn milliseconds(request: impl Fn() -> reqwest::RequestBuilder) -> Runs {
     times
 }
 
+/// Sales of many users cost more to index, connected or not. So each gateway gets both kinds of traffic.
 pub async fn many() {
     let counts = [5, 5000];
     let gateways = [gateway_with(counts[0]).await, gateway_with(counts[1]).await];
-    let mut rates: [Runs; 2] = Default::default();
-    for side in [0, 1].repeat(RUNS) {
+    let mut rates: [[Runs; 2]; 2] = Default::default();
+    for (side, selling) in [(0, 0), (1, 0), (0, 1), (1, 1)].repeat(RUNS) {
         let (site, server) = &gateways[side];
         let sale = |n| draft(SALE).with_user("a_seller", &format!("seller{n}"));
-        let drafts = Vec::from_iter((0..counts[side]).map(sale));
-        rates[side].0.push(server.rate(&traffic::requests(site, &drafts, 20_000), None).await);
+        let drafts = Vec::from_iter((0..counts[selling]).map(sale));
+        let rate = server.rate(&traffic::requests(site, &drafts, 20_000), None).await;
+        rates[side][selling].0.push(rate);
     }
     table(&[
-        "sellers",
-        "sales to stdout, events/s",
+        "connected sellers",
+        "sales of 5 users, events/s",
+        "sales of 5000 users, events/s",
         "the API's list, ms",
         "the console's page, ms",
     ]);
-    for ((count, rates), (site, _)) in counts.iter().zip(rates).zip(&gateways) {
+    for ((count, [few, many]), (site, _)) in counts.iter().zip(rates).zip(&gateways) {
         assert!(!site.rows("events list --seller customer-4 --type ebay.order.#").await.is_empty());
         let client = client();
         let list =
             milliseconds(|| client.get(site.admin("/api/v1/sellers")).bearer_auth(API_TOKEN)).await;
         let page = milliseconds(|| client.get(site.admin("/sellers"))).await;
-        println!("| {count} | {rates} | {list} | {page} |");
+        println!("| {count} | {few} | {many} | {list:.1} | {page:.1} |");
     }
 }
