@@ -24,6 +24,12 @@ function is_signed(string $secret, string $id, string $timestamp, string $signat
 /** Throws if the event cannot be handled. baygate or the broker then delivers it again. */
 function handle_once(string $json): void
 {
+    /**
+     * @var array{id: string, type: string, data: array{
+     *     order?: array{line_items: list<array{quantity: int, sku?: string}>},
+     *     account?: array{user_id?: string},
+     * }} $event
+     */
     $event = json_decode($json, true, flags: JSON_THROW_ON_ERROR);
     // In production, use a unique column that is written in the same transaction as the work.
     $seen = sys_get_temp_dir() . '/ebay-event-' . hash('sha256', $event['id']);
@@ -32,12 +38,12 @@ function handle_once(string $json): void
     }
     if ($event['type'] === 'ebay.order.paid') {
         // The address is in $event['data']['order']['shipping_address'].
-        foreach ($event['data']['order']['line_items'] as $line) {
-            say("ship {$line['quantity']} x " . json_encode($line['sku'] ?? null));
+        foreach ($event['data']['order']['line_items'] ?? [] as $line) {
+            say("ship {$line['quantity']} x " . json_encode($line['sku'] ?? null, JSON_THROW_ON_ERROR));
         }
     } elseif ($event['type'] === 'ebay.account.deleted') {
         // Erase what you hold under any of user_id, username and eias_token.
-        say('erase ' . json_encode($event['data']['account']['user_id'] ?? null));
+        say('erase ' . json_encode($event['data']['account']['user_id'] ?? null, JSON_THROW_ON_ERROR));
     }
     touch($seen);
 }

@@ -18,8 +18,9 @@ require __DIR__ . '/events.php';
 // If PHP stops with an error, baygate must not get a 200.
 http_response_code(500);
 $body = (string) file_get_contents('php://input');
-$headers = array_map(fn (string $name): string => $_SERVER["HTTP_WEBHOOK_$name"] ?? '', ['ID', 'TIMESTAMP', 'SIGNATURE']);
-if (is_signed((string) getenv('WEBHOOK_SECRET'), $headers[0], $headers[1], $headers[2], $body)) {
+$headers = array_change_key_case(getallheaders() ?: []);
+$header = fn (string $name): string => $headers["webhook-$name"] ?? '';
+if (is_signed((string) getenv('WEBHOOK_SECRET'), $header('id'), $header('timestamp'), $header('signature'), $body)) {
     handle_once($body);
     http_response_code(204);
 } else {
