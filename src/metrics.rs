@@ -37,6 +37,7 @@ pub struct Metrics {
     offers: Labelled<Counter, 1>,
     webhook_requests: Family<[(&'static str, String); 2], Counter>,
     poll_failures: Counter,
+    unbalanced_orders: Counter,
     answers: Histogram,
 }
 
@@ -50,6 +51,7 @@ impl Default for Metrics {
             offers: Family::default(),
             webhook_requests: Family::default(),
             poll_failures: Counter::default(),
+            unbalanced_orders: Counter::default(),
             answers: Histogram::new([0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 2.0, 3.0]),
         };
         for (protocol, outcome) in
@@ -108,6 +110,10 @@ impl Metrics {
         self.poll_failures.inc();
     }
 
+    pub fn unbalanced_order(&self) {
+        self.unbalanced_orders.inc();
+    }
+
     pub fn answered_in(&self, time: Duration) {
         self.answers.observe(time.as_secs_f64());
     }
@@ -136,6 +142,11 @@ impl Metrics {
             "poll_failures",
             "Polls of a seller that failed",
             self.poll_failures.clone(),
+        );
+        registry.register(
+            "orders_unbalanced",
+            "Paid orders whose amounts at eBay do not add up",
+            self.unbalanced_orders.clone(),
         );
         registry.register(
             "erasures",

@@ -4,12 +4,13 @@ use std::{sync::Arc, time::Duration};
 
 use chrono::Utc;
 use tokio::time::timeout;
+use tracing::warn;
 
 use crate::{
     backoff::Backoff,
     context::Context,
     ebay::Client,
-    event::Timestamp,
+    event::{Protocol, Timestamp},
     sellers::{self, Error},
     store::{self, Seller, Token},
     subscriptions::Planner,
@@ -57,9 +58,14 @@ pub async fn subscribe_due(context: &Context) -> Result<(), store::Error> {
 async fn subscribe(context: &Context, seller: Seller) -> Result<(), store::Error> {
     let Some(ebay) = context.client_of(&seller) else { return Ok(()) };
     let planner = Planner::of_one(ebay, seller.clone());
-    let plan = planner.plan(false).await;
-    let mut failure = plan.problems.first().map(|line| line.text.clone());
-    planner.apply(plan, |_, error| failure = failure.take().or(error)).await;
+    let mut failure = None;
+    // The topics come first, since the Trading API may hang.
+    for protocol in [Protocol::Commerce, Protocol::Platform] {
+        let plan = planner.plan_for(&[protocol], false).await;
+        plan.warnings.iter().for_each(|line| warn!(app = line.app, "{}", line.text));
+        failure = failure.or(plan.problems.first().map(|line| line.text.clone()));
+        planner.apply(plan, |_, error| failure = failure.take().or(error)).await;
+    }
     let retry = failure.map(|error| {
         let error = text::masked(&ebay.app.masked(&error), seller.user.username.as_deref());
         (text::printable(&error), Timestamp(Utc::now() + RETRY.wait(seller.subscribe_attempts)))

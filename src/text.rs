@@ -4,6 +4,9 @@ use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
+/// The log's target for a line that the commands show too.
+pub const NOTICE: &str = "baygate::notice";
+
 /// Bytes that are not text in the encoding that they claim.
 #[derive(Debug, thiserror::Error)]
 #[error("the bytes are not valid {0}")]

@@ -248,7 +248,7 @@ async fn tour(context: &context::Context, ebay: &Simulator, app: &App) -> Result
     fetched("one ebay.order.paid, with both lines and the address").await?;
     send("ORDER_CONFIRMATION", &about_order("ORDER_CONFIRMATION")?, 200).await?;
     fetched("nothing is new, so there is no second ebay.order.paid").await?;
-    ebay.change_order(id, |order, now| order.shipped_at = Some(now));
+    ebay.change_order(id, |order, now| _ = order.ship(now));
     send("ITEM_MARKED_SHIPPED", &about_order("ITEM_MARKED_SHIPPED")?, 200).await?;
     fetched("ebay.order.fulfilled, with the tracking number").await?;
     for name in ["NEW_MESSAGE", DELETION] {

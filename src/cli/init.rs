@@ -26,19 +26,12 @@ const PATH: &str = "apps.default.commerce.path";
 const URL_TOKEN: &str = "apps.default.platform.url_token";
 const SUBSCRIPTIONS: &str = "apps.default.subscriptions";
 const APPLICATION_URL: &str = "apps.default.subscriptions.application_url";
-/// What a new app subscribes to. The bindings in [`QUEUE_EXAMPLE`] take all of it.
-const EVENTS_AND_TOPICS: [(&str, &[&str]); 2] = [
-    ("apps.default.subscriptions.events", &["FixedPriceTransaction"]),
-    (
-        "apps.default.subscriptions.topics",
-        &[
-            "ORDER_CONFIRMATION",
-            "ITEM_MARKED_SHIPPED",
-            "ORDER_CANCELLATION_ACTIVITY",
-            "AUTHORIZATION_REVOCATION",
-        ],
-    ),
-];
+const EVENTS: &str = "apps.default.subscriptions.events";
+const TOPICS: &str = "apps.default.subscriptions.topics";
+/// What a new app subscribes to. The bindings in [`QUEUE_EXAMPLE`] take all of it. It has no SOAP
+/// event, since eBay is ending those.
+const NEW_TOPICS: &str =
+    "ORDER_CONFIRMATION,ITEM_MARKED_SHIPPED,ORDER_CANCELLATION_ACTIVITY,AUTHORIZATION_REVOCATION";
 /// What a new app starts with: whole orders, and polling for the notifications that get lost.
 const NEW_APP: [(&str, &str); 3] = [
     ("apps.default.orders.enabled", "true"),
@@ -111,9 +104,9 @@ impl Args {
         // Nothing is written unless it would load. A keyset that is still to come is no obstacle.
         let text = toml_to_add(file, &sources, &mut values);
         sources.add_toml("the new settings", &text);
-        if values.iter().any(|(key, _)| *key == EVENTS_AND_TOPICS[0].0) {
+        if values.iter().any(|(key, _)| *key == TOPICS) {
             tell(format_args!(
-                "The `events` and `topics` go to {}, which overrides {}.",
+                "The `topics` go to {}, which overrides {}.",
                 dotenv.display(),
                 file.display()
             ));
@@ -255,8 +248,8 @@ impl Args {
             values.push((APPLICATION_URL, format!("{base}{path}")));
             warn_of_other_urls(sources, base);
         }
-        if !EVENTS_AND_TOPICS.iter().any(|(key, _)| sources.place(key).is_some()) {
-            values.extend(EVENTS_AND_TOPICS.map(|(key, names)| (key, names.join(","))));
+        if [EVENTS, TOPICS].iter().all(|key| sources.place(key).is_none()) {
+            values.push((TOPICS, NEW_TOPICS.to_owned()));
             values.extend(NEW_APP.map(|(key, value)| (key, value.to_owned())));
         }
         values.retain(|(key, value)| !sources.has(key) && !value.is_empty());
@@ -294,9 +287,8 @@ fn toml_to_add(file: &Path, sources: &Sources, values: &mut Vec<(&str, String)>)
         let prefix = format!("{name}.");
         let is_here = |key: &str| key.strip_prefix(&prefix).is_some_and(|it| keys.contains(&it));
         let lines = values.extract_if(.., |(key, _)| is_here(key)).map(|(key, value)| {
-            let is_list = EVENTS_AND_TOPICS.iter().any(|(list, _)| *list == key);
             let value: toml::Value = match value.parse::<bool>() {
-                _ if is_list => value.split(',').collect::<Vec<_>>().into(),
+                _ if key == TOPICS => value.split(',').collect::<Vec<_>>().into(),
                 Ok(flag) => flag.into(),
                 Err(_) => value.into(),
             };
@@ -315,7 +307,7 @@ fn toml_to_add(file: &Path, sources: &Sources, values: &mut Vec<(&str, String)>)
         table(
             SUBSCRIPTIONS,
             "# What `baygate subscriptions apply` asks eBay to send.\n",
-            &["alert_email", "application_url", "events", "topics"],
+            &["alert_email", "application_url", "topics"],
         ),
         table(
             "apps.default.orders",

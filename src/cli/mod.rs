@@ -131,7 +131,7 @@ impl Command {
     async fn run(self, global: &Global) -> Result<()> {
         process::survive_file_size_limit()?;
         if !matches!(self, Self::Serve) {
-            process::log_upgrades();
+            process::log_notices();
         }
         match self {
             Self::Serve => {

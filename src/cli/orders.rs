@@ -77,7 +77,7 @@ impl Args {
                 .fetch(order_id, None)
                 .await
             {
-                Ok(Some((_, published))) => published,
+                Ok(Some(reading)) => reading.published,
                 other => {
                     failure = other.err().or(failure);
                     continue;

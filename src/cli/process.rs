@@ -32,9 +32,9 @@ pub fn log(settings: Log) {
     log_from("baygate", settings);
 }
 
-/// Any command may be the first to open an old store. Of the log, it shows only the upgrade's progress.
-pub fn log_upgrades() {
-    log_from("baygate::store::migration", Log { json: false, level: tracing::Level::INFO.into() });
+/// Of the log, a command shows only the lines that are meant for whoever runs it, such as an upgrade's progress.
+pub fn log_notices() {
+    log_from(crate::text::NOTICE, Log { json: false, level: tracing::Level::INFO.into() });
 }
 
 fn log_from(target: &'static str, Log { json, level }: Log) {

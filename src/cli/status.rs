@@ -64,11 +64,14 @@ pub async fn run(global: &Global) -> Result<()> {
         None,
         rows.map(|(name, value)| [name.to_owned(), value]).into_iter().chain(more).chain(arrivals),
     )?;
-    terminal::say(if health.attention.is_empty() {
-        "\nAll is well."
-    } else {
-        "\nNeeds attention:"
-    })?;
-    health.attention.iter().try_for_each(|line| terminal::say(format_args!("- {line}")))?;
+    for (title, lines) in [("Needs attention", &health.attention), ("Warnings", &health.warnings)] {
+        if !lines.is_empty() {
+            terminal::say(format_args!("\n{title}:"))?;
+            lines.iter().try_for_each(|line| terminal::say(format_args!("- {line}")))?;
+        }
+    }
+    if health.attention.is_empty() && health.warnings.is_empty() {
+        terminal::say("\nAll is well.")?;
+    }
     done_if(health.attention.is_empty())
 }

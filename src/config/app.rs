@@ -87,6 +87,12 @@ pub(super) fn read_all(tables: &Table) -> Vec<Arc<App>> {
 }
 
 impl App {
+    /// False where the settings subscribe to JSON topics alone.
+    pub fn expects_soap(&self) -> bool {
+        let all = || self.subscriptions.all();
+        all().any(|it| !it.events.is_empty()) || all().all(|it| it.topics.is_empty())
+    }
+
     fn read(name: String, table: &Table) -> Option<Self> {
         let environments =
             [("production", Environment::Production), ("sandbox", Environment::Sandbox)];

@@ -1,11 +1,10 @@
 //! Keeping an app's calls within its share of eBay's daily limits.
 
 use chrono::{TimeDelta, Utc};
-use reqwest::Method;
 use serde_json::Value;
 use tracing::info;
 
-use super::{Client, Error, Result, Tries};
+use super::{Client, Error, Result, Tries, rest::Call};
 use crate::{
     quota::{Api, Priority},
     store::{self, Store},
@@ -65,8 +64,7 @@ impl Client {
     /// Where several resources share a limit, the lowest comes last.
     async fn daily_limits(&self) -> Result<Vec<(Api, u64)>> {
         let url = self.url("developer/analytics/v1_beta/rate_limit/");
-        let answer =
-            self.call(Api::Analytics, &self.own, Tries::Once, Method::GET, url, None).await?;
+        let answer = self.call(&self.own, Tries::Once, Call::get(Api::Analytics, url)).await?;
         let answer: Value = if answer.status == 204 { Value::Null } else { answer.json()? };
         let each = |list: &Value| list.as_array().cloned().unwrap_or_default();
         let mut limits = Vec::new();

@@ -1,10 +1,9 @@
 //! The Fulfillment API, which has the whole of each order, and the Identity API.
 
-use reqwest::Method;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Client, Error, Grant, Result, Tries};
+use super::{Client, Error, Grant, Result, Tries, rest::Call};
 use crate::{event::Timestamp, http, quota::Api};
 
 /// The most orders that eBay gives in one answer.
@@ -30,10 +29,16 @@ pub struct Identity {
 
 impl Client {
     /// `None` if eBay does not know the order, or not yet. The caller decides about retries.
-    pub async fn order(&self, seller: &Grant, order_id: &str) -> Result<Option<Value>> {
+    pub async fn order(
+        &self,
+        seller: &Grant,
+        order_id: &str,
+        marketplace: &str,
+    ) -> Result<Option<Value>> {
         let mut url = http::with_segment(&self.url("sell/fulfillment/v1/order"), order_id);
         url.query_pairs_mut().extend_pairs([TAX_BREAKDOWN]);
-        match self.call(Api::Fulfillment, seller, Tries::Once, Method::GET, url, None).await {
+        let call = Call { marketplace: Some(marketplace), ..Call::get(Api::Fulfillment, url) };
+        match self.call(seller, Tries::Once, call).await {
             Err(error) if error.status() == Some(404) || error.id() == Some(INVALID_ORDER_ID) => {
                 Ok(None)
             }
@@ -45,10 +50,10 @@ impl Client {
     }
 
     /// The order's parcels, with their tracking numbers.
-    pub async fn shipments(&self, seller: &Grant, order_id: &str) -> Result<Value> {
+    pub async fn parcels(&self, seller: &Grant, order_id: &str) -> Result<Value> {
         let url = http::with_segment(&self.url("sell/fulfillment/v1/order"), order_id);
         let url = http::with_segment(&url, "shipping_fulfillment");
-        self.call(Api::Fulfillment, seller, Tries::Once, Method::GET, url, None).await?.json()
+        self.call(seller, Tries::Once, Call::get(Api::Fulfillment, url)).await?.json()
     }
 
     /// One page of the orders whose last change lies in this span.
@@ -64,7 +69,7 @@ impl Client {
             .append_pair("limit", &PAGE_SIZE.to_string())
             .append_pair("offset", &offset.to_string())
             .extend_pairs([TAX_BREAKDOWN]);
-        self.call(Api::Fulfillment, seller, Tries::Several, Method::GET, url, None).await?.json()
+        self.call(seller, Tries::Several, Call::get(Api::Fulfillment, url)).await?.json()
     }
 
     pub async fn identity(&self, seller: &Grant) -> Result<Identity> {
@@ -72,6 +77,6 @@ impl Client {
         let url = path
             .iter()
             .fold(self.app.identity_url.clone(), |url, part| http::with_segment(&url, part));
-        self.call(Api::Identity, seller, Tries::Once, Method::GET, url, None).await?.json()
+        self.call(seller, Tries::Once, Call::get(Api::Identity, url)).await?.json()
     }
 }

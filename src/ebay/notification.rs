@@ -5,17 +5,23 @@ use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 use url::Url;
 
-use super::{Answer, Client, Error, Grant, Result, Tries};
+use super::{Answer, Client, Error, Grant, Result, Tries, rest::Call};
 use crate::{
     config::Commerce,
+    event::Protocol,
     http,
-    notification::commerce::{KeyDocument, KeyId},
+    notification::{
+        catalogue,
+        commerce::{KeyDocument, KeyId},
+    },
     quota::Api,
     secret::Secret,
     text,
 };
 
 pub const ENABLED: &str = "ENABLED";
+/// The newest schema version of each topic whose fields eBay has published.
+const KNOWN_VERSION: &str = "1.0";
 const MAX_PAGES: usize = 100;
 
 #[derive(Clone, Debug, Deserialize)]
@@ -72,29 +78,63 @@ impl Topic {
 
     /// The subscription's schema version, if eBay has deprecated it or no longer lists it.
     pub fn outdated_version<'a>(&self, subscription: &'a Subscription) -> Option<&'a str> {
-        let version = &*subscription.payload.as_ref()?.schema_version;
+        let version = subscription.version()?;
         let mut supported = self.supported_payloads.iter();
         let is_current = supported.any(|it| it.schema_version == version && !it.deprecated);
         (!is_current && !self.supported_payloads.is_empty()).then_some(version)
     }
 
-    /// The newest schema version, and if possible one that is not deprecated.
+    /// A payload that is only passed on can have any version.
+    pub fn is_readable(&self, version: &str) -> bool {
+        let is_typed =
+            catalogue::named(Protocol::Commerce, &self.topic_id).any(|it| it.payload.is_some());
+        !is_typed || numbers(version) <= numbers(KNOWN_VERSION)
+    }
+
+    /// The newest schema version that baygate can read, and if possible one that is not deprecated.
+    /// If it can read none, the oldest.
     pub fn best_version(&self) -> &str {
-        let rank = |payload: &&Payload| {
-            let numbers =
-                payload.schema_version.split('.').map(|number| number.parse::<u32>().ok());
-            (!payload.deprecated, numbers.collect::<Vec<_>>())
-        };
-        self.supported_payloads.iter().max_by_key(rank).map_or("1.0", |it| &it.schema_version)
+        let readable =
+            self.supported_payloads.iter().filter(|it| self.is_readable(&it.schema_version));
+        let newest = readable.max_by_key(|it| (!it.deprecated, numbers(&it.schema_version)));
+        let oldest = self.supported_payloads.iter().min_by_key(|it| numbers(&it.schema_version));
+        newest.or(oldest).map_or(KNOWN_VERSION, |it| &it.schema_version)
     }
 }
 
-pub fn find_topic<'a>(topics: &'a [Topic], name: &str) -> anyhow::Result<&'a Topic> {
-    topics.iter().find(|it| it.topic_id == name).ok_or_else(|| {
-        let nearest =
-            text::nearest(name, topics.iter().map(|it| &*it.topic_id)).unwrap_or_default();
-        anyhow::anyhow!("eBay has no topic `{name}` for this keyset; the nearest is `{nearest}`")
-    })
+impl Subscription {
+    pub fn version(&self) -> Option<&str> {
+        Some(&self.payload.as_ref()?.schema_version)
+    }
+}
+
+/// `1.0.0` is the same as `1.0`. What is no number counts as the newest.
+fn numbers(version: &str) -> [u32; 3] {
+    let mut parts = version.split('.').map(|part| part.parse().unwrap_or(u32::MAX));
+    std::array::from_fn(|_| parts.next().unwrap_or(0))
+}
+
+/// The topics with these names, and a warning for each that the keyset does not have.
+pub fn find_topics<'a>(
+    topics: &[Topic],
+    names: impl IntoIterator<Item = &'a String>,
+) -> (Vec<Topic>, Vec<String>) {
+    let (mut found, mut warnings) = (Vec::new(), Vec::new());
+    for name in names {
+        match topics.iter().find(|it| it.topic_id == *name) {
+            Some(topic) => found.push(topic.clone()),
+            None => {
+                let is_real = catalogue::named(Protocol::Commerce, name).any(|it| it.name == name);
+                let nearest =
+                    text::nearest(name, topics.iter().map(|it| &*it.topic_id)).filter(|_| !is_real);
+                let hint = nearest.map(|it| format!("; the nearest is `{it}`")).unwrap_or_default();
+                warnings.push(format!(
+                    "eBay has no topic `{name}` for this keyset, so it is left out{hint}"
+                ));
+            }
+        }
+    }
+    (found, warnings)
 }
 
 /// A seller, or with `None` the application.
@@ -104,7 +144,7 @@ impl Client {
     /// One attempt: the keyring decides when there may be another.
     pub(super) async fn public_key(&self, id: &KeyId) -> Result<KeyDocument> {
         let url = self.resource(&["public_key", id.as_str()]);
-        self.call(Api::Notification, &self.own, Tries::Once, Method::GET, url, None).await?.json()
+        self.call(&self.own, Tries::Once, Call::get(Api::Notification, url)).await?.json()
     }
 
     pub async fn alert_email(&self) -> Result<Option<String>> {
@@ -200,16 +240,8 @@ impl Client {
     /// one even where it answers 500.
     pub async fn test_subscription(&self, caller: Caller<'_>, id: &str) -> Result<()> {
         let url = self.resource(&["subscription", id, "test"]);
-        self.call(
-            Api::Notification,
-            caller.unwrap_or(&self.own),
-            Tries::Once,
-            Method::POST,
-            url,
-            None,
-        )
-        .await
-        .map(drop)
+        let call = Call { method: Method::POST, ..Call::get(Api::Notification, url) };
+        self.call(caller.unwrap_or(&self.own), Tries::Once, call).await.map(drop)
     }
 
     fn resource(&self, path: &[&str]) -> Url {
@@ -227,12 +259,9 @@ impl Client {
             url.query_pairs_mut().append_pair("limit", "100").extend_pairs(token_pair);
             let mut page: Value = self
                 .call(
-                    Api::Notification,
                     caller.unwrap_or(&self.own),
                     Tries::Several,
-                    Method::GET,
-                    url.clone(),
-                    None,
+                    Call::get(Api::Notification, url.clone()),
                 )
                 .await?
                 .json()?;
@@ -260,7 +289,12 @@ impl Client {
         body: Option<Value>,
     ) -> Result<Answer> {
         let grant = caller.unwrap_or(&self.own);
-        self.call(Api::Notification, grant, Tries::Several, method, self.resource(path), body).await
+        self.call(
+            grant,
+            Tries::Several,
+            Call { method, body, ..Call::get(Api::Notification, self.resource(path)) },
+        )
+        .await
     }
 }
 

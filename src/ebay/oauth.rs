@@ -1,7 +1,7 @@
 //! Access tokens, for the application and for sellers, and a seller's consent.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeSet, HashMap},
     sync::{Arc, PoisonError},
     time::Duration,
 };
@@ -33,6 +33,8 @@ pub(super) type SellerGrants = std::sync::Mutex<HashMap<i64, (Grant, Instant)>>;
 #[derive(Clone)]
 pub struct Grant {
     credential: Option<Credential>,
+    /// What the application's token is asked for, separated by spaces.
+    scopes: Arc<str>,
     access: Arc<Mutex<Option<Access>>>,
     /// Which part of the budget its calls draw on.
     pub(super) priority: Priority,
@@ -57,7 +59,12 @@ struct Tokens {
 
 impl Grant {
     pub(super) fn application() -> Self {
-        Self { credential: None, access: Arc::default(), priority: Priority::Normal }
+        Self {
+            credential: None,
+            scopes: scopes::BASE.into(),
+            access: Arc::default(),
+            priority: Priority::Normal,
+        }
     }
 
     pub fn seller(credential: Credential) -> Self {
@@ -76,6 +83,31 @@ impl Client {
     /// Asks for the application's token, which shows whether eBay knows the keyset.
     pub async fn try_keyset(&self) -> Result<()> {
         self.access(&self.own, Tries::Several, None).await.map(drop)
+    }
+
+    /// The application's grant for topics that need these scopes. eBay issues no token at all if the
+    /// keyset lacks one of them, so this leaves out those that it refuses.
+    pub async fn application_grant(&self, mut wanted: BTreeSet<&str>) -> Result<Grant> {
+        let with = |more: &BTreeSet<&str>| {
+            let all = Vec::from_iter([scopes::BASE].into_iter().chain(more.iter().copied()));
+            Grant { scopes: all.join(" ").into(), ..Grant::application() }
+        };
+        let is_issued = async |grant: &Grant| match self.access(grant, Tries::Several, None).await {
+            Err(error) if error.status() == Some(400) => Ok(false),
+            other => other.map(|_| true),
+        };
+        wanted.remove(scopes::BASE);
+        let grant = with(&wanted);
+        if !wanted.is_empty() && is_issued(&grant).await? {
+            return Ok(grant);
+        }
+        let mut granted = BTreeSet::new();
+        for scope in wanted {
+            if is_issued(&with(&[scope].into())).await? {
+                granted.insert(scope);
+            }
+        }
+        Ok(if granted.is_empty() { self.own.clone() } else { with(&granted) })
     }
 
     /// The seller's grant. All callers share it, and so share one access token for its lifetime.
@@ -154,7 +186,7 @@ impl Client {
         let (api, form) = match &grant.credential {
             None => (
                 Api::ApplicationTokens,
-                [("grant_type", "client_credentials"), ("scope", scopes::BASE)],
+                [("grant_type", "client_credentials"), ("scope", &*grant.scopes)],
             ),
             Some(Credential::Refresh(token)) => (
                 Api::SellerTokens,

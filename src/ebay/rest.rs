@@ -7,28 +7,37 @@ use url::Url;
 use super::{Answer, Client, Grant, Result, Tries};
 use crate::{quota::Api, secret::Secret};
 
+pub(super) struct Call<'a> {
+    pub api: Api,
+    pub method: Method,
+    pub url: Url,
+    pub body: Option<Value>,
+    pub marketplace: Option<&'a str>,
+}
+
+impl Call<'_> {
+    pub fn get(api: Api, url: Url) -> Self {
+        Self { api, method: Method::GET, url, body: None, marketplace: None }
+    }
+}
+
 impl Client {
-    pub(super) async fn call(
-        &self,
-        api: Api,
-        grant: &Grant,
-        tries: Tries,
-        method: Method,
-        url: Url,
-        body: Option<Value>,
-    ) -> Result<Answer> {
-        let (method, url, body) = (&method, &url, &body);
-        let call = |token: Secret| async move {
+    pub(super) async fn call(&self, grant: &Grant, tries: Tries, call: Call<'_>) -> Result<Answer> {
+        let Call { api, method, url, body, marketplace } = &call;
+        let send = |token: Secret| async move {
             let request = || {
                 let request =
                     self.http.request(method.clone(), url.clone()).bearer_auth(token.expose());
+                let request = marketplace
+                    .iter()
+                    .fold(request, |it, id| it.header("x-ebay-c-marketplace-id", *id));
                 match body {
                     Some(body) => request.json(body),
                     None if method == Method::POST => request.header("content-length", 0),
                     None => request,
                 }
             };
-            let answer = self.send(api, grant.priority, tries, request).await?;
+            let answer = self.send(*api, grant.priority, tries, request).await?;
             if (200..300).contains(&answer.status) {
                 return Ok(answer);
             }
@@ -41,6 +50,6 @@ impl Client {
                 Some(token.expose()),
             ))
         };
-        self.authorized(grant, tries, |error| error.status() == Some(401), call).await
+        self.authorized(grant, tries, |error| error.status() == Some(401), send).await
     }
 }

@@ -12,8 +12,18 @@ sparse! {
         /// How far a request to cancel is: `requested`, `declined` or `completed`. Absent where
         /// there is no request.
         pub cancel_state: Option<String>,
+        /// Why the order is to be cancelled, in eBay's word, such as `out_of_stock_or_cannot_fulfill`.
+        pub cancel_reason: Option<String>,
+        /// Who asked to cancel it, such as `buyer` or `seller`.
+        pub cancel_initiator: Option<String>,
+        /// Where it was listed, such as `EBAY_DE`.
+        pub marketplace: Option<String>,
+        /// The number that the seller sees in Seller Hub.
+        pub sales_record: Option<String>,
         /// Who bought.
         pub buyer: Option<User>,
+        /// The buyer's tax number, for the invoice.
+        pub buyer_tax_id: Option<TaxId>,
         /// The buyer's e-mail address, or eBay's alias for it.
         pub buyer_email: Option<String>,
         /// What the buyer wrote at checkout.
@@ -34,14 +44,36 @@ sparse! {
         pub discount: Option<Money>,
         /// The tax on the whole order.
         pub tax: Option<Money>,
+        /// The part of `tax` that eBay remits.
+        pub tax_collected_by_ebay: Option<Money>,
+        /// eBay's tax numbers for the customs label.
+        pub tax_references: Vec<TaxReference>,
+        /// Special fees that the buyer paid, such as for recycling. They are not in `tax`.
+        pub fees: Option<Money>,
+        /// What the buyer paid for importing the goods.
+        pub import_charges: Option<Money>,
+        /// A change of the price after the sale. It is negative where the buyer pays less.
+        pub adjustment: Option<Money>,
         /// The refunds so far, the oldest first.
         pub refunds: Vec<Refund>,
         /// How much is shipped: `not_started`, `in_progress` or `fulfilled`.
         pub fulfillment_state: Option<String>,
+        /// `ship`, `pickup`, `digital`, `by_ebay`, `seller_defined`, or another word of eBay's. Send a
+        /// parcel only for `ship`.
+        pub fulfillment_method: Option<String>,
+        /// The seller's key of the store where the buyer picks it up.
+        pub pickup_location: Option<String>,
+        /// eBay's programs that apply: `global_shipping`, `international_shipping`,
+        /// `authenticity_guarantee`, `ebay_shipping`, `ebay_fulfillment` and `vault`.
+        pub programs: Vec<String>,
         /// How far the payment is.
         pub payment: Option<Payment>,
         /// Where the seller sends it: the buyer, or eBay's hub for international shipping.
         pub shipping_address: Option<Address>,
+        /// The buyer's address, where the parcel goes by way of a hub. Do not send the parcel there.
+        pub final_address: Option<Address>,
+        /// The address with which the buyer is registered, for the invoice.
+        pub billing_address: Option<Address>,
         /// How it is sent.
         pub shipment: Option<Shipment>,
         /// When it was bought.
@@ -52,6 +84,25 @@ sparse! {
         pub modified_at: Option<Timestamp>,
     }
 
+    /// A buyer's tax number.
+    pub struct TaxId {
+        /// The number.
+        pub value: Option<String>,
+        /// eBay's word for its kind, such as `codice_fiscale`, `nif` or `vatin`.
+        #[serde(rename = "type")]
+        pub kind: Option<String>,
+        /// The ISO 3166 code of the country that issued it.
+        pub country: Option<String>,
+    }
+
+    /// A number under which eBay remits the tax that it has collected.
+    pub struct TaxReference {
+        /// The scheme, such as `IOSS`, `VOEC` or `ABN`.
+        pub name: Option<String>,
+        /// eBay's number in that scheme.
+        pub value: Option<String>,
+    }
+
     /// Money that went back to the buyer.
     pub struct Refund {
         /// The refund's id.
@@ -59,6 +110,7 @@ sparse! {
         /// When it was made.
         pub refunded_at: Option<Timestamp>,
         /// What the buyer got back, as a positive amount. Absent where eBay gives only the seller's part.
+        /// The tax that eBay collected is in it only if this one refund covers a whole line or order.
         pub amount: Option<Money>,
     }
 
@@ -70,6 +122,8 @@ sparse! {
         pub transaction_id: Option<String>,
         /// eBay's id for the line: `<item_id>-<transaction_id>`.
         pub line_item_id: Option<String>,
+        /// The id of the variation that was bought.
+        pub variation_id: Option<String>,
         /// The SKU of the variation, else of the listing.
         pub sku: Option<String>,
         /// The listing's title.
@@ -82,8 +136,46 @@ sparse! {
         pub unit_price: Option<Money>,
         /// The price of all units, before discounts.
         pub subtotal: Option<Money>,
+        /// The discount on this line's items, as a positive amount.
+        pub discount: Option<Money>,
+        /// This line's part of what the buyer is charged for shipping.
+        pub shipping_cost: Option<Money>,
         /// The tax on this line, whether the seller or eBay collects it.
         pub tax: Option<Money>,
+        /// What the buyer paid for this line, with shipping and tax.
+        pub total: Option<Money>,
+        /// What the buyer has got back for this line.
+        pub refunded: Option<Money>,
+        /// Whether the buyer has got back the price of this line's items. Do not ship such a line.
+        pub refunded_in_full: bool,
+        /// How much of it is shipped: `not_started`, `in_progress` or `fulfilled`.
+        pub fulfillment_state: Option<String>,
+        /// Where the item is sent from.
+        pub location: Option<ItemLocation>,
+        /// Present if it was bought as a gift.
+        pub gift: Option<Gift>,
+        /// The buyer's vehicle, which a part has to fit.
+        pub compatibility: Vec<Specific>,
+    }
+
+    /// Where an item is.
+    pub struct ItemLocation {
+        /// The town or region, as the seller wrote it.
+        pub name: Option<String>,
+        /// The postal code.
+        pub postal_code: Option<String>,
+        /// The ISO 3166 code of the country.
+        pub country: Option<String>,
+    }
+
+    /// What goes with a gift.
+    pub struct Gift {
+        /// The buyer's message to the recipient.
+        pub message: Option<String>,
+        /// The name under which the buyer sends it.
+        pub sender_name: Option<String>,
+        /// Where a digital gift card is to be sent.
+        pub recipient_email: Option<String>,
     }
 
     /// The state of an order's payment.
@@ -101,10 +193,16 @@ sparse! {
     pub struct Shipment {
         /// eBay's code for the service that the buyer chose.
         pub service: Option<String>,
+        /// eBay's code for the carrier that the buyer chose.
+        pub carrier: Option<String>,
         /// What the buyer is charged for shipping the whole order.
         pub cost: Option<Money>,
         /// The earliest deadline for sending any line.
         pub ship_by: Option<Timestamp>,
+        /// The earliest time of delivery that the buyer was told.
+        pub deliver_from: Option<Timestamp>,
+        /// The latest time of delivery that the buyer was told.
+        pub deliver_by: Option<Timestamp>,
         /// When it was sent.
         pub shipped_at: Option<Timestamp>,
         /// One entry for each parcel.
@@ -117,6 +215,12 @@ sparse! {
         pub carrier: Option<String>,
         /// The carrier's tracking number.
         pub number: Option<String>,
+        /// eBay's code for the service, which it may give in place of the carrier.
+        pub service: Option<String>,
+        /// When this parcel was sent.
+        pub shipped_at: Option<Timestamp>,
+        /// The `line_item_id` of each line in this parcel.
+        pub line_item_ids: Vec<String>,
     }
 
     /// A buyer's request for the total before paying.
@@ -150,10 +254,22 @@ impl Order {
         self.payment_state() == Some("paid")
     }
 
+    pub(crate) fn is_fulfilled(&self) -> bool {
+        self.fulfillment_state.as_deref() == Some("fulfilled")
+    }
+
+    /// Whether any of it has been shipped.
+    pub(crate) fn is_under_way(&self) -> bool {
+        self.is_fulfilled() || self.fulfillment_state.as_deref() == Some("in_progress")
+    }
+
+    pub(crate) fn is_cancelled(&self) -> bool {
+        self.cancel_state.as_deref() == Some("completed")
+    }
+
     /// Whether it is cancelled or refunded in full, and so must not be shipped.
     pub(crate) fn is_void(&self) -> bool {
-        self.cancel_state.as_deref() == Some("completed")
-            || self.payment_state() == Some("refunded")
+        self.is_cancelled() || self.payment_state() == Some("refunded")
     }
 
     pub(crate) fn has_address(&self) -> bool {

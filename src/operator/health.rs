@@ -18,6 +18,8 @@ pub struct Health {
     pub sellers: SellerHealth,
     /// What needs attention, each with its cure.
     pub attention: Vec<String>,
+    /// What the operator should know, though it does not fail `status`.
+    pub warnings: Vec<String>,
 }
 
 impl Health {
@@ -79,7 +81,12 @@ impl Health {
             .chain(deletions)
             .chain(sellers.attention.clone())
             .chain(jobs);
-        Ok(Self { attention: attention.collect(), sellers, status })
+        Ok(Self {
+            attention: attention.collect(),
+            warnings: sellers.warnings.clone(),
+            sellers,
+            status,
+        })
     }
 
     /// When the last of each kind came, in words.

@@ -61,6 +61,8 @@ pub struct SellerHealth {
     pub polling: Vec<PollingRow>,
     #[serde(skip)]
     pub attention: Vec<String>,
+    #[serde(skip)]
+    pub warnings: Vec<String>,
 }
 
 impl SellerRow {
@@ -139,6 +141,9 @@ impl SellerHealth {
                     poll_errors.entry(error.clone()).or_default().push(full_name(seller));
                 }
             }
+            health.warnings.extend(
+                config.reconcile.every.and(reconcile::source::get_orders_warning(app, &active)),
+            );
             let intervals = reconcile::intervals(store, config, app, &active).await?;
             health.polling.extend(intervals.into_iter().map(|interval| PollingRow {
                 app: app.name.clone(),

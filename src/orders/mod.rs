@@ -4,24 +4,28 @@
 //! Its events and its new state are stored in one transaction, so a crash loses no step.
 
 mod retry;
-mod steps;
+pub mod steps;
 pub mod worker;
 
 use anyhow::Result;
-use chrono::{DateTime, TimeDelta, Utc};
+use chrono::{TimeDelta, Utc};
 use serde::Serialize;
 use serde_json::Value;
+use tracing::warn;
 use uuid::Uuid;
 
 use self::steps::State;
 use crate::{
     context::Context,
-    ebay::{Client, Grant},
-    event::{Order, Timestamp},
-    notification::normalize::Fetched,
+    ebay::{self, Client, Grant},
+    event::Timestamp,
+    notification::{catalogue::ORDER_PAID, normalize::Fetched},
     quota::Priority,
-    store::{ID_RETENTION, Record, Seller, Stored},
+    store::{ID_RETENTION, OrderState, Record, Seller, Stored},
 };
+
+/// getOrder gives a tax id only if the request names a marketplace. This is eBay's default.
+const USUAL_MARKETPLACE: &str = "EBAY_US";
 
 /// An event that an order gave.
 #[derive(Debug, Serialize)]
@@ -29,6 +33,12 @@ pub struct Published {
     #[serde(rename = "type")]
     pub kind: &'static str,
     pub id: String,
+}
+
+/// An order as eBay has it now, and the events that it gave.
+pub struct Reading {
+    pub fetched: Fetched,
+    pub published: Vec<Published>,
 }
 
 /// Reads one seller's orders and publishes their steps.
@@ -39,6 +49,8 @@ pub struct Orders<'a> {
     grant: Grant,
     /// Steps from before this time are not published.
     floor: Timestamp,
+    /// Whether the operator has asked for earlier steps.
+    looks_back: bool,
 }
 
 impl<'a> Orders<'a> {
@@ -56,93 +68,149 @@ impl<'a> Orders<'a> {
         // A start in the future was set by a wrong clock.
         let start = if start > now + TimeDelta::minutes(1) { seller.added_at.0 } else { start };
         let floor = Timestamp(start.max(now - ID_RETENTION));
-        Self { context, ebay, seller, grant: ebay.grant(seller, priority), floor }
+        Self {
+            context,
+            ebay,
+            seller,
+            grant: ebay.grant(seller, priority),
+            floor,
+            looks_back: since.is_some(),
+        }
     }
 
     /// Fetches one order and publishes its new steps. `None` if eBay does not know it.
-    pub async fn fetch(
-        &self,
-        order_id: &str,
-        caused_by: Option<Uuid>,
-    ) -> Result<Option<(Order, Vec<Published>)>> {
-        let Some(payload) = self.ebay.order(&self.grant, order_id).await? else { return Ok(None) };
+    pub async fn fetch(&self, order_id: &str, caused_by: Option<Uuid>) -> Result<Option<Reading>> {
+        let Some(payload) = self.ebay.order(&self.grant, order_id, USUAL_MARKETPLACE).await? else {
+            return Ok(None);
+        };
         let mut fetched = Fetched::new(payload);
-        let published = self.publish(&mut fetched, caused_by).await?;
-        Ok(Some((fetched.order, published)))
+        if fetched.may_lack_tax_id()
+            && fetched.purchase_marketplace().is_some_and(|it| it != USUAL_MARKETPLACE)
+            && self.new_steps(&self.state(order_id).await?.1, &fetched).contains(&ORDER_PAID)
+        {
+            fetched = self.alone_if_possible(fetched).await?;
+        }
+        self.complete(fetched, caused_by).await.map(Some)
     }
 
     /// Publishes the new steps of an order from a poll. `None` if eBay then denies knowing it.
-    pub async fn polled(&self, payload: Value) -> Result<Option<Vec<Published>>> {
+    pub async fn polled(&self, payload: Value) -> Result<Option<Reading>> {
         let mut fetched = Fetched::new(payload);
-        let order_id = fetched.order.order_id.clone().unwrap_or_default();
+        let (_, last) = self.state(fetched.order_id()).await?;
         // A list cannot tell a declined cancellation from an open one.
         let is_undecided = match fetched.order.cancel_state.as_deref() {
             Some(state) => state != "completed",
-            None => self.state(&order_id).await?.1.has_cancel_request(),
+            None => last.has_cancel_request(),
         };
         if is_undecided {
-            return Ok(self.fetch(&order_id, None).await?.map(|(_, published)| published));
+            return self.fetch(fetched.order_id(), None).await;
         }
-        self.publish(&mut fetched, None).await.map(Some)
+        let kinds = self.new_steps(&last, &fetched);
+        // Nor does it have the tax id, or the reason for a cancellation.
+        if kinds.contains(&ORDER_PAID) || kinds.contains(&steps::CANCELLED) {
+            fetched = self.alone_if_possible(fetched).await?;
+        }
+        // Polls overlap, so they see most changes twice. The second time costs no call.
+        if kinds.is_empty()
+            && fetched.lacks_parcels
+            && last.knows_parcels_of(&fetched.order)
+            && !self.looks_back
+        {
+            return Ok(Some(Reading { fetched, published: Vec::new() }));
+        }
+        self.complete(fetched, None).await.map(Some)
     }
 
-    async fn state(&self, order_id: &str) -> Result<(Option<String>, State)> {
+    fn new_steps(&self, last: &State, fetched: &Fetched) -> Vec<&'static str> {
+        steps::compare(last, fetched, self.floor).0.iter().map(|step| step.kind).collect()
+    }
+
+    /// The order from getOrder, asked on the buyer's marketplace. No step waits for the quota to allow that.
+    async fn alone_if_possible(&self, known: Fetched) -> Result<Fetched, ebay::Error> {
+        let marketplace = known.purchase_marketplace().unwrap_or(USUAL_MARKETPLACE.to_owned());
+        let grant = self.ebay.grant(self.seller, Priority::Normal);
+        match self.ebay.order(&grant, known.order_id(), &marketplace).await {
+            Err(error) if error.is_over_quota() => Ok(known),
+            answer => {
+                let alone = answer?.map(Fetched::new);
+                Ok(alone
+                    .filter(|it| it.order.modified_at >= known.order.modified_at)
+                    .unwrap_or(known))
+            }
+        }
+    }
+
+    /// Adds the parcels, and publishes. If they cannot be read, this fails only after it has
+    /// published the steps that do not need them.
+    async fn complete(&self, mut fetched: Fetched, caused_by: Option<Uuid>) -> Result<Reading> {
+        let mut parcels = Ok(());
+        if fetched.lacks_parcels {
+            let answer = self.ebay.parcels(&self.grant, fetched.order_id()).await;
+            parcels = answer.map(|answer| fetched.add_parcels(&answer));
+        }
+        let published = self.publish(&fetched, caused_by).await?;
+        parcels?;
+        Ok(Reading { fetched, published })
+    }
+
+    async fn state(&self, order_id: &str) -> Result<(Option<OrderState>, State)> {
         let stored = self.context.store.order_state(self.seller, order_id).await?;
-        let state = stored.as_deref().map(serde_json::from_str).transpose()?;
-        Ok((stored, state.unwrap_or_default()))
+        let mut state = State::default();
+        if let Some(OrderState { steps, address }) = &stored {
+            state = serde_json::from_str(steps)?;
+            state.address = address.as_deref().map(serde_json::from_slice).transpose()?;
+        }
+        Ok((stored, state))
     }
 
-    async fn publish(
-        &self,
-        fetched: &mut Fetched,
-        caused_by: Option<Uuid>,
-    ) -> Result<Vec<Published>> {
-        let order_id = fetched.order.order_id.clone().unwrap_or_default();
-        let mut lacks_shipments = fetched.has_shipments();
+    async fn publish(&self, fetched: &Fetched, caused_by: Option<Uuid>) -> Result<Vec<Published>> {
+        let (store, order) = (&self.context.store, &fetched.order);
+        // The buyer of an old order may have been erased so long ago that the store no longer knows.
+        let is_old = order.created_at.is_some_and(|time| time.0 < self.ebay.now() - ID_RETENTION);
         loop {
-            let (stored, last) = self.state(&order_id).await?;
-            let (steps, next) = steps::compare(&last, &fetched.order, self.floor);
+            let (stored, last) = self.state(fetched.order_id()).await?;
+            let (steps, mut next) = steps::compare(&last, fetched, self.floor);
+            next.address.take_if(|_| is_old);
             if next == last {
                 return Ok(Vec::new());
-            } else if !steps.is_empty() && std::mem::take(&mut lacks_shipments) {
-                fetched.add_shipments(&self.ebay.shipments(&self.grant, &order_id).await?);
-                continue;
             }
-            let arrival = self.ebay.app.arrival(Utc::now());
-            let records = steps.iter().map(|step| {
-                let event = fetched.event(
-                    step,
-                    &self.seller.user,
-                    caused_by.map(|id| id.to_string()),
-                    arrival,
-                );
-                Record::new(event)
-                    .map(|record| redacted_if_old(record, &fetched.order, self.ebay.now()))
-            });
-            let (states, records) =
-                ((stored, serde_json::to_string(&next)?), records.collect::<Result<_, _>>()?);
-            let Some(stored) =
-                self.context.store.advance_order(self.seller, &order_id, states, records).await?
-            else {
-                continue;
+            let (arrival, cause) =
+                (self.ebay.app.arrival(Utc::now()), caused_by.map(|id| id.to_string()));
+            let mut records = Vec::new();
+            for step in &steps {
+                let record =
+                    Record::new(fetched.event(step, &self.seller.user, cause.clone(), arrival))?;
+                records.push(if is_old {
+                    record.without_user(&order.buyer.clone().unwrap_or_default())
+                } else {
+                    record
+                });
+            }
+            let next = OrderState {
+                steps: serde_json::to_string(&next)?,
+                address: next.address.as_ref().map(serde_json::to_vec).transpose()?,
             };
-            let published = steps.iter().zip(stored).filter_map(|(step, stored)| match stored {
-                Stored::New(id) => Some(Published { kind: step.kind, id: id.to_string() }),
-                Stored::Duplicate(_) => None,
-            });
-            return Ok(published
-                .inspect(|_| self.context.metrics.notification("poll", "stored"))
-                .collect());
+            if let Some(stored) =
+                store.advance_order(self.seller, order, (stored, next), records).await?
+            {
+                let published =
+                    steps.iter().zip(stored).filter_map(|(step, stored)| match stored {
+                        Stored::New(id) => Some(Published { kind: step.kind, id: id.to_string() }),
+                        Stored::Duplicate(_) => None,
+                    });
+                return Ok(published.inspect(|it| self.count(it, fetched)).collect());
+            }
         }
     }
-}
 
-/// The buyer of an old order may have been erased so long ago that the store no longer knows.
-fn redacted_if_old(record: Record, order: &Order, now: DateTime<Utc>) -> Record {
-    match order.created_at {
-        Some(time) if time.0 < now - ID_RETENTION => {
-            record.without_user(&order.buyer.clone().unwrap_or_default())
+    fn count(&self, published: &Published, fetched: &Fetched) {
+        self.context.metrics.notification("poll", "stored");
+        if published.kind == ORDER_PAID && !fetched.adds_up() {
+            warn!(
+                order_id = fetched.order_id(),
+                "eBay's amounts for an order do not add up to its total"
+            );
+            self.context.metrics.unbalanced_order();
         }
-        _ => record,
     }
 }

@@ -6,8 +6,7 @@ use chrono::{DateTime, TimeDelta, Utc};
 
 use crate::{
     backoff::Backoff,
-    event::Order,
-    notification::references::Expectation,
+    notification::{normalize::Fetched, references::Expectation},
     quota::Priority,
     store::{Fetch, FetchOutcome},
 };
@@ -16,7 +15,7 @@ use crate::{
 const UNKNOWN: Backoff =
     Backoff { first: Duration::from_secs(2), longest: Duration::from_mins(10) };
 const MAX_UNKNOWN: TimeDelta = TimeDelta::hours(1);
-/// For a pending payment, a suspended seller and a budget that is used up.
+/// For a pending payment or refund, a suspended seller and a budget that is used up.
 const WAITING: Backoff =
     Backoff { first: Duration::from_secs(4), longest: Duration::from_hours(1) };
 /// For a call that failed.
@@ -30,25 +29,28 @@ pub enum Attempt {
     Unknown,
     /// eBay knows the order, but does not yet show what the notification said.
     Stale,
-    Unpaid,
+    /// The payment or a refund is not settled.
+    Pending,
     SellerSuspended,
     OverQuota(String),
     Failed(String),
 }
 
 impl Attempt {
-    pub fn of(order: &Order, expectation: Expectation) -> Self {
+    pub fn of(fetched: &Fetched, expectation: Expectation) -> Self {
+        let Fetched { order, settlement, .. } = fetched;
         let is_shown = match expectation {
             Expectation::Nothing => true,
-            Expectation::Shipped => order.fulfillment_state.as_deref() != Some("not_started"),
+            Expectation::Shipped => order.is_under_way(),
             Expectation::Cancelled => false,
         };
         match () {
-            () if order.is_void() && order.cancel_state.as_deref() != Some("requested") => {
+            () if fetched.awaits_refund() => Self::Pending,
+            () if settlement.is_void() && order.cancel_state.as_deref() != Some("requested") => {
                 Self::Complete
             }
-            () if !order.is_paid() && !order.is_void() => Self::Unpaid,
-            () if is_shown => Self::Complete,
+            () if !settlement.was_paid() => Self::Pending,
+            () if is_shown && !fetched.awaits_parcels => Self::Complete,
             () => Self::Stale,
         }
     }
@@ -72,7 +74,7 @@ pub fn outcome(fetch: &Fetch, attempt: Attempt, now: DateTime<Utc>) -> FetchOutc
         Attempt::Unknown if is_hour_over => return FetchOutcome::GivenUp,
         _ if now - fetch.noted_at.0 >= MAX_AGE => return FetchOutcome::GivenUp,
         Attempt::Unknown | Attempt::Stale => (UNKNOWN, true, false, None),
-        Attempt::Unpaid => (WAITING, false, true, None),
+        Attempt::Pending => (WAITING, false, true, None),
         Attempt::SellerSuspended => (WAITING, was_unknown, fetch.is_unpaid, None),
         // Made-up ids are expected to use up their part, and that needs no attention.
         Attempt::OverQuota(error) => {

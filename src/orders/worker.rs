@@ -98,7 +98,7 @@ async fn attempt(context: &Context, fetch: &Fetch) -> Result<Option<Attempt>> {
     }
     let orders = Orders::new(context, ebay, &seller, retry::priority(fetch), None);
     let error: ebay::Error = match orders.fetch(&fetch.order_id, fetch.caused_by).await {
-        Ok(Some((order, _))) => return Ok(Some(Attempt::of(&order, fetch.expectation))),
+        Ok(Some(reading)) => return Ok(Some(Attempt::of(&reading.fetched, fetch.expectation))),
         Ok(None) => return Ok(Some(Attempt::Unknown)),
         Err(error) => error.downcast()?,
     };

@@ -144,13 +144,14 @@ impl<'a> Polling<'a> {
                 if !seen.insert(order_id.clone()) || !is_order_id(&order_id) {
                     continue;
                 }
-                match orders.polled(order).await {
-                    Ok(Some(published)) => self.published += published.len(),
+                let reading = match orders.polled(order).await {
                     Err(error) if !error.is::<ebay::Error>() => return Err(error),
-                    // One order whose details fail must not hold up the cursor.
-                    Ok(None) | Err(_) => {
-                        self.context.store.add_fetch(self.seller, order_id).await?
-                    }
+                    other => other.ok().flatten(),
+                };
+                self.published += reading.as_ref().map_or(0, |it| it.published.len());
+                // One order whose details fail must not hold up the cursor.
+                if reading.is_none_or(|it| it.fetched.awaits_parcels) {
+                    self.context.store.add_fetch(self.seller, order_id).await?;
                 }
             }
             if *first_total.get_or_insert(page.total) != page.total || seen.len() < offset {

@@ -77,6 +77,9 @@ pub async fn once(
     if !sellers.is_empty() {
         ebay.refresh_limits().await?;
     }
+    if let Some(warning) = source::get_orders_warning(&ebay.app, &sellers) {
+        warn!(target: text::NOTICE, "{warning}");
+    }
     let round = &Round::new(since, Duration::from_hours(24));
     let polls = stream::iter(sellers).map(|seller| async move {
         let mut polled = Polled::default();

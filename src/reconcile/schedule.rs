@@ -13,7 +13,10 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
-use super::{CONCURRENCY, Round, intervals, source::Source};
+use super::{
+    CONCURRENCY, Round, intervals,
+    source::{self, Source},
+};
 use crate::{
     context::Context,
     ebay::Client,
@@ -79,6 +82,12 @@ async fn due(
     sellers.retain(|seller| seller.suspended_at.is_none());
     if !sellers.is_empty() {
         ebay.refresh_limits().await?;
+    }
+    if is_start
+        && context.config.reconcile.every.is_some()
+        && let Some(warning) = source::get_orders_warning(&ebay.app, &sellers)
+    {
+        tracing::warn!("{warning}");
     }
     let intervals = intervals(&context.store, &context.config, &ebay.app, &sellers).await?;
     let mut due = Vec::new();

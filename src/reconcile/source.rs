@@ -86,6 +86,21 @@ pub fn desired(settings: Reconcile, app: &App, sellers: &[Seller]) -> Vec<Interv
     intervals.collect()
 }
 
+/// A warning if any of these sellers' orders are polled with GetOrders, which eBay is ending.
+pub fn get_orders_warning(app: &App, sellers: &[Seller]) -> Option<String> {
+    let cure = match app.whole_orders {
+        true => "Those sellers must consent again, with `baygate sellers add NAME`".to_owned(),
+        false => format!("Turn on whole orders with the table `[apps.{}.orders]`", app.name),
+    };
+    let count = sellers
+        .iter()
+        .filter(|it| Source::of(Feed::Orders, app, it) == Source::TradingOrders)
+        .count();
+    (count > 0).then(|| {
+        format!("eBay ends GetOrders on 2027-06-30, and `{}` polls {count} of its sellers with it. {cure}.", app.name)
+    })
+}
+
 pub fn count_oauth(sellers: &[Seller]) -> usize {
     sellers.iter().filter(|it| matches!(it.token.credential, Credential::Refresh(_))).count()
 }

@@ -1,13 +1,15 @@
 //! A seller's consent: the page that asks for it, and the token that comes of it.
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
+use tracing::warn;
 use url::Url;
 
 use crate::{
     config::Invalid,
-    ebay::{self, Client, notification::find_topic, scopes},
+    ebay::{self, Client, notification::find_topics, scopes},
     secret::Secret,
     store::{Consent, Store, Token},
+    text::NOTICE,
 };
 
 /// eBay's page on which the seller agrees, and the scopes that it asks for: those of this seller's
@@ -18,10 +20,11 @@ pub async fn begin(ebay: &Client, name: &str, state: &Secret) -> Result<(Url, Ve
     let mut scopes = always.map(str::to_owned).to_vec();
     let desired = &ebay.app.subscriptions.of_seller(name).topics;
     let topics = if desired.is_empty() { Vec::new() } else { ebay.topics().await? };
-    for name in desired {
-        let topic = find_topic(&topics, name)?;
-        scopes.extend(topic.authorization_scopes.iter().filter(|_| topic.is_per_user()).cloned());
-    }
+    let (topics, missing) = find_topics(&topics, desired);
+    missing.iter().for_each(|text| warn!(target: NOTICE, app = ebay.app.name, "{text}"));
+    scopes.extend(
+        topics.into_iter().filter(|it| it.is_per_user()).flat_map(|it| it.authorization_scopes),
+    );
     scopes.sort();
     scopes.dedup();
     Ok((ebay.consent_url(redirect_uri, &scopes, state.expose()), scopes))
@@ -47,9 +50,7 @@ pub async fn link(
 /// Trades the code with which the seller came back for a token.
 pub async fn finish(ebay: &Client, code: &str, scopes: Vec<String>) -> Result<Token> {
     match ebay.redeem(code, redirect_uri(ebay)?).await {
-        Err(ebay::Error::Credential) => {
-            bail!("eBay rejects the code, which works once and only for a few minutes; start again")
-        }
+        Err(ebay::Error::Credential) => Err(super::Error::CodeRejected.into()),
         other => Ok(Token { scopes: Some(scopes), ..other? }),
     }
 }

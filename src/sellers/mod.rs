@@ -24,6 +24,8 @@ pub enum Error {
         "eBay rejects this token; check that it is complete, and for this keyset and environment"
     )]
     TokenRejected,
+    #[error("eBay rejects the code, which works once and only for a few minutes; start again")]
+    CodeRejected,
     #[error("this user was erased within the last 30 days, so baygate stores nothing of theirs")]
     Erased,
     #[error(
@@ -49,12 +51,13 @@ pub fn check_name(name: &str) -> Result<(), Error> {
 /// Asks eBay whose token this is.
 pub async fn identify(ebay: &Client, name: String, mut token: Token) -> Result<NewSeller, Error> {
     let grant = Grant::seller(token.credential.clone());
-    let mut user = match ebay.user(&grant).await {
+    let (mut user, postponed) = match profile::owner(ebay, &grant, &token).await {
         Err(ebay::Error::Credential) => return Err(Error::TokenRejected),
         other => other?,
     };
     let added_at = Timestamp(ebay.now());
-    let needs_check = profile::learn(ebay, &grant, &mut user, &mut token).await.is_err();
+    let needs_check =
+        profile::learn(ebay, &grant, &mut user, &mut token).await.is_err() || postponed.is_some();
     let (app, environment) = (ebay.app.name.clone(), ebay.app.environment);
     let has_whole_orders = can_fetch_orders(ebay, &token);
     Ok(NewSeller {

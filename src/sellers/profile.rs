@@ -1,12 +1,62 @@
-//! What eBay says about an OAuth token beyond its username: its scopes, its expiry and the user id.
+//! What eBay says about a token: whose it is, its scopes and its expiry.
+
+use std::time::Duration;
+
+use tokio::time::timeout;
 
 use crate::{
-    ebay::{self, Client, Grant, scopes},
+    ebay::{self, Client, Grant, fulfillment::Identity, scopes},
     event::{Timestamp, User},
     quota::Priority,
     secret::Credential,
     store::{self, Seller, Store, Token},
 };
+
+/// How long the Trading API gets before the Identity API is asked.
+const TRADING_WAIT: Duration = Duration::from_secs(10);
+
+/// Whose token this is. While the Trading API does not answer, the Identity API does, but without
+/// the EIAS token. The Trading API's failure then comes with the user.
+pub async fn owner(
+    ebay: &Client,
+    grant: &Grant,
+    token: &Token,
+) -> Result<(User, Option<ebay::Error>), ebay::Error> {
+    if scopes::lacks(token, scopes::IDENTITY) {
+        return Ok((ebay.user(grant).await?, None));
+    }
+    let failure = match timeout(TRADING_WAIT, ebay.user(grant)).await {
+        Ok(Ok(user)) => return Ok((user, None)),
+        Ok(Err(error @ (ebay::Error::Credential | ebay::Error::Keyset | ebay::Error::Locked))) => {
+            return Err(error);
+        }
+        Ok(Err(error)) => error,
+        Err(_) => ebay::Error::Unreachable {
+            host: ebay.app.api_url.authority().to_owned(),
+            cause: "the Trading API does not answer".to_owned(),
+            was_sent: true,
+        },
+    };
+    match ebay.identity(grant).await {
+        Ok(Identity { user_id, username }) => {
+            let username = username.or(Some(user_id.clone()));
+            Ok((User { username, user_id: Some(user_id), eias_token: None }, Some(failure)))
+        }
+        Err(ebay::Error::Credential) => Err(ebay::Error::Credential),
+        Err(_) => Err(failure),
+    }
+}
+
+/// The stored user, with what eBay says now.
+pub fn updated(stored: &User, answered: User) -> User {
+    match (&stored.eias_token, &answered.eias_token) {
+        // The Identity API adds nothing to what the Trading API has said.
+        (Some(_), None) => stored.clone(),
+        // The sandbox's Identity API has made up the stored user.
+        (None, Some(_)) if stored.username != answered.username => answered,
+        _ => User { user_id: answered.user_id.clone().or(stored.user_id.clone()), ..answered },
+    }
+}
 
 /// Fills in what is not known yet. Fails only where asking again later could help.
 pub async fn learn(

@@ -15,7 +15,7 @@ use crate::{
     backoff::Backoff,
     context::Context,
     ebay::{self, Client, scopes},
-    event::{Timestamp, User},
+    event::Timestamp,
     quota::{Api, Priority},
     store::{self, Seller},
 };
@@ -48,13 +48,13 @@ pub async fn check(
     let store = &context.store;
     ebay.forget_grant(seller);
     let grant = ebay.grant(seller, Priority::Background);
-    let user = match ebay.user(&grant).await {
-        Ok(user) => user,
+    let (user, postponed) = match profile::owner(ebay, &grant, &seller.token).await {
+        Ok(answer) => answer,
         Err(error) => return fail(context, seller, &error).await.map(|()| Err(error)),
     };
-    let mut updated =
-        Seller { user: User { user_id: seller.user.user_id.clone(), ..user }, ..seller.clone() };
+    let mut updated = Seller { user: profile::updated(&seller.user, user), ..seller.clone() };
     let learnt = profile::learn(ebay, &grant, &mut updated.user, &mut updated.token).await;
+    let learnt = postponed.filter(|_| updated.user.eias_token.is_none()).map_or(learnt, Err);
     if scopes::lacks(&updated.token, scopes::ORDERS) {
         updated.whole_orders_since = None;
     }

@@ -1,6 +1,9 @@
 //! Where eBay sends a seller back to. The `state` alone says who it is, and nothing here logs it or the code.
 
-use std::sync::Arc;
+use std::{
+    sync::{Arc, Mutex, PoisonError},
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context as _, Result};
 use askama::Template;
@@ -9,6 +12,7 @@ use url::Url;
 
 use crate::{
     context::Context,
+    ebay,
     http::{self, Response},
     secret::Fingerprint,
     sellers::{self, consent},
@@ -16,6 +20,8 @@ use crate::{
     store::Consent,
     text,
 };
+
+const LOG_PAUSE: Duration = Duration::from_secs(10);
 
 #[derive(Template)]
 #[template(path = "consent.html")]
@@ -54,11 +60,18 @@ pub async fn handle(context: Arc<Context>, query: String) -> Response {
 
 async fn answer(context: &Arc<Context>, query: &str) -> Response {
     let get = |name| http::parameter(query, name);
+    // OAuth's word for a refusal by the user is no failure.
+    let ebay_error = get("error").filter(|it| it != "access_denied");
     let Some(state) = get("state") else {
         // eBay may leave the state out when the seller declines.
-        let is_declined =
-            get("code").is_none() && get("isAuthSuccessful").or(get("error")).is_some();
-        return if is_declined { show(200, DECLINED) } else { show(400, UNKNOWN) };
+        return match (get("code"), ebay_error, get("isAuthSuccessful").or(get("error"))) {
+            (None, Some(error), _) => {
+                log_ebay_error(None, &error);
+                show(200, FAILED)
+            }
+            (None, None, Some(_)) => show(200, DECLINED),
+            _ => show(400, UNKNOWN),
+        };
     };
     let mut consent = match context.store.take_consent(Fingerprint::of(state.as_bytes())).await {
         Ok(Some(consent)) => consent,
@@ -67,22 +80,28 @@ async fn answer(context: &Arc<Context>, query: &str) -> Response {
     };
     let (app, return_to) =
         (consent.app.clone(), consent.return_to.take().and_then(|it| Url::parse(&it).ok()));
-    let (status, page) = match get("code") {
-        None => ("declined", DECLINED),
-        Some(code) => match connect(context, consent, &code).await {
-            Ok(()) => ("connected", CONNECTED),
+    let (status, reason, page) = match (get("code"), ebay_error) {
+        (None, None) => ("declined", None, DECLINED),
+        (None, Some(error)) => {
+            log_ebay_error(Some(&app), &error);
+            ("failed", Some("ebay_error"), FAILED)
+        }
+        (Some(code), _) => match connect(context, consent, &code).await {
+            Ok(()) => ("connected", None, CONNECTED),
             Err(error) => {
                 warn!(
                     app,
                     error = loggable(&error, &code),
                     "cannot connect a seller who has given consent"
                 );
-                ("failed", FAILED)
+                ("failed", Some(reason(&error)), FAILED)
             }
         },
     };
     let Some(mut url) = return_to else { return show(200, page) };
-    url.query_pairs_mut().append_pair("status", status);
+    url.query_pairs_mut()
+        .append_pair("status", status)
+        .extend_pairs(reason.map(|it| ("reason", it)));
     http::with_header(show(303, page), "location", url.as_str())
 }
 
@@ -92,6 +111,35 @@ async fn connect(context: &Arc<Context>, consent: Consent, code: &str) -> Result
     let ebay = &client.context("the settings no longer have the app")?.ebay;
     let token = consent::finish(ebay, code, consent.scopes).await?;
     Ok(signup::connect(context, ebay, consent.name, token).await.map(drop)?)
+}
+
+/// Anyone can send an error with no state, so that is logged once in a while, and only as a short word.
+fn log_ebay_error(app: Option<&str>, error: &str) {
+    static LOGGED_AT: Mutex<Option<Instant>> = Mutex::new(None);
+    let mut logged_at = LOGGED_AT.lock().unwrap_or_else(PoisonError::into_inner);
+    if app.is_some() || logged_at.is_none_or(|it| it.elapsed() > LOG_PAUSE) {
+        *logged_at = Some(Instant::now());
+        let error = String::from_iter(
+            error.chars().filter(|c| c.is_ascii_alphabetic() || *c == '_').take(40),
+        );
+        warn!(
+            app,
+            error, "eBay's consent page reports an error; check the RuName and the keyset's scopes"
+        );
+    }
+}
+
+/// The word that `return_to` gets.
+fn reason(error: &anyhow::Error) -> &'static str {
+    match error.downcast_ref() {
+        Some(sellers::Error::NameTaken) => "name_taken",
+        Some(sellers::Error::HasOtherName(_)) => "account_has_other_name",
+        Some(sellers::Error::Erased) => "account_erased",
+        Some(sellers::Error::CodeRejected | sellers::Error::TokenRejected) => "consent_rejected",
+        Some(sellers::Error::Ebay(_)) => "ebay_unavailable",
+        None if error.is::<ebay::Error>() => "ebay_unavailable",
+        _ => "gateway_error",
+    }
 }
 
 fn loggable(error: &anyhow::Error, code: &str) -> String {

@@ -24,6 +24,9 @@ pub struct State {
     pub canned: HashMap<String, Value>,
     /// The newest order of this seller changes once, as soon as a page of their list has been read.
     pub changes_while_paging: Option<String>,
+    /// getOrder gives a tax id only to a request that names a marketplace. It is not known whether
+    /// that must be the order's own.
+    pub wants_own_marketplace: bool,
 }
 
 impl Ebay {
@@ -75,7 +78,8 @@ pub(super) fn call(world: &mut World, head: &Parts, path: &[&str]) -> Answer {
     let seller = rest::seller_with(holder, &["sell.fulfillment", "sell.fulfillment.readonly"])?;
     let get = |name: &str| http::parameter(head.uri.query()?, name);
     let has_tax_breakdown = get("fieldGroups").as_deref() == Some("TAX_BREAKDOWN");
-    let view = View { has_tax_breakdown, is_alone: !path.is_empty(), now: world.now() };
+    let view =
+        View { has_tax_breakdown, is_alone: !path.is_empty(), has_tax_id: false, now: world.now() };
     let state = &mut world.fulfillment;
     let orders = state.orders.entry(seller.clone()).or_default();
     let find = |id: &str| orders.iter().find(|it| it.order_id() == id && it.visible_at <= view.now);
@@ -91,9 +95,17 @@ pub(super) fn call(world: &mut World, head: &Parts, path: &[&str]) -> Answer {
         }
         [id] if let Some(order) = state.canned.get(*id) => order.clone(),
         [id, ..] if id.split('-').count() != 3 => return Err((400, 32_100, "Invalid order ID")),
-        [id] => find(id).ok_or(NOT_FOUND)?.to_json(&seller, view),
+        [id] => {
+            let (order, named) = (
+                find(id).ok_or(NOT_FOUND)?,
+                http::header(&head.headers, "x-ebay-c-marketplace-id"),
+            );
+            let has_tax_id =
+                named.is_some_and(|it| it == order.marketplace || !state.wants_own_marketplace);
+            order.to_json(&seller, View { has_tax_id, ..view })
+        }
         [id, "shipping_fulfillment"] if state.canned.contains_key(*id) => json!({"total": 0}),
-        [id, "shipping_fulfillment"] => find(id).ok_or(NOT_FOUND)?.shipments(),
+        [id, "shipping_fulfillment"] => find(id).ok_or(NOT_FOUND)?.fulfillments(view.now),
         _ => return Err((404, 2002, "Resource not found")),
     };
     Ok(http::json(200, &body))

@@ -34,7 +34,7 @@ use uuid::Uuid;
 pub use self::{
     draft::Draft,
     market::{Listing, Sale},
-    order::Order,
+    order::{Line, Order, Parcel, Refund, View},
     signer::{Keyset, Notice, Signer},
     users::User,
 };
@@ -77,6 +77,8 @@ pub struct World {
     pub failures: Vec<(&'static str, u16)>,
     /// Every call gets 503.
     pub down: bool,
+    /// Calls that contain one of these texts get no answer for as long as the text is here.
+    pub hanging: Vec<String>,
     pub delay: Duration,
     /// How far eBay's clock is ahead of this machine's.
     pub clock: TimeDelta,
@@ -143,8 +145,13 @@ impl Ebay {
         else {
             return http::plain(400, "the body is too large or too slow");
         };
-        let (failure, delay, clock) = self.world().log_call(&head);
+        let call = http::header(&head.headers, "x-ebay-api-call-name")
+            .map_or_else(|| format!("{} {}", head.method, head.uri.path()), str::to_owned);
+        let (failure, delay, clock) = self.world().log_call(call.clone());
         tokio::time::sleep(delay).await;
+        while self.world().hanging.iter().any(|text| call.contains(text)) {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
         let response = match failure {
             Some(status) => http::plain(status, "a simulated failure"),
             None => self.route(&head, body).await,
@@ -215,9 +222,7 @@ impl World {
     }
 
     /// Logs a call, and says how it is to go wrong.
-    fn log_call(&mut self, head: &Parts) -> (Option<u16>, Duration, TimeDelta) {
-        let call = http::header(&head.headers, "x-ebay-api-call-name")
-            .map_or_else(|| format!("{} {}", head.method, head.uri.path()), str::to_owned);
+    fn log_call(&mut self, call: String) -> (Option<u16>, Duration, TimeDelta) {
         let planned = self.failures.iter().position(|(text, _)| call.contains(text));
         let failure = planned.map(|index| self.failures.remove(index).1);
         if self.calls.len() == LOG {

@@ -17,13 +17,6 @@ use crate::{
 
 /// Pages are short, whatever `limit` allows, so that a caller has to follow them.
 const PAGE: usize = 10;
-const APPLICATION_TOPICS: [&str; 5] = [
-    "MARKETPLACE_ACCOUNT_DELETION",
-    "AUTHORIZATION_REVOCATION",
-    "ITEM_AVAILABILITY",
-    "ITEM_PRICE_REVISION",
-    "PRIORITY_LISTING_REVISION",
-];
 
 #[derive(Default)]
 pub struct State {
@@ -33,6 +26,8 @@ pub struct State {
     pub subscriptions: Vec<Value>,
     /// What `next` links begin with.
     pub link_base: String,
+    /// The topics that this keyset does not have.
+    pub missing_topics: Vec<&'static str>,
 }
 
 const INVALID: Failure = (400, 195_016, "A field is missing or invalid");
@@ -104,7 +99,7 @@ impl State {
                 self.alert_email = Some(body["alertEmail"].as_str().ok_or(INVALID)?.to_owned());
                 Ok(empty(204))
             }
-            ("GET", ["topic"]) => self.page(head, "topics", topics()),
+            ("GET", ["topic"]) => self.page(head, "topics", self.topics()),
             ("GET", ["destination"]) => self.page(head, "destinations", self.destinations.clone()),
             ("GET", ["subscription"]) => {
                 self.page(head, "subscriptions", self.of(holder).cloned().collect())
@@ -129,9 +124,11 @@ impl State {
     }
 
     fn subscribe(&mut self, holder: &Holder, id: Option<&str>, mut body: Value) -> Answer {
-        let payload =
-            json!({"format": "JSON", "schemaVersion": "1.0", "deliveryProtocol": "HTTPS"});
-        if body["payload"] != payload || !body["status"].is_string() {
+        let payload = body["payload"].clone();
+        if payload["format"] != "JSON"
+            || payload["deliveryProtocol"] != "HTTPS"
+            || !body["status"].is_string()
+        {
             return Err(INVALID);
         }
         match id {
@@ -141,8 +138,13 @@ impl State {
             }
             None => {}
         }
-        let topic =
-            topics().into_iter().find(|it| it["topicId"] == body["topicId"]).ok_or(NO_TOPIC)?;
+        let topic = self
+            .topics()
+            .into_iter()
+            .find(|it| it["topicId"] == body["topicId"])
+            .ok_or(NO_TOPIC)?;
+        let mut supported = topic["supportedPayloads"].as_array().into_iter().flatten();
+        supported.find(|it| it["schemaVersion"] == payload["schemaVersion"]).ok_or(INVALID)?;
         let is_granted = holder.scopes.iter().any(|it| topic["authorizationScopes"][0] == **it);
         if !is_granted || (topic["scope"] == "USER") != holder.seller.is_some() {
             return Err((403, 195_011, "Not authorized for this topic"));
@@ -153,6 +155,30 @@ impl State {
         }
         body["seller"] = json!(holder.seller);
         Ok(put(&mut self.subscriptions, "subscription", id, body))
+    }
+
+    /// Which topics are per user, and their scopes, are the simulator's own choice.
+    fn topics(&self) -> Vec<Value> {
+        let entries =
+            catalogue::entries().iter().filter(|it| !self.missing_topics.contains(&it.name));
+        let topics = entries.filter(|it| it.protocol == Protocol::Commerce && it.when.is_empty());
+        let topics = topics.map(|entry| {
+            let (scope, needs) = match entry.name {
+                "ITEM_AVAILABILITY" | "ITEM_PRICE_REVISION" => ("APPLICATION", format!("{SCOPE}/buy.item.stream")),
+                "PRIORITY_LISTING_REVISION" => ("APPLICATION", format!("{SCOPE}/buy.marketing")),
+                "MARKETPLACE_ACCOUNT_DELETION" | "AUTHORIZATION_REVOCATION" => ("APPLICATION", SCOPE.to_owned()),
+                _ => ("USER", format!("{SCOPE}/sell.fulfillment")),
+            };
+            let versions: &[_] = if entry.name == "ORDER_CONFIRMATION" { &["0.9", "1.1", "1.0"] } else { &["0.9", "1.0"] };
+            let payloads = versions.iter().map(|&version| {
+                json!({"format": ["JSON"], "schemaVersion": version, "deliveryProtocol": "HTTPS", "deprecated": version == "0.9"})
+            });
+            json!({
+                "topicId": entry.name, "status": "ENABLED", "scope": scope, "authorizationScopes": [needs],
+                "supportedPayloads": Vec::from_iter(payloads),
+            })
+        });
+        topics.collect()
     }
 
     fn of(&self, holder: &Holder) -> impl Iterator<Item = &Value> {
@@ -192,26 +218,6 @@ impl State {
         }
         Ok(http::json(200, &page))
     }
-}
-
-/// Which topics are per user, and their scope, are the simulator's own choice.
-fn topics() -> Vec<Value> {
-    let entries = catalogue::entries().iter();
-    let topics = entries.filter(|it| it.protocol == Protocol::Commerce && it.when.is_empty());
-    let topics = topics.map(|entry| {
-        let (scope, needs) = match APPLICATION_TOPICS.contains(&entry.name) {
-            true => ("APPLICATION", SCOPE.to_owned()),
-            false => ("USER", format!("{SCOPE}/sell.fulfillment")),
-        };
-        let payload = |version, deprecated| json!({
-            "format": ["JSON"], "schemaVersion": version, "deliveryProtocol": "HTTPS", "deprecated": deprecated,
-        });
-        json!({
-            "topicId": entry.name, "status": "ENABLED", "scope": scope, "authorizationScopes": [needs],
-            "supportedPayloads": [payload("0.9", true), payload("1.0", false)],
-        })
-    });
-    topics.collect()
 }
 
 /// Replaces the one with `id`, or adds one, whose id is then only in `Location`.

@@ -33,6 +33,8 @@ pub struct State {
     pub auth_n_auth: HashMap<String, String>,
     /// The RuName's accepted and declined URL. With one, the consent page asks the seller.
     pub return_url: Option<url::Url>,
+    /// The scopes beside the base scope that the application's token can have.
+    pub application_scopes: Vec<&'static str>,
     /// With the `redirect_uri` that each was issued for.
     codes: HashMap<String, (Holder, String)>,
 }
@@ -97,6 +99,8 @@ pub(super) fn consent(ebay: &Ebay, head: &Parts) -> Response {
     url.query_pairs_mut().extend_pairs(get("state").map(|it| ("state", it)));
     if get("answer").as_deref() == Some("decline") {
         url.query_pairs_mut().append_pair("isAuthSuccessful", "false");
+    } else if let Some(error) = get("error") {
+        url.query_pairs_mut().append_pair("error", &error);
     } else {
         let code = issue(&mut ebay.world().oauth.codes, (holder, redirect_uri));
         url.query_pairs_mut().append_pair("code", &code).append_pair("expires_in", "299");
@@ -127,8 +131,20 @@ pub(super) fn token(ebay: &Ebay, head: &Parts, body: &[u8]) -> Response {
     }
     let state = &mut world.oauth;
     let holder = match &*grant {
-        "client_credentials" if get("scope") != SCOPE => return refuse(400, "invalid_scope"),
-        "client_credentials" => Some(Holder { seller: None, scopes: vec![SCOPE.to_owned()] }),
+        "client_credentials" => {
+            let scopes = Vec::from_iter(get("scope").split(' ').map(str::to_owned));
+            let is_keysets = |scope: &String| match scope.strip_prefix(SCOPE) {
+                Some(rest) => {
+                    rest.is_empty()
+                        || state.application_scopes.contains(&rest.trim_start_matches('/'))
+                }
+                None => false,
+            };
+            if !scopes.iter().all(is_keysets) {
+                return refuse(400, "invalid_scope");
+            }
+            Some(Holder { seller: None, scopes })
+        }
         "refresh_token" => state.refresh.get(&get("refresh_token")).cloned(),
         "authorization_code" => (state.codes.remove(&get("code")))
             .and_then(|(holder, uri)| (uri == get("redirect_uri")).then_some(holder)),

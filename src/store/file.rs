@@ -123,7 +123,7 @@ pub(super) fn open(
     if format < MIGRATIONS.len() {
         // An older server must not have the format changed under it.
         let _alone = lock.is_none().then(|| take_lock(dir)).transpose()?;
-        migration::upgrade(&mut connection, dir)?;
+        migration::upgrade(&mut connection, format, dir)?;
     }
     space.measure(&connection)?;
     Ok((connection, space, lock))

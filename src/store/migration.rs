@@ -12,34 +12,41 @@ use rusqlite::{
 use tracing::info;
 
 use super::{Error, Result, Sql, space};
+use crate::text::NOTICE;
 
 /// The format is the number of these that have been applied. A released one is never changed.
 /// A statement with two parameters works on the events, and is run for one range of `seq` at a time.
 pub(super) const MIGRATIONS: &[&str] =
-    &[include_str!("format_1.sql"), include_str!("format_2.sql")];
+    &[include_str!("format_1.sql"), include_str!("format_2.sql"), include_str!("format_3.sql")];
 const RANGE: i64 = 10_000;
 const REPORT_EVERY: Duration = Duration::from_secs(1);
 
 /// Migrates a store that has data, and logs how far that is.
-pub(super) fn upgrade(connection: &mut Connection, dir: &Path) -> Result<()> {
+pub(super) fn upgrade(connection: &mut Connection, format: usize, dir: &Path) -> Result<()> {
     let sql = "SELECT (SELECT count(*) FROM events), (SELECT count(*) FROM tombstones)";
     let (events, tombstones): (u64, u64) = connection.query_row(sql, [], |row| row.try_into())?;
     // Each row that changes is written to the log, and then to the database.
-    let needed = events * 1000 + tombstones * 100 + 1_000_000;
+    let needed = 1_000_000
+        + match format {
+            1 => events * 1000 + tombstones * 100,
+            _ => {
+                connection.query_row("SELECT count(*) * 1500 FROM orders", [], |row| row.get(0))?
+            }
+        };
     let free = space::volume(dir).map_err(|it| Error::File(dir.to_owned(), it.into()))?.1 as u64;
     if free < needed {
         return Err(Error::NoRoomToMigrate(dir.to_owned(), ByteSize(needed), ByteSize(free)));
     }
-    info!(events, "upgrading the store; if this is interrupted, the store stays as it was");
+    info!(target: NOTICE, events, "upgrading the store; if this is interrupted, the store stays as it was");
     let mut reported_at = Instant::now();
     migrate(connection, MIGRATIONS, |percent| {
         if reported_at.elapsed() >= REPORT_EVERY {
-            info!("upgrading the store: {percent}% of the events");
+            info!(target: NOTICE, "upgrading the store: {percent}% of the events");
             reported_at = Instant::now();
         }
     })?;
     connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
-    info!("the store has format {} now", MIGRATIONS.len());
+    info!(target: NOTICE, "the store has format {} now", MIGRATIONS.len());
     Ok(())
 }
 

@@ -58,7 +58,7 @@ pub use self::{
     destinations::{DestinationState, DestinationStatus},
     erasure::{Cause, Erasure},
     events::{Record, State, Stored},
-    orders::{Fetch, FetchOutcome},
+    orders::{Fetch, FetchOutcome, OrderState},
     outbox::{Batch, Hold, Outgoing, Route, Selection},
     query::{EventDetail, EventRow, Filter, Page},
     sellers::{Feed, NewSeller, Put, Seller, Token},

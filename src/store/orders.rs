@@ -6,12 +6,13 @@ use rusqlite::params;
 use serde::Serialize;
 use uuid::Uuid;
 
-use super::{Db, Record, Result, Seller, Sql, Store, Stored};
+use super::{CHUNK, Db, ID_RETENTION, Progress, Record, Result, Seller, Sql, Store, Stored};
 use crate::{
-    event::{Environment, Timestamp},
+    event::{Environment, Order, Timestamp},
     notification::{
         dedup,
-        references::{Expectation, NamedOrders},
+        privacy::{self, UserHash},
+        references::{Expectation, NamedOrders, search_term},
     },
 };
 
@@ -48,6 +49,14 @@ pub enum FetchOutcome {
         is_unpaid: bool,
         error: Option<String>,
     },
+}
+
+/// What has been published of an order. The formats are the caller's.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct OrderState {
+    pub steps: String,
+    /// It is personal: it goes with the buyer's erasure, and is not stored after one.
+    pub address: Option<Vec<u8>>,
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -122,8 +131,7 @@ impl Store {
         .await
     }
 
-    /// What has been published of an order. Its format is the caller's.
-    pub async fn order_state(&self, seller: &Seller, order_id: &str) -> Result<Option<String>> {
+    pub async fn order_state(&self, seller: &Seller, order_id: &str) -> Result<Option<OrderState>> {
         let key = order_key(seller, order_id);
         self.read(move |db| db.order_state(key)).await
     }
@@ -133,17 +141,29 @@ impl Store {
     pub async fn advance_order(
         &self,
         seller: &Seller,
-        order_id: &str,
-        (old, new): (Option<String>, String),
+        order: &Order,
+        (old, new): (Option<OrderState>, OrderState),
         records: Vec<Record>,
     ) -> Result<Option<Vec<Stored>>> {
+        let order_id = order.order_id.as_deref().unwrap_or_default();
         let key = order_key(seller, order_id);
+        let mut owners =
+            privacy::in_user(seller.environment, &order.buyer.clone().unwrap_or_default());
+        // With no buyer, no erasure could find it.
+        let address = new.address.filter(|_| !owners.is_empty());
+        owners.extend(search_term(seller.environment, order_id));
         self.admit(records.iter().map(Record::size).sum()).await?;
         let stored = self.write(move |db| {
             if db.order_state(key)? != old {
                 return Ok(None);
             }
-            db.run("INSERT OR REPLACE INTO orders VALUES (?, ?, ?)", params![key, new, db.now])?;
+            db.run(
+                "INSERT OR REPLACE INTO orders VALUES (?, ?, ?)",
+                params![key, new.steps, db.now],
+            )?;
+            if old.and_then(|it| it.address) != address {
+                db.replace_address(key, address.as_deref(), &owners)?;
+            }
             records.into_iter().map(|record| db.insert(record)).collect::<Sql<_>>().map(Some)
         });
         stored.await.inspect(|_| self.announce_work())
@@ -155,8 +175,45 @@ fn order_key(seller: &Seller, order_id: &str) -> i64 {
 }
 
 impl Db<'_> {
-    fn order_state(&self, key: i64) -> Sql<Option<String>> {
-        self.value("SELECT state FROM orders WHERE hash = ?", [key])
+    fn order_state(&self, key: i64) -> Sql<Option<OrderState>> {
+        let sql =
+            "SELECT state, seq FROM orders LEFT JOIN order_addresses USING (hash) WHERE hash = ?";
+        self.row(sql, [key], |row| {
+            let address = row.get::<_, Option<i64>>(1)?.map(|seq| self.body(seq)).transpose()?;
+            Ok(OrderState { steps: row.get(0)?, address: address.flatten() })
+        })
+    }
+
+    fn replace_address(&self, key: i64, address: Option<&[u8]>, owners: &[UserHash]) -> Sql<()> {
+        if let Some(seq) = self.value("SELECT seq FROM order_addresses WHERE hash = ?", [key])? {
+            self.drop_address(seq)?;
+        }
+        if let Some(address) = address
+            && self.erased_among(owners)?.is_empty()
+        {
+            let seq = self.put_event_body("order address", address, owners)?;
+            self.index(seq, owners)?;
+            self.run("INSERT INTO order_addresses VALUES (?, ?, ?)", params![seq, key, self.now])?;
+        }
+        Ok(())
+    }
+
+    /// False if this body is no address.
+    pub(super) fn drop_address(&self, seq: i64) -> Sql<bool> {
+        let is_address = self.run("DELETE FROM order_addresses WHERE seq = ?", [seq])? == 1;
+        if is_address {
+            self.drop_body(seq)?;
+        }
+        Ok(is_address)
+    }
+
+    /// The events of an order this old have no address, so a change of it means nothing.
+    pub(super) fn expire_addresses(&self) -> Sql<Progress> {
+        let sql =
+            "SELECT seq FROM (SELECT * FROM order_addresses ORDER BY seq LIMIT ?) WHERE at < ?";
+        let expired: Vec<i64> = self.column(sql, params![CHUNK / 4, self.ago(ID_RETENTION)])?;
+        expired.iter().try_for_each(|&seq| self.drop_address(seq).map(drop))?;
+        Ok(Progress::more_if(!expired.is_empty()))
     }
 
     pub(super) fn add_fetches(

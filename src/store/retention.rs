@@ -33,6 +33,7 @@ impl Store {
     pub async fn forget(&self) -> Result<()> {
         self.write(|db| db.flush_tombstones()).await?;
         self.write_chunks(|db| db.expire_consents()).await?;
+        self.write_chunks(|db| db.expire_addresses()).await?;
         for (table, key, age) in [
             ("tombstones", "hash", ID_RETENTION),
             ("dedup_keys", "hash", DEDUP_KEYS),

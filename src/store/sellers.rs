@@ -114,12 +114,13 @@ impl Seller {
         if self.suspended_at.is_some() { "suspended" } else { "active" }
     }
 
-    /// A username can change, so the EIAS token decides where both sides have one.
+    /// A username can change, so an id decides where both sides have it.
     pub fn is_account(&self, user: &User) -> bool {
-        match (&self.user.eias_token, &user.eias_token) {
-            (Some(ours), Some(theirs)) => ours == theirs,
-            _ => self.user.username == user.username,
-        }
+        let same = |ours: &Option<String>, theirs: &Option<String>| {
+            Some(ours.as_ref()? == theirs.as_ref()?)
+        };
+        (same(&self.user.eias_token, &user.eias_token).or(same(&self.user.user_id, &user.user_id)))
+            .unwrap_or(self.user.username == user.username)
     }
 }
 
@@ -269,7 +270,15 @@ impl Db<'_> {
         let since = new
             .has_whole_orders
             .then(|| old.and_then(|it| it.whole_orders_since).unwrap_or(new.added_at));
-        let seq = self.put_seller_body(None, app, new.name, new.user, &new.token.credential)?;
+        let eias_token =
+            new.user.eias_token.clone().or(old.and_then(|it| it.user.eias_token.clone()));
+        let seq = self.put_seller_body(
+            None,
+            app,
+            new.name,
+            User { eias_token, ..new.user },
+            &new.token.credential,
+        )?;
         let sql = "INSERT INTO sellers (seq, app, environment, added_at, orders_until, listings_until, scopes,
                        token_expires_at, whole_orders_since, check_at, subscribe_at, last_event_at)
                    VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";

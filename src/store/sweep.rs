@@ -115,6 +115,9 @@ impl Db<'_> {
         user: &ErasedUser,
         erasure: Option<i64>,
     ) -> Sql<Option<Counter>> {
+        if self.drop_address(seq)? {
+            return self.want_scrub().map(|()| None);
+        }
         let Some(content) = self.body(seq)? else { return Ok(None) };
         let sql = "SELECT environment, subject FROM events WHERE seq = ?";
         let Some((environment, subject)) =

@@ -10,7 +10,7 @@ use crate::{
     config::Commerce,
     ebay::{
         self,
-        notification::{Destination, ENABLED, Subscription, Topic, find_topic},
+        notification::{Destination, ENABLED, Subscription, Topic, find_topics},
     },
 };
 
@@ -29,12 +29,22 @@ impl Planner<'_> {
             return Ok(());
         };
         let known = self.ebay.topics().await?;
-        let mut topics = Vec::new();
-        for name in names {
-            match find_topic(&known, name) {
-                Ok(topic) => topics.push(topic),
-                Err(error) => plan.problems.push(self.line(None, error)),
-            }
+        let (topics, missing) = find_topics(&known, names);
+        plan.warnings.extend(missing.into_iter().map(|text| self.line(None, text)));
+        for topic in topics.iter().filter(|it| !it.is_readable(it.best_version())) {
+            let (name, version) = (&topic.topic_id, topic.best_version());
+            let text = format!(
+                "eBay offers {name} only from schema version {version}, which baygate does not know; check its events"
+            );
+            plan.warnings.push(self.line(None, text));
+        }
+        if self.has_all_sellers {
+            let scopes = topics
+                .iter()
+                .filter(|it| !it.is_per_user())
+                .flat_map(|it| &it.authorization_scopes);
+            plan.application =
+                Some(self.ebay.application_grant(scopes.map(String::as_str).collect()).await?);
         }
         let (ours, others): (Vec<_>, Vec<_>) = (self.ebay.destinations().await?.into_iter())
             .partition(|it| it.delivery_config.endpoint == commerce.endpoint);
@@ -53,7 +63,7 @@ impl Planner<'_> {
             self.everyone().filter(|seller| seller.is_some() || self.has_all_sellers).collect();
         for seller in self.progress("reading JSON topics", everyone) {
             let name = seller.and_then(|index| self.sellers.get(index)).map(|(it, _)| &it.name);
-            let wanted = topics.iter().copied().filter(|topic| match name {
+            let wanted = topics.iter().filter(|topic| match name {
                 Some(name) => {
                     topic.is_per_user() && desired.of_seller(name).topics.contains(&topic.topic_id)
                 }
@@ -150,6 +160,14 @@ impl Planner<'_> {
                 Some(old) if old.status != ENABLED => format!("enable the subscription to {name}"),
                 Some(old) if Some(&old.destination_id) != plan.destination.as_ref() => {
                     format!("move {name} to this endpoint")
+                }
+                Some(old)
+                    if let Some(version) =
+                        old.version().filter(|it| *it != best && !topic.is_readable(it)) =>
+                {
+                    format!(
+                        "move {name} from schema version {version}, which baygate cannot read, to {best}"
+                    )
                 }
                 Some(old) => match topic.outdated_version(old).filter(|version| *version != best) {
                     Some(version) => {

@@ -17,6 +17,7 @@ use crate::{
         notification::{Caller, Destination, Topic},
         preferences,
     },
+    event::Protocol,
     quota::Priority,
     store::{self, Seller, Store},
 };
@@ -45,6 +46,8 @@ pub struct Plan {
     prune: bool,
     /// The id of the app's destination, once there is one.
     destination: Option<String>,
+    /// The application's access, with the scopes of its topics.
+    application: Option<Grant>,
 }
 
 pub struct Step {
@@ -124,9 +127,17 @@ impl<'a> Planner<'a> {
     }
 
     pub async fn plan(&self, prune: bool) -> Plan {
+        self.plan_for(&[Protocol::Platform, Protocol::Commerce], prune).await
+    }
+
+    pub async fn plan_for(&self, protocols: &[Protocol], prune: bool) -> Plan {
         let mut plan = Plan { prune, ..Plan::default() };
-        self.plan_platform(&mut plan).await;
-        if let Err(error) = self.plan_commerce(&mut plan).await {
+        if protocols.contains(&Protocol::Platform) {
+            self.plan_platform(&mut plan).await;
+        }
+        if protocols.contains(&Protocol::Commerce)
+            && let Err(error) = self.plan_commerce(&mut plan).await
+        {
             plan.problems.push(self.line(None, error));
         }
         plan
@@ -135,12 +146,13 @@ impl<'a> Planner<'a> {
     /// Takes every step, whether or not the one before it failed, and reports each.
     pub async fn apply(&self, mut plan: Plan, mut report: impl FnMut(&Line, Option<String>)) {
         for step in self.progress("applying", std::mem::take(&mut plan.steps)) {
-            let failure = self.take(&step, &mut plan.destination).await.err();
+            let failure = self.take(&step, &mut plan).await.err();
             report(&step.line, failure.map(|error| error.to_string()));
         }
     }
 
-    async fn take(&self, step: &Step, destination: &mut Option<String>) -> anyhow::Result<()> {
+    async fn take(&self, step: &Step, plan: &mut Plan) -> anyhow::Result<()> {
+        let Plan { destination, application, .. } = plan;
         let (ebay, caller) = (self.ebay, self.caller(step.seller));
         match (&step.change, caller, &ebay.app.commerce, &*destination) {
             (Change::AlertEmail(email), ..) => ebay.set_alert_email(email).await?,
@@ -156,7 +168,13 @@ impl<'a> Planner<'a> {
                 other => other?,
             },
             (Change::Subscribe(id, topic), .., Some(destination)) => {
-                ebay.put_subscription(caller, id.as_deref(), topic, destination).await?;
+                ebay.put_subscription(
+                    caller.or(application.as_ref()),
+                    id.as_deref(),
+                    topic,
+                    destination,
+                )
+                .await?;
             }
             (Change::Unsubscribe(id), ..) => ebay.delete_subscription(caller, id).await?,
             (Change::Application(new), Some(seller), ..) => {

@@ -18,6 +18,10 @@ impl Planner<'_> {
                 "`events` are SOAP notifications, which the app does not receive; set `dev_id`";
             return plan.problems.extend(wants_events.then(|| self.line(None, problem)));
         }
+        // A seller who is connected for JSON topics alone must not depend on the Trading API.
+        if !wants_events && !self.has_all_sellers && !plan.prune {
+            return;
+        }
         plan.warnings.extend(desired.retirements().into_iter().map(|text| self.line(None, text)));
         let (seller, old) = match self
             .as_any_seller(|it| self.ebay.application_preferences(it))

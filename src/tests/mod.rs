@@ -1,4 +1,5 @@
 //! Unit tests that span several modules.
 
 mod generated;
+mod orders;
 mod properties;

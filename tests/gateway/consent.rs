@@ -58,8 +58,10 @@ async fn return_to_hears_how_it_ended_and_a_wrong_state_costs_no_call() {
     for (name, answer, status) in [
         ("one", "answer=decline", "declined"),
         ("one", "answer=agree", "connected"),
-        ("two", "answer=agree", "failed"),
-        ("one", "answer=agree&seller=stranger", "failed"),
+        ("one", "answer=x&error=access_denied", "declined"),
+        ("one", "answer=x&error=invalid_scope", "failed&reason=ebay_error"),
+        ("two", "answer=agree", "failed&reason=account_has_other_name"),
+        ("one", "answer=agree&seller=stranger", "failed&reason=name_taken"),
     ] {
         let url = format!("{}&return_to=http://127.0.0.1:2/", come_back(name, answer).await);
         assert_eq!(
@@ -68,6 +70,8 @@ async fn return_to_hears_how_it_ended_and_a_wrong_state_costs_no_call() {
         );
     }
     assert_eq!(column(&site.rows("sellers list").await, "/username"), ["a_seller"]);
+
+    site.until_logged("invalid_scope").await;
 
     let expired = come_back("three", "answer=agree&seller=late").await;
     site.database().execute("UPDATE consents SET expires_at = expires_at - 3600000", []).unwrap();

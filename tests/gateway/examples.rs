@@ -158,3 +158,48 @@ async fn the_consumers_handle_a_sale_once_and_a_deletion() {
         );
     }
 }
+
+#[tokio::test]
+async fn every_example_ships_only_what_is_to_be_shipped() {
+    let (rabbit, port) = (Rabbit::shared().await, free_port());
+    let examples =
+        consumers().map(|it| (it, true)).into_iter().chain(receivers(port).map(|it| (it, false)));
+    for (words, is_consumer) in examples {
+        let mut site = Site::new();
+        let mut example = if is_consumer {
+            drop(site.queue("nothing").await);
+            start_consumer(&site, &words, &rabbit.url())
+        } else {
+            start_receiver(site.add_webhook("shop", port), &words, port, WEBHOOK_SECRETS[0]).await
+        };
+        let site = site.serving_orders().await;
+        let settle = async || {
+            site.until_status("orders_to_fetch", 0).await;
+            site.until_status("unrouted", 0).await;
+            site.until_status("backlog", 0).await;
+        };
+        site.sell(|it, _| it.method = Some("FULFILLED_BY_EBAY")).await;
+        site.sell(|it, now| _ = it.ship(now)).await;
+        let declined = site.sell(|it, _| it.cancel_request = Some("REQUESTED")).await;
+        let cancelled = site.sell(|it, _| it.cancel_request = Some("REQUESTED")).await;
+        settle().await;
+        site.sell(|it, now| _ = it.refund_line(now, 0)).await;
+        settle().await;
+        site.change_and_notify(cancelled, |it, now| it.cancel(now)).await;
+        for street in ["One", "Two"] {
+            site.change_and_notify(declined, |it, _| {
+                (it.cancel_request, it.street) = (Some("REJECTED"), street.into())
+            })
+            .await;
+            settle().await;
+        }
+        site.send(&draft(DELETION).with("@ID@", 7)).await;
+        until("the deletion", async || site.read("handled").contains("erase")).await;
+        assert_eq!(
+            site.read("handled"),
+            format!("ship 3 x \"TRAY\"\n{SHIPPED}erase \"f0Zp7\"\n"),
+            "{words:?}"
+        );
+        example.kill().await.unwrap();
+    }
+}

@@ -33,19 +33,31 @@ async fn a_new_user_gets_from_init_to_an_event_and_catches_up_on_a_lost_one() {
     let field = |name| pasted.split(name).nth(1).unwrap().split_whitespace().next().unwrap();
     assert!(site.ebay.challenge(field("Endpoint:"), field("Verification token:")).await);
     site.until_status("broker_up", true).await;
-    site.run("doctor")
-        .await
-        .ends(0, &["answers with the right hash", "reaches the gateway", "Nothing failed"]);
+    let doctor = async |said: &[&str]| {
+        let ran = site.run("doctor").await;
+        ran.ends(0, said);
+        // Only the test's URL is wrong, and `doctor` cannot see a binding before a deletion has come.
+        let mut warnings = ran.out.lines().filter(|line| line.starts_with("warn"));
+        assert!(
+            warnings.all(|it| it.contains(" the URL ") && !it.contains("token")
+                || it.contains("no queue is known")),
+            "{}",
+            ran.out
+        );
+    };
+    doctor(&["answers with the right hash", "reaches the gateway", "Nothing failed"]).await;
     site.add_seller("a_seller").await;
     site.run("subscriptions apply --yes")
         .await
-        .ends(0, &["done", SALE, "AUTHORIZATION_REVOCATION"]);
-    site.run("doctor")
-        .await
-        .ends(0, &["eBay sends SOAP to", "/ebay/notify/***", "the destination is enabled"]);
+        .ends(0, &["done", CONFIRMATION, "AUTHORIZATION_REVOCATION"]);
+    doctor(&["eBay sends SOAP to", "/ebay/notify/***", "the destination is enabled"]).await;
 
-    let told = site.ebay.sell("a_seller", "first_buyer").await;
-    assert_eq!(queue.event().await["subject"], format!("30-14567-{told}"));
+    let told = site
+        .ebay
+        .about_order(site.ebay.place_order("a_seller", "first_buyer"), CONFIRMATION)
+        .unwrap();
+    assert_eq!(site.post_to(&site.sign(&told), field("Endpoint:")).await, "200 stored");
+    assert_eq!(queue.event().await["type"], "ebay.order.confirmed");
     assert_eq!(queue.event().await["type"], PAID);
     let lost = site.ebay.place_order("a_seller", "second_buyer");
     assert_eq!(site.rows("reconcile").await[0]["published"], 1);
@@ -57,7 +69,6 @@ async fn a_new_user_gets_from_init_to_an_event_and_catches_up_on_a_lost_one() {
         (&json!("poll"), &json!("api"))
     );
     assert_eq!(site.rows("events list --type ebay.order.#").await.len(), 3);
-    assert_eq!(site.rows("usage").await[0]["delivered"], 1);
     site.run("subscriptions test").await.ok();
     assert_eq!(site.post_to(&site.sign(&draft(DELETION)), field("Endpoint:")).await, "200 stored");
     site.until_status("backlog", 0).await;
@@ -129,13 +140,6 @@ async fn init_adds_subscriptions_to_the_settings_of_the_debian_package() {
         .ok();
     assert!(site.read("config.toml").starts_with(&reference));
     site.add_seller("a_seller").await;
-    site.run("subscriptions plan")
-        .await
-        .ends(0, &["enable the events FixedPriceTransaction", "subscribe to ORDER_CONFIRMATION"]);
-    assert!(
-        !site.read(".env").contains(SALE)
-            && !site
-                .read("config.toml")
-                .contains("\nevents = [\"FixedPriceTransaction\", \"Auction")
-    );
+    site.run("subscriptions plan").await.ends(0, &["subscribe to ORDER_CONFIRMATION"]);
+    assert!(!site.read(".env").contains(CONFIRMATION));
 }

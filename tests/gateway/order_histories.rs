@@ -32,9 +32,9 @@ impl History {
         self.steps.push(step);
         site.ebay.change_order(self.order, |it, now| match step {
             "paid" => it.paid_at = Some(now),
-            "fulfilled" => it.shipped_at = Some(now),
-            "refunded" => it.refunds.push((now, 100)),
-            _ => it.cancelled_at = Some(now),
+            "fulfilled" => _ = it.ship(now),
+            "refunded" => _ = it.refund(now, 100),
+            _ => it.cancel(now),
         });
         Some(match step {
             "paid" => [CHECKOUT, CONFIRMATION][random.usize(..2)],
@@ -83,8 +83,10 @@ async fn no_step_is_missed_and_no_order_is_paid_twice() {
             };
             let (is_paid, is_cancelled) = (random.bool(), random.u8(..6) == 0);
             site.ebay.change_order(history.order, |it, now| {
-                (it.paid_at, it.cancelled_at) =
-                    (is_paid.then_some(now), is_cancelled.then_some(now));
+                it.paid_at = is_paid.then_some(now);
+                if is_cancelled {
+                    it.cancel(now);
+                }
             });
             history.steps.extend(
                 [is_paid.then_some("paid"), is_cancelled.then_some("cancelled")]

@@ -19,7 +19,7 @@ async fn paging_over_a_changing_list_misses_nothing() {
 async fn a_poll_that_fails_halfway_leaves_the_cursor() {
     let site = Site::with_orders().await;
     let order = site.ebay.place_order("a_seller", "a_buyer");
-    site.ebay.change_order(order, |it, now| it.shipped_at = Some(now));
+    site.ebay.change_order(order, |it, now| _ = it.ship(now));
     site.ebay.world().failures = vec![("shipping_fulfillment", 400)];
     site.run("reconcile").await;
     site.poll("").await;
@@ -47,8 +47,9 @@ async fn a_late_refund_does_not_pay_an_old_order_again_or_name_its_buyer() {
     let order = site.ebay.place_order("a_seller", "old_buyer");
     site.ebay.change_order(order, |it, now| {
         it.created_at = now - TimeDelta::days(70);
-        (it.paid_at, it.shipped_at) = (Some(it.created_at), Some(it.created_at));
-        it.refunds.push((now, 500));
+        it.paid_at = Some(it.created_at);
+        it.ship(it.created_at);
+        it.refund(now, 500);
     });
     site.poll("").await;
     assert_eq!(site.final_steps(order).await, ["refunded"]);

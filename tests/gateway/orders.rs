@@ -69,19 +69,20 @@ async fn each_later_step_gives_its_event() {
     let updated = site.until_step(order, "ebay.order.updated").await;
     assert_eq!(updated["data"]["order"]["shipping_address"]["street1"], "New Street 1");
 
-    site.ebay.change_order(order, |it, now| it.shipped_at = Some(now));
+    site.ebay.change_order(order, |it, now| _ = it.ship(now));
     site.notify_of(order, "ITEM_MARKED_SHIPPED").await;
     let fulfilled = site.until_step(order, "ebay.order.fulfilled").await;
-    let parcel = json!([{"carrier": "DHL", "number": format!("0034{order}")}]);
+    let lines = [format!("110588541086-10563{order}"), format!("110588541097-10564{order}")];
+    let parcel = json!([{"carrier": "DHL", "number": format!("0034{order}"), "shipped_at": fulfilled["time"], "line_item_ids": lines}]);
     assert_eq!(fulfilled["data"]["order"]["shipment"]["tracking"], parcel);
 
-    site.ebay.change_order(order, |it, now| it.refunds.push((now, 1250)));
+    site.ebay.change_order(order, |it, now| _ = it.refund(now, 1250));
     site.notify_of(order, "ORDER_RETURN_ACTIVITY").await;
     let refunded = site.until_step(order, "ebay.order.refunded").await;
     assert_eq!(refunded["data"]["order"]["refunds"][0]["amount"], euros("12.5"));
     assert_eq!(refunded["data"]["order"]["payment"]["state"], "paid");
 
-    site.ebay.change_order(order, |it, now| it.cancelled_at = Some(now));
+    site.ebay.change_order(order, |it, now| it.cancel(now));
     site.notify_of(order, "ORDER_CANCELLATION_ACTIVITY").await;
     let steps = ["paid", "updated", "fulfilled", "refunded", "refunded", "cancelled"];
     assert_eq!(site.final_steps(order).await, steps);

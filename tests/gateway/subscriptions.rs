@@ -100,7 +100,7 @@ async fn apply_goes_on_after_a_failure_and_enables_what_is_marked_down() {
     site.set("app.subscriptions.topics", "ORDER_CONFIRMATON")
         .run("subscriptions plan")
         .await
-        .ends(1, &["nearest is `ORDER_CONFIRMATION`"]);
+        .ends(0, &["warning", "nearest is `ORDER_CONFIRMATION`"]);
     site.set("app.subscriptions.topics", "NEW_MESSAGE")
         .run("subscriptions apply --yes")
         .await

@@ -7,7 +7,7 @@ use crate::harness::*;
 #[tokio::test]
 async fn a_store_of_format_1_opens_whole() {
     let mut site = Site::with_store_of_format(1);
-    site.run("events list").await.ends(0, &["upgrading the store", "has format 2 now"]);
+    site.run("events list").await.ends(0, &["upgrading the store", "has format 3 now"]);
     let rows = site.rows("events list").await;
     assert_eq!(
         column(&rows, "/type"),
@@ -86,8 +86,7 @@ async fn a_store_of_format_2_opens_whole() {
     let again = site.sign(&draft("ItemListed").with("@ID@", 1));
     assert_eq!(site.post(&again).await, "200 duplicate");
 
-    // This needs the encrypted token, and what was last published of the order.
-    site.ebay.change_order(1000, |it, _| it.street = "New Street 1".into());
+    // This needs the encrypted token, and what was last published of the order. Its deadline has moved.
     site.run(&format!("orders fetch {}", order_id(1000))).await.ends(0, &["ebay.order.updated"]);
 
     let late = site.send(&draft(SALE).with_user("a_buyer", "gone")).await;
@@ -121,7 +120,7 @@ async fn a_kill_during_the_upgrade_loses_nothing() {
     assert!(digest() == (1, events.clone()));
 
     let status = site.status().await;
-    assert!(digest() == (2, events));
+    assert!(digest() == (3, events));
     assert_eq!(
         [&status["backlog"], &status["unrouted"], &status["set_aside"]],
         [40_001, 20_000, 20_000]
@@ -131,4 +130,34 @@ async fn a_kill_during_the_upgrade_loses_nothing() {
         site.rows(&format!("events show {}", text(&old["id"]))).await[0]["event"]["n"],
         100_099
     );
+}
+
+#[tokio::test]
+async fn the_upgrade_drops_the_hashes_of_addresses_and_publishes_nothing_for_an_unchanged_order() {
+    let mut site = Site::with_store_of_format(2);
+    let state: String =
+        site.database().query_row("SELECT state FROM orders", [], |row| row.get(0)).unwrap();
+    let state: Value = serde_json::from_str(&state).unwrap();
+    let hashes = state["details"]["address"].to_string();
+    assert!(site.store_has(&hashes).await);
+    // The sample's order is as old as the sample. This moves it, and the floor, to the present.
+    let paid_at = chrono::Utc::now() - chrono::TimeDelta::hours(1);
+    let (old, new) = (text(&state["modified_at"]), baygate::event::Timestamp(paid_at));
+    let sql = "UPDATE orders SET state = json_set(replace(state, ?, ?), '$.details.ship_by', NULL)";
+    site.database().execute(sql, [old, &new.to_string()]).unwrap();
+    site.database().execute("UPDATE sellers SET whole_orders_since = 0", []).unwrap();
+
+    let _shop = start_as_for_format_2(&mut site).await;
+    assert!(!site.store_has(&hashes).await);
+    site.ebay.change_order(1000, |it, _| {
+        (it.created_at, it.paid_at, it.modified_at) = (paid_at, Some(paid_at), paid_at);
+        // The release neither remembered parcels nor saw a refund without an id.
+        it.ship(paid_at).lines.pop();
+        it.refund(paid_at, 100).has_id = false;
+    });
+    assert_eq!(site.poll("--since 1d").await, 0);
+    let fetch = format!("orders fetch {}", order_id(1000));
+    site.run(&fetch).await.ends(0, &["Nothing new"]);
+    site.ebay.change_order(1000, |it, _| it.parcels[0].number = Some("1".into()));
+    site.run(&fetch).await.ends(0, &["ebay.order.updated"]);
 }

@@ -57,6 +57,7 @@ pub async fn dev_id(app: &App, store: Option<&Store>) -> Option<Finding> {
         Some(store) if store.is_proven_dev_id(&app.name, dev_id).await.unwrap_or(false) => {
             ok("a signed SOAP notification has proved the Dev ID")
         }
+        _ if !app.expects_soap() => return None,
         _ => warn(
             "doctor cannot check the Dev ID until a signed SOAP notification arrives",
             "Compare `dev_id` with eBay's portal. If it is wrong, `baygate refused list` shows soap_signature_wrong.",
@@ -98,6 +99,9 @@ pub async fn marks(ebay: &Client, store: Option<&Store>) -> Vec<Finding> {
         "doctor needs a seller's token to read the SOAP preferences at eBay",
         "Run `baygate sellers add NAME`.",
     );
+    if sellers.is_empty() && !ebay.app.expects_soap() {
+        return findings;
+    }
     for seller in sellers {
         let checked = application(ebay, &Grant::seller(seller.token.credential)).await;
         let is_answered = !checked.as_ref().is_err_and(Error::may_be_the_sellers);
@@ -145,6 +149,7 @@ async fn application(ebay: &Client, seller: &Grant) -> Result<Finding, Error> {
     let is_down = usage.is_ok_and(|it| it.marks.last().is_some_and(|mark| mark.down));
     let wanted = ebay.app.desired_url(preferences.url.as_deref());
     Ok(match &preferences.url {
+        None if !ebay.app.expects_soap() => ok("eBay sends no SOAP, and the settings ask for none"),
         None => warn("eBay has no ApplicationURL yet", "Run `baygate subscriptions apply`."),
         Some(_) if is_down => fail("eBay has marked the application down", APPLY),
         Some(_) if !preferences.enabled => fail("SOAP delivery is disabled at eBay", APPLY),

@@ -116,7 +116,12 @@ impl Args {
                 print(
                     Some(app),
                     "sellers",
-                    health.attention.iter().map(|line| warn_with_fix(line)).collect(),
+                    health
+                        .attention
+                        .iter()
+                        .chain(&health.warnings)
+                        .map(|line| warn_with_fix(line))
+                        .collect(),
                 )?;
                 print(Some(app), "polling", health.polling.iter().map(ok).collect())?;
             }

@@ -13,6 +13,9 @@ const PLACEHOLDERS: [&str; 4] = ["", "Invalid Request", "NULL", "null"];
 /// Likewise in an enumeration.
 const CODE_PLACEHOLDERS: [&str; 3] = ["CustomCode", "None", "NotApplicable"];
 
+/// A longer text is no word of an enumeration.
+const MAX_WORDS: usize = 8;
+
 /// A place in a payload, which may be empty.
 #[derive(Clone, Copy)]
 pub struct Field<'a>(Option<&'a Value>);
@@ -44,6 +47,10 @@ impl<'a> Field<'a> {
 
     fn first(self) -> Option<&'a Value> {
         self.each().next()?.0
+    }
+
+    pub fn exists(self) -> bool {
+        self.first().is_some()
     }
 
     /// An array's elements, or the single value.
@@ -114,6 +121,15 @@ impl<'a> Field<'a> {
         Some(code)
     }
 
+    /// Like [`code`](Self::code), where eBay's word may also be a few words with spaces.
+    pub fn words(self) -> Option<String> {
+        self.code().or_else(|| {
+            let text = self.str().filter(|it| !CODE_PLACEHOLDERS.contains(it))?.to_lowercase();
+            let words = text.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty());
+            Some(words.take(MAX_WORDS).collect::<Vec<_>>().join("_"))
+        })
+    }
+
     pub fn count(self) -> Option<u64> {
         self.integer()?.try_into().ok()
     }
@@ -180,6 +196,17 @@ fn is_decimal(text: &str) -> bool {
     let digits = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
     let unsigned = text.strip_prefix('-').unwrap_or(text);
     unsigned.splitn(2, '.').all(digits)
+}
+
+/// Each value once, in the order of their first appearance.
+pub fn distinct<T: PartialEq>(values: impl IntoIterator<Item = T>) -> Vec<T> {
+    let mut kept = Vec::new();
+    for value in values {
+        if !kept.contains(&value) {
+            kept.push(value);
+        }
+    }
+    kept
 }
 
 /// `None` for a value of which eBay said nothing.

@@ -15,7 +15,7 @@ use uuid::Uuid;
 
 use self::field::Field;
 pub use self::{
-    fetched::{Fetched, Step},
+    fetched::{Fetched, Settlement, Step},
     polled::Poll,
 };
 use crate::{

@@ -1,5 +1,7 @@
 //! Exact arithmetic on amounts of money. An amount that needs none keeps eBay's digits.
 
+use std::cmp::Ordering;
+
 use rust_decimal::Decimal;
 
 use crate::event::Money;
@@ -20,6 +22,34 @@ pub fn sum(amounts: impl IntoIterator<Item = Money>) -> Option<Money> {
         let total = value(&sum)?.checked_add(value(&next)?)?;
         (sum.currency == next.currency).then(|| with_value(&sum, total))
     })
+}
+
+/// `amount` as it is, if there is nothing to add or `more` is in another currency.
+pub fn plus(amount: Option<Money>, more: Option<Money>) -> Option<Money> {
+    let more = more.and_then(non_zero);
+    amount.map(|amount| sum([amount.clone()].into_iter().chain(more)).unwrap_or(amount))
+}
+
+pub fn minus(amount: Option<Money>, less: Option<Money>) -> Option<Money> {
+    plus(amount, less.map(negative))
+}
+
+pub fn non_zero(money: Money) -> Option<Money> {
+    (value(&money) != Some(Decimal::ZERO)).then_some(money)
+}
+
+/// `None` unless both are there, in one currency.
+pub fn compare(first: Option<&Money>, second: Option<&Money>) -> Option<Ordering> {
+    let (first, second) = first.zip(second).filter(|(a, b)| a.currency == b.currency)?;
+    Some(value(first)?.cmp(&value(second)?))
+}
+
+pub fn equal(first: Option<&Money>, second: Option<&Money>) -> bool {
+    compare(first, second).is_some_and(Ordering::is_eq)
+}
+
+pub fn covers(amount: Option<&Money>, price: Option<&Money>) -> bool {
+    compare(amount, price).is_some_and(Ordering::is_ge)
 }
 
 /// eBay writes discounts and refunds with either sign.

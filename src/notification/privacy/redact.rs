@@ -10,10 +10,32 @@ use crate::{event::Environment, notification::document::json};
 
 const USER_KEYS: [&str; 3] = ["username", "user_id", "eias_token"];
 /// Wholes that go, even though some of their fields look harmless.
-const DROPPED: [&str; 5] = ["payload", "shipping_address", "tracking", "attachments", "specifics"];
+const DROPPED: [&str; 11] = [
+    "payload",
+    "shipping_address",
+    "final_address",
+    "billing_address",
+    "buyer_tax_id",
+    "gift",
+    "location",
+    "compatibility",
+    "tracking",
+    "attachments",
+    "specifics",
+];
+/// Wholes that stay, because they are eBay's own.
+const KEPT_WHOLE: [&str; 2] = ["programs", "tax_references"];
 /// Texts that stay, beside ids, times and states: amounts, and words from eBay's enumerations.
-const KEPT: [&str; 21] = [
+const KEPT: [&str; 29] = [
     "ship_by",
+    "deliver_from",
+    "deliver_by",
+    "carrier",
+    "fulfillment_method",
+    "pickup_location",
+    "cancel_reason",
+    "cancel_initiator",
+    "sales_record",
     "value",
     "currency",
     "sku",
@@ -100,6 +122,7 @@ impl Erased {
     fn keeps(&self, key: &str, value: &mut Value) -> bool {
         match value {
             _ if DROPPED.contains(&key) => false,
+            _ if KEPT_WHOLE.contains(&key) => true,
             Value::Array(items) => {
                 items.retain_mut(|item| self.keeps(key, item));
                 !items.is_empty()

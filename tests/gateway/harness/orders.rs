@@ -1,4 +1,7 @@
-use super::{Site, Value, text, until};
+use baygate::simulator::Order;
+use chrono::{DateTime, Utc};
+
+use super::{CONFIRMATION, Site, Value, text, until};
 
 pub const PAID: &str = "ebay.order.paid";
 
@@ -31,6 +34,23 @@ impl Site {
     /// Sends the notification of this name about an order, and returns the id of its event.
     pub async fn notify_of(&self, order: u64, name: &str) -> String {
         self.send(&self.ebay.about_order(order, name).unwrap()).await
+    }
+
+    /// Changes an order at eBay, and has a notification name it.
+    pub async fn change_and_notify(
+        &self,
+        order: u64,
+        change: impl FnOnce(&mut Order, DateTime<Utc>),
+    ) {
+        self.ebay.change_order(order, change);
+        self.notify_of(order, CONFIRMATION).await;
+    }
+
+    /// Sells the usual order with these changes.
+    pub async fn sell(&self, change: impl FnOnce(&mut Order, DateTime<Utc>)) -> u64 {
+        let order = self.ebay.place_order("a_seller", "a_buyer");
+        self.change_and_notify(order, change).await;
+        order
     }
 
     /// The events that have come from fetching this order so far.

@@ -5,14 +5,39 @@ use rust_decimal::Decimal;
 use super::specifics;
 use crate::{
     event::{
-        Address, LineItem, Money, Order, Payment, Quote, QuoteLine, Refund, Shipment, Timestamp,
-        Tracking,
+        Address, Gift, LineItem, Money, Order, Payment, Quote, QuoteLine, Refund, Shipment, TaxId,
+        TaxReference, Timestamp, Tracking,
     },
     notification::normalize::{
-        field::{Field, non_empty},
+        field::{Field, distinct, non_empty},
         money,
     },
 };
+
+/// The Trading API's names for eBay's sites, with the ids that the newer APIs have for them.
+const MARKETPLACES: [(&str, &str); 21] = [
+    ("US", "EBAY_US"),
+    ("UK", "EBAY_GB"),
+    ("Germany", "EBAY_DE"),
+    ("Australia", "EBAY_AU"),
+    ("Austria", "EBAY_AT"),
+    ("Belgium_Dutch", "EBAY_BE"),
+    ("Belgium_French", "EBAY_BE"),
+    ("Canada", "EBAY_CA"),
+    ("CanadaFrench", "EBAY_CA"),
+    ("eBayMotors", "EBAY_MOTORS_US"),
+    ("France", "EBAY_FR"),
+    ("HongKong", "EBAY_HK"),
+    ("Ireland", "EBAY_IE"),
+    ("Italy", "EBAY_IT"),
+    ("Malaysia", "EBAY_MY"),
+    ("Netherlands", "EBAY_NL"),
+    ("Philippines", "EBAY_PH"),
+    ("Poland", "EBAY_PL"),
+    ("Singapore", "EBAY_SG"),
+    ("Spain", "EBAY_ES"),
+    ("Switzerland", "EBAY_CH"),
+];
 
 /// From a `GetItemTransactionsResponse`.
 pub fn trading_order(root: Field) -> Option<Order> {
@@ -29,6 +54,13 @@ pub fn add_sums_of_lines(order: &mut Order, all_sales: Field) {
     let lines = all_sales.list(|sale| line_item(sale, Field::ABSENT));
     order.line_count.get_or_insert(lines.len() as u64);
     order.tax = money::sum(lines.iter().filter_map(|line| line.tax.clone()));
+    order.discount = money::sum(lines.iter().filter_map(|line| line.discount.clone()));
+    order.fees = money::sum(all_sales.each().filter_map(|sale| {
+        money::larger(fees(sale.get("Taxes")), fees(sale.get("eBayCollectAndRemitTaxes")))
+    }));
+    order.tax_collected_by_ebay =
+        money::sum(all_sales.each().filter_map(|sale| tax(sale.get("eBayCollectAndRemitTaxes"))));
+    order.tax_references = tax_references(all_sales);
     let subtotals: Option<Vec<_>> = lines.into_iter().map(|line| line.subtotal).collect();
     order.subtotal = subtotals.and_then(money::sum).or(order.subtotal.take());
     let shipped = all_sales.each().filter(|sale| sale.get("ShippedTime").time().is_some()).count();
@@ -44,9 +76,13 @@ pub fn add_sums_of_lines(order: &mut Order, all_sales: Field) {
 }
 
 fn ship_by(holders: Field) -> Option<Timestamp> {
+    package_times(holders, "HandleByTime").min()
+}
+
+fn package_times<'a>(holders: Field<'a>, name: &'a str) -> impl Iterator<Item = Timestamp> + 'a {
     let packages =
         holders.each().flat_map(|it| it.get("ShippingServiceSelected/ShippingPackageInfo").each());
-    packages.filter_map(|package| package.get("HandleByTime").time()).min()
+    packages.filter_map(move |package| package.get(name).time())
 }
 
 /// `listing` and `order` stand around the transactions in a notification, and the other way round
@@ -58,12 +94,33 @@ pub fn sale(sales: Field, listing: Field, order: Field) -> Option<Order> {
     let addresses = [hub, buyer.get("BuyerInfo/ShippingAddress"), order.get("ShippingAddress")];
     // A line's own `ShippingServiceSelected` may hold only dates, so each field is chosen alone.
     let service = either("ShippingServiceSelected/ShippingService");
+    let (legs, cancellation) = (either("MultiLegShippingDetails"), order.get("CancelDetail"));
+    let site = listing.get("Site").or(sales.get("Item/Site"));
+    let tax_id = order.get("BuyerTaxIdentifier").or(buyer.get("BuyerInfo/BuyerTaxIdentifier"));
+    let times = |name| package_times(sales, name).chain(package_times(order, name));
     non_empty(Order {
         order_id: order.get("OrderID").or(either("ExtendedOrderID")).text(),
         status: order.get("OrderStatus").code(),
         cancel_state: cancel_state(sales, order).map(str::to_owned),
         buyer: (buyer.get("UserID").or(order.get("BuyerUserID")))
             .username_with(buyer.get("EIASToken").or(order.get("EIASToken"))),
+        cancel_reason: order.get("CancelReason").or(cancellation.get("CancelReason")).code(),
+        // eBay's schema spells it so.
+        cancel_initiator: cancellation.get("CancelIntiator").code(),
+        marketplace: MARKETPLACES
+            .iter()
+            .find(|(name, _)| site.is(name))
+            .map(|(_, id)| (*id).to_owned()),
+        sales_record: order.get("ShippingDetails/SellingManagerSalesRecordNumber").text(),
+        buyer_tax_id: non_empty(TaxId {
+            value: tax_id.get("ID").text(),
+            kind: tax_id.get("Type").code(),
+            country: tax_id
+                .get("Attribute")
+                .each()
+                .find(|it| it.get("name").is("IssuingCountry"))
+                .and_then(Field::text),
+        }),
         buyer_email: buyer.get("Email").or(buyer.get("StaticAlias")).text(),
         buyer_note: either("BuyerCheckoutMessage").or(sales.get("BuyerMessage")).text(),
         seller: (listing.get("Seller").trading_user())
@@ -73,8 +130,16 @@ pub fn sale(sales: Field, listing: Field, order: Field) -> Option<Order> {
         amount_paid: either("AmountPaid").money(),
         total: order.get("Total").money(),
         subtotal: order.get("Subtotal").money(),
-        discount: None,
-        tax: None,
+        tax_references: tax_references(sales),
+        import_charges: order
+            .get("ShippingServiceSelected/ImportCharge")
+            .money()
+            .and_then(money::non_zero),
+        adjustment: order.get("AdjustmentAmount").money().and_then(money::non_zero),
+        fulfillment_method: fulfillment_method(sales, order).map(str::to_owned),
+        pickup_location: either("PickupMethodSelected/PickupStoreID").text(),
+        programs: programs(sales, order),
+        final_address: address(legs.get("FinalDestinationAddress")),
         refunds: refunds(monetary_details(sales, order)),
         fulfillment_state: order.get("ShippedTime").time().map(|_| "fulfilled".to_owned()),
         payment: payment(sales, order),
@@ -85,11 +150,15 @@ pub fn sale(sales: Field, listing: Field, order: Field) -> Option<Order> {
             service: service.text().filter(|it| it != "NotSelected"),
             cost: either("ShippingServiceSelected/ShippingServiceCost").money(),
             ship_by: ship_by(sales).or(ship_by(order)),
+            deliver_from: times("EstimatedDeliveryTimeMin").min(),
+            deliver_by: times("EstimatedDeliveryTimeMax").max(),
             shipped_at: either("ShippedTime").time(),
             tracking: either("ShippingDetails/ShipmentTrackingDetails").list(|parcel| Tracking {
                 carrier: parcel.get("ShippingCarrierUsed").text(),
                 number: parcel.get("ShipmentTrackingNumber").text(),
+                ..Tracking::default()
             }),
+            ..Shipment::default()
         }),
         created_at: sales.get("CreatedDate").or(order.get("CreatedTime")).time(),
         cancelled_at: order.get("CancelDetail/CancelCompleteDate").time(),
@@ -97,15 +166,60 @@ pub fn sale(sales: Field, listing: Field, order: Field) -> Option<Order> {
             .get("CheckoutStatus/LastModifiedTime")
             .or(sales.get("Status/LastTimeModified")))
         .time(),
+        ..Order::default()
     })
+}
+
+/// Absent for an ordinary parcel: the Trading API does not say that a sale is to be shipped.
+fn fulfillment_method(sale: Field, order: Field) -> Option<&'static str> {
+    let pickup = sale.get("PickupMethodSelected").or(order.get("PickupMethodSelected"));
+    match () {
+        () if sale.get("DigitalDeliverySelected").exists() => Some("digital"),
+        () if sale.get("Program/Fulfillment/FulfillmentBy").is("eBay") => Some("by_ebay"),
+        () => pickup.get("PickupMethod").is("InStorePickup").then_some("pickup"),
+    }
+}
+
+/// The Trading API does not tell the two programs for international shipping apart.
+fn programs(sale: Field, order: Field) -> Vec<String> {
+    let program = sale.get("Program");
+    let is_verified = program.get("AuthenticityVerification").exists();
+    let has_two_legs =
+        sale.get("IsMultiLegShipping").or(order.get("IsMultiLegShipping")).flag() == Some(true);
+    let programs = [
+        (is_verified, "authenticity_guarantee"),
+        (program.get("Fulfillment").exists(), "ebay_fulfillment"),
+        (has_two_legs && !is_verified, "global_shipping"),
+    ];
+    programs.into_iter().filter(|(applies, _)| *applies).map(|(_, name)| name.to_owned()).collect()
+}
+
+/// Recycling fees stand among the taxes, and count in their total.
+fn fees(taxes: Field) -> Option<Money> {
+    let fees =
+        taxes.get("TaxDetails").each().filter(|it| it.get("Imposition").is("WasteRecyclingFee"));
+    money::sum(fees.filter_map(|fee| fee.get("TaxAmount").money())).and_then(money::non_zero)
+}
+
+fn tax(taxes: Field) -> Option<Money> {
+    money::minus(taxes.get("TotalTaxAmount").money(), fees(taxes))
+}
+
+fn tax_references(sales: Field) -> Vec<TaxReference> {
+    let references = sales.each().map(|sale| sale.get("eBayCollectAndRemitTaxes/eBayReference"));
+    distinct(
+        references.filter_map(|it| {
+            non_empty(TaxReference { name: it.get("name").text(), value: it.text() })
+        }),
+    )
 }
 
 /// The listing's own `Quantity` and price say what is on offer, not what was bought.
 fn line_item(sale: Field, listing: Field) -> LineItem {
     let item = |name| sale.get("Item").get(name).or(listing.get(name));
     // Tax that eBay collects may stand in both places, or only in the second.
-    let [tax, collected] =
-        ["Taxes", "eBayCollectAndRemitTaxes"].map(|it| sale.get(it).get("TotalTaxAmount").money());
+    let [listed, collected] = ["Taxes", "eBayCollectAndRemitTaxes"].map(|it| tax(sale.get(it)));
+    let discounts = sale.get("SellerDiscounts/SellerDiscount").each();
     let list_price =
         sale.get("SellerDiscounts/OriginalItemPrice").or(sale.get("TransactionPrice")).money();
     let quantity = sale.get("QuantityPurchased").count();
@@ -119,7 +233,21 @@ fn line_item(sale: Field, listing: Field) -> LineItem {
         quantity,
         unit_price: sale.get("TransactionPrice").money(),
         subtotal: list_price.zip(quantity).and_then(|(price, count)| money::times(&price, count)),
-        tax: money::larger(tax, collected),
+        discount: money::sum(
+            discounts.filter_map(|it| it.get("ItemDiscountAmount").money().map(money::positive)),
+        )
+        .and_then(money::non_zero),
+        shipping_cost: money::plus(
+            sale.get("ActualShippingCost").money(),
+            sale.get("ActualHandlingCost").money(),
+        ),
+        tax: money::larger(listed, collected),
+        fulfillment_state: sale.get("ShippedTime").time().map(|_| "fulfilled".to_owned()),
+        gift: non_empty(Gift {
+            message: sale.get("GiftSummary/Message").text(),
+            ..Gift::default()
+        }),
+        ..LineItem::default()
     }
 }
 
@@ -240,6 +368,7 @@ pub fn topic_shipment(data: Field) -> Option<Order> {
             tracking: data.list(|parcel| Tracking {
                 carrier: parcel.get("carrier").text(),
                 number: parcel.get("trackingNumber").text(),
+                ..Tracking::default()
             }),
             ..Shipment::default()
         }),

@@ -70,7 +70,7 @@ impl From<sellers::Error> for Problem {
             BadName => 400,
             NotFound => 404,
             NameTaken | HasOtherName(_) | Erased => 409,
-            TokenRejected => 422,
+            TokenRejected | CodeRejected => 422,
             Store(_) | Ebay(ebay::Error::OverBudget(_) | ebay::Error::Locked) => 503,
             Ebay(_) => 502,
         };
