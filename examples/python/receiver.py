@@ -16,15 +16,30 @@ webhook = Webhook(os.environ["WEBHOOK_SECRET"])
 
 # In production, use a unique column that is written in the same transaction as the work.
 seen: set[str] = set()
+# The paid orders that wait for the answer to a request to cancel. In production, store these too.
+held: set[str] = set()
 lock = threading.Lock()
+
+
+def ship(order: dict[str, Any]) -> None:
+    """The address is in order["shipping_address"]."""
+    if order.get("cancel_state") == "requested":
+        held.add(order["order_id"])
+        return
+    held.discard(order["order_id"])
+    if order.get("fulfillment_method") != "ship":
+        return
+    for line in order["line_items"]:
+        if not line.get("refunded_in_full") and line.get("fulfillment_state") != "fulfilled":
+            print("ship", line.get("quantity"), "x", json.dumps(line.get("sku")), flush=True)
 
 
 def handle(event: dict[str, Any]) -> None:
     data = event["data"]
-    if event["type"] == "ebay.order.paid":
-        # The address is in data["order"]["shipping_address"].
-        for line in data["order"]["line_items"]:
-            print("ship", line.get("quantity"), "x", json.dumps(line.get("sku")), flush=True)
+    order = data.get("order", {})
+    is_released = order.get("order_id") in held and order.get("cancel_state") == "declined"
+    if event["type"] == "ebay.order.paid" or (is_released and data["origin"]["verified_by"] == "api"):
+        ship(order)
     elif event["type"] == "ebay.account.deleted":
         # Erase what you hold under any of user_id, username and eias_token.
         print("erase", json.dumps(data.get("account", {}).get("user_id")), flush=True)

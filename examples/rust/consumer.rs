@@ -6,7 +6,7 @@
 
 use std::{collections::HashSet, env, time::Duration};
 
-use baygate::event::Event;
+use baygate::event::{Event, Order, VerifiedBy};
 use futures_util::StreamExt;
 use lapin::{
     Channel, Connection, ConnectionProperties, ExchangeKind,
@@ -14,14 +14,40 @@ use lapin::{
     types::{AMQPValue, FieldTable},
 };
 
-fn handle(Event { kind, data, .. }: &Event) {
+/// In production, store these in the same transaction as the work.
+#[derive(Default)]
+struct Shop {
+    seen: HashSet<String>,
+    /// The paid orders that wait for the answer to a request to cancel.
+    held: HashSet<Option<String>>,
+}
+
+/// The address is in `order.shipping_address`.
+fn ship(order: &Order) {
+    if order.fulfillment_method.as_deref() != Some("ship") {
+        return;
+    }
+    for line in &order.line_items {
+        if !line.refunded_in_full && line.fulfillment_state.as_deref() != Some("fulfilled") {
+            let sku = line.sku.as_deref().unwrap_or_default();
+            println!("ship {} x {sku:?}", line.quantity.unwrap_or(0));
+        }
+    }
+}
+
+fn handle(shop: &mut Shop, Event { kind, data, .. }: &Event) {
+    let cancel_state = data.typed.order.as_ref().and_then(|order| order.cancel_state.as_deref());
     match (&**kind, &data.typed.order, &data.typed.account) {
-        ("ebay.order.paid", Some(order), _) => {
-            // The address is in `order.shipping_address`.
-            for line in &order.line_items {
-                let sku = line.sku.as_deref().unwrap_or_default();
-                println!("ship {} x {sku:?}", line.quantity.unwrap_or(0));
-            }
+        ("ebay.order.paid", Some(order), _) if cancel_state == Some("requested") => {
+            shop.held.insert(order.order_id.clone());
+        }
+        ("ebay.order.paid", Some(order), _) => ship(order),
+        (_, Some(order), _)
+            if cancel_state == Some("declined")
+                && data.origin.verified_by == VerifiedBy::Api
+                && shop.held.remove(&order.order_id) =>
+        {
+            ship(order);
         }
         ("ebay.account.deleted", _, Some(user)) => {
             // Erase what you hold under any of `user_id`, `username` and `eias_token`.
@@ -33,10 +59,9 @@ fn handle(Event { kind, data, .. }: &Event) {
 
 #[tokio::main]
 async fn main() {
-    // In production, use a unique column that is written in the same transaction as the work.
-    let mut seen = HashSet::new();
+    let mut shop = Shop::default();
     loop {
-        if let Err(error) = consume(&mut seen).await {
+        if let Err(error) = consume(&mut shop).await {
             eprintln!("the broker failed: {error}");
         }
         eprintln!("connecting again");
@@ -45,7 +70,7 @@ async fn main() {
 }
 
 /// Returns when the connection, the channel or the queue is gone.
-async fn consume(seen: &mut HashSet<String>) -> lapin::Result<()> {
+async fn consume(shop: &mut Shop) -> lapin::Result<()> {
     let setting = |name, default: &str| env::var(name).unwrap_or(default.to_owned());
     let (url, queue) = (setting("AMQP_URL", "amqp://127.0.0.1"), &*setting("QUEUE", "shop"));
     let connection = Connection::connect(&url, ConnectionProperties::default()).await?;
@@ -60,9 +85,9 @@ async fn consume(seen: &mut HashSet<String>) -> lapin::Result<()> {
             delivery.reject(BasicRejectOptions { requeue: true }).await?;
             continue;
         };
-        if !seen.contains(&event.id) {
-            handle(&event);
-            seen.insert(event.id);
+        if !shop.seen.contains(&event.id) {
+            handle(shop, &event);
+            shop.seen.insert(event.id);
         }
         // Acknowledge last, so that the broker delivers it again after a crash.
         delivery.ack(Default::default()).await?;
