@@ -8,7 +8,8 @@ use crate::{
     config::{Config, Invalid},
     ebay::{Budget, Client, Keyring},
     metrics::Metrics,
-    store::{Seller, Store},
+    model::Seller,
+    store::Store,
 };
 
 pub struct Context {

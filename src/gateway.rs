@@ -15,11 +15,10 @@ use crate::{
     context::Context,
     http::{Acceptor, Listener},
     intake::Intake,
-    job::JobStatus,
+    jobs::JobStatus,
     orders, reconcile, relay,
-    sellers::{self, tokens},
+    sellers::{self, signup, tokens},
     server::{self, admin},
-    signup,
     store::{Access, Store},
 };
 

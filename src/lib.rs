@@ -14,8 +14,6 @@ pub mod cli;
 pub mod simulator;
 
 #[cfg(feature = "gateway")]
-mod backoff;
-#[cfg(feature = "gateway")]
 mod config;
 #[cfg(feature = "gateway")]
 mod context;
@@ -28,17 +26,17 @@ mod http;
 #[cfg(feature = "gateway")]
 mod intake;
 #[cfg(feature = "gateway")]
-mod job;
+mod jobs;
 #[cfg(feature = "gateway")]
 mod metrics;
+#[cfg(feature = "gateway")]
+mod model;
 #[cfg(feature = "gateway")]
 mod notification;
 #[cfg(feature = "gateway")]
 mod operator;
 #[cfg(feature = "gateway")]
 mod orders;
-#[cfg(feature = "gateway")]
-mod quota;
 #[cfg(feature = "gateway")]
 mod reconcile;
 #[cfg(feature = "gateway")]
@@ -50,11 +48,7 @@ mod sellers;
 #[cfg(feature = "gateway")]
 mod server;
 #[cfg(feature = "gateway")]
-mod signup;
-#[cfg(feature = "gateway")]
 mod store;
-#[cfg(feature = "gateway")]
-mod subscriptions;
 #[cfg(feature = "gateway")]
 mod text;
 

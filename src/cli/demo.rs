@@ -26,12 +26,13 @@ use crate::{
     event::{Protocol, Timestamp},
     gateway::Gateway,
     intake::Intake,
+    model::Token,
     operator,
     relay::amqp::Broker,
     secret::{Credential, Secret},
     sellers,
     simulator::{Draft, Keyset, Notice, Signer, Simulator},
-    store::{Filter, Ingress, Page, Received, Store, Token},
+    store::{Filter, Ingress, Page, Received, Store},
 };
 
 const SALE: &str = "FixedPriceTransaction";

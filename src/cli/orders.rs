@@ -5,8 +5,8 @@ use serde_json::json;
 
 use super::Global;
 use crate::{
-    config::Invalid, event::Timestamp, notification::references::is_order_id, operator,
-    orders::Orders, quota::Priority, sellers,
+    config::Invalid, event::Timestamp, model::quota::Priority,
+    notification::references::is_order_id, operator, orders::Orders, sellers,
 };
 
 /// Without --seller, up to this many sellers are asked for the order, one call each.

@@ -11,11 +11,10 @@ use crate::{
     context,
     ebay::Client,
     http,
+    model::Token,
     operator::SellerRow,
     secret::{Credential, Secret},
-    sellers::{self, consent},
-    signup,
-    store::Token,
+    sellers::{self, consent, signup},
 };
 
 /// Add, list and remove the sellers whose notifications you want

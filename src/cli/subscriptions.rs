@@ -8,8 +8,10 @@ use super::{Global, done_if, terminal};
 use crate::{
     event::Environment,
     operator::counted,
-    sellers,
-    subscriptions::{Line, Plan, Planner},
+    sellers::{
+        self,
+        subscriptions::{Line, Plan, Planner},
+    },
 };
 
 /// From this many sellers, a terminal shows a progress bar.

@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use serde_json::json;
 
 use super::{Global, terminal};
-use crate::{config::Invalid, event::Timestamp, operator, subscriptions::Planner};
+use crate::{config::Invalid, event::Timestamp, operator, sellers::subscriptions::Planner};
 
 /// Show eBay's own count of SOAP deliveries, and when it marked the application down
 #[derive(clap::Args)]

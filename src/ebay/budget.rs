@@ -6,7 +6,7 @@ use tracing::info;
 
 use super::{Client, Error, Result, Tries, rest::Call};
 use crate::{
-    quota::{Api, Priority},
+    model::quota::{Api, Priority},
     store::{self, Store},
 };
 

@@ -1,6 +1,6 @@
 //! What can go wrong with a call to eBay, each as a sentence with its cure.
 
-use crate::quota::Api;
+use crate::model::quota::Api;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {

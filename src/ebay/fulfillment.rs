@@ -4,7 +4,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{Client, Error, Grant, Result, Tries, rest::Call};
-use crate::{event::Timestamp, http, quota::Api};
+use crate::{event::Timestamp, http, model::quota::Api};
 
 /// The most orders that eBay gives in one answer.
 const PAGE_SIZE: usize = 200;

@@ -18,18 +18,19 @@ use chrono::{DateTime, Utc};
 use reqwest::{RequestBuilder, header::HeaderMap, redirect::Policy};
 use url::Url;
 
+use crate::{
+    config::{App, is_loopback},
+    http,
+    jobs::Backoff,
+    model::quota::{Api, Priority},
+    text,
+};
+
 pub use self::{
     budget::Budget,
     error::Error,
     keyring::{Keyring, Lookup, Need},
     oauth::Grant,
-};
-use crate::{
-    backoff::Backoff,
-    config::{App, is_loopback},
-    http,
-    quota::{Api, Priority},
-    text,
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);

@@ -10,11 +10,11 @@ use crate::{
     config::Commerce,
     event::Protocol,
     http,
+    model::quota::Api,
     notification::{
         catalogue,
         commerce::{KeyDocument, KeyId},
     },
-    quota::Api,
     secret::Secret,
     text,
 };

@@ -14,9 +14,11 @@ use super::{Answer, Client, Error, Result, Tries, scopes};
 use crate::{
     event::Timestamp,
     http,
-    quota::{Api, Priority},
+    model::{
+        Seller, Token,
+        quota::{Api, Priority},
+    },
     secret::{Credential, Secret},
-    store::{Seller, Token},
 };
 
 /// eBay issues 1,000 application tokens a day. Where it rejects a fresh one too, more will not help.

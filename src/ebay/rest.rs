@@ -5,7 +5,7 @@ use serde_json::Value;
 use url::Url;
 
 use super::{Answer, Client, Grant, Result, Tries};
-use crate::{quota::Api, secret::Secret};
+use crate::{model::quota::Api, secret::Secret};
 
 pub(super) struct Call<'a> {
     pub api: Api,

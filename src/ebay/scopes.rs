@@ -1,6 +1,6 @@
 //! The OAuth scopes that the gateway needs.
 
-use crate::store::Token;
+use crate::model::Token;
 
 pub const BASE: &str = "https://api.ebay.com/oauth/api_scope";
 pub const SUBSCRIPTIONS: &str =

@@ -7,6 +7,7 @@ use quick_xml::escape::escape;
 use super::{Client, Error, Grant, Result, Tries};
 use crate::{
     event::{Timestamp, User},
+    model::quota::Api,
     notification::{
         document::{
             self, Bounds,
@@ -14,7 +15,6 @@ use crate::{
         },
         refusal::Reason,
     },
-    quota::Api,
     secret::Secret,
 };
 

@@ -10,8 +10,9 @@ use crate::{
     config::{App, Config},
     ebay::scopes,
     event::Timestamp,
+    model::Seller,
     reconcile::{self, source::Source},
-    store::{self, Seller, Store},
+    store::{self, Store},
 };
 
 /// How long before a token expires `status` warns of it.

@@ -19,9 +19,9 @@ use crate::{
     context::Context,
     ebay::{self, Client, Grant},
     event::Timestamp,
+    model::{Seller, quota::Priority},
     notification::{catalogue::ORDER_PAID, normalize::Fetched},
-    quota::Priority,
-    store::{ID_RETENTION, OrderState, Record, Seller, Stored},
+    store::{ID_RETENTION, OrderState, Record, Stored},
 };
 
 /// getOrder gives a tax id only if the request names a marketplace. This is eBay's default.

@@ -5,9 +5,9 @@ use std::time::Duration;
 use chrono::{DateTime, TimeDelta, Utc};
 
 use crate::{
-    backoff::Backoff,
+    jobs::Backoff,
+    model::quota::Priority,
     notification::{normalize::Fetched, references::Expectation},
-    quota::Priority,
     store::{Fetch, FetchOutcome},
 };
 

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     context::Context,
     ebay,
-    job::JobStatus,
+    jobs::JobStatus,
     sellers::{profile, tokens},
     store::{Fetch, FetchOutcome},
     text,

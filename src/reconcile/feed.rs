@@ -13,10 +13,10 @@ use crate::{
     context::Context,
     ebay::{self, Client, Grant},
     event::{Event, Timestamp},
+    model::{Feed, Seller, quota::Priority},
     notification::{normalize::Poll, references::is_order_id},
     orders::Orders,
-    quota::Priority,
-    store::{Feed, Record, Seller, Stored},
+    store::{Record, Stored},
 };
 
 /// Each window begins this long before the last one ended, as eBay advises.

@@ -26,9 +26,12 @@ use crate::{
     context::Context,
     ebay::{self, Client},
     event::Timestamp,
-    quota::{self, Api},
+    model::{
+        Feed, Seller,
+        quota::{self, Api},
+    },
     sellers::{self, profile, tokens},
-    store::{self, Feed, Seller, Store},
+    store::{self, Store},
     text,
 };
 

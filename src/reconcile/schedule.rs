@@ -20,8 +20,8 @@ use super::{
 use crate::{
     context::Context,
     ebay::Client,
-    job::JobStatus,
-    store::{Feed, Seller},
+    jobs::JobStatus,
+    model::{Feed, Seller},
 };
 
 /// The sellers are read again this often at least, and ten times in each interval.

@@ -6,9 +6,11 @@ use serde::Serialize;
 
 use crate::{
     config::{App, Reconcile},
-    quota::{Api, Priority, Usage},
+    model::{
+        Feed, Seller,
+        quota::{Api, Priority, Usage},
+    },
     secret::Credential,
-    store::{Feed, Seller},
 };
 
 const DAY: f64 = 86_400.0;

@@ -9,7 +9,7 @@ use chrono::Utc;
 use tokio::time::Instant;
 
 use crate::{
-    backoff::Backoff,
+    jobs::Backoff,
     store::{DeliveryOutcome, Error, Hold, Outgoing, Route, Store},
 };
 

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::reporter::StatusReporter;
 use crate::{
-    backoff::Backoff,
+    jobs::Backoff,
     store::{DeliveryOutcome, Outgoing},
 };
 

@@ -7,8 +7,9 @@ use url::Url;
 use crate::{
     config::Invalid,
     ebay::{self, Client, notification::find_topics, scopes},
+    model::Token,
     secret::Secret,
-    store::{Consent, Store, Token},
+    store::{Consent, Store},
     text::NOTICE,
 };
 

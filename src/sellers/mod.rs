@@ -2,6 +2,8 @@
 
 pub mod consent;
 pub mod profile;
+pub mod signup;
+pub mod subscriptions;
 pub mod tokens;
 
 use chrono::Utc;
@@ -10,8 +12,9 @@ use crate::{
     context::Context,
     ebay::{self, Client, Grant, scopes},
     event::{Timestamp, User},
+    model::{NewSeller, Seller, Token},
     notification::normalize,
-    store::{self, NewSeller, Put, Record, Seller, Store, Token},
+    store::{self, Put, Record, Store},
 };
 
 #[derive(Debug, thiserror::Error)]

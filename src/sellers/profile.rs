@@ -7,9 +7,9 @@ use tokio::time::timeout;
 use crate::{
     ebay::{self, Client, Grant, fulfillment::Identity, scopes},
     event::{Timestamp, User},
-    quota::Priority,
+    model::{Seller, Token, quota::Priority},
     secret::Credential,
-    store::{self, Seller, Store, Token},
+    store::{self, Store},
 };
 
 /// How long the Trading API gets before the Identity API is asked.

@@ -12,12 +12,15 @@ use tracing::{info, warn};
 
 use super::{change_event, profile};
 use crate::{
-    backoff::Backoff,
     context::Context,
     ebay::{self, Client, scopes},
     event::Timestamp,
-    quota::{Api, Priority},
-    store::{self, Seller},
+    jobs::Backoff,
+    model::{
+        Seller,
+        quota::{Api, Priority},
+    },
+    store,
 };
 
 const BACKOFF: Backoff =

@@ -15,8 +15,7 @@ use crate::{
     ebay,
     http::{self, Response},
     secret::Fingerprint,
-    sellers::{self, consent},
-    signup,
+    sellers::{self, consent, signup},
     store::Consent,
     text,
 };

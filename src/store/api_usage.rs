@@ -5,7 +5,7 @@ use rusqlite::params;
 use super::{Db, Result, Sql, Store};
 use crate::{
     event::Timestamp,
-    quota::{self, Api, Priority, Usage},
+    model::quota::{self, Api, Priority, Usage},
 };
 
 impl Store {

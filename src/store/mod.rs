@@ -9,34 +9,16 @@
 //! Any number of processes may have the store open. Only one of them serves.
 
 mod api_usage;
-mod bodies;
-mod checkpoint;
-mod consents;
-mod dedup_keys;
-mod deliveries;
-mod destinations;
+mod delivery;
 mod erasure;
-mod event_ids;
 mod events;
-mod file;
 mod keys;
-mod migration;
 mod orders;
-mod outbox;
-mod query;
-mod replay;
 mod retention;
-mod segments;
-mod seller_content;
-mod seller_jobs;
 mod sellers;
-mod space;
+mod sqlite;
 mod status;
-mod sweep;
-mod tombstones;
 mod unverified;
-mod user_index;
-mod writer;
 
 use std::{
     cell::Cell,
@@ -52,26 +34,36 @@ use rusqlite::{
 };
 use tokio::sync::{Notify, Semaphore, watch};
 
-pub use self::{
-    consents::Consent,
-    deliveries::{Delivery, DeliveryOutcome, Demand, Outcomes},
-    destinations::{DestinationState, DestinationStatus},
-    erasure::{Cause, Erasure},
-    events::{Record, State, Stored},
-    orders::{Fetch, FetchOutcome, OrderState},
-    outbox::{Batch, Hold, Outgoing, Route, Selection},
-    query::{EventDetail, EventRow, Filter, Page},
-    sellers::{Feed, NewSeller, Put, Seller, Token},
-    status::{Hour, Status},
-    tombstones::Tombstone,
-    unverified::{Ingress, Quota, Received, RefusalFilter, RefusalRow, Unverified},
+use self::{
+    sellers::content::TokenKeys,
+    sqlite::{
+        file::{self, Files},
+        space::Space,
+        writer::Writer,
+    },
 };
-use self::{file::Files, seller_content::TokenKeys, space::Space, writer::Writer};
 use crate::{
     config::StoreSettings,
     event::{Environment, Timestamp},
+    model::quota::Api,
     notification::{privacy::UserHash, references::Expectation},
-    quota::Api,
+};
+
+pub use self::{
+    delivery::{
+        destinations::{DestinationState, DestinationStatus},
+        outbox::{Batch, Hold, Outgoing, Route, Selection},
+        outcomes::{Delivery, DeliveryOutcome, Demand, Outcomes},
+    },
+    erasure::{Cause, Erasure, tombstones::Tombstone},
+    events::{
+        insert::{Record, State, Stored},
+        query::{EventDetail, EventRow, Filter, Page},
+    },
+    orders::{Fetch, FetchOutcome, OrderState},
+    sellers::{Put, consents::Consent},
+    status::{Hour, Status},
+    unverified::{Ingress, Quota, Received, RefusalFilter, RefusalRow, Unverified},
 };
 
 /// How long event ids, the hashes of erased users, and refusals are remembered.

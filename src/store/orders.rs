@@ -6,9 +6,10 @@ use rusqlite::params;
 use serde::Serialize;
 use uuid::Uuid;
 
-use super::{CHUNK, Db, ID_RETENTION, Progress, Record, Result, Seller, Sql, Store, Stored};
+use super::{CHUNK, Db, ID_RETENTION, Progress, Record, Result, Sql, Store, Stored};
 use crate::{
     event::{Environment, Order, Timestamp},
+    model::Seller,
     notification::{
         dedup,
         privacy::{self, UserHash},

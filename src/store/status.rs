@@ -6,12 +6,12 @@ use serde::Serialize;
 
 use super::{
     Db, DestinationState, DestinationStatus, Result, Sql, State, Store, orders::FetchStatus,
-    space::SpaceStatus, unverified::HELD,
+    sqlite::space::SpaceStatus, unverified::HELD,
 };
 use crate::{
     config::{AMQP, STDOUT},
     event::Timestamp,
-    quota::Usage,
+    model::quota::Usage,
     secret::Fingerprint,
 };
 

@@ -9,7 +9,7 @@ use chrono::{DateTime, TimeDelta, Utc};
 
 use super::Reply;
 use crate::{
-    backoff::Backoff,
+    jobs::Backoff,
     store::{DeliveryOutcome, Selection},
 };
 

@@ -1,0 +1,231 @@
+//! The destinations: which there are, what each wants, and how each is doing.
+
+use std::collections::BTreeSet;
+
+use rusqlite::params;
+use serde::Serialize;
+
+use crate::{
+    config::{Destination, STDOUT},
+    event::Timestamp,
+    store::{CHUNK, Db, Hold, Progress, Result, Sql, State, Store},
+};
+
+/// In SQL, whether a row of `destinations` wants a row of `events`.
+pub const WANTS: &str = "is_active AND coalesce(instr(types, ' ' || type || ' '), 1)
+                                AND coalesce(instr(apps, ' ' || app || ' '), 1)";
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct DestinationStatus {
+    pub name: String,
+    pub state: DestinationState,
+    /// Why it is down or paused. For a broker that is up, its address.
+    pub detail: Option<String>,
+    pub backlog: u64,
+    /// The arrival of the oldest event that waits. Replays do not count.
+    pub backlog_since: Option<Timestamp>,
+    pub unrouted: u64,
+    #[serde(skip)]
+    pub unrouted_types: BTreeSet<String>,
+    pub set_aside: u64,
+    pub last_delivery_at: Option<Timestamp>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum DestinationState {
+    Up,
+    Down,
+    Paused,
+    /// The settings no longer have it, but it is still owed events.
+    Removed,
+    /// No gateway delivers to it now.
+    #[default]
+    Stopped,
+}
+
+impl DestinationState {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Up => "up",
+            Self::Down => "down",
+            Self::Paused => "paused",
+            Self::Removed => "removed",
+            Self::Stopped => "stopped",
+        }
+    }
+}
+
+impl DestinationStatus {
+    pub fn owed(&self) -> u64 {
+        self.backlog + self.unrouted + self.set_aside
+    }
+}
+
+impl Store {
+    /// Makes these the active destinations. A new one starts with what still waits anywhere, and
+    /// what waits for stdout passes to the first real ones. This writes nothing if nothing is new.
+    pub async fn set_destinations(&self, destinations: Vec<Destination>) -> Result<()> {
+        self.write(move |db| {
+            let before: Vec<String> =
+                db.column("SELECT name FROM destinations WHERE is_active", [])?;
+            for destination in &destinations {
+                db.activate(destination, !before.contains(&destination.name))?;
+            }
+            for name in before.iter().filter(|name| destinations.iter().all(|it| it.name != **name))
+            {
+                db.run("UPDATE destinations SET is_active = 0 WHERE name = ?", [name])?;
+                // Version 0.1 sent to stdout what had waited for a broker that was then taken out of the settings.
+                let sql = "SELECT 1 FROM destinations WHERE name = ? AND detail = 'format 1'";
+                let passes_on = name == STDOUT
+                    || (destinations.iter().any(|it| it.name == STDOUT)
+                        && db.value::<bool>(sql, [name])?.is_some());
+                while passes_on && db.discard_owed(name, None)? == Progress::More {}
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// Leaves a destination's state where commands can read it.
+    pub async fn report_destination(
+        &self,
+        name: String,
+        is_up: bool,
+        detail: Option<String>,
+    ) -> Result<()> {
+        let sql = "UPDATE destinations SET is_up = ?, detail = ? WHERE name = ?";
+        self.write(move |db| db.run(sql, (is_up, detail, name)).map(drop)).await
+    }
+
+    /// Pauses a destination for this reason, or with `None` resumes it.
+    pub async fn set_paused(&self, name: String, reason: Option<&'static str>) -> Result<()> {
+        let sql = "INSERT INTO destinations (name, is_active, paused) VALUES (?1, 0, ?2) ON CONFLICT DO UPDATE SET paused = ?2";
+        self.write(move |db| db.run(sql, (name, reason)).map(drop)).await
+    }
+
+    pub async fn last_delivery(&self, name: String) -> Result<Option<Timestamp>> {
+        self.read(|db| db.value("SELECT succeeded_at FROM destinations WHERE name = ?", [name]))
+            .await
+    }
+
+    /// Gives up all that a destination is owed.
+    pub async fn discard_owed(&self, name: String) -> Result<()> {
+        self.write_chunks(move |db| db.discard_owed(&name, Some("an operator discarded it"))).await
+    }
+}
+
+impl Db<'_> {
+    fn activate(&self, Destination { name, types, apps }: &Destination, is_new: bool) -> Sql<()> {
+        let words = |list: &Option<Vec<String>>| {
+            list.as_ref().map(|words| format!(" {} ", words.join(" ")))
+        };
+        let sql = "INSERT INTO destinations (name, types, apps) VALUES (?1, ?2, ?3)
+                   ON CONFLICT DO UPDATE SET is_active = 1, types = ?2, apps = ?3
+                   WHERE NOT is_active OR types IS NOT ?2 OR apps IS NOT ?3";
+        self.run(sql, params![name, words(types), words(apps)])?;
+        if !is_new {
+            return Ok(());
+        }
+        let sql = format!(
+            "INSERT OR IGNORE INTO outbox (seq, destination, state, replays)
+             SELECT seq, name, iif(state = 'replaying', state, 'waiting'), replays
+             FROM destinations CROSS JOIN events INDEXED BY events_by_state
+             WHERE name = ?1 AND state = ?2 AND {WANTS} AND iif(state = 'replaying',
+                 EXISTS (SELECT 1 FROM outbox WHERE seq = events.seq AND '{STDOUT}' IN (destination, ?1)),
+                 NOT EXISTS (SELECT 1 FROM receipts WHERE seq = events.seq AND destination = ?1))"
+        );
+        for state in [State::Waiting, State::Replaying, State::Unrouted, State::SetAside] {
+            self.run(&sql, params![name, state])?;
+        }
+        let sql = "UPDATE events SET state = 'waiting' WHERE state IN ('unrouted', 'set_aside')
+                   AND EXISTS (SELECT 1 FROM outbox WHERE seq = events.seq AND state = 'waiting')";
+        self.run(sql, []).map(drop)
+    }
+
+    /// Does one chunk. Without a `note`, the deliveries leave no receipt.
+    fn discard_owed(&self, name: &str, note: Option<&str>) -> Sql<Progress> {
+        let sql = "SELECT seq, type, attempts, outbox.state FROM (
+                       SELECT seq FROM outbox INDEXED BY outbox_due WHERE destination = ?1 AND route IS NULL
+                       UNION ALL SELECT seq FROM outbox INDEXED BY outbox_routes WHERE destination = ?1 AND route NOT NULL
+                       LIMIT ?2
+                   ) CROSS JOIN outbox USING (seq) CROSS JOIN events USING (seq) WHERE destination = ?1";
+        let owed =
+            self.rows(sql, params![name, CHUNK], |row| <(i64, String, u32, State)>::try_from(row))?;
+        for (seq, kind, attempts, state) in &owed {
+            if note.is_some() && *state != State::Replaying {
+                self.close_delivery((*seq, name), State::Unwanted, *attempts, note)?;
+            } else {
+                self.run(
+                    "DELETE FROM outbox WHERE seq = ? AND destination = ?",
+                    params![seq, name],
+                )?;
+                self.summarize(
+                    *seq,
+                    if *state == State::Replaying { State::Delivered } else { State::Unwanted },
+                )?;
+            }
+            self.forget_deletion(*seq, kind)?;
+        }
+        Ok(Progress::more_if(owed.len() == CHUNK))
+    }
+
+    /// The active destinations, and the removed ones that are owed something.
+    pub fn destination_statuses(&self, is_serving: bool) -> Sql<Vec<DestinationStatus>> {
+        let sql = "SELECT name, is_active, is_up, paused, detail, succeeded_at FROM destinations";
+        let mut statuses = self.rows(sql, [], |row| {
+            let (name, is_active, is_up, paused, detail, last_delivery_at): (
+                String,
+                bool,
+                bool,
+                Option<String>,
+                Option<String>,
+                _,
+            ) = row.try_into()?;
+            let (state, detail) = match paused {
+                _ if !is_active => (DestinationState::Removed, None),
+                Some(reason) => (DestinationState::Paused, Some(reason)),
+                None if !is_serving => (DestinationState::Stopped, None),
+                None if is_up => (DestinationState::Up, detail),
+                None => (DestinationState::Down, detail),
+            };
+            Ok(DestinationStatus { state, detail, last_delivery_at, ..self.backlog_of(name)? })
+        })?;
+        statuses.retain(|it| it.state != DestinationState::Removed || it.owed() > 0);
+        Ok(statuses)
+    }
+
+    fn backlog_of(&self, name: String) -> Sql<DestinationStatus> {
+        let due = "FROM outbox INDEXED BY outbox_due WHERE route IS NULL AND destination = ?1 AND state = ?2";
+        let in_state = |state: State| {
+            self.value::<u64>(&format!("SELECT count(*) {due}"), params![name, state])
+        };
+        let on_routes = |hold| {
+            let sql = "SELECT count(*) FROM outbox INDEXED BY outbox_routes
+                       WHERE route NOT NULL AND destination = ? AND (state = 'unrouted') = ?";
+            self.value::<u64>(sql, params![name, hold == Hold::Unrouted])
+        };
+        // A parked event is younger than the one that it waits for.
+        let oldest = format!(
+            "SELECT min(seq) {due} AND due_at = 0 UNION SELECT min(seq) {due} AND due_at > 0"
+        );
+        let oldest: Vec<Option<i64>> = self.column(&oldest, params![name, State::Waiting])?;
+        let stalled = self.route_heads(&name, Hold::Rejected)?.into_iter().map(|head| head.seq);
+        let oldest = oldest.into_iter().flatten().chain(stalled).min();
+        let backlog =
+            [in_state(State::Waiting)?, in_state(State::Replaying)?, on_routes(Hold::Rejected)?];
+        Ok(DestinationStatus {
+            backlog: backlog.into_iter().flatten().sum(),
+            backlog_since: self.value("SELECT received_at FROM events WHERE seq = ?", [oldest])?,
+            unrouted: on_routes(Hold::Unrouted)?.unwrap_or(0),
+            unrouted_types: self
+                .route_heads(&name, Hold::Unrouted)?
+                .into_iter()
+                .map(|head| head.kind)
+                .collect(),
+            set_aside: in_state(State::SetAside)?.unwrap_or(0),
+            name,
+            ..DestinationStatus::default()
+        })
+    }
+}

@@ -1,0 +1,314 @@
+//! Choosing what a destination is sent next. This goes through the writer, after the unfinished
+//! erasures, so that no event can overtake one.
+//!
+//! An event that must wait for an earlier one is parked. It leaves the range that the next search
+//! reads, so no backlog is ever scanned twice.
+
+use std::collections::HashSet;
+
+use rusqlite::{Row, params};
+use uuid::Uuid;
+
+use crate::{
+    event::Timestamp,
+    notification::catalogue::ACCOUNT_DELETED,
+    store::{Db, Progress, Result, Sql, State, Store},
+};
+
+/// A batch ends once it has this many bytes.
+const BATCH_BYTES: usize = 1 << 20;
+
+/// An app and a type. Events on one route are all taken by the same queues, or all by none.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Route(pub(in crate::store) String);
+
+/// One event on its way to one destination.
+#[derive(Clone, Debug)]
+pub struct Outgoing {
+    pub seq: i64,
+    pub id: Uuid,
+    pub kind: String,
+    pub subject: Option<String>,
+    pub route: Route,
+    pub exchange: String,
+    pub received_at: Timestamp,
+    pub replays: u32,
+    pub attempts: u32,
+    pub tried_at: Option<Timestamp>,
+    /// How often, and since when, it has failed while other events succeeded.
+    pub failures: u32,
+    pub failing_since: Option<Timestamp>,
+    pub json: bytes::Bytes,
+    pub(in crate::store) state: State,
+    /// How often it had been redacted when it was read.
+    redactions: u32,
+}
+
+#[derive(Debug, Default)]
+pub struct Batch {
+    pub events: Vec<Outgoing>,
+    /// Whether a bound has ended the search, so that more may wait.
+    pub has_more: bool,
+    bytes: usize,
+}
+
+/// The oldest event of a route that is unrouted or stalled by a rejection.
+#[derive(Clone, Debug)]
+pub struct RouteHead {
+    pub seq: i64,
+    pub route: Route,
+    pub kind: String,
+    pub due_at: Option<Timestamp>,
+}
+
+/// Why the events of a route wait together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hold {
+    Unrouted,
+    Rejected,
+}
+
+/// Which events a webhook is sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Selection {
+    /// The retries that are due, then new events.
+    Due,
+    /// Only those that have not failed yet.
+    Untried,
+    /// To see whether the endpoint is back: the oldest event, whether or not it is due.
+    Oldest,
+    /// The same with another event, in case the oldest is the cause.
+    Next,
+}
+
+/// A range of the index `outbox_due`: a state, and the earliest and latest `due_at`.
+type Range = (State, i64, i64);
+
+/// The `due_at` of an event that has been parked, and whose turn has come.
+pub const UNPARKED: i64 = 1;
+
+impl Selection {
+    fn ranges(self, now: Timestamp) -> Vec<Range> {
+        let spans: &[_] = match self {
+            Self::Due => &[(UNPARKED, now.0.timestamp_millis()), (0, 0)],
+            Self::Untried => &[(UNPARKED, UNPARKED), (0, 0)],
+            Self::Oldest | Self::Next => &[(0, i64::MAX)],
+        };
+        let states = [State::Waiting, State::Replaying].into_iter();
+        states.flat_map(|state| spans.iter().map(move |&(from, to)| (state, from, to))).collect()
+    }
+}
+
+impl Outgoing {
+    fn read(row: &Row) -> Sql<Self> {
+        Ok(Self {
+            seq: row.get(0)?,
+            id: Uuid::from_bytes(row.get(1)?),
+            kind: row.get(2)?,
+            subject: row.get(3)?,
+            route: Route(row.get(4)?),
+            exchange: row.get(5)?,
+            received_at: row.get(6)?,
+            replays: row.get(7)?,
+            attempts: row.get(8)?,
+            tried_at: row.get(9)?,
+            failures: row.get(10)?,
+            failing_since: row.get(11)?,
+            state: row.get(12)?,
+            redactions: row.get(13)?,
+            json: bytes::Bytes::new(),
+        })
+    }
+}
+
+impl Batch {
+    fn is_full(&self, limit: usize) -> bool {
+        self.events.len() >= limit || self.bytes >= BATCH_BYTES
+    }
+}
+
+impl Store {
+    /// For a destination that keeps the order: up to `limit` waiting events, the oldest first.
+    pub async fn waiting(&self, to: &'static str, limit: usize) -> Result<Batch> {
+        self.after_erasures(move |db| db.next_batch(to, Selection::Due, limit, None)).await
+    }
+
+    /// The oldest events that are held on these routes and came before `before`.
+    pub async fn held_on(
+        &self,
+        (to, hold): (&'static str, Hold),
+        routes: Vec<Route>,
+        before: i64,
+        limit: usize,
+    ) -> Result<Vec<Outgoing>> {
+        self.after_erasures(move |db| {
+            let sql = "SELECT seq FROM outbox INDEXED BY outbox_routes
+                       WHERE destination = ? AND (state = 'unrouted') = ? AND route = ? AND seq < ?
+                       ORDER BY seq LIMIT ?";
+            let mut seqs: Vec<i64> = Vec::new();
+            for Route(route) in &routes {
+                let before = seqs.get(limit - 1).copied().unwrap_or(before);
+                seqs.extend(db.column::<i64>(
+                    sql,
+                    params![to, hold == Hold::Unrouted, route, before, limit],
+                )?);
+                seqs.sort_unstable();
+                seqs.truncate(limit);
+            }
+            let mut batch = Batch::default();
+            for seq in seqs {
+                let Some(event) = db.outgoing(to, seq)? else { continue };
+                if batch.is_full(limit)
+                    || (hold == Hold::Rejected && db.is_behind_its_subject(to, &event)?)
+                {
+                    break;
+                }
+                db.add_to(&mut batch, event)?;
+            }
+            Ok(batch.events)
+        })
+        .await
+    }
+
+    /// Each route that has such events, the oldest first.
+    pub async fn route_heads(&self, to: &'static str, hold: Hold) -> Result<Vec<RouteHead>> {
+        self.write(move |db| db.route_heads(to, hold)).await
+    }
+
+    pub(super) async fn after_erasures<T: Send + 'static>(
+        &self,
+        job: impl Fn(&Db) -> Sql<T> + Clone + Send + 'static,
+    ) -> Result<T> {
+        loop {
+            let job = job.clone();
+            let done =
+                self.write(move |db| (db.sweep()? == Progress::Done).then(|| job(db)).transpose());
+            if let Some(value) = done.await? {
+                return Ok(value);
+            }
+        }
+    }
+}
+
+impl Db<'_> {
+    /// With `in_flight`, the events may arrive in any order, so no two have the same subject.
+    pub fn next_batch(
+        &self,
+        to: &str,
+        selection: Selection,
+        limit: usize,
+        in_flight: Option<&[Outgoing]>,
+    ) -> Sql<Batch> {
+        let under_way = in_flight.unwrap_or_default();
+        let mut busy: HashSet<_> = under_way.iter().filter_map(|it| it.subject.clone()).collect();
+        let stalled = self.route_heads(to, Hold::Rejected)?;
+        let sql = "SELECT 1 FROM outbox INDEXED BY outbox_subjects WHERE destination = ? AND subject NOT NULL";
+        let mut has_held = self.value::<bool>(sql, [to])?.is_some();
+        let (mut batch, mut is_any_outdated) = (Batch::default(), None);
+        for seq in self.candidates(to, selection, limit + under_way.len())? {
+            if batch.is_full(limit) {
+                break;
+            } else if under_way.iter().any(|it| it.seq == seq) {
+                continue;
+            }
+            let Some(event) = self.outgoing(to, seq)? else { continue };
+            let is_stalled = stalled.iter().any(|head| head.route == event.route);
+            let is_busy = event.subject.as_ref().is_some_and(|subject| busy.contains(subject));
+            if is_stalled || is_busy || (has_held && self.is_behind_its_subject(to, &event)?) {
+                let sql = "UPDATE outbox SET due_at = NULL, subject = ?, route = ? WHERE seq = ? AND destination = ?";
+                self.run(
+                    sql,
+                    params![event.subject, is_stalled.then_some(event.route.0), seq, to],
+                )?;
+                (has_held, batch.has_more) = (true, true);
+                continue;
+            }
+            // A request that began before an erasure may still carry the user's data.
+            if event.kind == ACCOUNT_DELETED && is_any_outdated.is_none() {
+                is_any_outdated = Some(self.is_any_outdated(under_way)?);
+            }
+            if event.kind != ACCOUNT_DELETED || is_any_outdated == Some(false) {
+                busy.extend(event.subject.clone().filter(|_| in_flight.is_some()));
+                self.add_to(&mut batch, event)?;
+            }
+        }
+        batch.has_more |= batch.is_full(limit);
+        Ok(batch)
+    }
+
+    fn candidates(&self, to: &str, selection: Selection, limit: usize) -> Sql<Vec<i64>> {
+        let sql = "SELECT seq FROM outbox INDEXED BY outbox_due
+                   WHERE route IS NULL AND destination = ? AND state = ? AND due_at BETWEEN ? AND ?
+                   ORDER BY due_at, seq LIMIT ?";
+        let mut seqs = Vec::new();
+        if selection == Selection::Oldest {
+            let failed = "SELECT min(seq) FROM outbox INDEXED BY outbox_due
+                          WHERE route IS NULL AND destination = ? AND state = 'waiting' AND due_at > 0 AND failures = 0";
+            seqs.extend(self.value::<i64>(failed, [to])?);
+        }
+        for (state, from, until) in selection.ranges(self.now) {
+            seqs.extend(
+                self.column::<i64>(sql, params![to, state, from, until, limit - seqs.len()])?,
+            );
+        }
+        seqs.dedup();
+        Ok(seqs)
+    }
+
+    fn outgoing(&self, to: &str, seq: i64) -> Sql<Option<Outgoing>> {
+        let sql = "SELECT seq, id, type, events.subject, app || ' ' || environment || ' ' || type,
+                       (SELECT exchange FROM apps WHERE name = app AND environment = events.environment),
+                       received_at, outbox.replays, attempts, tried_at, failures, failing_since, outbox.state, redacted
+                   FROM outbox CROSS JOIN events USING (seq) WHERE seq = ? AND destination = ?";
+        self.row(sql, params![seq, to], Outgoing::read)
+    }
+
+    fn add_to(&self, batch: &mut Batch, event: Outgoing) -> Sql<()> {
+        let json = self.body(event.seq)?.ok_or(rusqlite::Error::QueryReturnedNoRows)?;
+        batch.bytes += json.len();
+        batch.events.push(Outgoing { json: json.into(), ..event });
+        Ok(())
+    }
+
+    /// Whether an earlier event with its subject is held. Those held on its own route go with it.
+    fn is_behind_its_subject(&self, to: &str, event: &Outgoing) -> Sql<bool> {
+        let sql = "SELECT 1 FROM outbox INDEXED BY outbox_subjects
+                   WHERE destination = ? AND subject = ? AND seq < ? AND route IS NOT ?";
+        Ok(self.value::<bool>(sql, params![to, event.subject, event.seq, event.route.0])?.is_some())
+    }
+
+    fn is_any_outdated(&self, events: &[Outgoing]) -> Sql<bool> {
+        let sql = "SELECT redacted = ? AND gone IS NULL FROM events WHERE seq = ?";
+        for event in events {
+            if self.value(sql, params![event.redactions, event.seq])? != Some(true) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// This hops through the index, so its cost does not grow with the number of events.
+    pub fn route_heads(&self, to: &str, hold: Hold) -> Sql<Vec<RouteHead>> {
+        let sql = "SELECT seq, route, (SELECT type FROM events WHERE seq = outbox.seq), due_at
+                   FROM outbox INDEXED BY outbox_routes
+                   WHERE destination = ? AND (state = 'unrouted') = ? AND route > ? ORDER BY route, seq LIMIT 1";
+        let read = |row: &Row| {
+            Ok(RouteHead {
+                seq: row.get(0)?,
+                route: Route(row.get(1)?),
+                kind: row.get(2)?,
+                due_at: row.get(3)?,
+            })
+        };
+        let mut heads: Vec<RouteHead> = Vec::new();
+        while let Some(head) = self.row(
+            sql,
+            params![to, hold == Hold::Unrouted, heads.last().map_or("", |it| &it.route.0)],
+            read,
+        )? {
+            heads.push(head);
+        }
+        heads.sort_by_key(|head| head.seq);
+        Ok(heads)
+    }
+}

@@ -1,0 +1,182 @@
+//! Erasing a user. It has three steps, and each is recorded, so that a crash only delays the next:
+//! tombstones keep the user out from now on, the sweep deals with what is stored, and the scrub
+//! empties the write-ahead log.
+
+mod sweep;
+pub mod tombstones;
+
+use rusqlite::params;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::{
+    event::Timestamp,
+    notification::privacy::ErasedUser,
+    store::{
+        CHUNK, Db, Page, Progress, Result, Sql, Store, Tombstone,
+        erasure::tombstones::{columns, read_user},
+    },
+};
+
+/// How many erasures go into one message to the other gateways.
+const SHARED_AT_ONCE: usize = 1000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Cause {
+    Deletion,
+    Operator,
+    /// Another gateway sent it.
+    Peer,
+    /// `baygate erase --import`.
+    Import,
+}
+
+impl Cause {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Deletion => "deletion",
+            Self::Operator => "operator",
+            Self::Peer => "peer",
+            Self::Import => "import",
+        }
+    }
+}
+
+/// The audit record of one erasure.
+#[derive(Debug, Serialize)]
+pub struct Erasure {
+    pub id: i64,
+    pub at: Timestamp,
+    pub cause: Cause,
+    /// The deletion that asked for it.
+    pub event_id: Option<String>,
+    pub events_erased: u64,
+    pub events_redacted: u64,
+    /// Refusals and held notifications.
+    pub unverified_erased: u64,
+    pub sellers_erased: u64,
+}
+
+impl Store {
+    /// Erases each of these users, and returns the id of the last audit record.
+    pub async fn erase(&self, users: Vec<ErasedUser>, cause: Cause) -> Result<i64> {
+        let mut last = 0;
+        for users in users.chunks(CHUNK).map(<[_]>::to_vec) {
+            let chunk =
+                self.write(move |db| users.iter().try_fold(0, |_, it| db.erase(it, cause, None)));
+            last = chunk.await?;
+        }
+        self.write_chunks(|db| db.sweep()).await?;
+        Ok(last)
+    }
+
+    /// Applies another store's tombstones under one audit record, and returns its id.
+    pub async fn import_tombstones(&self, tombstones: &[Tombstone]) -> Result<i64> {
+        let id = self.write(|db| db.erase(&ErasedUser::default(), Cause::Import, None)).await?;
+        for chunk in tombstones.chunks(10 * CHUNK).map(<[_]>::to_vec) {
+            let exclude = move |db: &Db| {
+                chunk.iter().try_for_each(|it| {
+                    db.exclude(&ErasedUser::from_tombstone(it.hash, it.owner), it.at, Some(id))
+                })
+            };
+            self.write(exclude).await?;
+        }
+        self.write_chunks(|db| db.sweep()).await.map(|()| id)
+    }
+
+    /// Finishes what erasures have begun. There is more to do while a reader, such as a backup,
+    /// keeps old pages alive.
+    pub async fn scrub(&self) -> Result<Progress> {
+        self.write_chunks(|db| db.sweep()).await?;
+        let Some(request) = self.read(|db| db.meta::<i64>("scrub")).await? else {
+            return Ok(Progress::Done);
+        };
+        // An erasure from now on leaves another request.
+        let sql = "DELETE FROM meta WHERE name = 'scrub' AND value = ?";
+        let is_done = self.empty_log().await? == Progress::Done
+            && self.write(move |db| db.run(sql, [request])).await? == 1;
+        Ok(Progress::more_if(!is_done))
+    }
+
+    /// The newest first.
+    pub async fn erasures(&self, page: Page) -> Result<Vec<Erasure>> {
+        let sql = "SELECT id, at, cause, event_id, erased, redacted, unverified, sellers
+                   FROM erasures WHERE id < ? ORDER BY id DESC LIMIT ?";
+        self.read(move |db| {
+            db.rows(sql, params![page.before, page.limit], |row| {
+                Ok(Erasure {
+                    id: row.get(0)?,
+                    at: row.get(1)?,
+                    cause: row.get(2)?,
+                    event_id: row
+                        .get::<_, Option<_>>(3)?
+                        .map(|id| Uuid::from_bytes(id).to_string()),
+                    events_erased: row.get(4)?,
+                    events_redacted: row.get(5)?,
+                    unverified_erased: row.get(6)?,
+                    sellers_erased: row.get(7)?,
+                })
+            })
+        })
+        .await
+    }
+
+    /// The oldest erasures that have not been sent to the other gateways, by their ids.
+    pub async fn erasures_to_share(&self) -> Result<Vec<(i64, ErasedUser)>> {
+        let sql = "SELECT * FROM erasure_outbox ORDER BY id LIMIT ?";
+        self.write(|db| db.rows(sql, [SHARED_AT_ONCE], |row| Ok((row.get("id")?, read_user(row)?))))
+            .await
+    }
+
+    pub async fn shared_up_to(&self, id: i64) -> Result<()> {
+        self.write(move |db| db.run("DELETE FROM erasure_outbox WHERE id <= ?", [id]).map(drop))
+            .await
+    }
+
+    /// What tells this store from those of other gateways.
+    pub async fn gateway_id(&self) -> Result<String> {
+        self.write(|db| Ok(db.meta("gateway")?.unwrap_or_default())).await
+    }
+}
+
+impl Db<'_> {
+    pub fn erase(&self, user: &ErasedUser, cause: Cause, event: Option<Uuid>) -> Sql<i64> {
+        let row = params![self.now, cause, event.map(Uuid::into_bytes)];
+        self.run("INSERT INTO erasures (at, cause, event_id) VALUES (?, ?, ?)", row)?;
+        let id = self.connection.last_insert_rowid();
+        if cause != Cause::Peer {
+            self.share(user)?;
+        }
+        self.exclude(user, self.now, Some(id)).map(|()| id)
+    }
+
+    /// Keeps a user out from now on, and starts the sweep, which counts in the record `erasure`.
+    pub fn exclude(&self, user: &ErasedUser, at: Timestamp, erasure: Option<i64>) -> Sql<()> {
+        if user.tombstones().next().is_none() {
+            return Ok(());
+        }
+        self.add_tombstones(user, at)?;
+        self.start_sweep(erasure, user)?;
+        // The log may hold rows about the user that were deleted for another reason.
+        self.want_scrub()
+    }
+
+    pub fn share(&self, user: &ErasedUser) -> Sql<()> {
+        let [hashes, usernames, owner] = columns(user);
+        if !hashes.is_empty() || !usernames.is_empty() {
+            self.run(
+                "INSERT INTO erasure_outbox VALUES (NULL, ?, ?, ?, ?)",
+                params![self.now, hashes, usernames, owner],
+            )?;
+        }
+        Ok(())
+    }
+
+    pub fn want_scrub(&self) -> Sql<()> {
+        if !self.wants_scrub.replace(true) {
+            self.run("INSERT OR REPLACE INTO meta VALUES ('scrub', random())", [])?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,328 @@
+//! Finding events, for the commands and the console alike.
+
+use std::{cmp::Reverse, collections::HashMap};
+
+use rusqlite::{Row, ToSql, params_from_iter};
+use serde::Serialize;
+use serde_json::Value;
+use uuid::Uuid;
+
+use crate::{
+    event::{Environment, Timestamp},
+    notification::{
+        document::json,
+        pattern::Pattern,
+        privacy::UserHash,
+        references::{search_term, seller_term},
+    },
+    store::{
+        Db, Delivery, ID_RETENTION, Result, Sql, State, Store,
+        delivery::replay,
+        sqlite::{event_ids::WITH_ID, user_index::GENERATIONS},
+        unreadable,
+    },
+};
+
+/// All that is set must hold.
+#[derive(Clone, Debug, Default)]
+pub struct Filter {
+    pub ids: Vec<Uuid>,
+    pub types: Vec<Pattern>,
+    pub states: Vec<State>,
+    pub since: Option<Timestamp>,
+    pub until: Option<Timestamp>,
+    pub app: Option<String>,
+    pub subject: Option<String>,
+    pub user: Option<String>,
+    /// The operator's name for the seller whose events they are.
+    pub seller: Option<String>,
+    /// An event's id, a subject, a user, an item id or a SKU. It finds all events of an order.
+    pub search: Option<String>,
+    /// Only events that can be replayed to this destination, or with `Some(None)` to any.
+    pub replayable_to: Option<Option<String>>,
+}
+
+/// Rows below a position, the newest first.
+#[derive(Clone, Copy, Debug)]
+pub struct Page {
+    pub before: i64,
+    pub limit: usize,
+}
+
+impl Page {
+    pub fn first(limit: usize) -> Self {
+        Self { before: i64::MAX, limit }
+    }
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct EventRow {
+    #[serde(skip)]
+    pub seq: i64,
+    pub id: String,
+    #[serde(rename = "type")]
+    pub kind: String,
+    pub subject: Option<String>,
+    pub app: String,
+    pub protocol: String,
+    pub received_at: Timestamp,
+    pub state: State,
+    pub settled_at: Option<Timestamp>,
+    /// `whole`, `redacted`, `erased` or `expired`.
+    pub content: String,
+}
+
+#[derive(Debug, Serialize)]
+pub struct EventDetail {
+    #[serde(flatten)]
+    pub row: EventRow,
+    pub history: Vec<Step>,
+    pub deliveries: Vec<Delivery>,
+    #[serde(skip)]
+    pub is_replayable: bool,
+    /// As it is published, unless it has been erased or has expired.
+    pub event: Option<Value>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Step {
+    pub at: Timestamp,
+    pub state: State,
+    pub note: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub destination: Option<String>,
+}
+
+const COLUMNS: &str = "seq, id, type, subject, app, protocol, received_at, state, settled_at,
+                       coalesce(gone, iif(redacted, 'redacted', 'whole'))";
+
+impl EventRow {
+    fn read(row: &Row) -> Sql<Self> {
+        Ok(Self {
+            seq: row.get(0)?,
+            id: Uuid::from_bytes(row.get(1)?).to_string(),
+            kind: row.get(2)?,
+            subject: row.get(3)?,
+            app: row.get(4)?,
+            protocol: row.get(5)?,
+            received_at: row.get(6)?,
+            state: row.get(7)?,
+            settled_at: row.get(8)?,
+            content: row.get(9)?,
+        })
+    }
+
+    /// Moves the events of each subject next to its newest one.
+    pub fn group_by_subject(rows: &mut [Self]) {
+        let mut newest = HashMap::new();
+        for row in &*rows {
+            newest.entry(row.subject.clone().unwrap_or(row.id.clone())).or_insert(row.seq);
+        }
+        rows.sort_by_cached_key(|row| {
+            Reverse(newest.get(row.subject.as_ref().unwrap_or(&row.id)).copied())
+        });
+    }
+}
+
+const ENVIRONMENTS: [Environment; 2] = [Environment::Production, Environment::Sandbox];
+/// For this many of the newest orders that a search finds, it adds their other events.
+const ORDERS_COMPLETED: usize = 100;
+
+type Hasher = fn(Environment, &str) -> Option<UserHash>;
+
+/// A WHERE clause. Only fixed text goes into the SQL; every value is a parameter.
+#[derive(Default)]
+struct Clause {
+    terms: Vec<String>,
+    values: Vec<Box<dyn ToSql>>,
+}
+
+impl Clause {
+    /// Adds a term unless there are no values. Its `?` stands for all of them.
+    fn and<T: ToSql + 'static>(&mut self, term: &str, values: impl IntoIterator<Item = T>) {
+        let marks = self.bind(values);
+        if !marks.is_empty() {
+            self.terms.push(term.replace('?', &marks));
+        }
+    }
+
+    fn bind<T: ToSql + 'static>(&mut self, values: impl IntoIterator<Item = T>) -> String {
+        let marks = values.into_iter().map(|value| {
+            self.values.push(Box::new(value));
+            format!("?{}", self.values.len())
+        });
+        marks.collect::<Vec<_>>().join(", ")
+    }
+
+    /// The events with this text in the index, in either environment. A user can be in millions of
+    /// events, so this is a subquery that yields them in order and can be left early.
+    fn indexed_under(&mut self, text: &str, hash: Hasher) -> impl Iterator<Item = String> + use<> {
+        ENVIRONMENTS.map(|environment| self.bind([hash(environment, text)])).into_iter().flat_map(
+            |hash| {
+                GENERATIONS.map(|old| {
+                    let seqs =
+                        format!("SELECT seq FROM user_index WHERE old = {old} AND hash = {hash}");
+                    format!("({seqs}) CROSS JOIN events USING (seq)")
+                })
+            },
+        )
+    }
+}
+
+impl Filter {
+    /// The index that is likely to lead to the fewest rows. SQLite has no statistics to choose by.
+    fn index(&self) -> &'static str {
+        let has_type = !self.types.is_empty();
+        match self.states[..] {
+            _ if !self.ids.is_empty() => "NOT INDEXED",
+            _ if self.subject.is_some() => "INDEXED BY events_by_subject",
+            [_, ..] if !has_type || !self.states.contains(&State::Delivered) => {
+                "INDEXED BY events_by_state"
+            }
+            _ if has_type => "INDEXED BY events_by_type",
+            _ => "NOT INDEXED",
+        }
+    }
+
+    /// Selects from the events that pass, with one arm for each index that can lead to them.
+    pub(in crate::store) fn select<T>(
+        &self,
+        db: &Db,
+        (columns, term, order): (&str, &str, &str),
+        map: impl FnMut(&Row) -> Sql<T>,
+    ) -> Sql<Vec<T>> {
+        let mut clause = Clause { terms: vec![term.to_owned()], ..Clause::default() };
+        clause.and(&format!("seq IN ({WITH_ID})"), self.ids.iter().map(|id| id.into_bytes()));
+        clause.and("type IN (?)", self.types.iter().flat_map(Pattern::kinds).copied());
+        clause.and("state IN (?)", self.states.clone());
+        clause.and("received_at >= ?", self.since);
+        // The hourly counts say where an hour begins, which spares an index and a scan of all that is older.
+        let first = "SELECT min(first_seq) FROM hourly_counts WHERE last_at >= ?";
+        clause.and(
+            &format!("seq >= ({first})"),
+            self.since.filter(|&since| since > db.ago(ID_RETENTION)),
+        );
+        clause.and("received_at < ?", self.until);
+        clause.and("app = ?", self.app.clone());
+        clause.and("subject = ?", self.subject.clone());
+        if let Some(to) = &self.replayable_to {
+            let condition = replay::is_replayable(&clause.bind([to.clone()]));
+            clause.terms.push(condition);
+        }
+        let mut arms = Vec::new();
+        if let Some(text) = self.search.as_ref().or(self.user.as_ref()) {
+            arms.extend(
+                clause.indexed_under(text, UserHash::of).map(|source| format!("{source} WHERE")),
+            );
+        }
+        if let Some(text) = &self.search {
+            let id = clause.bind([text.parse().ok().map(Uuid::into_bytes)]);
+            let orders = db.orders_with_term(text, term)?;
+            let references =
+                orders.iter().flat_map(|id| ENVIRONMENTS.map(|it| search_term(it, id)));
+            let references = clause.bind(references);
+            let subjects = clause.bind(orders.into_iter().chain([text.clone()]));
+            let seqs = format!(
+                "SELECT seq FROM user_index WHERE old IN (0, 1) AND hash IN ({references})"
+            );
+            arms.push(format!("({seqs}) CROSS JOIN events USING (seq) WHERE"));
+            arms.extend(
+                clause.indexed_under(text, search_term).map(|source| format!("{source} WHERE")),
+            );
+            arms.push(format!(
+                "events NOT INDEXED WHERE seq IN ({}) AND",
+                WITH_ID.replace('?', &id)
+            ));
+            arms.push(format!(
+                "events INDEXED BY events_by_subject WHERE subject IN ({subjects}) AND"
+            ));
+        }
+        if let Some(name) = &self.seller {
+            let sql = "EXISTS (SELECT 1 FROM user_index AS entry WHERE old IN (0, 1) AND hash IN (?) AND entry.seq = events.seq)";
+            clause.and(sql, ENVIRONMENTS.map(|environment| seller_term(environment, name)));
+            if arms.is_empty() {
+                arms.extend(
+                    clause.indexed_under(name, seller_term).map(|source| format!("{source} WHERE")),
+                );
+            }
+        }
+        if arms.is_empty() {
+            arms.push(format!("events {} WHERE", self.index()));
+        }
+        let terms = clause.terms.join(" AND ");
+        let arms: Vec<_> =
+            arms.iter().map(|arm| format!("SELECT {columns} FROM {arm} {terms}")).collect();
+        let mut statement = db.connection.prepare(&format!("{} {order}", arms.join(" UNION ")))?;
+        statement.query_map(params_from_iter(clause.values), map)?.collect()
+    }
+}
+
+impl Store {
+    pub async fn events(
+        &self,
+        filter: Filter,
+        Page { before, limit }: Page,
+    ) -> Result<Vec<EventRow>> {
+        let (term, order) = (format!("seq < {before}"), format!("ORDER BY seq DESC LIMIT {limit}"));
+        self.read(move |db| filter.select(db, (COLUMNS, &term, &order), EventRow::read)).await
+    }
+
+    /// The events behind the position `after`, the oldest first, and the position to go on from.
+    pub async fn events_after(&self, filter: Filter, after: i64) -> Result<(Vec<EventRow>, i64)> {
+        self.read(move |db| {
+            let last: i64 = db.value("SELECT max(seq) FROM events", [])?.unwrap_or(0);
+            let end = last.min(after.saturating_add(10_000));
+            let term = format!("seq > {after} AND seq <= {end}");
+            Ok((filter.select(db, (COLUMNS, &term, "ORDER BY seq"), EventRow::read)?, end))
+        })
+        .await
+    }
+
+    pub async fn event(&self, id: Uuid) -> Result<Option<EventDetail>> {
+        self.read(move |db| {
+            let sql = format!("SELECT {COLUMNS} FROM events WHERE seq = ?");
+            let Some(row) = db.row(&sql, [db.seq_of(id)?], EventRow::read)? else {
+                return Ok(None);
+            };
+            let step = |at, state| Step { at, state, note: None, destination: None };
+            let mut history = vec![step(row.received_at, State::Waiting)];
+            let sql =
+                "SELECT at, state, note, destination FROM history WHERE seq = ? ORDER BY rowid";
+            history.extend(db.rows(sql, [row.seq], |row| {
+                Ok(Step {
+                    note: row.get(2)?,
+                    destination: row.get(3)?,
+                    ..step(row.get(0)?, row.get(1)?)
+                })
+            })?);
+            history.extend(row.settled_at.map(|at| step(at, row.state)));
+            let sql = format!("SELECT {} FROM events WHERE seq = ?", replay::is_replayable("NULL"));
+            let (is_replayable, deliveries) =
+                (db.value(&sql, [row.seq])? == Some(true), db.deliveries(row.seq)?);
+            let event = db.body(row.seq)?.map(|it| json::parse_own(&it)).transpose();
+            Ok(Some(EventDetail {
+                row,
+                history,
+                deliveries,
+                is_replayable,
+                event: event.map_err(unreadable)?,
+            }))
+        })
+        .await
+    }
+}
+
+impl Db<'_> {
+    /// The ids of the newest orders with this item id or SKU, among the events that pass `condition`.
+    fn orders_with_term(&self, text: &str, condition: &str) -> Sql<Vec<String>> {
+        let mut clause = Clause::default();
+        let arms: Vec<_> = (clause.indexed_under(text, search_term))
+            .map(|source| format!("SELECT seq, subject FROM {source} WHERE {condition} AND type LIKE 'ebay.order.%' AND subject NOT NULL"))
+            .collect();
+        let sql = format!("{} ORDER BY seq DESC LIMIT {ORDERS_COMPLETED}", arms.join(" UNION "));
+        self.connection
+            .prepare(&sql)?
+            .query_map(params_from_iter(clause.values), |row| row.get(1))?
+            .collect()
+    }
+}

@@ -1,0 +1,73 @@
+//! The links to eBay's consent page that a seller has yet to come back from.
+
+use std::time::Duration;
+
+use rusqlite::params;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    event::{Environment, Timestamp},
+    secret::Fingerprint,
+    store::{CHUNK, Db, Progress, Result, Sql, Store, unreadable},
+};
+
+const LIFETIME: Duration = Duration::from_hours(1);
+
+/// The name and the URL may be personal, so this is stored in `bodies`.
+#[derive(Serialize, Deserialize)]
+pub struct Consent {
+    pub app: String,
+    pub environment: Environment,
+    pub name: String,
+    pub scopes: Vec<String>,
+    pub return_to: Option<String>,
+}
+
+impl Store {
+    pub async fn put_consent(&self, state: Fingerprint, consent: &Consent) -> Result<()> {
+        let content = serde_json::to_vec(consent).map_err(unreadable)?;
+        self.admit(content.len()).await?;
+        self.write(move |db| {
+            let row = params![
+                db.put_unindexed(None, &content, &[])?,
+                state.to_bytes(),
+                Timestamp(db.now.0 + LIFETIME)
+            ];
+            db.run("INSERT INTO consents VALUES (?, ?, ?)", row).map(drop)
+        })
+        .await
+    }
+
+    /// Each can be taken once.
+    pub async fn take_consent(&self, state: Fingerprint) -> Result<Option<Consent>> {
+        self.write(move |db| {
+            let sql = "SELECT seq FROM consents WHERE state = ? AND expires_at > ?";
+            let Some(seq) = db.value(sql, params![state.to_bytes(), db.now])? else {
+                return Ok(None);
+            };
+            let consent = db
+                .body(seq)?
+                .map(|it| serde_json::from_slice(&it))
+                .transpose()
+                .map_err(unreadable)?;
+            db.drop_consent(seq).map(|()| consent)
+        })
+        .await
+    }
+}
+
+impl Db<'_> {
+    pub fn expire_consents(&self) -> Sql<Progress> {
+        let expired: Vec<i64> = self.column(
+            "SELECT seq FROM consents WHERE expires_at <= ? LIMIT ?",
+            params![self.now, CHUNK],
+        )?;
+        expired.iter().try_for_each(|&seq| self.drop_consent(seq))?;
+        Ok(Progress::more_if(expired.len() == CHUNK))
+    }
+
+    fn drop_consent(&self, seq: i64) -> Sql<()> {
+        self.run("DELETE FROM consents WHERE seq = ?", [seq])?;
+        self.drop_unindexed(seq)
+    }
+}
