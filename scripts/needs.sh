@@ -66,8 +66,16 @@ need_python() {
 need_release() {
     [ -z "${RELEASED_BINARY:-}" ] || return 0
     mkdir -p target/released
-    git archive 7f37c8c | tar -x -C target/released
-    # An empty variable keeps the flags of .cargo/config.toml out of that build.
-    LIBSQLITE3_FLAGS='' cargo build --release --locked --manifest-path target/released/Cargo.toml
+    git archive 5bafbfe | tar -x -C target/released
+    cargo build --release --locked --manifest-path target/released/Cargo.toml
     export RELEASED_BINARY="$PWD/target/released/target/release/baygate"
+}
+
+# Installs RabbitMQ 4 from conda-forge into target/rabbitmq4, and lets the tests use it from now on.
+use_broker_4() {
+    if [ ! -d target/rabbitmq4/conda-meta ]; then
+        command -v micromamba >/dev/null || { echo "Install micromamba, then run this again." >&2 && exit 1; }
+        micromamba create -qy -p "$PWD/target/rabbitmq4" -c conda-forge 'rabbitmq-server>=4'
+    fi
+    export PATH="$PWD/target/rabbitmq4/bin:$PATH" RABBITMQ_BIN="$PWD/target/rabbitmq4/lib/rabbitmq/sbin"
 }

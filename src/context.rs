@@ -3,13 +3,14 @@
 use std::{collections::HashMap, sync::Arc};
 
 use anyhow::Result;
+use chrono::{DateTime, Utc};
 
 use crate::{
     config::{Config, Invalid},
     ebay::{Budget, Client, Keyring},
     metrics::Metrics,
     model::Seller,
-    store::Store,
+    store::{self, Store},
 };
 
 pub struct Context {
@@ -40,6 +41,19 @@ impl Context {
             apps.push(AppClient { ebay: Client::new(app.clone(), Some(budget))?.into(), keyring });
         }
         Ok(Arc::new(Self { config, store, metrics, apps }))
+    }
+
+    pub fn now(&self) -> DateTime<Utc> {
+        self.store.now()
+    }
+
+    /// For each app that calls eBay with no command or poll to do this first.
+    pub async fn refresh_limits(&self) -> Result<(), store::Error> {
+        let has_api = self.config.admin.api_token.is_some();
+        for client in self.apps.iter().filter(|it| has_api || it.ebay.app.whole_orders) {
+            client.ebay.refresh_limits().await?;
+        }
+        Ok(())
     }
 
     pub fn app(&self, name: &str) -> Option<&AppClient> {

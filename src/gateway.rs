@@ -1,8 +1,14 @@
 //! A running gateway: the two listeners, the relay and the jobs, started and stopped together.
 
-use std::{fmt::Display, io::ErrorKind, net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    io::ErrorKind,
+    net::SocketAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Result, anyhow};
+use chrono::TimeDelta;
 use tokio::{
     task::JoinSet,
     time::{sleep, timeout},
@@ -15,10 +21,10 @@ use crate::{
     context::Context,
     http::{Acceptor, Listener},
     intake::Intake,
-    jobs::JobStatus,
+    jobs::{JobStatus, Supervisor},
     orders, reconcile, relay,
     sellers::{self, signup, tokens},
-    server::{self, admin},
+    server::{self, Side},
     store::{Access, Store},
 };
 
@@ -31,8 +37,8 @@ pub struct Gateway {
     pub admin: SocketAddr,
     pub intake: Arc<Intake>,
     listeners: (JoinSet<()>, CancellationToken),
-    relay: (JoinSet<()>, CancellationToken),
-    jobs: JoinSet<()>,
+    relay: (Supervisor, CancellationToken),
+    jobs: Supervisor,
 }
 
 impl Gateway {
@@ -43,13 +49,14 @@ impl Gateway {
         let store = Store::open(&config.store, Access::Serve)?;
         let mut public = bind("server.listen", config.listen)?;
         let private = bind("admin.listen", config.admin.listen)?;
-        let mut jobs = JoinSet::new();
+        let (mut listeners, stop_listening) = (JoinSet::new(), CancellationToken::new());
         if let Some(tls) = &config.tls {
             let started = Acceptor::new(tls, &config.store.dir);
             let (acceptor, renewal) =
                 started.map_err(|error| Invalid::because(format_args!("{error:#}")))?;
             public.tls = Some(acceptor);
-            jobs.spawn(renewal);
+            let renewal = stop_listening.clone().run_until_cancelled_owned(renewal);
+            listeners.spawn(async { _ = renewal.await });
         }
         // This write also syncs what a killed process left in the log, before any of it is called a
         // duplicate. On a full disk the gateway starts all the same, and answers 503.
@@ -66,111 +73,99 @@ impl Gateway {
             sellers::apply_settings(&store, &client.ebay).await?;
         }
         let stop_relay = CancellationToken::new();
-        let mut gateway = Self {
-            public: public.address,
-            admin: private.address,
-            intake: intake.clone(),
-            listeners: Default::default(),
-            relay: (relay::start(&intake.context, &stop_relay).await?, stop_relay),
-            jobs,
-        };
-        gateway.listeners.0.spawn(server::public::serve(
-            public,
-            intake.clone(),
-            gateway.listeners.1.clone(),
-        ));
-        gateway.listeners.0.spawn(admin::serve(
-            private,
-            intake.clone(),
-            gateway.listeners.1.clone(),
-        ));
-
-        gateway.start_jobs();
-        info!(public = %gateway.public, admin = %gateway.admin, "listening");
-        Ok(gateway)
-    }
-
-    fn start_jobs(&mut self) {
-        self.every(
-            "checkpoint",
-            SECOND / 5,
-            |it| async move { it.context.store.checkpoint().await },
-        );
-        self.every("keep room in the store", SECOND, |it| async move {
-            it.context.store.tend_space().await
-        });
-        self.every("finish erasures", 2 * SECOND, |intake| async move {
-            intake.context.store.scrub().await.map(drop)
-        });
-        self.every("verify held notifications", SECOND, |it| async move { it.review_held().await });
-        self.every("check sellers' tokens", 2 * SECOND, |intake| async move {
-            let checked = tokens::check_due(&intake.context).await;
-            // While eBay is down, do not go through all sellers at full speed.
-            sleep(if checked.is_ok() { Duration::ZERO } else { 10 * SECOND }).await;
-            checked
-        });
-        self.every("subscribe sellers", 2 * SECOND, |it| async move {
-            signup::subscribe_due(&it.context).await
-        });
-        self.every("expire events", 5 * SECOND, |intake| async move {
-            intake.context.store.expire(intake.context.config.store.retention).await
-        });
-        self.every("forget what is old", 3600 * SECOND, |intake| async move {
-            intake.context.store.forget().await
-        });
-        let context = self.intake.context.clone();
-        self.jobs.spawn(orders::worker::run(context.clone()));
-        self.every("read eBay's limits", 600 * SECOND, |intake| async move {
-            let has_api = intake.context.config.admin.api_token.is_some();
-            let apps = intake.context.select(None)?.into_iter();
-            for ebay in apps.filter(|it| has_api || it.app.whole_orders) {
-                ebay.refresh_limits().await?;
-            }
-            anyhow::Ok(())
-        });
-        if context.config.reconcile.every.or(context.config.reconcile.listings_every).is_some() {
-            for client in &context.apps {
-                self.jobs.spawn(reconcile::schedule::run(context.clone(), client.ebay.clone()));
-            }
+        let relay = (relay::start(&intake.context, &stop_relay).await?, stop_relay);
+        let addresses = (public.address, private.address);
+        for (listener, side) in [(public, Side::Public), (private, Side::Admin)] {
+            listeners.spawn(server::serve(listener, side, intake.clone(), stop_listening.clone()));
         }
+        info!(public = %addresses.0, admin = %addresses.1, "listening");
+        let (jobs, listeners) = (start_jobs(&intake), (listeners, stop_listening));
+        Ok(Self { public: addresses.0, admin: addresses.1, intake, listeners, relay, jobs })
     }
 
-    /// Does a job now, and again after each pause.
-    fn every<E: Display + Send, F: Future<Output = Result<(), E>> + Send>(
-        &mut self,
-        what: &'static str,
-        pause: Duration,
-        job: impl Fn(Arc<Intake>) -> F + Send + 'static,
-    ) {
-        let intake = self.intake.clone();
-        self.jobs.spawn(async move {
-            let mut status = JobStatus::new(what, &intake.context.store);
-            loop {
-                status.report(job(intake.clone()).await).await;
-                sleep(pause).await;
-            }
-        });
-    }
-
-    /// Serves until `stop`, then finishes the requests under way. No part ends by itself, so if one
-    /// does, the whole stops too, for its supervisor to start it again.
+    /// Serves until `stop`, then finishes the requests under way. A listener never ends by itself, so if
+    /// one does, the whole stops too, to be started again from outside.
     pub async fn run_until(mut self, stop: impl Future<Output = ()>) -> Result<()> {
         let broken = tokio::select! {
             () = stop => None,
             ended = self.listeners.0.join_next() => ended,
-            ended = self.relay.0.join_next() => ended,
-            ended = self.jobs.join_next() => ended,
         };
         info!("stopping");
         self.listeners.1.cancel();
         while self.listeners.0.join_next().await.is_some() {}
-        self.jobs.shutdown().await;
+        self.jobs.stop(Duration::ZERO).await;
         self.relay.1.cancel();
-        let _ = timeout(DRAIN_TIMEOUT, async { while self.relay.0.join_next().await.is_some() {} })
-            .await;
-        self.relay.0.shutdown().await;
+        self.relay.0.stop(DRAIN_TIMEOUT).await;
         let _ = timeout(DRAIN_TIMEOUT, self.intake.context.store.scrub()).await;
         broken.map_or(Ok(()), |ended| Err(anyhow!("a part of the gateway has ended: {ended:?}")))
+    }
+}
+
+/// All background work but the relay. A job's name follows "cannot" in the log and in `status`.
+fn start_jobs(intake: &Arc<Intake>) -> Supervisor {
+    let mut jobs = Supervisor::new(&intake.context.store);
+    macro_rules! every {
+        ($pause:expr, $name:literal, |$it:ident| $job:expr) => {
+            let shared = intake.clone();
+            jobs.every($name, $pause, move || {
+                let $it = shared.clone();
+                async move { $job }
+            });
+        };
+    }
+    every!(SECOND / 5, "checkpoint", |it| it.context.store.checkpoint().await);
+    every!(SECOND, "keep room in the store", |it| it.context.store.tend_space().await);
+    every!(SECOND, "verify held notifications", |it| it.review_held().await);
+    every!(2 * SECOND, "finish erasures", |it| it.context.store.scrub().await.map(drop));
+    every!(2 * SECOND, "check sellers' tokens", |it| tokens::check_due(&it.context).await);
+    every!(2 * SECOND, "subscribe sellers", |it| signup::subscribe_due(&it.context).await);
+    every!(5 * SECOND, "expire events", |it| it
+        .context
+        .store
+        .expire(it.context.config.store.retention)
+        .await);
+    every!(60 * SECOND, "read eBay's limits", |it| it.context.refresh_limits().await);
+    every!(3600 * SECOND, "forget what is old", |it| it.context.store.forget().await);
+
+    let context = &intake.context;
+    let store = context.store.clone();
+    jobs.keep("follow the clock", move |status| follow_clock(store.clone(), status));
+    let shared = context.clone();
+    jobs.keep("fetch orders", move |status| orders::worker::run(shared.clone(), status));
+    let polls =
+        context.config.reconcile.every.or(context.config.reconcile.listings_every).is_some();
+    for client in context.apps.iter().filter(|_| polls) {
+        let (shared, ebay) = (context.clone(), client.ebay.clone());
+        let name = format!(
+            "poll eBay{}",
+            if context.apps.len() > 1 {
+                format!(" for `{}`", ebay.app.name)
+            } else {
+                String::new()
+            }
+        );
+        jobs.keep(&name, move |status| {
+            reconcile::schedule::run(shared.clone(), ebay.clone(), status)
+        });
+    }
+    jobs
+}
+
+/// Retries wait for a time on the clock. So they are made due whenever the clock has been put back, and
+/// at the start, since that may have happened meanwhile.
+async fn follow_clock(store: Store, status: JobStatus) {
+    let mut is_due = true;
+    loop {
+        let (time, instant) = (store.now(), Instant::now());
+        if is_due {
+            is_due = status.report(store.follow_clock().await).await.is_none();
+        }
+        sleep(2 * SECOND).await;
+        let lost = time + instant.elapsed() - store.now();
+        if lost > TimeDelta::seconds(2) {
+            warn!(seconds = lost.num_seconds(), "the clock has been put back");
+            is_due = true;
+        }
     }
 }
 

@@ -212,6 +212,10 @@ async fn show(global: &Global, store: &Store, id: Uuid) -> Result<()> {
             deliveries,
         )?;
     }
+    if !detail.fetches.is_empty() {
+        terminal::say("\nIts order waits to be fetched:")?;
+        super::orders::print_fetches(global, &detail.fetches)?;
+    }
     Ok(match detail.event {
         Some(event) => terminal::say(text::printable_json(&format!("\n{event:#}"))),
         None => terminal::say(format_args!("\nThe content is {}.", detail.row.content)),

@@ -123,7 +123,11 @@ pub fn main() -> ExitCode {
         ExitCode::from(2)
     } else {
         terminal::tell(format_args!("error: {}", text::causes(&*error)));
-        ExitCode::FAILURE
+        ExitCode::from(if matches!(error.downcast_ref(), Some(crate::sellers::Error::NoRuName)) {
+            2
+        } else {
+            1
+        })
     }
 }
 

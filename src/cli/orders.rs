@@ -3,10 +3,10 @@
 use anyhow::{Result, bail, ensure};
 use serde_json::json;
 
-use super::Global;
+use super::{Global, events::pages, terminal::clock};
 use crate::{
     config::Invalid, event::Timestamp, model::quota::Priority,
-    notification::references::is_order_id, operator, orders::Orders, sellers,
+    notification::references::is_order_id, operator, orders::Orders, sellers, store::WaitingFetch,
 };
 
 /// Without --seller, up to this many sellers are asked for the order, one call each.
@@ -16,6 +16,7 @@ const MAX_SELLERS_ASKED: usize = 10;
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
+  baygate orders list
   baygate orders fetch 30-14567-89012
   baygate orders fetch 30-14567-89012 --seller shop --since 10d")]
 pub struct Args {
@@ -25,6 +26,12 @@ pub struct Args {
 
 #[derive(clap::Subcommand)]
 enum Action {
+    /// List the orders that wait to be fetched, each with its last error and its next try
+    List {
+        /// How many at most; 0 for all
+        #[arg(long, short = 'n', default_value_t = 50)]
+        limit: usize,
+    },
     /// Fetch one order from eBay now, and publish the steps that have not been published
     Fetch {
         /// eBay's id for the order
@@ -43,7 +50,15 @@ enum Action {
 
 impl Args {
     pub async fn run(self, global: &Global) -> Result<()> {
-        let Action::Fetch { order_id, seller, app, since } = self.action;
+        let (order_id, seller, app, since) = match self.action {
+            Action::Fetch { order_id, seller, app, since } => (order_id, seller, app, since),
+            Action::List { limit } => {
+                let (_, store) = global.store()?;
+                let read = async |page| store.waiting_fetches(page).await;
+                return pages(limit, read, |it| it.position, |rows| print_fetches(global, rows))
+                    .await;
+            }
+        };
         let (context, order_id) = (global.context(app.as_deref()).await?, order_id.trim());
         let ebay = context.select_one(app.as_deref())?;
         let app = &ebay.app;
@@ -93,10 +108,25 @@ impl Args {
             return global.print(&row, words);
         }
         match failure {
-            Some(error) => Err(error),
+            Some(error) => Err(error.into()),
             None => bail!(
                 "eBay does not know this order. It shows an order only after checkout, and only to its seller"
             ),
         }
     }
+}
+
+pub fn print_fetches(global: &Global, fetches: &[WaitingFetch]) -> Result<()> {
+    let head = ["order", "seller", "noted", "tries", "next try", "why it waits"];
+    global.list(fetches, "No order waits to be fetched.", head, |it| {
+        let seller = it.seller.clone().unwrap_or("-".to_owned());
+        [
+            it.order_id.clone(),
+            seller,
+            clock(it.noted_at),
+            it.attempts.to_string(),
+            clock(it.next_attempt_at),
+            it.reason.clone(),
+        ]
+    })
 }

@@ -186,5 +186,5 @@ async fn ask_for_consent(ebay: &Client, name: &str) -> Result<Token> {
         get("state").as_deref() == Some(state.expose()),
         "the `state` in this URL is not from this run; start again"
     );
-    consent::finish(ebay, &code, scopes).await
+    Ok(consent::finish(ebay, &code, scopes).await?)
 }

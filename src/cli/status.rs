@@ -47,10 +47,9 @@ pub async fn run(global: &Global) -> Result<()> {
     let polling =
         health.sellers.polling.iter().map(|row| [format!("polling {}", row.app), row.to_string()]);
     let calls = status.api_usage.iter().map(|(app, usages)| {
-        let counts = usages
-            .iter()
-            .filter(|it| it.used > 0)
-            .map(|it| format!("{} {} of {}", it.api.as_str(), it.used, it.limit));
+        let counts = usages.iter().filter(|it| it.used + it.used_by_others > 0).map(|it| {
+            format!("{} {} of {}", it.api.as_str(), it.used + it.used_by_others, it.limit)
+        });
         [format!("calls today {app}"), counts.collect::<Vec<_>>().join(", ")]
     });
     let webhooks = status.destinations.iter().filter(|it| !matches!(&*it.name, AMQP | STDOUT));

@@ -1,17 +1,19 @@
 //! Keeping an app's calls within its share of eBay's daily limits.
 
-use chrono::{TimeDelta, Utc};
+use std::collections::BTreeSet;
+
+use chrono::TimeDelta;
 use serde_json::Value;
 use tracing::info;
 
 use super::{Client, Error, Result, Tries, rest::Call};
 use crate::{
-    model::quota::{Api, Priority},
+    model::quota::{Api, Priority, Usage},
     store::{self, Store},
 };
 
-/// How long eBay's answer about the limits is used.
-const LIMITS_MAX_AGE: TimeDelta = TimeDelta::hours(1);
+/// How long eBay's answer about the limits is used. Other programs go on calling meanwhile.
+const LIMITS_MAX_AGE: TimeDelta = TimeDelta::minutes(5);
 /// The names under which getRateLimits lists what the gateway calls.
 const RESOURCES: [(&str, Api); 6] = [
     ("GetOrders", Api::Trading),
@@ -50,24 +52,41 @@ impl Client {
         let (Some(Budget { store, .. }), app) = (&self.budget, &self.app.name) else {
             return Ok(());
         };
-        let age = store.limits_read_at(app).await?.map(|time| (Utc::now() - time.0).abs());
+        let age = store.limits_read_at(app).await?.map(|time| (store.now() - time.0).abs());
         if age.is_some_and(|age| age < LIMITS_MAX_AGE) {
             return Ok(());
         }
-        let limits = self.daily_limits().await.unwrap_or_else(|error| {
+        // A call that is made from now on may count twice, which errs on the safe side.
+        let mut own = Vec::new();
+        for api in BTreeSet::from(RESOURCES.map(|(_, api)| api)) {
+            own.push(store.api_usage(app, api).await?);
+        }
+        let rates = self.daily_rates().await.unwrap_or_else(|error| {
             info!(app, %error, "cannot read eBay's limits, so the last known ones apply");
             Vec::new()
         });
-        store.set_daily_limits(app, limits).await
+        // Where several resources share a limit, the one with the fewest calls left counts.
+        let limits = own.into_iter().filter_map(|usage| {
+            let rate = rates
+                .iter()
+                .filter(|it| it.api == usage.api)
+                .min_by_key(|it| it.limit.saturating_sub(it.used))?;
+            Some(Usage {
+                limit: rate.limit,
+                used_by_others: rate.used.saturating_sub(usage.used),
+                ..usage
+            })
+        });
+        store.set_daily_limits(app, limits.collect()).await
     }
 
-    /// Where several resources share a limit, the lowest comes last.
-    async fn daily_limits(&self) -> Result<Vec<(Api, u64)>> {
+    /// Each resource's limit, and eBay's count of all calls to it.
+    async fn daily_rates(&self) -> Result<Vec<Usage>> {
         let url = self.url("developer/analytics/v1_beta/rate_limit/");
         let answer = self.call(&self.own, Tries::Once, Call::get(Api::Analytics, url)).await?;
         let answer: Value = if answer.status == 204 { Value::Null } else { answer.json()? };
         let each = |list: &Value| list.as_array().cloned().unwrap_or_default();
-        let mut limits = Vec::new();
+        let mut rates = Vec::new();
         for resource in each(&answer["rateLimits"]).iter().flat_map(|api| each(&api["resources"])) {
             let Some(&(_, api)) = RESOURCES.iter().find(|(name, _)| resource["name"] == *name)
             else {
@@ -75,11 +94,15 @@ impl Client {
             };
             let daily =
                 each(&resource["rates"]).into_iter().filter(|rate| rate["timeWindow"] == 86_400);
-            limits.extend(daily.filter_map(|rate| {
-                Some((api, rate["limit"].as_u64().filter(|it| *it > 0)?.min(1 << 40)))
+            rates.extend(daily.filter_map(|rate| {
+                let limit = rate["limit"].as_u64().filter(|it| *it > 0)?.min(1 << 40);
+                let used = rate["remaining"]
+                    .as_u64()
+                    .map(|left| limit.saturating_sub(left))
+                    .or(rate["count"].as_u64());
+                Some(Usage { limit, used: used.unwrap_or(0).min(limit), ..Usage::unused(api) })
             }));
         }
-        limits.sort_by_key(|(_, limit)| std::cmp::Reverse(*limit));
-        Ok(limits)
+        Ok(rates)
     }
 }

@@ -22,10 +22,10 @@ impl Clock {
     }
 
     /// `None` if eBay has not answered lately.
-    pub fn read(&self) -> Option<DateTime<Utc>> {
+    pub fn read(&self, ours: DateTime<Utc>) -> Option<DateTime<Utc>> {
         let (time, read_at) = (*self.0.lock().unwrap_or_else(PoisonError::into_inner))?;
         let age = Some(read_at.elapsed()).filter(|age| *age < MAX_AGE)?;
-        let (theirs, ours) = (time + age, Utc::now());
+        let theirs = time + age;
         Some(if (ours - theirs).abs() <= TOLERANCE { ours } else { theirs })
     }
 }

@@ -7,7 +7,7 @@ pub enum Error {
     #[error("cannot reach {host}: {cause}. Check the network and `api_url`")]
     Unreachable { host: String, cause: String, was_sent: bool },
     #[error(
-        "the gateway has used its share of eBay's daily limit for `{}` calls. It starts again at midnight Pacific time; see `reconcile.quota_share`",
+        "eBay's daily limit for `{}` calls is used up, or the gateway's share of it. It starts again at midnight Pacific time; see `reconcile.quota_share`",
         .0.as_str()
     )]
     OverBudget(Api),

@@ -12,12 +12,10 @@ const PAGE_SIZE: usize = 200;
 const TAX_BREAKDOWN: (&str, &str) = ("fieldGroups", "TAX_BREAKDOWN");
 const INVALID_ORDER_ID: u64 = 32_100;
 
-#[derive(Deserialize)]
 pub struct OrderPage {
-    #[serde(default)]
     pub orders: Vec<Value>,
     pub total: Option<usize>,
-    pub next: Option<String>,
+    pub is_last: bool,
 }
 
 #[derive(Deserialize)]
@@ -53,7 +51,9 @@ impl Client {
     pub async fn parcels(&self, seller: &Grant, order_id: &str) -> Result<Value> {
         let url = http::with_segment(&self.url("sell/fulfillment/v1/order"), order_id);
         let url = http::with_segment(&url, "shipping_fulfillment");
-        self.call(seller, Tries::Once, Call::get(Api::Fulfillment, url)).await?.json()
+        let answer =
+            self.call(seller, Tries::Once, Call::get(Api::Fulfillment, url)).await?.json()?;
+        check_list(&answer, "fulfillments", 0).map(|()| answer)
     }
 
     /// One page of the orders whose last change lies in this span.
@@ -69,7 +69,14 @@ impl Client {
             .append_pair("limit", &PAGE_SIZE.to_string())
             .append_pair("offset", &offset.to_string())
             .extend_pairs([TAX_BREAKDOWN]);
-        self.call(seller, Tries::Several, Call::get(Api::Fulfillment, url)).await?.json()
+        let mut page =
+            self.call(seller, Tries::Several, Call::get(Api::Fulfillment, url)).await?.json()?;
+        check_list(&page, "orders", offset)?;
+        let orders = page["orders"].as_array_mut().map(std::mem::take).unwrap_or_default();
+        let total = page["total"].as_u64().map(|it| it as usize);
+        let has_more = page["next"].as_str().is_some_and(|link| !link.is_empty())
+            || total > Some(offset + orders.len());
+        Ok(OrderPage { is_last: !has_more || orders.is_empty(), orders, total })
     }
 
     pub async fn identity(&self, seller: &Grant) -> Result<Identity> {
@@ -79,4 +86,16 @@ impl Client {
             .fold(self.app.identity_url.clone(), |url, part| http::with_segment(&url, part));
         self.call(seller, Tries::Once, Call::get(Api::Identity, url)).await?.json()
     }
+}
+
+/// A 200 is no proof of an empty list. That has the list or its `total`, and no errors.
+fn check_list(answer: &Value, name: &str, offset: usize) -> Result<()> {
+    let has_entries = |name: &str| answer[name].as_array().is_some_and(|all| !all.is_empty());
+    let is_empty =
+        answer["total"].as_u64().map_or(answer[name].is_array(), |total| total <= offset as u64);
+    if !has_entries("errors") && (has_entries(name) || is_empty) {
+        return Ok(());
+    }
+    let id = answer["errors"][0]["errorId"].as_u64().map(|id| format!(", and has the error {id}"));
+    Err(Error::Unreadable(format!("it is no list of {name}{}", id.unwrap_or_default())))
 }

@@ -6,7 +6,6 @@ use std::{
     time::Duration,
 };
 
-use chrono::Utc;
 use futures_util::{
     FutureExt,
     future::{BoxFuture, Shared},
@@ -90,7 +89,7 @@ impl Keyring {
         let keys =
             store.keys(api_url.to_string()).await?.into_iter().filter_map(|(id, document, at)| {
                 let key = PublicKey::parse(&serde_json::from_str(&document).ok()?)?;
-                let age = (Utc::now() - at.0).to_std().unwrap_or(cache);
+                let age = (store.now() - at.0).to_std().unwrap_or(cache);
                 Some((KeyId::new(&id)?, (Arc::new(key), now + cache.saturating_sub(age))))
             });
         let state = State {

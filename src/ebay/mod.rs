@@ -95,17 +95,21 @@ impl Client {
     pub async fn time(&self) -> Result<Option<DateTime<Utc>>> {
         let url = self.url("commerce/notification/v1/topic");
         self.send_once(self.http.get(url)).await?;
-        Ok(self.clock.read())
+        Ok(self.clock.read(self.local_now()))
     }
 
     /// eBay's time by its last answer, or else the local time.
     pub fn now(&self) -> DateTime<Utc> {
-        self.clock.read().unwrap_or_else(Utc::now)
+        self.clock.read(self.local_now()).unwrap_or_else(|| self.local_now())
+    }
+
+    fn local_now(&self) -> DateTime<Utc> {
+        self.budget.as_ref().map_or_else(Utc::now, |budget| budget.store.now())
     }
 
     /// Makes [`now`](Self::now) eBay's time, if eBay can be reached.
     pub async fn sync_clock(&self) {
-        if self.clock.read().is_none() {
+        if self.clock.read(self.local_now()).is_none() {
             // The next call to eBay reports the failure.
             let _ = self.time().await;
         }

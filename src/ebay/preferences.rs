@@ -176,7 +176,7 @@ impl Client {
 
     /// eBay looks back 72 hours at most, and allows 50 of these calls an hour.
     pub async fn usage(&self, seller: &Grant, since: Timestamp) -> Result<Usage> {
-        let now = chrono::Utc::now();
+        let now = self.now();
         let since = since.0.clamp(now - chrono::TimeDelta::minutes(72 * 60 - 5), now);
         let request =
             Xml::default().text("StartTime", Timestamp(since)).text("EndTime", Timestamp(now));

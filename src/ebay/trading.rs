@@ -67,6 +67,16 @@ impl Display for Xml {
 pub struct Response(String);
 
 impl Response {
+    /// A good `Ack` is no proof of an empty list.
+    fn with_any_of(self, names: &[&str]) -> Result<Self> {
+        let is_list = names.iter().any(|name| self.0.contains(name));
+        if is_list {
+            Ok(self)
+        } else {
+            Err(Error::Unreadable(format!("it has no {}", names.join(" or "))))
+        }
+    }
+
     pub fn root(&self) -> Result<Element<'_>> {
         xml::parse(&self.0, BOUNDS).map_err(|refusal| match refusal.reason {
             Reason::TooManyElements => Error::TooLarge,
@@ -102,7 +112,11 @@ impl Client {
                 "Pagination",
                 Xml::default().text("EntriesPerPage", 100).text("PageNumber", page),
             );
-        self.trade(seller, "GetOrders", request).await
+        self.trade(seller, "GetOrders", request).await?.with_any_of(&[
+            "OrderArray",
+            "PaginationResult",
+            "HasMoreOrders",
+        ])
     }
 
     /// The listings that changed in a span of under 48 hours. There is no paging.
@@ -119,7 +133,7 @@ impl Client {
             .text("ModTimeFrom", from)
             .text("ModTimeTo", to)
             .text(variations, true);
-        self.trade(seller, "GetSellerEvents", request).await
+        self.trade(seller, "GetSellerEvents", request).await?.with_any_of(&["ItemArray", "TimeTo"])
     }
 
     pub(super) async fn trade(&self, seller: &Grant, call: &str, request: Xml) -> Result<Response> {

@@ -243,36 +243,3 @@ sparse! {
         pub quantity: Option<u64>,
     }
 }
-
-#[cfg(feature = "gateway")]
-impl Order {
-    fn payment_state(&self) -> Option<&str> {
-        self.payment.as_ref()?.state.as_deref()
-    }
-
-    pub(crate) fn is_paid(&self) -> bool {
-        self.payment_state() == Some("paid")
-    }
-
-    pub(crate) fn is_fulfilled(&self) -> bool {
-        self.fulfillment_state.as_deref() == Some("fulfilled")
-    }
-
-    /// Whether any of it has been shipped.
-    pub(crate) fn is_under_way(&self) -> bool {
-        self.is_fulfilled() || self.fulfillment_state.as_deref() == Some("in_progress")
-    }
-
-    pub(crate) fn is_cancelled(&self) -> bool {
-        self.cancel_state.as_deref() == Some("completed")
-    }
-
-    /// Whether it is cancelled or refunded in full, and so must not be shipped.
-    pub(crate) fn is_void(&self) -> bool {
-        self.is_cancelled() || self.payment_state() == Some("refunded")
-    }
-
-    pub(crate) fn has_address(&self) -> bool {
-        self.shipping_address.as_ref().is_some_and(|address| address.street1.is_some())
-    }
-}

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use axum::body::{Body, HttpBody};
 use bytes::Bytes;
 use http_body_util::BodyExt;
-use hyper::body::{Body, Incoming};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::notification::refusal::Reason;
@@ -25,7 +25,7 @@ impl Budget {
 /// The body, and its share of the budget, to be held for as long as the body is. Only bytes that
 /// have arrived count: an announced length costs its sender nothing.
 pub async fn read_body(
-    mut body: Incoming,
+    mut body: Body,
     most: usize,
     time: Duration,
     budget: &Budget,

@@ -95,8 +95,9 @@ async fn converse<F: Future<Output = Response>>(
     stop: CancellationToken,
     handle: impl Fn(Request) -> F,
 ) {
-    let service = service_fn(|request: Request| {
-        let (has_body, response) = (!request.body().is_end_stream(), handle(request));
+    let service = service_fn(|request: hyper::Request<hyper::body::Incoming>| {
+        let (has_body, response) =
+            (!request.body().is_end_stream(), handle(request.map(axum::body::Body::new)));
         async move {
             let response = response.await;
             // A refusal may leave the body unread, which ends the connection. A sender that is not

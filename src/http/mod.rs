@@ -4,8 +4,8 @@ mod body;
 mod listener;
 mod tls;
 
+use axum::body::Body;
 use bytes::Bytes;
-use http_body_util::Full;
 use hyper::{
     StatusCode,
     header::{CONTENT_TYPE, HeaderValue},
@@ -17,11 +17,11 @@ pub use self::{
     tls::{Acceptor, client_config},
 };
 
-pub type Request = hyper::Request<hyper::body::Incoming>;
-pub type Response = hyper::Response<Full<Bytes>>;
+pub type Request = hyper::Request<Body>;
+pub type Response = hyper::Response<Body>;
 
 pub fn answer(status: u16, content_type: &'static str, body: impl Into<Bytes>) -> Response {
-    let mut response = Response::new(Full::new(body.into()));
+    let mut response = Response::new(Body::from(body.into()));
     *response.status_mut() =
         StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));

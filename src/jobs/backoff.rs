@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use backon::{BackoffBuilder, ExponentialBuilder};
-
 /// Waits that double from `first` to `longest`. Jitter shortens each by up to a half, so that
 /// things that failed together are not all tried again together.
 #[derive(Clone, Copy, Debug)]
@@ -15,13 +13,9 @@ pub struct Backoff {
 impl Backoff {
     /// The wait after a failure that follows this many others.
     pub fn wait(self, earlier_failures: u32) -> Duration {
-        // backon's jitter adds up to the whole wait, so it starts from the halves.
-        let builder = ExponentialBuilder::new()
-            .with_min_delay(self.first / 2)
-            .with_max_delay(self.longest / 2)
-            .without_max_times()
-            .with_jitter();
-        builder.build().nth(earlier_failures.min(32) as usize).unwrap_or(self.longest)
+        let full =
+            self.first.saturating_mul(2_u32.saturating_pow(earlier_failures)).min(self.longest);
+        full.mul_f64(0.5 + fastrand::f64() / 2.0)
     }
 }
 

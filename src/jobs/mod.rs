@@ -1,40 +1,26 @@
-//! Making the failures of background work visible.
+//! Background work: named jobs under a supervisor, a pool that takes turns by key, and the back-off.
 
 mod backoff;
+mod pool;
+mod status;
+mod supervisor;
 
-use std::fmt::Display;
+pub use self::{
+    backoff::Backoff,
+    pool::{Limits, Pool},
+    status::JobStatus,
+    supervisor::Supervisor,
+};
 
-use tracing::warn;
+use std::panic::AssertUnwindSafe;
 
-pub use self::backoff::Backoff;
-use crate::store::Store;
+use futures_util::FutureExt;
 
-/// Logs a lasting failure once, and keeps it in `status` until the job succeeds.
-pub struct JobStatus {
-    /// What the job does, to follow "cannot".
-    what: &'static str,
-    store: Store,
-    logged: Option<String>,
-    recorded: Option<String>,
-}
+/// The panic's own message may quote data, so only the standard error stream has it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("it panicked, which is a bug in baygate; please report it, with the log")]
+pub struct Panicked;
 
-impl JobStatus {
-    pub fn new(what: &'static str, store: &Store) -> Self {
-        Self { what, store: store.clone(), logged: None, recorded: None }
-    }
-
-    pub async fn report<T>(&mut self, result: Result<T, impl Display>) -> Option<T> {
-        let error = result.as_ref().err().map(ToString::to_string);
-        let value = result.ok();
-        if error.is_some() && error != self.logged {
-            warn!(error, "cannot {}", self.what);
-        }
-        if error != self.recorded
-            && self.store.set_job_error(self.what, error.clone()).await.is_ok()
-        {
-            self.recorded.clone_from(&error);
-        }
-        self.logged = error;
-        value
-    }
+pub async fn catch_panic<T>(work: impl Future<Output = T>) -> Result<T, Panicked> {
+    AssertUnwindSafe(work).catch_unwind().await.map_err(|_| Panicked)
 }

@@ -1,6 +1,12 @@
 //! What the store and the clients for eBay both speak of. No I/O.
 
+mod clock;
+mod order;
 pub mod quota;
 mod seller;
 
-pub use self::seller::{Feed, FeedState, NewSeller, Seller, Token};
+pub use self::{
+    clock::Clock,
+    order::{CancelState, FulfillmentState, PaymentState},
+    seller::{Feed, FeedState, NewSeller, Seller, SellerJob, Token},
+};

@@ -4,7 +4,7 @@ use chrono::{DateTime, Datelike, NaiveDate, NaiveTime, TimeDelta, Utc, Weekday};
 use serde::{Deserialize, Serialize};
 
 /// What eBay counts under one limit, for all of an application's sellers together.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Api {
     Trading,
@@ -36,6 +36,8 @@ pub struct Usage {
     pub background: u64,
     #[serde(skip)]
     pub retries: u64,
+    /// The calls of other programs, as far as eBay has said.
+    pub used_by_others: u64,
     /// eBay's limit.
     pub limit: u64,
 }
@@ -68,7 +70,14 @@ impl Api {
 
 impl Usage {
     pub fn unused(api: Api) -> Self {
-        Self { api, used: 0, background: 0, retries: 0, limit: api.published_limit() }
+        Self {
+            api,
+            used: 0,
+            background: 0,
+            retries: 0,
+            used_by_others: 0,
+            limit: api.published_limit(),
+        }
     }
 
     /// The calls of this priority that a day allows. `share` is `reconcile.quota_share`.
@@ -89,7 +98,23 @@ impl Usage {
             Priority::UnknownOrder => self.retries,
         };
         let in_all = self.budget(share, Priority::Normal).saturating_sub(self.used);
-        self.budget(share, priority).saturating_sub(used).min(in_all)
+        self.budget(share, priority).saturating_sub(used).min(in_all).min(self.left_at_ebay())
+    }
+
+    pub fn left_at_ebay(self) -> u64 {
+        self.limit.saturating_sub(self.used + self.used_by_others)
+    }
+
+    /// With `calls` more calls of this priority, or with fewer.
+    pub fn counting(self, priority: Priority, calls: i64) -> Self {
+        let add =
+            |count: u64, applies: bool| count.saturating_add_signed(calls * i64::from(applies));
+        Self {
+            used: add(self.used, true),
+            background: add(self.background, priority == Priority::Background),
+            retries: add(self.retries, priority == Priority::UnknownOrder),
+            ..self
+        }
     }
 }
 

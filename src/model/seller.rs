@@ -22,15 +22,22 @@ pub struct Seller {
     pub whole_orders_since: Option<Timestamp>,
     /// When eBay first rejected the token. `None` for an active seller.
     pub suspended_at: Option<Timestamp>,
-    /// How many checks in a row have failed.
-    pub failed_checks: u32,
-    /// Whether the gateway has yet to subscribe the seller, with the attempts so far and the last error.
-    pub subscribe_at: Option<Timestamp>,
-    pub subscribe_attempts: u32,
-    pub subscribe_error: Option<String>,
+    /// Set while the token is to be checked with eBay.
+    pub check: Option<SellerJob>,
+    /// Set while the gateway has yet to subscribe the seller.
+    pub subscription: Option<SellerJob>,
     pub last_event_at: Option<Timestamp>,
     /// Whether the token is stored otherwise than `store.key` asks for.
     pub needs_encrypting: bool,
+}
+
+/// Work for one seller that is tried until it succeeds.
+#[derive(Clone, Debug)]
+pub struct SellerJob {
+    pub failures: u32,
+    pub error: Option<String>,
+    /// It changes when the job is asked for again, so that a run which began earlier does not end it.
+    pub version: i64,
 }
 
 #[derive(Clone, Debug)]

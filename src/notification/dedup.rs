@@ -10,7 +10,16 @@ pub struct DedupKey {
     pub about: i64,
     pub value: i64,
     /// One bit for each part that the event lacks. An event that supplies such a part is new.
-    pub missing: u8,
+    pub missing: u32,
+}
+
+impl DedupKey {
+    /// What is known once this is published too. `None` if it adds nothing to `known`.
+    pub fn added_to(self, known: Option<Self>) -> Option<Self> {
+        let Some(known) = known else { return Some(self) };
+        let missing = self.missing & known.missing;
+        (self.value != known.value || missing != known.missing).then_some(Self { missing, ..self })
+    }
 }
 
 pub fn keys(event: &Event) -> Vec<DedupKey> {
@@ -47,8 +56,8 @@ pub fn keys(event: &Event) -> Vec<DedupKey> {
 }
 
 /// One bit for each part that a shop needs, and that this confirmation lacks.
-fn missing_parts(order: &Order) -> u8 {
-    u8::from(!order.is_paid()) | u8::from(!order.has_address()) << 1
+fn missing_parts(order: &Order) -> u32 {
+    u32::from(!order.is_paid()) | u32::from(!order.has_address()) << 1
 }
 
 /// What a seller revises. Each stands alone, since a poll has fewer fields than a notification.

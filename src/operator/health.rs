@@ -1,6 +1,6 @@
 //! Whether all is well.
 
-use chrono::{TimeDelta, Utc};
+use chrono::TimeDelta;
 use serde::Serialize;
 
 use super::{SellerHealth, ago, counted};
@@ -26,7 +26,7 @@ impl Health {
     pub async fn of(store: &Store, config: &Config) -> Result<Self, store::Error> {
         let status = store.status().await?;
         let older = |time: Option<Timestamp>, minutes| {
-            time.filter(|it| Utc::now() - it.0 > TimeDelta::minutes(minutes))
+            time.filter(|it| store.now() - it.0 > TimeDelta::minutes(minutes))
         };
         let last = |kind| status.last.get(kind).copied();
         let expects_deletions = (config.apps.iter())
@@ -61,11 +61,24 @@ impl Health {
             older(last("deletion").or(status.created_at), 6 * 60).filter(|_| expects_deletions).map(|since| {
                 format!("No account deletion since {}, and eBay sends them all day. Run `baygate doctor`.", ago(since))
             }),
-            status.fetches.order_fetch_error.as_ref().map(|error| format!("An order cannot be fetched, and the gateway keeps trying: {error}.")),
+            status.fetches.order_fetch_error.as_ref().map(|error| format!("An order cannot be fetched, and the gateway keeps trying: {error}. See `baygate orders list`.")),
             status.seller_removed_at.filter(|&at| older(Some(at), 7 * 24 * 60).is_none()).map(|at| {
                 format!("A seller was removed {}, because eBay rejected the token. Add the seller again, then run `baygate reconcile --since`.", ago(at))
             }),
         ];
+        let (mut warnings, mut tokenless) = (sellers.warnings.clone(), Vec::new());
+        for app in config.apps.iter().filter(|app| app.whole_orders) {
+            let last = status.fetches.orders_without_token_at.get(&app.name).copied();
+            let Some(at) = last.filter(|&at| older(Some(at), 24 * 60).is_none()) else { continue };
+            let has_seller =
+                !store.sellers_after(&app.name, app.environment, 0, 1).await?.is_empty();
+            if has_seller { &mut warnings } else { &mut tokenless }.push(format!(
+                "A sale of `{}` gave no `ebay.order.paid` {}, because its seller has no token for orders. \
+                 Run `baygate sellers add NAME`, then `baygate reconcile --since 1d`.",
+                app.name,
+                ago(at)
+            ));
+        }
         let jobs = status
             .failed_jobs
             .iter()
@@ -79,14 +92,10 @@ impl Health {
             .flatten()
             .chain(destinations)
             .chain(deletions)
+            .chain(tokenless)
             .chain(sellers.attention.clone())
             .chain(jobs);
-        Ok(Self {
-            attention: attention.collect(),
-            warnings: sellers.warnings.clone(),
-            sellers,
-            status,
-        })
+        Ok(Self { attention: attention.collect(), warnings, sellers, status })
     }
 
     /// When the last of each kind came, in words.

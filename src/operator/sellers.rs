@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use chrono::{TimeDelta, Utc};
+use chrono::TimeDelta;
 use serde::Serialize;
 
 use super::counted;
@@ -76,8 +76,8 @@ impl SellerRow {
             token_locked: seller.token.credential.is_locked(),
             last_poll_at: seller.orders.polled_at,
             last_event_at: seller.last_event_at,
-            subscription_pending: seller.subscribe_at.is_some(),
-            subscription_error: seller.subscribe_error,
+            subscription_pending: seller.subscription.is_some(),
+            subscription_error: seller.subscription.and_then(|job| job.error),
             token_expires_at: seller.token.expires_at,
             app: seller.app,
             name: seller.name,
@@ -122,8 +122,12 @@ impl SellerHealth {
             let sellers = store.sellers(&app.name, app.environment).await?;
             locked
                 .extend(sellers.iter().filter(|it| it.token.credential.is_locked()).map(full_name));
-            unsubscribed
-                .extend(sellers.iter().filter(|it| it.subscribe_error.is_some()).map(full_name));
+            unsubscribed.extend(
+                sellers
+                    .iter()
+                    .filter(|it| it.subscription.as_ref().is_some_and(|job| job.error.is_some()))
+                    .map(full_name),
+            );
             let (suspended, active): (Vec<_>, Vec<_>) =
                 sellers.into_iter().partition(|it| it.suspended_at.is_some());
             health.suspended_sellers.extend(suspended.iter().map(full_name));
@@ -132,7 +136,7 @@ impl SellerHealth {
                     health.sellers_needing_consent.push(full_name(seller));
                 }
                 if let Some(time) =
-                    seller.token.expires_at.filter(|it| it.0 - Utc::now() < EXPIRY_WARNING)
+                    seller.token.expires_at.filter(|it| it.0 - store.now() < EXPIRY_WARNING)
                 {
                     expiring.push(format!("{} on {}", full_name(seller), time.0.date_naive()));
                 }

@@ -7,8 +7,7 @@ mod retry;
 pub mod steps;
 pub mod worker;
 
-use anyhow::Result;
-use chrono::{TimeDelta, Utc};
+use chrono::TimeDelta;
 use serde::Serialize;
 use serde_json::Value;
 use tracing::warn;
@@ -19,13 +18,29 @@ use crate::{
     context::Context,
     ebay::{self, Client, Grant},
     event::Timestamp,
-    model::{Seller, quota::Priority},
+    model::{CancelState, Seller, quota::Priority},
     notification::{catalogue::ORDER_PAID, normalize::Fetched},
-    store::{ID_RETENTION, OrderState, Record, Stored},
+    store::{self, ID_RETENTION, OrderState, Record, Stored},
 };
 
 /// getOrder gives a tax id only if the request names a marketplace. This is eBay's default.
 const USUAL_MARKETPLACE: &str = "EBAY_US";
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Ebay(#[from] ebay::Error),
+    #[error(transparent)]
+    Store(#[from] store::Error),
+}
+
+impl From<serde_json::Error> for Error {
+    fn from(error: serde_json::Error) -> Self {
+        store::Error::Unreadable(error.to_string()).into()
+    }
+}
+
+type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// An event that an order gave.
 #[derive(Debug, Serialize)]
@@ -98,8 +113,8 @@ impl<'a> Orders<'a> {
         let mut fetched = Fetched::new(payload);
         let (_, last) = self.state(fetched.order_id()).await?;
         // A list cannot tell a declined cancellation from an open one.
-        let is_undecided = match fetched.order.cancel_state.as_deref() {
-            Some(state) => state != "completed",
+        let is_undecided = match fetched.order.cancellation() {
+            Some(state) => state != CancelState::Completed,
             None => last.has_cancel_request(),
         };
         if is_undecided {
@@ -175,7 +190,7 @@ impl<'a> Orders<'a> {
                 return Ok(Vec::new());
             }
             let (arrival, cause) =
-                (self.ebay.app.arrival(Utc::now()), caused_by.map(|id| id.to_string()));
+                (self.ebay.app.arrival(self.context.now()), caused_by.map(|id| id.to_string()));
             let mut records = Vec::new();
             for step in &steps {
                 let record =

@@ -6,7 +6,7 @@ use chrono::{DateTime, TimeDelta, Utc};
 
 use crate::{
     jobs::Backoff,
-    model::quota::Priority,
+    model::{CancelState, quota::Priority},
     notification::{normalize::Fetched, references::Expectation},
     store::{Fetch, FetchOutcome},
 };
@@ -46,7 +46,7 @@ impl Attempt {
         };
         match () {
             () if fetched.awaits_refund() => Self::Pending,
-            () if settlement.is_void() && order.cancel_state.as_deref() != Some("requested") => {
+            () if settlement.is_void() && order.cancellation() != Some(CancelState::Requested) => {
                 Self::Complete
             }
             () if !settlement.was_paid() => Self::Pending,

@@ -1,79 +1,80 @@
 //! Fetching the orders that notifications have named.
 
-use std::{collections::HashSet, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use anyhow::Result;
-use chrono::Utc;
-use tokio::{task::JoinSet, time::sleep};
+use tokio::time::{Instant, sleep};
 use tracing::warn;
 
 use super::{
-    Orders,
+    Error, Orders,
     retry::{self, Attempt},
 };
 use crate::{
     context::Context,
     ebay,
-    jobs::JobStatus,
+    jobs::{JobStatus, Limits, Pool, catch_panic},
     sellers::{profile, tokens},
-    store::{Fetch, FetchOutcome},
+    store::{self, Fetch, FetchOutcome},
     text,
 };
 
-/// The orders that are fetched at one time.
-const CONCURRENCY: usize = 32;
+/// The key is the seller.
+const LIMITS: Limits = Limits { shared: 32, per_key: 4, total: 256 };
 /// How soon a retry that has become due, or a note from another process, is noticed.
-const IDLE_CHECK: Duration = Duration::from_millis(500);
-/// After this many failures in a row eBay counts as down, and gets one call at a time with a pause.
+const IDLE_CHECK: Duration = Duration::from_millis(250);
+/// After this many failures in a row eBay counts as down, and gets only one retry after each pause.
 const OUTAGE_AFTER: usize = 64;
 const OUTAGE_PAUSE: Duration = Duration::from_secs(2);
 
-pub async fn run(context: Arc<Context>) {
-    let mut status = JobStatus::new("fetch orders", &context.store);
-    let (mut tasks, mut under_way, mut failures) = (JoinSet::new(), HashSet::new(), 0);
+pub async fn run(context: Arc<Context>, status: JobStatus) {
+    let (mut pool, mut last_seller) = (Pool::new(LIMITS), 0);
+    let (mut failures, mut next_probe) = (0, Instant::now());
     loop {
-        let limit = if failures < OUTAGE_AFTER { CONCURRENCY } else { 1 };
-        if under_way.len() < limit
-            && let Some(due) = status.report(context.store.due_fetches(limit).await).await
-        {
-            for fetch in due {
-                if under_way.len() < limit && under_way.insert(fetch.id) {
-                    let context = context.clone();
-                    tasks
-                        .spawn(async move { (fetch.id, fetch_and_record(&context, &fetch).await) });
-                }
+        let each = pool.shared_room().max(LIMITS.per_key);
+        let due = context.store.due_fetches(last_seller, each, pool.under_way()).await;
+        let mut due = status.report(due).await.unwrap_or_default();
+        last_seller = due.last().map_or(0, |fetch| fetch.seller);
+        if failures >= OUTAGE_AFTER {
+            let retries = Vec::from_iter(due.extract_if(.., |fetch| fetch.attempts > 0));
+            if next_probe <= Instant::now() {
+                due.extend(fastrand::choice(retries));
+                next_probe = Instant::now() + OUTAGE_PAUSE;
             }
         }
+        pool.start_in_turns(
+            due,
+            |fetch| (fetch.seller, fetch.id),
+            |fetch| fetch_and_record(context.clone(), fetch),
+        );
+        let has_room = pool.shared_room() > 0;
         let finished = tokio::select! {
-            Some(finished) = tasks.join_next() => finished,
-            () = context.store.fetch_added() => continue,
+            finished = pool.finished() => finished,
+            () = context.store.fetch_added(), if has_room => continue,
             () = sleep(IDLE_CHECK) => continue,
         };
-        // After a panic the gateway stops, for its supervisor to start it again.
-        let Ok((id, result)) = finished else { return };
-        under_way.remove(&id);
-        failures = match result {
-            Ok(Answered::Yes) => 0,
-            Ok(Answered::No) => failures + 1,
-            Err(_) => OUTAGE_AFTER,
-        };
-        status.report(result).await;
-        if failures >= OUTAGE_AFTER {
-            sleep(OUTAGE_PAUSE).await;
+        for (_, result) in finished {
+            let result = result.map_err(anyhow::Error::from).and_then(|it| Ok(it?));
+            failures =
+                if status.report(result).await == Some(Answered::Yes) { 0 } else { failures + 1 };
         }
     }
 }
 
+#[derive(PartialEq, Eq)]
 enum Answered {
     Yes,
     No,
 }
 
-async fn fetch_and_record(context: &Context, fetch: &Fetch) -> Result<Answered> {
-    let attempt = attempt(context, fetch).await?;
+async fn fetch_and_record(context: Arc<Context>, fetch: Fetch) -> Result<Answered, store::Error> {
+    let attempt = match catch_panic(attempt(&context, &fetch)).await {
+        Ok(attempt) => attempt.unwrap_or_else(|error| Some(Attempt::Failed(error.to_string()))),
+        Err(panic) => Some(Attempt::Failed(panic.to_string())),
+    };
     let answered =
         if matches!(attempt, Some(Attempt::Failed(_))) { Answered::No } else { Answered::Yes };
-    let outcome = attempt.map_or(FetchOutcome::NoToken, |it| retry::outcome(fetch, it, Utc::now()));
+    let outcome =
+        attempt.map_or(FetchOutcome::NoToken, |it| retry::outcome(&fetch, it, context.now()));
     if outcome == FetchOutcome::GivenUp {
         warn!(
             order_id = fetch.order_id,
@@ -81,12 +82,16 @@ async fn fetch_and_record(context: &Context, fetch: &Fetch) -> Result<Answered> 
             "gave up fetching an order"
         );
     }
-    context.store.finish_fetch(fetch, outcome).await?;
-    Ok(answered)
+    let recorded = context.store.finish_fetch(fetch, outcome).await;
+    if recorded.is_err() {
+        // The fetch is still due, and must not call eBay again at once.
+        sleep(10 * OUTAGE_PAUSE).await;
+    }
+    recorded.map(|()| answered)
 }
 
 /// `None` if no token can fetch the order.
-async fn attempt(context: &Context, fetch: &Fetch) -> Result<Option<Attempt>> {
+async fn attempt(context: &Context, fetch: &Fetch) -> Result<Option<Attempt>, store::Error> {
     let seller =
         context.store.seller(fetch.seller).await?.filter(|it| it.whole_orders_since.is_some());
     let Some(seller) = seller else { return Ok(None) };
@@ -97,10 +102,11 @@ async fn attempt(context: &Context, fetch: &Fetch) -> Result<Option<Attempt>> {
         return Ok(Some(Attempt::SellerSuspended));
     }
     let orders = Orders::new(context, ebay, &seller, retry::priority(fetch), None);
-    let error: ebay::Error = match orders.fetch(&fetch.order_id, fetch.caused_by).await {
+    let error = match orders.fetch(&fetch.order_id, fetch.caused_by).await {
         Ok(Some(reading)) => return Ok(Some(Attempt::of(&reading.fetched, fetch.expectation))),
         Ok(None) => return Ok(Some(Attempt::Unknown)),
-        Err(error) => error.downcast()?,
+        Err(Error::Ebay(error)) => error,
+        Err(Error::Store(error)) => return Err(error),
     };
     let message = text::masked(&error.to_string(), seller.user.username.as_deref());
     Ok(match error {

@@ -5,7 +5,6 @@
 
 use std::collections::HashSet;
 
-use anyhow::{Result, bail};
 use chrono::{DateTime, TimeDelta, Utc};
 
 use super::{HORIZON, source::Source};
@@ -16,7 +15,7 @@ use crate::{
     model::{Feed, Seller, quota::Priority},
     notification::{normalize::Poll, references::is_order_id},
     orders::Orders,
-    store::{Record, Stored},
+    store::{self, Record, Stored},
 };
 
 /// Each window begins this long before the last one ended, as eBay advises.
@@ -36,6 +35,20 @@ const BATCH: usize = 50;
 /// The Fulfillment API's error for a window that ends in its future, and how far to step back then.
 const FUTURE_DATE: u64 = 30_850;
 const FUTURE_MARGIN: TimeDelta = TimeDelta::seconds(10);
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Ebay(#[from] ebay::Error),
+    #[error(transparent)]
+    Store(#[from] store::Error),
+    #[error(
+        "more changed in the second at {0} than eBay gives in one answer, so some of it was missed"
+    )]
+    Overflow(Timestamp),
+}
+
+type Result<T, E = Error> = std::result::Result<T, E>;
 
 pub struct Polling<'a> {
     context: &'a Context,
@@ -76,8 +89,8 @@ impl<'a> Polling<'a> {
             let can_split = to - from > SHORTEST_SPAN;
             let window = [from, to].map(Timestamp);
             let mut is_whole = match self.read(window, floor, true).await {
-                Err(error)
-                    if error_id(&error) == Some(FUTURE_DATE) && end > now - FUTURE_MARGIN =>
+                Err(Error::Ebay(error))
+                    if error.id() == Some(FUTURE_DATE) && end > now - FUTURE_MARGIN =>
                 {
                     end = now - FUTURE_MARGIN;
                     continue;
@@ -95,10 +108,7 @@ impl<'a> Polling<'a> {
             } else {
                 // Asking again would never get further.
                 self.set_cursor(feed, to + OVERLAP).await?;
-                bail!(
-                    "more changed in the second at {} than eBay gives in one answer, so some of it was missed",
-                    window[0]
-                );
+                return Err(Error::Overflow(window[0]));
             }
         }
         Ok(())
@@ -124,7 +134,7 @@ impl<'a> Polling<'a> {
             Source::Listings => self.listings(window, floor, with_variations).await,
         };
         match is_whole {
-            Err(error) if matches!(error.downcast_ref(), Some(ebay::Error::TooLarge)) => Ok(false),
+            Err(Error::Ebay(ebay::Error::TooLarge)) => Ok(false),
             other => other,
         }
     }
@@ -137,26 +147,23 @@ impl<'a> Polling<'a> {
         let (mut seen, mut offset, mut first_total) = (HashSet::new(), 0, None);
         for _ in 0..MAX_PAGES {
             let page = self.ebay.changed_orders(&self.grant, window, offset).await?;
-            let is_last = page.next.is_none_or(|link| link.is_empty()) || page.orders.is_empty();
+
             offset += page.orders.len();
             for order in page.orders {
                 let order_id = order["orderId"].as_str().unwrap_or_default().to_owned();
                 if !seen.insert(order_id.clone()) || !is_order_id(&order_id) {
                     continue;
                 }
-                let reading = match orders.polled(order).await {
-                    Err(error) if !error.is::<ebay::Error>() => return Err(error),
-                    other => other.ok().flatten(),
-                };
+                let reading = orders.polled(order).await.ok().flatten();
                 self.published += reading.as_ref().map_or(0, |it| it.published.len());
-                // One order whose details fail must not hold up the cursor.
+                // One order that cannot be completed or stored must not hold up the cursor.
                 if reading.is_none_or(|it| it.fetched.awaits_parcels) {
                     self.context.store.add_fetch(self.seller, order_id).await?;
                 }
             }
             if *first_total.get_or_insert(page.total) != page.total || seen.len() < offset {
                 break;
-            } else if is_last {
+            } else if page.is_last {
                 return Ok(true);
             }
         }
@@ -205,7 +212,7 @@ impl<'a> Polling<'a> {
     }
 
     fn poll(&self) -> Poll<'_> {
-        Poll { seller: &self.seller.user, arrival: self.ebay.app.arrival(Utc::now()) }
+        Poll { seller: &self.seller.user, arrival: self.ebay.app.arrival(self.context.now()) }
     }
 
     async fn publish(&mut self, mut events: Vec<Event>, floor: DateTime<Utc>) -> Result<()> {
@@ -228,8 +235,4 @@ impl<'a> Polling<'a> {
         }
         Ok(())
     }
-}
-
-fn error_id(error: &anyhow::Error) -> Option<u64> {
-    error.downcast_ref().and_then(ebay::Error::id)
 }

@@ -11,7 +11,7 @@ use std::{
 };
 
 use anyhow::Result;
-use chrono::{TimeDelta, Utc};
+use chrono::TimeDelta;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 use tokio::time::Instant;
@@ -114,7 +114,7 @@ pub async fn intervals(
     for api in [Api::Fulfillment, Api::Trading, Api::SellerTokens] {
         usages.push(store.api_usage(&app.name, api).await?);
     }
-    let time_left = (quota::next_reset(Utc::now()) - Utc::now()).to_std().unwrap_or_default();
+    let time_left = (quota::next_reset(store.now()) - store.now()).to_std().unwrap_or_default();
     source::stretch(
         &mut intervals,
         source::count_oauth(sellers),
@@ -148,7 +148,8 @@ impl Round {
             && let Some(seller) =
                 context.store.seller(id).await?.filter(|it| it.suspended_at.is_none())
         {
-            let (source, started) = (Source::of(feed, &ebay.app, &seller), Timestamp(Utc::now()));
+            let (source, started) =
+                (Source::of(feed, &ebay.app, &seller), Timestamp(context.now()));
             if self.is_paused(source.api()) {
                 polled.errors.push(LEFT_OUT.to_owned());
                 feeds.next();
@@ -157,10 +158,10 @@ impl Round {
             let mut polling = Polling::new(context, ebay, &seller, source, self.since);
             let error = polling.catch_up().await.err();
             polled.published += polling.published;
-            let cause = error.as_ref().and_then(anyhow::Error::downcast_ref::<ebay::Error>);
+
             // The seller is then polled through the Trading API at once.
             if source == Source::Fulfillment
-                && cause.is_some_and(ebay::Error::is_missing_scope)
+                && matches!(&error, Some(feed::Error::Ebay(cause)) if cause.is_missing_scope())
                 && profile::deny_orders(&context.store, &seller).await?
             {
                 continue;
@@ -187,7 +188,7 @@ impl Round {
         seller: &Seller,
         source: Source,
         started: Timestamp,
-        error: Option<anyhow::Error>,
+        error: Option<feed::Error>,
     ) -> Result<()> {
         let Some(error) = error else {
             return Ok(context
@@ -196,11 +197,11 @@ impl Round {
                 .await?);
         };
         context.metrics.poll_failure();
-        let polled_at = match error.downcast_ref::<ebay::Error>() {
-            Some(error @ ebay::Error::Credential) => {
+        let polled_at = match &error {
+            feed::Error::Ebay(error @ ebay::Error::Credential) => {
                 return Ok(tokens::fail(context, seller, error).await?);
             }
-            Some(error) if error.is_over_quota() => {
+            feed::Error::Ebay(error) if error.is_over_quota() => {
                 let mut paused_until =
                     self.paused_until.lock().unwrap_or_else(PoisonError::into_inner);
                 paused_until.insert(source.api(), Instant::now() + self.pause);

@@ -1,17 +1,9 @@
 //! Polling in `serve`: each seller when its turn is due, whoever has waited longest first.
 
-use std::{
-    collections::{HashSet, VecDeque},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use anyhow::Result;
-use chrono::Utc;
-use tokio::{
-    task::JoinSet,
-    time::{Instant, sleep_until},
-};
+use tokio::time::{Instant, sleep_until};
 
 use super::{
     CONCURRENCY, Round, intervals,
@@ -20,7 +12,7 @@ use super::{
 use crate::{
     context::Context,
     ebay::Client,
-    jobs::JobStatus,
+    jobs::{JobStatus, Limits, Pool},
     model::{Feed, Seller},
 };
 
@@ -29,12 +21,11 @@ const LONGEST_TICK: Duration = Duration::from_secs(20);
 /// After the daily limit has ended a round, the next begins this soon at the latest.
 const LONGEST_PAUSE: Duration = Duration::from_mins(15);
 
-pub async fn run(context: Arc<Context>, ebay: Arc<Client>) {
+pub async fn run(context: Arc<Context>, ebay: Arc<Client>, status: JobStatus) {
     let settings = context.config.reconcile;
     let shortest =
         settings.every.into_iter().chain(settings.listings_every).min().unwrap_or(LONGEST_PAUSE);
-    let mut status = JobStatus::new("poll eBay", &context.store);
-    let (mut tasks, mut under_way, mut queue) = (JoinSet::new(), HashSet::new(), VecDeque::new());
+    let (mut pool, mut queue) = (Pool::new(Limits::of(CONCURRENCY)), Vec::new());
     let round = Arc::new(Round::new(None, shortest.min(LONGEST_PAUSE)));
     let (mut next_tick, mut is_first) = (Instant::now(), true);
     loop {
@@ -44,27 +35,22 @@ pub async fn run(context: Arc<Context>, ebay: Arc<Client>) {
             // What is still queued keeps its place, so that a round always reaches its last seller.
             let queued: HashSet<_> =
                 queue.iter().map(|(seller, _): &(Seller, _)| seller.id).collect();
-            queue.extend(
-                due.into_iter()
-                    .filter(|(it, _)| !under_way.contains(&it.id) && !queued.contains(&it.id)),
-            );
+            queue.extend(due.into_iter().filter(|(seller, _)| !queued.contains(&seller.id)));
             next_tick = Instant::now() + (shortest / 10).min(LONGEST_TICK);
         }
-        while tasks.len() < CONCURRENCY
-            && let Some((seller, feeds)) = queue.pop_front()
-        {
-            under_way.insert(seller.id);
-            let (context, ebay, round) = (context.clone(), ebay.clone(), round.clone());
-            tasks.spawn(async move {
-                (seller.id, round.poll(&context, &ebay, seller.id, &feeds).await)
-            });
-        }
+        queue = pool.start_in_turns(
+            queue,
+            |(seller, _)| (seller.id, seller.id),
+            |(seller, feeds): (Seller, Vec<Feed>)| {
+                let (context, ebay, round) = (context.clone(), ebay.clone(), round.clone());
+                async move { round.poll(&context, &ebay, seller.id, &feeds).await }
+            },
+        );
         tokio::select! {
-            Some(finished) = tasks.join_next() => {
-                // After a panic the gateway stops, for its supervisor to start it again.
-                let Ok((id, result)) = finished else { return };
-                under_way.remove(&id);
-                status.report(result).await;
+            finished = pool.finished() => {
+                for (_, result) in finished {
+                    status.report(result.unwrap_or_else(|panic| Err(panic.into()))).await;
+                }
             }
             () = sleep_until(next_tick) => {}
         }
@@ -95,7 +81,7 @@ async fn due(
         let feeds = intervals.iter().filter(|interval| {
             let feed = interval.source.feed();
             let age =
-                seller.feed(feed).polled_at.and_then(|time| (Utc::now() - time.0).to_std().ok());
+                seller.feed(feed).polled_at.and_then(|time| (context.now() - time.0).to_std().ok());
             Source::of(feed, &ebay.app, &seller) == interval.source
                 && !round.is_paused(interval.source.api())
                 && (age.is_none_or(|age| age >= interval.effective)

@@ -1,6 +1,7 @@
 //! From the store to each destination, for as long as it takes. Each has a worker of its own.
 
 pub mod amqp;
+mod missed;
 mod rejected;
 mod reporter;
 mod sink;
@@ -12,11 +13,10 @@ mod worker;
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
-use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use self::{stdout::Stdout, worker::Worker};
-use crate::{config::STDOUT, context::Context};
+use self::{missed::MissedErasures, reporter::StatusReporter, stdout::Stdout, worker::Worker};
+use crate::{config::STDOUT, context::Context, jobs::Supervisor};
 
 /// How soon a worker notices a retry that has become due, or events from another process.
 const IDLE_CHECK: Duration = Duration::from_millis(500);
@@ -24,20 +24,31 @@ const IDLE_CHECK: Duration = Duration::from_millis(500);
 const STORE_RETRY: Duration = Duration::from_secs(1);
 
 /// The workers run until `stop`. Then they send what still waits, for as long as the caller lets them.
-pub async fn start(context: &Arc<Context>, stop: &CancellationToken) -> Result<JoinSet<()>> {
-    let mut workers = JoinSet::new();
-    for webhook in &context.config.webhooks {
-        workers.spawn(webhook::Worker::new(context, webhook, stop.clone()).await?.run());
+pub async fn start(context: &Arc<Context>, stop: &CancellationToken) -> Result<Supervisor> {
+    let (config, store) = (&context.config, &context.store);
+    let shares_erasures = !config.amqp.urls.is_empty() && config.amqp.erasure_exchange.is_some();
+    let (mut workers, missed) = (Supervisor::new(store), MissedErasures::new(shares_erasures));
+    let shared = (context.clone(), missed, stop.clone());
+    if shares_erasures {
+        let (context, missed, stop) = shared.clone();
+        workers.keep("share erasures", move |_| {
+            amqp::share_erasures(context.clone(), missed.clone(), stop.clone())
+        });
     }
-    if let Some(name) = context.config.stream() {
-        let mut worker =
-            Worker::new(name, context.store.clone(), context.metrics.clone(), stop.clone());
-        worker.announce_start().await;
-        let context = context.clone();
-        workers.spawn(async move {
-            match name {
-                STDOUT => worker.run::<Stdout>(Default::default()).await,
-                _ => amqp::run(worker, &context).await,
+    for settings in &config.webhooks {
+        let worker = webhook::Setup::new(settings, shared.clone()).await?;
+        workers.keep(&format!("deliver to `{}`", settings.name()), move |_| worker.clone().run());
+    }
+    if let Some(name) = config.stream() {
+        StatusReporter::new(name, store.clone()).connecting().await;
+        workers.keep(&format!("deliver to `{name}`"), move |_| {
+            let (context, missed, stop) = shared.clone();
+            let worker = Worker::new(name, context.store.clone(), context.metrics.clone(), stop);
+            async move {
+                match name {
+                    STDOUT => worker.run::<Stdout>(Default::default()).await,
+                    _ => amqp::publish(worker, &context, missed).await,
+                }
             }
         });
     }

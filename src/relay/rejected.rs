@@ -5,7 +5,6 @@
 
 use std::{collections::HashMap, time::Duration};
 
-use chrono::Utc;
 use tokio::time::Instant;
 
 use crate::{
@@ -49,7 +48,7 @@ impl RejectedRetry {
         self.kinds = rejecting.map(|head| head.kind.clone()).collect();
         for head in heads {
             let since = self.draining.get(&head.route);
-            if since.is_some() || head.due_at.is_none_or(|time| time.0 <= Utc::now()) {
+            if since.is_some() || head.is_due {
                 let limit =
                     if since.is_some_and(|it| it.elapsed() >= COOLDOWN) { limit } else { 1 };
                 let events =

@@ -59,10 +59,6 @@ impl Worker {
         Self { destination, store, metrics, stop, status, unrouted, rejected }
     }
 
-    pub async fn announce_start(&mut self) {
-        self.status.connecting().await;
-    }
-
     /// Connects, and connects again after each failure, until it is stopped.
     pub async fn run<S: Sink>(mut self, mut target: S::Target) {
         let (stop, mut failures) = (self.stop.clone(), 0);

@@ -1,11 +1,10 @@
 //! A seller's consent: the page that asks for it, and the token that comes of it.
 
-use anyhow::{Context, Result};
 use tracing::warn;
 use url::Url;
 
+use super::Error;
 use crate::{
-    config::Invalid,
     ebay::{self, Client, notification::find_topics, scopes},
     model::Token,
     secret::Secret,
@@ -15,7 +14,7 @@ use crate::{
 
 /// eBay's page on which the seller agrees, and the scopes that it asks for: those of this seller's
 /// topics, and always those for whole orders, since a scope cannot be added later.
-pub async fn begin(ebay: &Client, name: &str, state: &Secret) -> Result<(Url, Vec<String>)> {
+pub async fn begin(ebay: &Client, name: &str, state: &Secret) -> Result<(Url, Vec<String>), Error> {
     let redirect_uri = redirect_uri(ebay)?;
     let always = [scopes::BASE, scopes::SUBSCRIPTIONS, scopes::ORDERS, scopes::IDENTITY];
     let mut scopes = always.map(str::to_owned).to_vec();
@@ -37,7 +36,7 @@ pub async fn link(
     ebay: &Client,
     name: String,
     return_to: Option<Url>,
-) -> Result<Url> {
+) -> Result<Url, Error> {
     super::check_name(&name)?;
     let state = Secret::random();
     let (url, scopes) = begin(ebay, &name, &state).await?;
@@ -49,14 +48,13 @@ pub async fn link(
 }
 
 /// Trades the code with which the seller came back for a token.
-pub async fn finish(ebay: &Client, code: &str, scopes: Vec<String>) -> Result<Token> {
+pub async fn finish(ebay: &Client, code: &str, scopes: Vec<String>) -> Result<Token, Error> {
     match ebay.redeem(code, redirect_uri(ebay)?).await {
-        Err(ebay::Error::Credential) => Err(super::Error::CodeRejected.into()),
+        Err(ebay::Error::Credential) => Err(Error::CodeRejected),
         other => Ok(Token { scopes: Some(scopes), ..other? }),
     }
 }
 
-fn redirect_uri(ebay: &Client) -> Result<&str> {
-    let problem = "consent needs the keyset's RuName; set `redirect_uri` (EBAY_REDIRECT_URI)";
-    ebay.app.redirect_uri.as_deref().context(Invalid::because(problem))
+fn redirect_uri(ebay: &Client) -> Result<&str, Error> {
+    ebay.app.redirect_uri.as_deref().ok_or(Error::NoRuName)
 }

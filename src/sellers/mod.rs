@@ -6,8 +6,6 @@ pub mod signup;
 pub mod subscriptions;
 pub mod tokens;
 
-use chrono::Utc;
-
 use crate::{
     context::Context,
     ebay::{self, Client, Grant, scopes},
@@ -16,6 +14,9 @@ use crate::{
     notification::normalize,
     store::{self, Put, Record, Store},
 };
+
+/// The sellers who are checked, or subscribed, at one time.
+const AT_ONCE: usize = 8;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -29,6 +30,10 @@ pub enum Error {
     TokenRejected,
     #[error("eBay rejects the code, which works once and only for a few minutes; start again")]
     CodeRejected,
+    #[error("consent needs the keyset's RuName; set `redirect_uri` (EBAY_REDIRECT_URI)")]
+    NoRuName,
+    #[error("the settings no longer have the app")]
+    NoApp,
     #[error("this user was erased within the last 30 days, so baygate stores nothing of theirs")]
     Erased,
     #[error(
@@ -124,7 +129,12 @@ fn change_event(
     let is_wanted = ebay.app.whole_orders || context.config.admin.api_token.is_some();
     is_wanted
         .then(|| {
-            Record::new(normalize::seller_change(name, user, reason, ebay.app.arrival(Utc::now())))
+            Record::new(normalize::seller_change(
+                name,
+                user,
+                reason,
+                ebay.app.arrival(context.now()),
+            ))
         })
         .transpose()
 }

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use chrono::Utc;
+use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::time::timeout;
 use tracing::warn;
 
@@ -13,7 +13,8 @@ use crate::{
     jobs::Backoff,
     model::{Seller, Token},
     sellers::{self, Error, subscriptions::Planner},
-    store, text,
+    store::{self, SellerTask},
+    text,
 };
 
 /// How long a request waits for the subscriptions. They are then finished in the background.
@@ -32,7 +33,7 @@ pub async fn connect(
 ) -> Result<(Seller, bool), Error> {
     sellers::check_name(&name)?;
     let mut new = sellers::identify(ebay, name, token).await?;
-    new.subscribe_at = Some(Timestamp(Utc::now() + FIRST_ATTEMPT));
+    new.subscribe_at = Some(Timestamp(context.now() + FIRST_ATTEMPT));
     let (seller, is_new) = sellers::add(context, ebay, new).await?;
     let (shared, copy) = (context.clone(), seller.clone());
     let _ =
@@ -48,10 +49,8 @@ pub async fn disconnect(context: &Context, ebay: &Client, name: &str) -> Result<
 }
 
 pub async fn subscribe_due(context: &Context) -> Result<(), store::Error> {
-    for seller in context.store.sellers_to_subscribe().await? {
-        subscribe(context, seller).await?;
-    }
-    Ok(())
+    let due = stream::iter(context.store.sellers_due(SellerTask::Subscribe).await?).map(Ok);
+    due.try_for_each_concurrent(sellers::AT_ONCE, |seller| subscribe(context, seller)).await
 }
 
 async fn subscribe(context: &Context, seller: Seller) -> Result<(), store::Error> {
@@ -67,7 +66,13 @@ async fn subscribe(context: &Context, seller: Seller) -> Result<(), store::Error
     }
     let retry = failure.map(|error| {
         let error = text::masked(&ebay.app.masked(&error), seller.user.username.as_deref());
-        (text::printable(&error), Timestamp(Utc::now() + RETRY.wait(seller.subscribe_attempts)))
+        (
+            text::printable(&error),
+            Timestamp(
+                context.now()
+                    + RETRY.wait(seller.subscription.as_ref().map_or(0, |job| job.failures)),
+            ),
+        )
     });
-    context.store.finish_subscribing(seller.id, retry).await
+    context.store.finish_subscribing(&seller, retry).await
 }

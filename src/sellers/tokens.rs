@@ -6,11 +6,11 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
-use chrono::{TimeDelta, Utc};
+use chrono::TimeDelta;
+use futures_util::{StreamExt, TryStreamExt, stream};
 use tracing::{info, warn};
 
-use super::{change_event, profile};
+use super::{AT_ONCE, Error, change_event, profile};
 use crate::{
     context::Context,
     ebay::{self, Client, scopes},
@@ -20,26 +20,31 @@ use crate::{
         Seller,
         quota::{Api, Priority},
     },
-    store,
+    store::{self, SellerTask},
 };
 
 const BACKOFF: Backoff =
     Backoff { first: Duration::from_secs(4), longest: Duration::from_hours(1) };
+/// While eBay is down, the checks do not go through all sellers at full speed.
+const OUTAGE_PAUSE: Duration = Duration::from_secs(10);
 /// A token that eBay still rejects after this time is deleted.
 const MAX_SUSPENSION: TimeDelta = TimeDelta::days(30);
 
 /// Checks the tokens that are due: after a revocation, during a suspension, and after an upgrade.
-pub async fn check_due(context: &Context) -> Result<()> {
-    for seller in context.store.sellers_to_check().await? {
-        if let Some(ebay) = context.client_of(&seller)
-            && let Err(error) = check(context, ebay, &seller).await?
-            && !error.may_be_the_sellers()
-        {
-            // The other sellers' checks would fail in the same way.
-            return Err(error.into());
-        }
+pub async fn check_due(context: &Context) -> Result<(), Error> {
+    let due = stream::iter(context.store.sellers_due(SellerTask::Check).await?).map(Ok);
+    let checks = due.try_for_each_concurrent(AT_ONCE, |seller| async move {
+        let Some(ebay) = context.client_of(&seller) else { return Ok(()) };
+        // Any other failure would be that of all sellers.
+        check(context, ebay, &seller)
+            .await?
+            .or_else(|error| if error.may_be_the_sellers() { Ok(()) } else { Err(error.into()) })
+    });
+    let checked = checks.await;
+    if checked.is_err() {
+        tokio::time::sleep(OUTAGE_PAUSE).await;
     }
-    Ok(())
+    checked
 }
 
 /// Asks eBay about the token, records what follows for the seller, and returns eBay's answer.
@@ -64,10 +69,7 @@ pub async fn check(
     store.update_seller(updated).await?;
     if seller.suspended_at.is_some() || learnt.is_ok() {
         store
-            .activate_seller(
-                seller.id,
-                change_event(context, ebay, &seller.name, &seller.user, None)?,
-            )
+            .activate_seller(seller, change_event(context, ebay, &seller.name, &seller.user, None)?)
             .await?;
     }
     if seller.suspended_at.is_some() {
@@ -87,22 +89,23 @@ pub async fn fail(
 ) -> Result<(), store::Error> {
     let (store, app, name) = (&context.store, &seller.app, &seller.name);
     let is_rejected = matches!(error, ebay::Error::Credential);
-    if is_rejected && seller.suspended_at.is_some_and(|since| Utc::now() - since.0 > MAX_SUSPENSION)
+    if is_rejected
+        && seller.suspended_at.is_some_and(|since| context.now() - since.0 > MAX_SUSPENSION)
     {
         warn!(app, seller = name, "removed a seller whose token eBay has rejected for 30 days");
         return store.remove_rejected_seller(seller.id).await;
     } else if is_rejected {
         warn!(app, seller = name, "a seller is suspended: {error}");
     }
-    let wait = BACKOFF.wait(seller.failed_checks).max(shortest_wait(context, seller).await?);
+    let wait = BACKOFF.wait(failed_checks(seller)).max(shortest_wait(context, seller).await?);
     let event = context
         .client_of(seller)
         .map(|ebay| change_event(context, ebay, name, &seller.user, Some("token_rejected")));
     store
         .fail_token_check(
-            seller.id,
+            seller,
             is_rejected,
-            Timestamp(Utc::now() + wait),
+            Timestamp(context.now() + wait),
             event.transpose()?.flatten(),
         )
         .await
@@ -111,7 +114,7 @@ pub async fn fail(
 /// The wait at which the checks of all suspended sellers use a quarter of the budget for polling.
 /// The first retries do not wait for that, since most faults pass at once.
 async fn shortest_wait(context: &Context, seller: &Seller) -> Result<Duration, store::Error> {
-    if seller.failed_checks < 3 {
+    if failed_checks(seller) < 3 {
         return Ok(Duration::ZERO);
     }
     let api = if seller.token.credential.is_oauth() { Api::SellerTokens } else { Api::Trading };
@@ -119,4 +122,8 @@ async fn shortest_wait(context: &Context, seller: &Seller) -> Result<Duration, s
     let calls = usage.budget(context.config.reconcile.quota_share, Priority::Background) / 4;
     let suspended = context.store.count_suspended_sellers().await?;
     Ok(Duration::from_secs(86_400 * suspended / calls.max(1)))
+}
+
+fn failed_checks(seller: &Seller) -> u32 {
+    seller.check.as_ref().map_or(0, |job| job.failures)
 }

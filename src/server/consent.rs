@@ -5,17 +5,15 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context as _, Result};
 use askama::Template;
 use tracing::warn;
 use url::Url;
 
 use crate::{
     context::Context,
-    ebay,
     http::{self, Response},
     secret::Fingerprint,
-    sellers::{self, consent, signup},
+    sellers::{Error, consent, signup},
     store::Consent,
     text,
 };
@@ -104,12 +102,12 @@ async fn answer(context: &Arc<Context>, query: &str) -> Response {
     http::with_header(show(303, page), "location", url.as_str())
 }
 
-async fn connect(context: &Arc<Context>, consent: Consent, code: &str) -> Result<()> {
+async fn connect(context: &Arc<Context>, consent: Consent, code: &str) -> Result<(), Error> {
     let client =
         context.app(&consent.app).filter(|it| it.ebay.app.environment == consent.environment);
-    let ebay = &client.context("the settings no longer have the app")?.ebay;
+    let ebay = &client.ok_or(Error::NoApp)?.ebay;
     let token = consent::finish(ebay, code, consent.scopes).await?;
-    Ok(signup::connect(context, ebay, consent.name, token).await.map(drop)?)
+    signup::connect(context, ebay, consent.name, token).await.map(drop)
 }
 
 /// Anyone can send an error with no state, so that is logged once in a while, and only as a short word.
@@ -129,22 +127,22 @@ fn log_ebay_error(app: Option<&str>, error: &str) {
 }
 
 /// The word that `return_to` gets.
-fn reason(error: &anyhow::Error) -> &'static str {
-    match error.downcast_ref() {
-        Some(sellers::Error::NameTaken) => "name_taken",
-        Some(sellers::Error::HasOtherName(_)) => "account_has_other_name",
-        Some(sellers::Error::Erased) => "account_erased",
-        Some(sellers::Error::CodeRejected | sellers::Error::TokenRejected) => "consent_rejected",
-        Some(sellers::Error::Ebay(_)) => "ebay_unavailable",
-        None if error.is::<ebay::Error>() => "ebay_unavailable",
+fn reason(error: &Error) -> &'static str {
+    match error {
+        Error::NameTaken => "name_taken",
+        Error::HasOtherName(_) => "account_has_other_name",
+        Error::Erased => "account_erased",
+        Error::CodeRejected | Error::TokenRejected => "consent_rejected",
+        Error::Ebay(_) => "ebay_unavailable",
+
         _ => "gateway_error",
     }
 }
 
-fn loggable(error: &anyhow::Error, code: &str) -> String {
-    match error.downcast_ref() {
+fn loggable(error: &Error, code: &str) -> String {
+    match error {
         // The name may be personal.
-        Some(sellers::Error::HasOtherName(_)) => {
+        Error::HasOtherName(_) => {
             "the eBay account is already a seller under another name".to_owned()
         }
         _ => text::printable(&text::masked(&error.to_string(), [code])),

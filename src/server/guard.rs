@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
+use axum::{extract::State, middleware::Next};
 use hyper::HeaderMap;
 use url::{Host, Url};
 
+use super::Shared;
 use crate::{
     config::Admin,
-    http::{self, Response},
+    http::{self, Request, Response},
     secret::Fingerprint,
 };
 
@@ -23,12 +25,19 @@ const HEADERS: [(&str, &str); 4] = [
     ("cache-control", "no-store"),
 ];
 
-pub fn harden(response: Response) -> Response {
+pub async fn harden(response: Response) -> Response {
     HEADERS.iter().fold(response, |it, (name, value)| http::with_header(it, name, value))
 }
 
+pub async fn admit(State(intake): Shared, request: Request, next: Next) -> Response {
+    match check(&intake.context.config.admin, request.headers()).await {
+        Some(refusal) => refusal,
+        None => next.run(request).await,
+    }
+}
+
 /// The answer to a request that may not pass.
-pub async fn check(admin: &Admin, headers: &HeaderMap) -> Option<Response> {
+async fn check(admin: &Admin, headers: &HeaderMap) -> Option<Response> {
     let host = http::header(headers, "host").unwrap_or_default();
     let is_listed = |name: &str| admin.hosts.iter().any(|it| it.eq_ignore_ascii_case(name));
     // A stranger's page can point a name of its own at this machine, but cannot be served from its address.

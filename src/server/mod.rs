@@ -1,9 +1,125 @@
-//! The two listeners: the public one for eBay, and the admin one for the operator.
+//! The routes, and the two listeners that serve them: the public one for eBay, and the admin one for
+//! the operator and the application.
 
-pub mod admin;
 mod api;
 mod consent;
 mod console;
 mod guard;
-pub mod public;
+mod probes;
+mod public;
 mod query;
+
+use std::sync::Arc;
+
+use axum::{
+    Router,
+    middleware::{from_fn_with_state, map_response},
+    routing::{any, get},
+};
+use tokio_util::sync::CancellationToken;
+use tower::ServiceExt;
+
+use self::public::Notifications;
+use crate::{
+    config::Limits,
+    http::{Listener, Request},
+    intake::Intake,
+    notification::refusal::Reason,
+};
+
+const ADMIN_CONNECTIONS: usize = 256;
+
+type Shared = axum::extract::State<Arc<Intake>>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Side {
+    Public,
+    Admin,
+}
+
+fn router(side: Side, intake: Arc<Intake>) -> Router {
+    let routes = match side {
+        // eBay's paths come from the settings, and may hold anything.
+        Side::Public => {
+            let notifications = Arc::new(Notifications::new(intake.clone()));
+            let receive = move |request| async move { notifications.handle(request).await };
+            let health = get(probes::health).fallback(receive.clone());
+            Router::new()
+                .route("/healthz", health.clone())
+                .route("/healthz/", health)
+                .fallback(receive)
+        }
+        Side::Admin => console::routes()
+            .route("/metrics", any(probes::metrics))
+            .layer(from_fn_with_state(intake.clone(), guard::admit))
+            .route("/healthz", any(probes::health))
+            .route("/readyz", any(probes::readiness))
+            .merge(api::routes(&intake.context))
+            .layer(map_response(guard::harden)),
+    };
+    routes.with_state(intake)
+}
+
+pub async fn serve(
+    mut listener: Listener,
+    side: Side,
+    intake: Arc<Intake>,
+    stop: CancellationToken,
+) {
+    let (mut limits, router) = (intake.context.config.limits, router(side, intake.clone()));
+    match side {
+        Side::Public => {
+            listener.on_overload =
+                Box::new(move || intake.record_refusal(None, &Reason::Overloaded.into()))
+        }
+        Side::Admin => limits = Limits { connections: ADMIN_CONNECTIONS, ..limits },
+    }
+    let handle = move |request| {
+        let answer = router.clone().oneshot(if side == Side::Admin {
+            without_last_slash(request)
+        } else {
+            request
+        });
+        async {
+            let Ok(answer) = answer.await;
+            answer
+        }
+    };
+    listener.serve(limits, stop, handle).await;
+}
+
+/// To eBay, and so to the API, a slash at the end matters.
+fn without_last_slash(mut request: Request) -> Request {
+    let (path, query) = (request.uri().path(), request.uri().query().unwrap_or_default());
+    if path.ends_with('/')
+        && !path.starts_with("/api/")
+        && let Ok(uri) = format!("/{}?{query}", path.trim_matches('/')).parse()
+    {
+        *request.uri_mut() = uri;
+    }
+    request
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{config::Config, context::Context, store::Store};
+
+    #[tokio::test]
+    async fn a_writer_that_has_died_fails_the_health_check() {
+        let (_dir, store) = Store::temporary();
+        let context = Context::new(Config::from_toml("").unwrap(), store.clone()).await.unwrap();
+        let intake = Arc::new(Intake::new(context));
+        for expected in [200, 503] {
+            for side in [Side::Public, Side::Admin] {
+                let request =
+                    hyper::Request::get("/healthz").body(axum::body::Body::empty()).unwrap();
+                assert_eq!(
+                    router(side, intake.clone()).oneshot(request).await.unwrap().status(),
+                    expected
+                );
+            }
+            store.crash_writer().await;
+        }
+    }
+}

@@ -1,17 +1,15 @@
-//! The public listener: eBay's two protocols, the challenge, sellers' consent, and `/healthz`.
+//! What comes from eBay: the two protocols, the challenge, and sellers who have given consent.
 
 use std::{collections::HashMap, sync::Arc, time::Instant};
 
 use bytes::Bytes;
-use chrono::Utc;
 use hyper::{HeaderMap, Method};
 use serde_json::json;
-use tokio_util::sync::CancellationToken;
 
 use crate::{
     context::AppClient,
     event::Timestamp,
-    http::{self, Budget, Listener, Request, Response},
+    http::{self, Budget, Request, Response},
     intake::{Intake, Outcome},
     notification::{
         commerce,
@@ -34,7 +32,7 @@ const KEPT_HEADERS: [&str; 7] = [
     SIMULATED_HEADER,
 ];
 
-struct Server {
+pub struct Notifications {
     intake: Arc<Intake>,
     /// By path: the position of the app, and what it takes there.
     routes: HashMap<String, (usize, Ingress)>,
@@ -42,34 +40,24 @@ struct Server {
     budgets: [Budget; 2],
 }
 
-pub async fn serve(mut listener: Listener, intake: Arc<Intake>, stop: CancellationToken) {
-    let limits = intake.context.config.limits;
-    let mut routes = HashMap::new();
-    for (index, app) in intake.context.apps.iter().map(|it| &it.ebay.app).enumerate() {
-        routes.extend(app.platform.iter().map(|it| (it.path.clone(), (index, Ingress::Platform))));
-        routes.extend(app.commerce.iter().map(|it| (it.path.clone(), (index, Ingress::Commerce))));
+impl Notifications {
+    pub fn new(intake: Arc<Intake>) -> Self {
+        let limits = intake.context.config.limits;
+        let mut routes = HashMap::new();
+        for (index, app) in intake.context.apps.iter().map(|it| &it.ebay.app).enumerate() {
+            routes.extend(
+                app.platform.iter().map(|it| (it.path.clone(), (index, Ingress::Platform))),
+            );
+            routes.extend(
+                app.commerce.iter().map(|it| (it.path.clone(), (index, Ingress::Commerce))),
+            );
+        }
+        Self { intake, routes, budgets: [limits.bytes_in_flight; 2].map(Budget::new) }
     }
-    let server = Arc::new(Server {
-        intake: intake.clone(),
-        routes,
-        budgets: [limits.bytes_in_flight; 2].map(Budget::new),
-    });
-    listener.on_overload =
-        Box::new(move || intake.record_refusal(None, &Reason::Overloaded.into()));
-    let handle = move |request| {
-        let server = server.clone();
-        async move { server.handle(request).await }
-    };
-    listener.serve(limits, stop, handle).await;
-}
 
-impl Server {
-    async fn handle(&self, request: Request) -> Response {
+    pub async fn handle(&self, request: Request) -> Response {
         let path = request.uri().path().trim_end_matches('/');
         let reads = matches!(*request.method(), Method::GET | Method::HEAD);
-        if path == "/healthz" && reads {
-            return http::plain(200, "ok");
-        }
         let context = &self.intake.context;
         if request.method() == Method::GET
             && !self.routes.contains_key(path)
@@ -137,7 +125,7 @@ impl Server {
         let headers = kept_headers(&head.headers);
         let received = Received {
             way: ingress,
-            at: Timestamp(Utc::now()),
+            at: Timestamp(self.intake.context.now()),
             headers,
             url_token,
             body: Bytes::new(),

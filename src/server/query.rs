@@ -6,6 +6,9 @@ use crate::{
 };
 
 const ROWS: usize = 50;
+/// The parameters that [`Query::filter`] reads, beside `app`.
+pub const FILTERS: [&str; 9] =
+    ["type", "state", "since", "until", "subject", "user", "seller", "search", "q"];
 
 #[derive(Clone, Copy)]
 pub struct Query<'a>(pub &'a str);
@@ -13,6 +16,25 @@ pub struct Query<'a>(pub &'a str);
 impl<'a> Query<'a> {
     pub fn of(text: &'a Option<String>) -> Self {
         Self(text.as_deref().unwrap_or_default())
+    }
+
+    /// For the API, where a filter that is ignored would give another seller's data. Every call takes `app`.
+    pub fn strict(text: &'a Option<String>, known: &[&str]) -> Result<Self, String> {
+        let (query, mut seen) = (Self::of(text), Vec::new());
+        for (name, value) in url::form_urlencoded::parse(query.0.as_bytes()) {
+            if name != "app" && !known.contains(&&*name) {
+                return Err(format!(
+                    "There is no parameter `{name}` here, only {}.",
+                    [known, &["app"]].concat().join(", ")
+                ));
+            } else if value.trim().is_empty() || seen.contains(&name) {
+                return Err(format!(
+                    "The parameter `{name}` needs exactly one value, which is not empty."
+                ));
+            }
+            seen.push(name);
+        }
+        Ok(query)
     }
 
     pub fn get(&self, name: &str) -> Option<String> {

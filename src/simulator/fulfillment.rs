@@ -22,6 +22,8 @@ pub struct State {
     pub orders: HashMap<String, Vec<Order>>,
     /// Orders that getOrder gives just so, by their ids.
     pub canned: HashMap<String, Value>,
+    /// The next calls of getOrders get these bodies with a 200, the last first.
+    pub list_answers: Vec<Value>,
     /// The newest order of this seller changes once, as soon as a page of their list has been read.
     pub changes_while_paging: Option<String>,
     /// getOrder gives a tax id only to a request that names a marketplace. It is not known whether
@@ -84,6 +86,7 @@ pub(super) fn call(world: &mut World, head: &Parts, path: &[&str]) -> Answer {
     let orders = state.orders.entry(seller.clone()).or_default();
     let find = |id: &str| orders.iter().find(|it| it.order_id() == id && it.visible_at <= view.now);
     let body = match path {
+        [] if let Some(answer) = state.list_answers.pop() => answer,
         [] => {
             let page = list(orders, &seller, get, view)?;
             if state.changes_while_paging.take_if(|it| *it == seller).is_some()

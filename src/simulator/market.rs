@@ -117,7 +117,7 @@ impl State {
         let items = changed.take(MAX_LISTINGS).fold(Xml::default(), |all, listing| {
             all.nest("Item", listing.item(variations, is_on("IncludeVariationSpecifics")))
         });
-        Ok(Xml::default().nest("ItemArray", items))
+        Ok(Xml::default().text("TimeTo", Timestamp(to)).nest("ItemArray", items))
     }
 }
 

@@ -1,8 +1,6 @@
 //! The calls that each app has made to eBay today. All processes count here, so they share a budget.
 
-use rusqlite::params;
-
-use super::{Db, Result, Sql, Store};
+use super::{Db, Query, Result, Store, params};
 use crate::{
     event::Timestamp,
     model::quota::{self, Api, Priority, Usage},
@@ -17,21 +15,32 @@ impl Store {
         priority: Priority,
         share: f64,
     ) -> Result<bool> {
-        let app = app.to_owned();
-        self.write(move |db| {
-            let is_allowed = db.usage(&app, api)?.left(share, priority) > 0;
-            if is_allowed {
-                db.count_calls(&app, api, priority, 1)?;
-            }
-            Ok(is_allowed)
+        self.change_usage(app, api, move |usage| {
+            (usage.left(share, priority) > 0).then(|| usage.counting(priority, 1))
         })
         .await
     }
 
     /// Takes back a call that never reached eBay.
     pub async fn refund_call(&self, app: &str, api: Api, priority: Priority) -> Result<()> {
+        self.change_usage(app, api, move |usage| Some(usage.counting(priority, -1))).await.map(drop)
+    }
+
+    /// Returns whether `change` gave a new usage.
+    pub async fn change_usage(
+        &self,
+        app: &str,
+        api: Api,
+        change: impl Fn(Usage) -> Option<Usage> + Send + 'static,
+    ) -> Result<bool> {
         let app = app.to_owned();
-        self.write(move |db| db.count_calls(&app, api, priority, -1)).await
+        self.write(move |db| {
+            Ok(change(db.usage(&app, api)?)
+                .map(|usage| db.set_usage(&app, usage))
+                .transpose()?
+                .is_some())
+        })
+        .await
     }
 
     pub async fn api_usage(&self, app: &str, api: Api) -> Result<Usage> {
@@ -45,55 +54,64 @@ impl Store {
         self.read(move |db| db.meta(&name)).await
     }
 
-    pub async fn set_daily_limits(&self, app: &str, limits: Vec<(Api, u64)>) -> Result<()> {
+    /// Takes each API's limit and the calls of other programs from these.
+    pub async fn set_daily_limits(&self, app: &str, limits: Vec<Usage>) -> Result<()> {
         let app = app.to_owned();
-        let sql = "INSERT INTO api_usage (app, api, daily_limit) VALUES (?1, ?2, ?3)
-                   ON CONFLICT DO UPDATE SET daily_limit = ?3";
         self.write(move |db| {
-            db.run(
-                "INSERT OR REPLACE INTO meta VALUES (?, ?)",
-                params![format!("limits {app}"), db.now],
-            )?;
-            limits
-                .iter()
-                .try_for_each(|(api, limit)| db.run(sql, params![app, api, limit]).map(drop))
+            for &Usage { api, limit, used_by_others, .. } in &limits {
+                db.set_usage(&app, Usage { used_by_others, ..db.usage(&app, api)? })?;
+                db.run(
+                    "UPDATE api_usage SET daily_limit = ? WHERE app = ? AND api = ?",
+                    params![limit, app, api],
+                )?;
+            }
+            db.set_meta(&format!("limits {app}"), db.now)
         })
         .await
     }
 }
 
 impl Db<'_> {
-    fn usage(&self, app: &str, api: Api) -> Sql<Usage> {
-        let sql = "SELECT resets_at = ?, used, background, retries, daily_limit FROM api_usage
+    fn usage(&self, app: &str, api: Api) -> Result<Usage> {
+        let sql = "SELECT resets_at = ?, used, background, retries, used_by_others, daily_limit FROM api_usage
                    WHERE app = ? AND api = ?";
         let row = self.row(sql, params![self.next_reset(), app, api], |row| row.try_into())?;
-        let (is_today, used, background, retries, limit): (bool, _, _, _, Option<_>) =
-            row.unwrap_or_default();
+        let (is_today, used, background, retries, used_by_others, limit): (
+            bool,
+            _,
+            _,
+            _,
+            _,
+            Option<_>,
+        ) = row.unwrap_or_default();
         let limit = limit.unwrap_or(api.published_limit());
         Ok(if is_today {
-            Usage { api, used, background, retries, limit }
+            Usage { api, used, background, retries, used_by_others, limit }
         } else {
             Usage { limit, ..Usage::unused(api) }
         })
     }
 
     /// Of each app and API that has ever been called.
-    pub(super) fn all_usage(&self) -> Sql<Vec<(String, Usage)>> {
-        let keys =
-            self.rows("SELECT app, api FROM api_usage", [], |row| <(String, Api)>::try_from(row))?;
+    pub fn all_usage(&self) -> Result<Vec<(String, Usage)>> {
+        let sql = "SELECT app, api FROM api_usage ORDER BY app, api";
+        let keys = self.rows(sql, params![], |row| <(String, Api)>::try_from(row))?;
         keys.into_iter().map(|(app, api)| self.usage(&app, api).map(|usage| (app, usage))).collect()
     }
 
-    fn count_calls(&self, app: &str, api: Api, priority: Priority, calls: i64) -> Sql<()> {
-        let usage = self.usage(app, api)?;
-        let add =
-            |count: u64, applies: bool| count.saturating_add_signed(calls * i64::from(applies));
-        let used = add(usage.used, true);
-        let background = add(usage.background, priority == Priority::Background);
-        let retries = add(usage.retries, priority == Priority::UnknownOrder);
-        let sql = "INSERT INTO api_usage VALUES (?1, ?2, ?3, ?4, ?5, ?6, NULL)
-                   ON CONFLICT DO UPDATE SET resets_at = ?3, used = ?4, background = ?5, retries = ?6";
-        self.run(sql, params![app, api, self.next_reset(), used, background, retries]).map(drop)
+    fn set_usage(
+        &self,
+        app: &str,
+        Usage { api, used, background, retries, used_by_others, .. }: Usage,
+    ) -> Result<()> {
+        let sql = "INSERT INTO api_usage (app, api, resets_at, used, background, retries, used_by_others)
+                   VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7) ON CONFLICT (app, api)
+                   DO UPDATE SET resets_at = ?3, used = ?4, background = ?5, retries = ?6, used_by_others = ?7";
+        self.run(
+            sql,
+            params![app, api, self.next_reset(), used, background, retries, used_by_others],
+        )
+        .map(drop)
     }
 
     fn next_reset(&self) -> Timestamp {

@@ -1,15 +1,13 @@
 //! eBay's public keys, each under the `api_url` that it came from.
 
-use rusqlite::params;
-
-use super::{Result, Store};
+use super::{Query, Result, Store, params};
 use crate::event::Timestamp;
 
 impl Store {
     /// Each key's id, document and time of fetching.
     pub async fn keys(&self, api_url: String) -> Result<Vec<(String, String, Timestamp)>> {
         let sql = "SELECT id, document, fetched_at FROM keys WHERE api_url = ?";
-        self.write(|db| db.rows(sql, [api_url], |row| row.try_into())).await
+        self.write(move |db| db.rows(sql, params![api_url], |row| row.try_into())).await
     }
 
     /// Without a document, the key is forgotten.
@@ -20,12 +18,12 @@ impl Store {
         document: Option<String>,
     ) -> Result<()> {
         self.write(move |db| {
-            match document {
+            match &document {
                 Some(document) => db.run(
-                    "INSERT OR REPLACE INTO keys VALUES (?, ?, ?, ?)",
+                    "INSERT INTO keys VALUES (?1, ?2, ?3, ?4) ON CONFLICT (api_url, id) DO UPDATE SET document = ?3, fetched_at = ?4",
                     params![api_url, id, document, db.now],
                 ),
-                None => db.run("DELETE FROM keys WHERE api_url = ? AND id = ?", [api_url, id]),
+                None => db.run("DELETE FROM keys WHERE api_url = ? AND id = ?", params![api_url, id]),
             }
             .map(drop)
         })

@@ -1,70 +1,79 @@
-//! SQLite. All SQL is in this module, which keeps these invariants:
+//! What baygate keeps, by subject. All SQL is in this module, which keeps these invariants:
 //!
-//! - A write returns only once its transaction is synced to the disk.
+//! - A write returns only once its transaction is durable.
 //! - An event that any destination is owed has its body. Only a delivery or the operator ends that.
 //! - Every personal byte is in a body, which is indexed by whom it names and is overwritten when it
 //!   is dropped.
 //! - No transaction does unbounded work. Long jobs go in chunks, so that intake is not held up.
+//! - Writes take turns, so one can read, decide and write with no lock of its own.
 //!
-//! Any number of processes may have the store open. Only one of them serves.
+//! A subject's decisions are pure functions in its `rules`. Its other files load their inputs and apply
+//! their results, through the traits in [`engine`]. Only `sqlite` knows the database.
 
 mod api_usage;
+mod db;
 mod delivery;
+mod engine;
 mod erasure;
+mod error;
 mod events;
 mod keys;
 mod orders;
 mod retention;
+mod room;
+mod sealing;
 mod sellers;
+mod sql;
 mod sqlite;
 mod status;
+#[cfg(test)]
+pub mod tests;
 mod unverified;
+mod writer;
 
 use std::{
-    cell::Cell,
-    path::PathBuf,
-    sync::{Arc, Mutex, PoisonError},
+    path::Path,
+    sync::{Arc, atomic::AtomicBool},
     time::Duration,
 };
 
-use chrono::{DateTime, TimeDelta, Utc};
-use rusqlite::{
-    Connection, Params, Row, ToSql,
-    types::{Assign, FromSql, FromSqlError, FromSqlResult, ValueRef},
-};
+use chrono::{DateTime, Utc};
 use tokio::sync::{Notify, Semaphore, watch};
 
 use self::{
-    sellers::content::TokenKeys,
-    sqlite::{
-        file::{self, Files},
-        space::Space,
-        writer::Writer,
-    },
+    db::{Db, Surroundings},
+    engine::{Chore, Engine},
+    error::{Result, unreadable},
+    sealing::SealingKeys,
+    sql::{Query, Row, params},
+    sqlite::Sqlite,
+    writer::Writer,
 };
-use crate::{
-    config::StoreSettings,
-    event::{Environment, Timestamp},
-    model::quota::Api,
-    notification::{privacy::UserHash, references::Expectation},
-};
-
 pub use self::{
     delivery::{
         destinations::{DestinationState, DestinationStatus},
-        outbox::{Batch, Hold, Outgoing, Route, Selection},
-        outcomes::{Delivery, DeliveryOutcome, Demand, Outcomes},
+        outbox::{Batch, Hold, Selection},
+        outcomes::{Delivery, Demand, Outcomes},
+        rules::{DeliveryOutcome, Outgoing, Route, State},
     },
+    engine::{Access, Progress},
     erasure::{Cause, Erasure, tombstones::Tombstone},
+    error::Error,
     events::{
-        insert::{Record, State, Stored},
+        insert::Stored,
         query::{EventDetail, EventRow, Filter, Page},
+        record::Record,
     },
-    orders::{Fetch, FetchOutcome, OrderState},
-    sellers::{Put, consents::Consent},
+    orders::{
+        fetches::{Fetch, FetchOutcome},
+        state::OrderState,
+        waiting::WaitingFetch,
+    },
+    sellers::{consents::Consent, jobs::SellerTask, rules::Put},
     status::{Hour, Status},
     unverified::{Ingress, Quota, Received, RefusalFilter, RefusalRow, Unverified},
 };
+use crate::{config::StoreSettings, model::Clock};
 
 /// How long event ids, the hashes of erased users, and refusals are remembered.
 pub const ID_RETENTION: Duration = Duration::from_hours(30 * 24);
@@ -72,115 +81,81 @@ pub const ID_RETENTION: Duration = Duration::from_hours(30 * 24);
 const CHUNK: usize = 100;
 const READERS: usize = 4;
 
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum Error {
-    #[error("the store failed: {0}")]
-    Sql(Arc<rusqlite::Error>),
-    #[error("cannot use {0}: {1}; check `store.dir`, and that this user owns it")]
-    File(PathBuf, Arc<std::io::Error>),
-    #[error(
-        "there is no store in {0}; start `baygate serve` once, or check `store.dir` and --config"
-    )]
-    Missing(PathBuf),
-    #[error("another `baygate serve` is using {0}; stop it, or give each its own `store.dir`")]
-    Locked(PathBuf),
-    #[error("{0} has format {1}, which only a newer baygate can open; it is left as it is")]
-    Newer(PathBuf, usize),
-    #[error(
-        "{0} is damaged or is not a baygate store ({1}); it is left as it is. Restore a backup, \
-         or move the folder away to start with an empty store"
-    )]
-    Damaged(PathBuf, String),
-    #[error(
-        "the store is full; make room on its disk, raise `store.max_size`, or let the waiting events be delivered"
-    )]
-    Full,
-    #[error("the files in {0} were removed or replaced while baygate had them open; restart it")]
-    Replaced(PathBuf),
-    #[error(
-        "upgrading the store in {0} needs {1} of free space, and its disk has {2}; make room. Nothing was changed"
-    )]
-    NoRoomToMigrate(PathBuf, bytesize::ByteSize, bytesize::ByteSize),
-    #[error("the store's thread has ended")]
-    Closed,
-}
-
-impl From<rusqlite::Error> for Error {
-    fn from(error: rusqlite::Error) -> Self {
-        Self::Sql(Arc::new(error))
-    }
-}
-
-type Result<T> = std::result::Result<T, Error>;
-type Sql<T> = rusqlite::Result<T>;
-
-/// How far a job is that works in chunks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Progress {
-    Done,
-    More,
-}
-
-impl Progress {
-    fn more_if(has_more: bool) -> Self {
-        if has_more { Self::More } else { Self::Done }
-    }
-}
-
-/// What a process wants with the store.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Access {
-    /// Creates it if need be, and keeps other servers out.
-    Serve,
-    /// Creates it if need be.
-    Create,
-    Existing,
-}
-
 #[derive(Clone)]
 pub struct Store(Arc<Shared>);
 
 struct Shared {
-    dir: PathBuf,
-    readers: Mutex<Vec<Connection>>,
-    reading: Semaphore,
     writer: Writer,
-    files: Arc<Files>,
-    space: Arc<Space>,
-    keys: Arc<TokenKeys>,
-    checkpointing: tokio::sync::Mutex<()>,
+    engine: Arc<dyn Engine>,
+    surroundings: Arc<Surroundings>,
+    reading: Semaphore,
+    /// Whether intake has found no room, even after giving up old content.
+    is_refusing: AtomicBool,
     work_added: watch::Sender<()>,
     fetch_added: Notify,
-    lock: Option<std::fs::File>,
 }
 
 impl Store {
     pub fn open(settings: &StoreSettings, access: Access) -> Result<Self> {
-        let dir = &*settings.dir;
-        let (connection, space, lock) = file::open(dir, settings.max_size, access)?;
-        let (files, space) = (Arc::new(Files::of(dir)), Arc::new(space));
-        let keys = Arc::new(TokenKeys::new(settings)?);
+        Self::with_clock(settings, access, Clock::system())
+    }
+
+    pub fn with_clock(settings: &StoreSettings, access: Access, clock: Clock) -> Result<Self> {
+        let engine: Arc<dyn Engine> = Arc::new(Sqlite::open(settings, access)?);
+        let surroundings = Arc::new(Surroundings { keys: SealingKeys::new(settings)?, clock });
+        sellers::finish_upgrade(&*engine, &surroundings)?;
         Ok(Self(Arc::new(Shared {
-            dir: dir.to_owned(),
-            readers: Mutex::default(),
+            writer: Writer::start(engine.clone(), surroundings.clone())
+                .map_err(|it| Error::Sql(Arc::new(it)))?,
+            engine,
+            surroundings,
             reading: Semaphore::new(READERS),
-            writer: Writer::start(connection, files.clone(), space.clone(), keys.clone())
-                .map_err(file::failed(dir))?,
-            files,
-            space,
-            keys,
-            checkpointing: tokio::sync::Mutex::default(),
+            is_refusing: false.into(),
             work_added: watch::Sender::new(()),
             fetch_added: Notify::new(),
-            lock,
         })))
     }
 
-    #[cfg(test)]
-    pub fn temporary() -> (tempfile::TempDir, Self) {
-        let dir = tempfile::tempdir().unwrap();
-        let settings = StoreSettings { dir: dir.path().into(), ..Default::default() };
-        (dir, Self::open(&settings, Access::Create).unwrap())
+    pub fn clock(&self) -> &Clock {
+        &self.0.surroundings.clock
+    }
+
+    pub fn now(&self) -> DateTime<Utc> {
+        self.clock().now()
+    }
+
+    /// False once nothing can be written until a restart.
+    pub fn is_alive(&self) -> bool {
+        self.0.writer.is_alive()
+    }
+
+    /// Whether a `serve` has this store, in this process or another.
+    pub fn is_served(&self) -> bool {
+        self.0.engine.is_served()
+    }
+
+    /// Copies one moment of the store into the folder `target`, which can then be a `store.dir`.
+    pub async fn backup(&self, target: &Path) -> Result<u64> {
+        let target = target.to_owned();
+        self.with_engine(move |engine| engine.backup(&target)).await
+    }
+
+    pub async fn damage(&self) -> Result<Option<String>> {
+        self.with_engine(|engine| engine.damage()).await
+    }
+
+    pub async fn checkpoint(&self) -> Result<()> {
+        self.maintain(Chore::Checkpoint).await.map(drop)
+    }
+
+    /// Makes the work due whose last try lies in the future, because the clock has been put back since.
+    pub async fn follow_clock(&self) -> Result<()> {
+        let rescheduled = self.write(|db| {
+            db.reschedule_deliveries()?;
+            db.reschedule_fetches()?;
+            db.reschedule_seller_jobs()
+        });
+        rescheduled.await.inspect(|()| self.announce_work())
     }
 
     /// Changes whenever this process has added to what a destination is owed.
@@ -192,10 +167,10 @@ impl Store {
         self.0.work_added.send_replace(());
     }
 
-    /// Runs `job` in a transaction that it may share with others.
+    /// Runs `job` in a transaction that it may share with others. It may be run more than once.
     async fn write<T: Send + 'static>(
         &self,
-        job: impl FnOnce(&Db) -> Sql<T> + Send + 'static,
+        job: impl Fn(&Db) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.0.writer.write(job).await
     }
@@ -203,7 +178,7 @@ impl Store {
     /// Runs one chunk of a job in each transaction, until the job is done.
     async fn write_chunks(
         &self,
-        chunk: impl Fn(&Db) -> Sql<Progress> + Clone + Send + 'static,
+        chunk: impl Fn(&Db) -> Result<Progress> + Clone + Send + 'static,
     ) -> Result<()> {
         while self.write(chunk.clone()).await? == Progress::More {}
         Ok(())
@@ -212,128 +187,28 @@ impl Store {
     /// Runs `job` on a snapshot, beside the writer.
     async fn read<T: Send + 'static>(
         &self,
-        job: impl FnOnce(&Db) -> Sql<T> + Send + 'static,
+        job: impl Fn(&Db) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.0.files.last_check()?;
-        let _turn = self.0.reading.acquire().await;
-        let shared = self.0.clone();
-        let read = tokio::task::spawn_blocking(move || {
-            let idle = || shared.readers.lock().unwrap_or_else(PoisonError::into_inner);
-            let spare = idle().pop();
-            let mut connection = spare.map_or_else(|| file::reader(&shared.dir), Ok)?;
-            let snapshot = connection.transaction()?;
-            let value = job(&Db::new(&snapshot, &shared.keys));
-            drop(snapshot);
-            idle().push(connection);
-            Ok(value?)
-        });
-        read.await.map_err(|_| Error::Closed)?
-    }
-}
-
-/// A connection, for the length of one transaction.
-struct Db<'a> {
-    connection: &'a Connection,
-    keys: &'a TokenKeys,
-    now: Timestamp,
-    wants_scrub: Cell<bool>,
-    /// The bytes of the bodies that it has dropped. Each is overwritten, and so needs room in the log.
-    dropped: Cell<usize>,
-}
-
-impl<'a> Db<'a> {
-    fn new(connection: &'a Connection, keys: &'a TokenKeys) -> Self {
-        Self {
-            connection,
-            keys,
-            now: Timestamp(Utc::now()),
-            wants_scrub: Cell::new(false),
-            dropped: Cell::new(0),
-        }
+        let (_turn, surroundings) = (self.0.reading.acquire().await, self.0.surroundings.clone());
+        self.with_engine(move |engine| {
+            let mut value = None;
+            engine.read(&mut |snapshot| {
+                job(&Db::new(snapshot, &surroundings)).map(|it| value = Some(it))
+            })?;
+            value.ok_or(Error::Closed)
+        })
+        .await
     }
 
-    fn ago(&self, span: Duration) -> Timestamp {
-        let time = TimeDelta::from_std(span).ok().and_then(|it| self.now.0.checked_sub_signed(it));
-        Timestamp(time.unwrap_or_default())
+    async fn maintain(&self, chore: Chore) -> Result<Progress> {
+        self.with_engine(move |engine| engine.maintain(chore)).await
     }
 
-    /// The number of rows changed.
-    fn run(&self, sql: &str, params: impl Params) -> Sql<usize> {
-        self.connection.prepare_cached(sql)?.execute(params)
-    }
-
-    fn rows<T>(
+    async fn with_engine<T: Send + 'static>(
         &self,
-        sql: &str,
-        params: impl Params,
-        map: impl FnMut(&Row) -> Sql<T>,
-    ) -> Sql<Vec<T>> {
-        self.connection.prepare_cached(sql)?.query_map(params, map)?.collect()
-    }
-
-    fn row<T>(
-        &self,
-        sql: &str,
-        params: impl Params,
-        map: impl FnMut(&Row) -> Sql<T>,
-    ) -> Sql<Option<T>> {
-        self.connection.prepare_cached(sql)?.query_map(params, map)?.next().transpose()
-    }
-
-    fn column<T: FromSql>(&self, sql: &str, params: impl Params) -> Sql<Vec<T>> {
-        self.rows(sql, params, |row| row.get(0))
-    }
-
-    /// The first column of the first row. `None` also for NULL.
-    fn value<T: FromSql>(&self, sql: &str, params: impl Params) -> Sql<Option<T>> {
-        Ok(self.row(sql, params, |row| row.get(0))?.flatten())
-    }
-
-    fn meta<T: FromSql>(&self, name: &str) -> Sql<Option<T>> {
-        self.value("SELECT value FROM meta WHERE name = ?", [name])
+        call: impl FnOnce(&dyn Engine) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let engine = self.0.engine.clone();
+        tokio::task::spawn_blocking(move || call(&*engine)).await.map_err(|_| Error::Panicked)?
     }
 }
-
-fn unreadable(error: impl std::error::Error + Send + Sync + 'static) -> rusqlite::Error {
-    FromSqlError::Other(Box::new(error)).into()
-}
-
-impl ToSql for Timestamp {
-    fn to_sql(&self, place: Assign) -> Sql<()> {
-        place.assign_int(self.0.timestamp_millis())
-    }
-}
-
-impl FromSql for Timestamp {
-    fn column_result(value: ValueRef) -> FromSqlResult<Self> {
-        let millis = value.as_i64()?;
-        DateTime::from_timestamp_millis(millis).map(Self).ok_or(FromSqlError::OutOfRange(millis))
-    }
-}
-
-impl ToSql for UserHash {
-    fn to_sql(&self, place: Assign) -> Sql<()> {
-        place.assign_int(self.0)
-    }
-}
-
-/// Stores an enum as the word that serde has for it.
-macro_rules! stored_as_word {
-    ($($name:ty),*) => {$(
-        impl ToSql for $name {
-            fn to_sql(&self, place: Assign) -> Sql<()> {
-                place.assign_transient_text(self.as_str())
-            }
-        }
-
-        impl FromSql for $name {
-            fn column_result(value: ValueRef) -> FromSqlResult<Self> {
-                let word = serde::de::value::StrDeserializer::new(value.as_str()?);
-                serde::Deserialize::deserialize(word)
-                    .map_err(|error: serde::de::value::Error| FromSqlError::Other(error.into()))
-            }
-        }
-    )*};
-}
-
-stored_as_word!(Environment, State, Ingress, Cause, Api, Expectation);

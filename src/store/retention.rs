@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use rusqlite::params;
-
+use super::{
+    CHUNK, Db, ID_RETENTION, Progress, Query, Result, Store, engine::Chore, params,
+    unverified::HELD,
+};
 use crate::{event::Timestamp, notification::refusal::Reason};
-
-use super::{CHUNK, Db, ID_RETENTION, Progress, Result, Sql, Store, unverified::HELD};
 
 const DAY: Duration = Duration::from_hours(24);
 /// After this, a held notification becomes a refusal, which can still be retried.
@@ -21,12 +21,8 @@ impl Store {
     /// Drops the bodies of events that were settled `retention` ago, and gives back the space.
     pub async fn expire(&self, retention: Duration) -> Result<()> {
         self.write_chunks(move |db| db.expire_events(retention)).await?;
-        // What the file gives back to a full volume, another program may take.
-        if self.0.space.is_volume_full() {
-            Ok(())
-        } else {
-            self.write_chunks(|db| db.shrink()).await
-        }
+        while self.maintain(Chore::Shrink).await? == Progress::More {}
+        Ok(())
     }
 
     /// Forgets all else that has outlived its time. This scans, so it is for once an hour.
@@ -46,8 +42,7 @@ impl Store {
                 from = self.write(move |db| db.forget_range(table, key, start, age)).await?;
             }
         }
-        let sql =
-            "SELECT seq, reason = ? FROM unverified WHERE received_at < iif(reason = ?1, ?, ?)";
+        let sql = "SELECT seq, reason = ? FROM unverified WHERE received_at < CASE reason WHEN ?1 THEN ? ELSE ? END";
         let old = self.read(|db| {
             db.rows(sql, params![HELD, db.ago(HOLD), db.ago(ID_RETENTION)], |row| {
                 <(i64, bool)>::try_from(row)
@@ -65,14 +60,14 @@ impl Store {
             let oldest = "SELECT id FROM erasures ORDER BY id LIMIT 5000";
             db.run(
                 &format!("DELETE FROM erasures WHERE id IN ({oldest}) AND at < ?"),
-                [db.ago(AUDIT)],
+                params![db.ago(AUDIT)],
             )?;
             // The last of each kind stays, to say when that was.
             let last =
                 "SELECT max(hour) FROM hourly_counts AS it WHERE it.what = hourly_counts.what";
             db.run(
                 &format!("DELETE FROM hourly_counts WHERE last_at < ? AND hour < ({last})"),
-                [db.ago(ID_RETENTION)],
+                params![db.ago(ID_RETENTION)],
             )
         })
         .await
@@ -82,7 +77,7 @@ impl Store {
 
 impl Db<'_> {
     /// Drops the bodies of a few events that were settled by `time`, the oldest first. Returns how many.
-    pub(super) fn drop_oldest_bodies(&self, time: Timestamp) -> Sql<usize> {
+    pub(super) fn drop_oldest_bodies(&self, time: Timestamp) -> Result<usize> {
         let sql = "SELECT seq FROM events WHERE settled_at <= ? AND gone IS NULL ORDER BY settled_at LIMIT ?";
         let expired: Vec<i64> = self.column(sql, params![time, CHUNK / 4])?;
         for (count, &seq) in expired.iter().enumerate() {
@@ -90,47 +85,43 @@ impl Db<'_> {
                 return Ok(count);
             }
             self.drop_body(seq)?;
-            self.run("UPDATE events SET gone = 'expired' WHERE seq = ?", [seq])?;
+            self.run("UPDATE events SET gone = 'expired' WHERE seq = ?", params![seq])?;
         }
         Ok(expired.len())
     }
 
-    fn expire_events(&self, retention: Duration) -> Sql<Progress> {
+    fn expire_events(&self, retention: Duration) -> Result<Progress> {
         let expired = self.drop_oldest_bodies(self.ago(retention))?;
         let sql = "SELECT seq FROM events WHERE settled_at < ? AND gone IS NOT NULL ORDER BY settled_at LIMIT ?";
         let forgotten: Vec<i64> = self.column(sql, params![self.ago(ID_RETENTION), CHUNK])?;
         for &seq in &forgotten {
             self.unindex_id(seq)?;
-            self.run("DELETE FROM events WHERE seq = ?", [seq])?;
-            self.run("DELETE FROM history WHERE seq = ?", [seq])?;
-            self.run("DELETE FROM receipts WHERE seq = ?", [seq])?;
+            self.run("DELETE FROM events WHERE seq = ?", params![seq])?;
+            self.run("DELETE FROM history WHERE seq = ?", params![seq])?;
+            self.run("DELETE FROM receipts WHERE seq = ?", params![seq])?;
         }
         Ok(Progress::more_if(expired > 0 || !forgotten.is_empty()))
     }
 
-    /// Shortens the file by some pages, unless few are free: new events will soon fill those.
-    fn shrink(&self) -> Sql<Progress> {
-        let sql = "SELECT freelist_count > max(page_count / 10, 128) FROM pragma_freelist_count, pragma_page_count";
-        let sparse = self.value(sql, [])? == Some(true);
-        if sparse {
-            self.rows("PRAGMA incremental_vacuum(128)", [], |_| Ok(()))?;
-        }
-        Ok(Progress::more_if(sparse))
-    }
-
     /// Deletes the old rows among the next ones from `start`, and returns where to go on.
-    fn forget_range(&self, table: &str, key: &str, start: i64, age: Duration) -> Sql<Option<i64>> {
+    fn forget_range(
+        &self,
+        table: &str,
+        key: &str,
+        start: i64,
+        age: Duration,
+    ) -> Result<Option<i64>> {
         let sql = format!(
             "SELECT {key} FROM {table} WHERE {key} >= ? ORDER BY {key} LIMIT 1 OFFSET 2000"
         );
-        let end = self.value(&sql, [start])?;
+        let end = self.value::<i64>(&sql, params![start])?;
         let sql = format!("DELETE FROM {table} WHERE {key} BETWEEN ? AND ? AND at < ?");
         self.run(&sql, params![start, end.unwrap_or(i64::MAX), self.ago(age)])?;
         Ok(end)
     }
 
     /// Deleted and inserted again, so that the triggers move it to its new bin.
-    fn give_up(&self, seq: i64) -> Sql<()> {
+    fn give_up(&self, seq: i64) -> Result<()> {
         // A deletion is out of an erasure's reach only while it is held.
         let users = self.users_in(seq)?;
         if !self.erased_among(&users)?.is_empty() {
@@ -139,7 +130,7 @@ impl Db<'_> {
         self.index(seq, &users)?;
         let sql = "DELETE FROM unverified WHERE seq = ? RETURNING app, way, received_at, bytes";
         for (app, way, at, bytes) in
-            self.rows(sql, [seq], |row| <(String, String, i64, i64)>::try_from(row))?
+            self.rows(sql, params![seq], |row| <(String, String, i64, i64)>::try_from(row))?
         {
             let row = params![seq, Reason::KeyUnavailable.code(), app, way, at, bytes];
             self.run(

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 
 use super::{
-    Db, DestinationState, DestinationStatus, Result, Sql, State, Store, orders::FetchStatus,
-    sqlite::space::SpaceStatus, unverified::HELD,
+    Db, DestinationState, DestinationStatus, Query, Result, State, Store,
+    orders::waiting::FetchStatus, params, room::SpaceStatus, unverified::HELD,
 };
 use crate::{
     config::{AMQP, STDOUT},
@@ -63,22 +63,23 @@ pub struct Hour {
 
 impl Store {
     pub async fn status(&self) -> Result<Status> {
-        let (serving, store_bytes) = (self.is_served(), self.bytes());
-        let space = self.0.space.clone();
+        let (serving, store_bytes) = (self.is_served(), self.0.engine.bytes());
+        let room = self.0.engine.room();
         self.read(move |db| {
             let totals = db.rows(
                 "SELECT reason, count FROM unverified_totals WHERE count > 0",
-                [],
+                params![],
                 |row| row.try_into(),
             )?;
             let mut totals: BTreeMap<String, u64> = totals.into_iter().collect();
-            let last =
-                db.rows("SELECT what, max(last_at) FROM hourly_counts GROUP BY what", [], |row| {
-                    row.try_into()
-                })?;
+            let last = db.rows(
+                "SELECT what, max(last_at) FROM hourly_counts GROUP BY what",
+                params![],
+                |row| row.try_into(),
+            )?;
             let seller_removed_at = db.meta("seller_rejected")?;
             let failed_jobs =
-                db.rows("SELECT job, error FROM failed_jobs WHERE ?", [serving], |row| {
+                db.rows("SELECT job, error FROM failed_jobs WHERE ?", params![serving], |row| {
                     row.try_into()
                 })?;
             let mut api_usage = BTreeMap::<_, Vec<_>>::new();
@@ -98,8 +99,8 @@ impl Store {
                 broker_up: serving && broker.is_none_or(|it| it.state == DestinationState::Up),
                 backlog: db.count(State::Waiting)? + db.count(State::Replaying)?,
                 backlog_since: db.value(
-                    "SELECT received_at FROM events WHERE state = 'waiting' ORDER BY seq",
-                    [],
+                    "SELECT received_at FROM events WHERE state = 'waiting' ORDER BY seq LIMIT 1",
+                    params![],
                 )?,
                 unrouted: destinations.iter().map(|it| it.unrouted).sum(),
                 unrouted_types: destinations
@@ -110,20 +111,21 @@ impl Store {
                 destinations,
                 held: totals.remove(HELD).unwrap_or(0),
                 held_since: db.value(
-                    "SELECT received_at FROM unverified WHERE reason = ? ORDER BY seq",
-                    [HELD],
+                    "SELECT received_at FROM unverified WHERE reason = ? ORDER BY seq LIMIT 1",
+                    params![HELD],
                 )?,
                 refused: totals.values().sum(),
                 refused_by_reason: totals,
                 last: last.into_iter().collect(),
-                seller_rejected_at: (db.value("SELECT max(suspended_at) FROM sellers", [])?)
-                    .max(seller_removed_at),
+                seller_rejected_at: (db
+                    .value("SELECT max(suspended_at) FROM sellers", params![])?)
+                .max(seller_removed_at),
                 seller_removed_at,
                 failed_jobs: failed_jobs.into_iter().collect(),
                 created_at: db.meta("created")?,
-                erasures: db.value("SELECT max(id) FROM erasures", [])?.unwrap_or(0),
+                erasures: db.value("SELECT max(id) FROM erasures", params![])?.unwrap_or(0),
                 store_bytes,
-                space: db.space_status(&space)?,
+                space: db.space_status(room)?,
             })
         })
         .await
@@ -138,20 +140,24 @@ impl Store {
         self.read(|db| {
             let now = db.now.0.timestamp() / 3600;
             let hours = (now - 23..=now).map(|hour| {
-                db.row(sql, [hour], |row| {
+                db.row(sql, params![hour], |row| {
                     Ok(Hour { start: row.get(0)?, events: row.get(1)?, refused: row.get(2)? })
                 })
             });
-            hours.filter_map(Sql::transpose).collect()
+            hours.filter_map(Result::transpose).collect()
         })
         .await
     }
 
     /// Records why a background job failed, or with `None` that it works.
-    pub async fn set_job_error(&self, job: &'static str, error: Option<String>) -> Result<()> {
-        self.write(move |db| match error {
-            Some(error) => db.run("INSERT OR REPLACE INTO failed_jobs VALUES (?, ?)", (job, error)),
-            None => db.run("DELETE FROM failed_jobs WHERE job = ?", [job]),
+    pub async fn set_job_error(
+        &self,
+        job: std::sync::Arc<str>,
+        error: Option<String>,
+    ) -> Result<()> {
+        self.write(move |db| match &error {
+            Some(error) => db.run("INSERT INTO failed_jobs VALUES (?1, ?2) ON CONFLICT (job) DO UPDATE SET error = ?2", params![&*job, error]),
+            None => db.run("DELETE FROM failed_jobs WHERE job = ?", params![&*job]),
         })
         .await
         .map(drop)
@@ -160,38 +166,27 @@ impl Store {
     /// Forgets the failures of an earlier run of the gateway, which may have had other jobs.
     pub async fn record_start(&self) -> Result<()> {
         self.write(|db| {
-            db.run("INSERT OR REPLACE INTO meta VALUES ('started', ?)", [db.now])?;
-            db.run("DELETE FROM failed_jobs", []).map(drop)
+            db.set_meta("started", db.now)?;
+            db.run("DELETE FROM failed_jobs", params![]).map(drop)
         })
         .await
     }
 
     /// Records that a notification was signed with this app's Dev ID.
     pub async fn set_proven_dev_id(&self, app: &str, dev_id: Fingerprint) -> Result<()> {
-        let row = (format!("dev_id {app}"), dev_id.to_bytes());
-        self.write(|db| db.run("INSERT OR REPLACE INTO meta VALUES (?, ?)", row).map(drop)).await
+        let name = format!("dev_id {app}");
+        self.write(move |db| db.set_meta_text(&name, &hex::encode(dev_id.to_bytes()))).await
     }
 
     pub async fn is_proven_dev_id(&self, app: &str, dev_id: Fingerprint) -> Result<bool> {
         let name = format!("dev_id {app}");
-        self.read(move |db| Ok(db.meta(&name)? == Some(dev_id.to_bytes()))).await
-    }
-
-    /// False from a failed write until the next that succeeds.
-    pub fn is_writable(&self) -> bool {
-        self.0.writer.is_healthy() && !self.0.space.is_refusing()
-    }
-
-    /// SQLite's first complaint about the file, if it has one. This reads all of it.
-    pub async fn damage(&self) -> Result<Option<String>> {
-        self.read(|db| Ok(db.value("PRAGMA quick_check(1)", [])?.filter(|it: &String| it != "ok")))
-            .await
+        self.read(move |db| Ok(db.meta_text(&name)? == Some(hex::encode(dev_id.to_bytes())))).await
     }
 }
 
 impl Db<'_> {
-    fn count(&self, state: State) -> Sql<u64> {
+    fn count(&self, state: State) -> Result<u64> {
         let sql = "SELECT count(*) FROM events INDEXED BY events_by_state WHERE state = ?";
-        Ok(self.value(sql, [state])?.unwrap_or(0))
+        Ok(self.value(sql, params![state])?.unwrap_or(0))
     }
 }

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rusqlite::params;
 use serde::{Deserialize, Serialize};
 
-use super::{Db, Page, Progress, Result, Sql, Store, unreadable};
+use super::{
+    Db, Page, Progress, Query, Result, Row, Store, engine::Claim, params, sql::stored_as_word,
+    unreadable,
+};
 use crate::{
     event::{Protocol, Timestamp},
     notification::{
@@ -30,6 +32,8 @@ pub enum Ingress {
     Commerce,
     Mail,
 }
+
+stored_as_word!(Ingress);
 
 impl Ingress {
     pub fn as_str(self) -> &'static str {
@@ -63,12 +67,12 @@ impl Received {
     }
 
     /// One line of JSON, then the body.
-    fn encode(&self) -> Sql<Vec<u8>> {
+    fn encode(&self) -> Result<Vec<u8>> {
         let line = serde_json::to_vec(self).map_err(unreadable)?;
         Ok([&line[..], b"\n", &self.body].concat())
     }
 
-    fn decode(content: Bytes) -> Sql<Self> {
+    fn decode(content: Bytes) -> Result<Self> {
         let line = content.split(|&byte| byte == b'\n').next().unwrap_or_default();
         let head = serde_json::from_slice(line).map_err(unreadable)?;
         Ok(Self { body: content.slice(content.len().min(line.len() + 1)..), ..head })
@@ -121,14 +125,14 @@ impl Store {
         let content = unverified.received.encode()?;
         let (reason, size) = (refusal.reason.code(), size(&unverified, &content));
         // Junk must not push out the content of delivered events.
-        if !self.0.space.take(size) {
+        if replaces.is_none() && !self.0.engine.take_room(size, Claim::Ordinary) {
             return Err(super::Error::Full);
         }
         // One large refusal can push out hundreds, which is too much for one transaction.
-        let make_room = move |db: &Db| -> Sql<Progress> {
+        let make_room = move |db: &Db| -> Result<Progress> {
             for _ in 0..EVICTIONS {
                 let oldest =
-                    db.value("SELECT min(seq) FROM unverified WHERE reason = ?", [reason])?;
+                    db.value("SELECT min(seq) FROM unverified WHERE reason = ?", params![reason])?;
                 match oldest {
                     Some(seq) if !db.has_room(reason, size, quota)? => db.discard(seq)?,
                     _ => return Ok(Progress::Done),
@@ -166,10 +170,13 @@ impl Store {
         per_key: usize,
     ) -> Result<bool> {
         let content = unverified.received.encode()?;
-        self.admit(content.len()).await?;
+        if !self.0.engine.take_room(size(&unverified, &content), Claim::Held) {
+            return Ok(false);
+        }
         self.write(move |db| {
             let holds = db.has_room(HELD, size(&unverified, &content), quota)?
-                && db.value("SELECT count(*) FROM unverified WHERE key_id = ?", [&key_id])?
+                && db
+                    .value("SELECT count(*) FROM unverified WHERE key_id = ?", params![&key_id])?
                     < Some(per_key)
                 && (!unverified.is_indexed || db.erased_among(&unverified.users)?.is_empty());
             if holds {
@@ -184,19 +191,19 @@ impl Store {
     pub async fn wanted_keys(&self) -> Result<Vec<(String, String)>> {
         let sql = "SELECT key_id, app FROM unverified WHERE key_id IS NOT NULL
                    GROUP BY key_id, app ORDER BY count(*) DESC, min(seq)";
-        self.read(|db| db.rows(sql, [], |row| row.try_into())).await
+        self.read(|db| db.rows(sql, params![], |row| row.try_into())).await
     }
 
     /// What waits for a key, oldest first.
     pub async fn held_for(&self, key_id: String, app: String) -> Result<Vec<i64>> {
         let sql = "SELECT seq FROM unverified WHERE key_id = ? AND app = ? ORDER BY seq";
-        self.read(|db| db.column(sql, [key_id, app])).await
+        self.read(move |db| db.column(sql, params![key_id, app])).await
     }
 
     /// A refusal or a held notification.
     pub async fn unverified(&self, id: i64) -> Result<Option<(RefusalRow, Received)>> {
         self.read(move |db| {
-            let row = db.row(&format!("{ROWS} WHERE seq = ?"), [id], refusal_row)?;
+            let row = db.row(&format!("{ROWS} WHERE seq = ?"), params![id], refusal_row)?;
             let found = row.zip(db.body(id)?);
             found.map(|(row, content)| Ok((row, Received::decode(content.into())?))).transpose()
         })
@@ -206,13 +213,14 @@ impl Store {
     /// The newest first.
     pub async fn refusals(&self, filter: RefusalFilter, page: Page) -> Result<Vec<RefusalRow>> {
         self.read(move |db| {
-            let reason = if filter.reason.is_some() { "reason = ?1" } else { "?1 IS NULL" };
+            let reason =
+                if filter.reason.is_some() { "reason = ?1" } else { "CAST(?1 AS TEXT) IS NULL" };
             let sql = format!(
                 "{ROWS} WHERE {reason} AND key_id IS NULL AND app = coalesce(?2, app)
                      AND received_at >= coalesce(?3, received_at) AND seq < ?4
                  ORDER BY seq DESC LIMIT ?5"
             );
-            let RefusalFilter { reason, app, since } = filter;
+            let RefusalFilter { reason, app, since } = &filter;
             db.rows(
                 &sql,
                 params![reason.map(Reason::code), app, since, page.before, page.limit],
@@ -242,7 +250,7 @@ impl Store {
 
 const ROWS: &str = "SELECT seq, received_at, app, way, reason, detail FROM unverified";
 
-fn refusal_row(row: &rusqlite::Row) -> Sql<RefusalRow> {
+fn refusal_row(row: &Row) -> Result<RefusalRow> {
     let (code, detail): (String, _) = (row.get(4)?, row.get(5)?);
     let reason = Reason::from_code(&code).unwrap_or(Reason::KeyUnavailable);
     Ok(RefusalRow {
@@ -261,10 +269,10 @@ fn size(unverified: &Unverified, content: &[u8]) -> usize {
 }
 
 impl Db<'_> {
-    fn has_room(&self, reason: &str, more: usize, quota: Quota) -> Sql<bool> {
+    fn has_room(&self, reason: &str, more: usize, quota: Quota) -> Result<bool> {
         let sql = "SELECT count, bytes FROM unverified_totals WHERE reason = ?";
         let (count, bytes): (usize, usize) =
-            self.row(sql, [reason], |row| row.try_into())?.unwrap_or_default();
+            self.row(sql, params![reason], |row| row.try_into())?.unwrap_or_default();
         Ok(count < quota.count && bytes + more <= quota.bytes)
     }
 
@@ -275,8 +283,8 @@ impl Db<'_> {
         content: &[u8],
         (reason, detail): (&str, Option<&str>),
         key_id: Option<&str>,
-    ) -> Sql<()> {
-        let seq = self.put_unindexed(seq, content, &unverified.users)?;
+    ) -> Result<()> {
+        let seq = self.put_body(seq, content, &unverified.users)?;
         if unverified.is_indexed {
             self.index(seq, &unverified.users)?;
         }
@@ -295,8 +303,8 @@ impl Db<'_> {
     }
 
     /// Whether it was still there.
-    pub(super) fn discard(&self, seq: i64) -> Sql<bool> {
-        let was_there = self.run("DELETE FROM unverified WHERE seq = ?", [seq])? == 1;
+    pub(super) fn discard(&self, seq: i64) -> Result<bool> {
+        let was_there = self.run("DELETE FROM unverified WHERE seq = ?", params![seq])? == 1;
         if was_there {
             self.drop_body(seq)?;
             // It may have been a deletion, which no erasure looks for.

@@ -14,7 +14,7 @@ use crate::{
     },
 };
 
-fn check(file: &str, fresh: impl FnOnce(&str) -> String) {
+pub fn check(file: &str, fresh: impl FnOnce(&str) -> String) {
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(file);
     let old = fs::read_to_string(&path).unwrap_or_default();
     let new = fresh(&old);

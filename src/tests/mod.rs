@@ -3,3 +3,5 @@
 mod generated;
 mod orders;
 mod properties;
+
+pub use self::generated::check as check_generated;

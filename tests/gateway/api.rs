@@ -181,3 +181,33 @@ async fn a_limit_that_ebay_has_raised_applies_also_without_whole_orders_or_polli
     assert_eq!(site.put_seller("shop", "a_seller").await.0, 201);
     until("eBay's limit", async || site.metric(series).await == 1_500_000.0).await;
 }
+
+#[tokio::test]
+async fn a_parameter_that_is_empty_unknown_or_repeated_is_refused() {
+    let site = Site::with_api().await;
+    let event = site.notify(SALE).await;
+    for (method, path) in [
+        ("GET", "events?seller="),
+        ("GET", "events?seller=%20"),
+        ("GET", "events?seller"),
+        ("GET", "events?sellers=x"),
+        ("GET", "events?seller=a&seller=b"),
+        ("GET", &format!("events/{event}?x=1")),
+        ("POST", &format!("events/{event}/replay?to=")),
+        ("GET", "status?seller=x"),
+        ("GET", "sellers?name=x"),
+        ("GET", "sellers/x?app="),
+        ("DELETE", "sellers/x?apps=y"),
+        ("POST", "sellers/x/consent?return_to=y"),
+    ] {
+        let (status, problem) = site.api(method, &format!("/api/v1/{path}"), Value::Null).await;
+        assert!(
+            status == 400 && text(&problem["detail"]).contains("parameter"),
+            "{path}: {problem}"
+        );
+    }
+    assert_eq!(
+        site.api("GET", "/api/v1/events?seller=x&app=default", Value::Null).await.1["events"],
+        json!([])
+    );
+}

@@ -243,3 +243,62 @@ async fn erasures_pass_both_ways_between_the_release_and_this_version() {
         until_gone(other, &[buyer]).await;
     }
 }
+
+#[tokio::test]
+async fn a_gateway_that_comes_back_applies_missed_erasures_before_any_webhook_gets_an_event() {
+    let (mut taker, mut away, mut shop) = (Site::new(), Site::new(), Receiver::stopped());
+    let _queue = taker.queue("#").await;
+    away.exchange = taker.exchange.clone();
+    away.publish_to(Rabbit::shared().await.url())
+        .set("amqp.optional", "ebay.#")
+        .add_webhook("shop", shop.port);
+    for site in [&mut away, &mut taker] {
+        site.start().await;
+        site.until_status("broker_up", true).await;
+    }
+    away.run("webhooks pause shop").await.ok();
+    let sale = away.notify(CHECKOUT).await;
+    away.stop().await;
+    away.run("webhooks resume shop").await.ok();
+    taker.send(&deletion("a_buyer")).await;
+    taker.stop().await;
+
+    shop.start().await;
+    away.start().await;
+    shop.until_taken(&[&sale]).await;
+    assert_eq!(shop.taken()[0].event()["data"]["redacted"], true);
+
+    // With no broker, the wait ends by itself.
+    away.publish_to(format!("amqp://127.0.0.1:{}", free_port())).restart().await;
+    shop.until_taken(&[away.notify(SALE).await]).await;
+}
+
+#[tokio::test]
+async fn an_import_also_erases_an_event_of_the_buyers_order_that_names_nobody() {
+    let mut site = Site::serving().await;
+    let order = site.ebay.place_order("a_seller", "a_buyer");
+    let shipped = site.notify_of(order, "ITEM_MARKED_SHIPPED").await;
+    let number =
+        site.events().await[0]["data"]["order"]["shipment"]["tracking"][0]["number"].clone();
+    site.run("backup early").await.ok();
+    site.notify_of(order, CHECKOUT).await;
+    site.events().await;
+    site.run("backup late").await.ok();
+    site.send(&deletion("a_buyer")).await;
+    until("the erasure", async || !site.store_has(text(&number)).await).await;
+    site.write("export", site.run("erase --export").await.ok());
+    site.stop().await;
+
+    for backup in ["early", "late"] {
+        std::fs::remove_dir_all(site.path("data")).unwrap();
+        std::fs::rename(site.path(backup), site.path("data")).unwrap();
+        assert!(site.store_has(text(&number)).await);
+        site.run("erase --import export").await.ok();
+        assert_eq!(
+            site.rows(&format!("events show {shipped}")).await[0]["content"],
+            "erased",
+            "{backup}"
+        );
+        assert!(!site.store_has(text(&number)).await, "{backup}");
+    }
+}

@@ -44,11 +44,12 @@ async fn a_broker_that_is_absent_killed_or_blocked_delays_no_answer() {
     load.advance(200).await;
     rabbit.kill();
     site.until_status("broker_up", false).await;
+    load.advance(50).await;
     rabbit.start().await;
     site.until_status("broker_up", true).await;
     let (first, mut queue) =
         (load.finish().await, Queue::bound(&rabbit, &site.exchange, "#").await);
-    assert_eq!(first.others, [0; 0]);
+    first.assert_all_in_time();
     first.find_on(&mut queue).await;
 
     let load = Load::start(&site, 1);
@@ -57,7 +58,7 @@ async fn a_broker_that_is_absent_killed_or_blocked_delays_no_answer() {
     load.advance(50).await;
     rabbit.ctl("set_vm_memory_high_watermark 0.9").await;
     let second = load.finish().await;
-    assert_eq!(second.others, [0; 0]);
+    second.assert_all_in_time();
     assert_eq!(second.find_on(&mut queue).await, second.acknowledged);
 }
 
@@ -97,12 +98,16 @@ async fn a_full_queue_holds_up_only_its_type_and_subjects_and_gets_the_rest_in_o
         .unwrap();
     site.start().await;
     let mut sales = Vec::new();
-    while site.status().await["broker"]
-        .as_str()
-        .is_none_or(|it| !it.contains("rejects events of type ebay.order.created"))
-    {
-        sales.push(site.notify(SALE).await);
-    }
+    until("a rejection", async || {
+        let is_rejected = site.status().await["broker"]
+            .to_string()
+            .contains("rejects events of type ebay.order.created");
+        if !is_rejected {
+            sales.push(site.notify(SALE).await);
+        }
+        is_rejected
+    })
+    .await;
     for order in 1..=5 {
         sales.push(site.send(&draft(SALE).with("@ID@", order)).await);
     }
@@ -147,6 +152,54 @@ async fn a_queue_of_the_settings_that_someone_deletes_is_declared_again() {
             .is_ok_and(|it| it.is_some())
     })
     .await;
+}
+
+/// RabbitMQ 3 has no limit by default, so only `scripts/soak` sees the loss that this guards against.
+#[tokio::test]
+async fn a_queue_of_the_settings_keeps_an_event_that_its_consumer_keeps_crashing_on() {
+    let (mut site, rabbit) = (Site::new(), Rabbit::shared().await);
+    let (released, new) = (site.queue("nothing").await.name, format!("{}.new", site.exchange));
+    for (n, name) in [&released, &new].into_iter().enumerate() {
+        site.set(&format!("amqp.queues.{n}.name"), name)
+            .set(&format!("amqp.queues.{n}.bindings"), "ebay.#");
+    }
+    site.start().await;
+    let sale = site.notify(SALE).await;
+    site.until_status("backlog", 0).await;
+    assert!(!site.read("log").contains("cannot declare"));
+
+    let said = site.run("doctor").await.out;
+    assert!(said.contains(&format!("`{released}` drops")) && !said.contains(&new), "{said}");
+    rabbit
+        .ctl(
+            &said
+                .split("`rabbitmqctl ")
+                .nth(1)
+                .unwrap()
+                .split('`')
+                .next()
+                .unwrap()
+                .replace('\'', ""),
+        )
+        .await;
+    site.set("amqp.management_url", format!("http://127.0.0.1:{}", rabbit.management_port));
+    until("the policy", async || {
+        site.run("doctor").await.out.contains(&format!("`{released}` keeps"))
+    })
+    .await;
+    for name in [&released, &new] {
+        for _ in 0..25 {
+            until("the event again", async || {
+                let consumer =
+                    Queue::bound(rabbit, &format!("{}.consumer", site.exchange), "nothing").await;
+                let message =
+                    consumer.channel.basic_get((&**name).into(), Default::default()).await.unwrap();
+                consumer.channel.close(200, "crashed".into()).await.unwrap();
+                message.is_some_and(|it| String::from_utf8_lossy(&it.data).contains(&sale))
+            })
+            .await;
+        }
+    }
 }
 
 /// A limit on the size of files fails writes as a full disk does, and takes no privilege.

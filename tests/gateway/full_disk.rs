@@ -197,3 +197,33 @@ async fn files_that_are_removed_under_a_gateway_give_503() {
         }
     }
 }
+
+#[tokio::test]
+async fn nothing_unverified_costs_a_verified_event() {
+    let mut site = Site::new();
+    site.set("store.max_size", SIZE).start().await;
+    site.ebay.world().down = true;
+    assert_eq!(send_sales(&site, 60).await.len(), 60);
+    let (forger, padding) = (site.ebay.signer.forger(), "x".repeat(200_000));
+    let junk = [
+        draft("ITEM_AVAILABILITY").with("110588541086", &padding),
+        draft(SALE).with("Enamel mug", &padding),
+    ];
+    let mut answers = Vec::new();
+    for draft in junk.iter().cycle().take(120) {
+        answers.push(site.post(&forger.sign(draft)).await);
+    }
+    assert!(
+        ["202 held", "503 key_unavailable", "403 soap_signature_wrong"]
+            .iter()
+            .all(|it| answers.contains(&(*it).to_owned()))
+    );
+    site.until_status("backlog", 0).await;
+    // As many as fit into an empty store.
+    assert_eq!(send_sales(&site, 110).await.len(), 110);
+    assert_eq!(column(&site.rows("events list -n 0").await, "/content"), ["whole"; 170]);
+
+    site.ebay.world().down = false;
+    site.until_status("held", 0).await;
+    assert_eq!(site.status().await["expired_early"], 0);
+}

@@ -16,6 +16,7 @@ mod erasure;
 mod erasure_model;
 mod examples;
 mod faults;
+mod fetching;
 mod first_run;
 mod full_disk;
 mod harness;

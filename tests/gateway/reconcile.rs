@@ -219,7 +219,8 @@ async fn the_daily_limit_ends_a_round_and_the_next_begins_with_those_left_out() 
         site.feed(&format!("sellers add {name} --refresh-token -"), token).await.ok();
         site.ebay.sell_silently(&name, "a_buyer");
     }
-    // Another program has used the day's calls but 25, twice.
+    // Another program has used the day's calls but 25, twice, and only eBay's refusals say so.
+    site.ebay.world().failures.push(("rate_limit", 500));
     for round in 1..=2 {
         site.ebay.world().limits.leave("GetOrders", 25);
         site.run("reconcile").await.ends(1, &["daily limit"]);

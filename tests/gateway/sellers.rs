@@ -45,7 +45,7 @@ async fn a_revoked_token_is_kept_for_30_days_and_that_of_a_deleted_account_goes_
     site.notify("TokenRevocation").await;
     site.until_status("suspended_sellers", ["default/a_seller"]).await;
     site.database()
-        .execute("UPDATE sellers SET suspended_at = suspended_at - 31 * 86400000, check_at = 0", [])
+        .execute_batch("UPDATE sellers SET suspended_at = suspended_at - 31 * 86400000; UPDATE seller_jobs SET due_at = 0")
         .unwrap();
     until("the removal", async || names().await.is_empty() && !site.store_has("v^1.1").await).await;
     site.run("status").await.ends(1, &["A seller was removed"]);
@@ -135,4 +135,16 @@ async fn a_pasted_token_may_have_smart_quotes_or_a_blank_first_line() {
     for paste in pastes {
         site.feed("sellers add shop --token -", paste).await.ends(0, &["who is first"]);
     }
+}
+
+#[tokio::test]
+async fn a_revocation_during_a_check_has_the_token_checked_again() {
+    let site = Site::with_sellers(&["a_seller"]).await;
+    let before = site.ebay.calls("GetUser");
+    site.ebay.world().hanging.push("GetUser".into());
+    site.notify("AUTHORIZATION_REVOCATION").await;
+    until("the first check", async || site.ebay.calls("GetUser") == before + 1).await;
+    site.notify("AUTHORIZATION_REVOCATION").await;
+    site.ebay.world().hanging.clear();
+    until("the second check", async || site.ebay.calls("GetUser") == before + 2).await;
 }

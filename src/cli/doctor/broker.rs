@@ -10,7 +10,7 @@ use crate::{
     ebay::http_client,
     http,
     notification::{catalogue::ACCOUNT_DELETED, pattern::Pattern},
-    relay::amqp::Broker,
+    relay::amqp::{Broker, NO_DELIVERY_LIMIT, QueueState},
     store::{Filter, Page, State, Store},
     text,
 };
@@ -22,7 +22,7 @@ pub async fn connections(amqp: &Amqp) -> Vec<Finding> {
             "Set `amqp.urls` (AMQP_URL), or add a webhook.",
         )];
     }
-    let mut findings = Vec::new();
+    let (mut findings, mut queues) = (Vec::new(), &amqp.queues[..]);
     for url in &amqp.urls {
         let broker = match Broker::connect(url, amqp).await {
             Ok(broker) => broker,
@@ -44,9 +44,41 @@ pub async fn connections(amqp: &Amqp) -> Vec<Finding> {
                 Err(error) => fail(format_args!("{url}: {error}"), "Start `baygate serve`, which declares it, or declare it as a durable topic exchange."),
             });
         }
+        // All URLs lead to one cluster.
+        for queue in std::mem::take(&mut queues) {
+            findings.extend(delivery_limit(amqp, &broker, &queue.name).await);
+        }
         broker.close().await;
     }
     findings
+}
+
+/// AMQP does not show a queue's arguments or policy, only whether a declaration would be refused.
+async fn delivery_limit(amqp: &Amqp, broker: &Broker, name: &str) -> Option<Finding> {
+    broker.queue_state(name).await.ok().filter(|state| *state == QueueState::Different)?;
+    if let Ok(queue) = management(amqp, "queues", &[name]).await {
+        let (policy, arguments) = (&queue["effective_policy_definition"], &queue["arguments"]);
+        let is_unlimited = policy["delivery-limit"]
+            .as_i64()
+            .is_some_and(|it| it < 0 || it >= NO_DELIVERY_LIMIT.into());
+        if is_unlimited
+            || policy["dead-letter-exchange"].is_string()
+            || arguments["x-dead-letter-exchange"].is_string()
+        {
+            return Some(ok(format_args!("`{name}` keeps an event that its consumer fails on")));
+        }
+    }
+    let pattern =
+        String::from_iter(name.chars().map(|c| if c.is_alphanumeric() { c } else { '.' }));
+    Some(warn(
+        format_args!(
+            "on RabbitMQ 4, `{name}` drops an event after its consumer has failed 20 times, unless a policy prevents that"
+        ),
+        format_args!(
+            "Run `rabbitmqctl set_policy --apply-to queues keep-{pattern} '^{pattern}$' '{{\"delivery-limit\":{NO_DELIVERY_LIMIT}}}'`, \
+             or give the queue a dead-letter exchange. With `amqp.management_url`, doctor can see the policy."
+        ),
+    ))
 }
 
 /// AMQP cannot list bindings, and a trial message would reach a consumer. So without the management
@@ -58,8 +90,8 @@ pub async fn deletions(amqp: &Amqp, app: &App, store: Option<&Store>) -> Option<
         app.exchange
     );
     let untaken = fail(format_args!("no queue takes {ACCOUNT_DELETED}"), &bind);
-    if let Some(url) = &amqp.management_url {
-        return Some(match bound(amqp, url, &app.exchange).await {
+    if amqp.management_url.is_some() {
+        return Some(match bound(amqp, &app.exchange).await {
             Ok(Some(name)) => ok(format_args!("`{name}` takes {ACCOUNT_DELETED}")),
             Ok(None) => untaken,
             Err(error) => fail(
@@ -99,11 +131,12 @@ fn takes_deletions(pattern: &Pattern) -> bool {
     pattern.kinds().contains(&ACCOUNT_DELETED)
 }
 
-/// The first queue or exchange whose binding takes deletions.
-async fn bound(amqp: &Amqp, base: &url::Url, exchange: &str) -> Result<Option<String>> {
-    let uri = &amqp.urls.first().context("no broker is named")?.0;
-    let path = ["api", "exchanges", &uri.vhost, exchange, "bindings", "source"];
-    let url = path.iter().fold(base.clone(), |url, part| http::with_segment(&url, part));
+async fn management(amqp: &Amqp, kind: &str, path: &[&str]) -> Result<Value> {
+    let (base, url) =
+        amqp.management_url.as_ref().zip(amqp.urls.first()).context("no broker is named")?;
+    let (uri, start) = (&url.0, ["api", kind, &url.0.vhost]);
+    let url =
+        start.iter().chain(path).fold(base.clone(), |url, part| http::with_segment(&url, part));
     let (client, user) = (http_client(base).build()?, &uri.authority.userinfo);
     let answer = async {
         client
@@ -115,8 +148,13 @@ async fn bound(amqp: &Amqp, base: &url::Url, exchange: &str) -> Result<Option<St
             .json()
             .await
     };
-    let bindings: Vec<Value> = answer.await.map_err(reqwest::Error::without_url)?;
-    Ok(bindings.iter().find_map(|binding| {
+    Ok(answer.await.map_err(reqwest::Error::without_url)?)
+}
+
+/// The first queue or exchange whose binding takes deletions.
+async fn bound(amqp: &Amqp, exchange: &str) -> Result<Option<String>> {
+    let bindings = management(amqp, "exchanges", &[exchange, "bindings", "source"]).await?;
+    Ok(bindings.as_array().into_iter().flatten().find_map(|binding| {
         let pattern = binding["routing_key"].as_str()?.parse().ok()?;
         binding["destination"].as_str().filter(|_| takes_deletions(&pattern)).map(str::to_owned)
     }))

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     event::{Address, Order, Refund, Timestamp},
+    model::FulfillmentState,
     notification::{
         catalogue::ORDER_PAID,
         dedup,
@@ -159,8 +160,8 @@ pub fn compare(last: &State, fetched: &Fetched, floor: Timestamp) -> (Vec<Step>,
     }
     if !last.fulfilled && order.is_fulfilled() && !fetched.lacks_parcels {
         let shipped_at = order.shipment.as_ref().and_then(|it| it.shipped_at);
-        let was_open =
-            last.details.fulfillment_state.as_deref().is_some_and(|it| it != "fulfilled");
+        let was_open = FulfillmentState::of(&last.details.fulfillment_state)
+            .is_some_and(|it| it != FulfillmentState::Fulfilled);
         // With no date, an order that was never seen open may have left as soon as it was paid.
         next.fulfilled = (shipped_at.is_some() || was_open || is_recent(paid_at))
             && add(FULFILLED, String::new(), shipped_at);

@@ -26,6 +26,36 @@ const BLOCKED_SECONDS: u32 = 600;
 
 pub struct Broker(Connection);
 
+/// RabbitMQ 4 drops a message after 20 deliveries, unless its queue has another limit. RabbitMQ 3 has no
+/// value for "none", so this is the highest.
+pub const NO_DELIVERY_LIMIT: i32 = i32::MAX;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error(transparent)]
+    Denied(Denied),
+    #[error(transparent)]
+    Other(#[from] anyhow::Error),
+}
+
+impl Failure {
+    /// Passes on any failure that the connection may not have survived.
+    pub fn denied(self) -> Result<Denied> {
+        match self {
+            Self::Denied(denied) => Ok(denied),
+            Self::Other(error) => Err(error),
+        }
+    }
+}
+
+#[derive(PartialEq, Eq)]
+pub enum QueueState {
+    Missing,
+    AsDeclared,
+    /// It has other arguments, as a queue that version 0.2 or a consumer has declared.
+    Different,
+}
+
 /// The broker has closed a channel over one request. The connection is still good.
 #[derive(Debug, thiserror::Error)]
 #[error("{message}")]
@@ -96,8 +126,11 @@ impl Broker {
         let _ = timeout(Duration::from_secs(1), self.0.close(200, "stopping".into())).await;
     }
 
-    /// Awaits the broker's answer. A refusal on a channel becomes [`Denied`].
-    pub async fn ask<T>(&self, request: impl Future<Output = lapin::Result<T>>) -> Result<T> {
+    /// Awaits the broker's answer.
+    pub async fn ask<T>(
+        &self,
+        request: impl Future<Output = lapin::Result<T>>,
+    ) -> Result<T, Failure> {
         let mut request = std::pin::pin!(request);
         let (mut silent, mut blocked) = (0, 0);
         while silent < ANSWER_SECONDS && blocked < BLOCKED_SECONDS {
@@ -105,18 +138,18 @@ impl Broker {
                 Ok(Ok(answer)) => return Ok(answer),
                 Ok(Err(error)) => match error.kind() {
                     ErrorKind::ProtocolError(cause) if error.is_amqp_soft_error() => {
-                        bail!(Denied {
+                        return Err(Failure::Denied(Denied {
                             code: cause.get_id(),
-                            message: cause.get_message().to_string()
-                        })
+                            message: cause.get_message().to_string(),
+                        }));
                     }
-                    _ => bail!(error),
+                    _ => return Err(Failure::Other(error.into())),
                 },
                 Err(_) if self.0.status().blocked() => blocked += 1,
                 Err(_) => silent += 1,
             }
         }
-        bail!("the broker does not answer")
+        Err(anyhow::anyhow!("the broker does not answer").into())
     }
 
     /// A channel with confirms.
@@ -133,24 +166,38 @@ impl Broker {
         name: &str,
         kind: ExchangeKind,
         passive: bool,
-    ) -> Result<()> {
+    ) -> Result<(), Failure> {
         let options =
             ExchangeDeclareOptions { durable: true, passive, ..ExchangeDeclareOptions::default() };
         self.ask(channel.exchange_declare(short(name)?, kind, options, FieldTable::default())).await
     }
 
-    /// Declares a quorum queue, or without `arguments` only asks for it. Returns its length.
+    /// Declares a quorum queue that drops nothing, or without `arguments` only asks for it. Returns its length.
     pub async fn queue(
         &self,
         channel: &Channel,
         name: &str,
         arguments: Option<FieldTable>,
-    ) -> Result<u32> {
+    ) -> Result<u32, Failure> {
         let (passive, mut arguments) = (arguments.is_none(), arguments.unwrap_or_default());
         arguments.insert("x-queue-type".into(), AMQPValue::LongString("quorum".into()));
+        arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(NO_DELIVERY_LIMIT));
         let options =
             QueueDeclareOptions { durable: true, passive, ..QueueDeclareOptions::default() };
         Ok(self.ask(channel.queue_declare(short(name)?, options, arguments)).await?.message_count())
+    }
+
+    /// This changes nothing.
+    pub async fn queue_state(&self, name: &str) -> Result<QueueState> {
+        let channel = self.channel().await?;
+        for (arguments, otherwise) in
+            [(None, QueueState::Missing), (Some(FieldTable::default()), QueueState::Different)]
+        {
+            if let Err(failure) = self.queue(&channel, name, arguments).await {
+                return failure.denied().map(|_| otherwise);
+            }
+        }
+        Ok(QueueState::AsDeclared)
     }
 
     pub async fn bind(
@@ -159,7 +206,7 @@ impl Broker {
         queue: &str,
         exchange: &str,
         pattern: &str,
-    ) -> Result<()> {
+    ) -> Result<(), Failure> {
         let (options, arguments) = (QueueBindOptions::default(), FieldTable::default());
         self.ask(channel.queue_bind(
             short(queue)?,

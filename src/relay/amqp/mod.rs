@@ -4,24 +4,31 @@ mod broker;
 mod peers;
 mod publisher;
 
-use tokio::sync::watch;
+use std::sync::Arc;
+
 use tokio_util::sync::CancellationToken;
 
-pub use self::broker::Broker;
 use self::{
     peers::Peers,
     publisher::{Publisher, Target},
 };
-use super::worker::Worker;
+use super::{missed::MissedErasures, worker::Worker};
 use crate::context::Context;
 
-pub(super) async fn run(worker: Worker, context: &Context) {
-    let (amqp, store) = (&context.config.amqp, &context.store);
-    let (behind, done) = (&watch::Sender::new(false), &CancellationToken::new());
-    let target = Target { settings: amqp.clone(), turn: 0, erasures_behind: behind.subscribe() };
-    let publishing = async {
-        worker.run::<Publisher>(target).await;
-        done.cancel();
-    };
-    tokio::join!(biased; Peers { amqp, store, behind, stop: done }.run(), publishing);
+pub use self::broker::{Broker, NO_DELIVERY_LIMIT, QueueState};
+
+pub(super) async fn publish(worker: Worker, context: &Context, missed: MissedErasures) {
+    worker
+        .run::<Publisher>(Target { settings: context.config.amqp.clone(), turn: 0, missed })
+        .await;
+}
+
+pub(super) async fn share_erasures(
+    context: Arc<Context>,
+    missed: MissedErasures,
+    stop: CancellationToken,
+) {
+    Peers { amqp: &context.config.amqp, store: &context.store, missed: &missed, stop: &stop }
+        .run()
+        .await;
 }

@@ -16,18 +16,15 @@ use lapin::{
     types::{AMQPValue, FieldTable},
 };
 use serde::{Deserialize, Serialize};
-use tokio::{
-    sync::watch,
-    time::{MissedTickBehavior, interval, sleep, timeout},
-};
+use tokio::time::{Instant, MissedTickBehavior, interval, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use super::broker::{Broker, Denied, short};
+use super::broker::{Broker, Failure, short};
 use crate::{
     config::Amqp,
     notification::privacy::{ErasedUser, Owner, UserHash},
-    relay::sink::RECONNECT,
+    relay::{missed::MissedErasures, sink::RECONNECT},
     store::{Cause, ID_RETENTION, Store},
     text,
 };
@@ -37,6 +34,8 @@ const PUBLISH_EVERY: Duration = Duration::from_secs(1);
 const MESSAGES_AT_ONCE: usize = 10;
 /// How long the next message of the backlog is waited for.
 const BACKLOG_TIMEOUT: Duration = Duration::from_secs(5);
+/// Destinations wait this long for a backlog that is being applied.
+const LONGEST_CATCH_UP: Duration = Duration::from_mins(5);
 /// The pause after the broker has denied a request.
 const DENIED_PAUSE: Duration = Duration::from_secs(20);
 const PREFETCH: u16 = 16;
@@ -44,8 +43,7 @@ const PREFETCH: u16 = 16;
 pub struct Peers<'a> {
     pub amqp: &'a Amqp,
     pub store: &'a Store,
-    /// True while erasures may wait on the broker that will soon be applied.
-    pub behind: &'a watch::Sender<bool>,
+    pub missed: &'a MissedErasures,
     pub stop: &'a CancellationToken,
 }
 
@@ -104,7 +102,7 @@ impl Peers<'_> {
         let Some(exchange) = &self.amqp.erasure_exchange else { return };
         let (mut failures, mut turn, mut logged) = (0_u32, 0, None);
         while !self.stop.is_cancelled() {
-            self.behind.send_replace(true);
+            self.missed.lose_link();
             // The relay says when no broker answers.
             let connected =
                 self.stop.run_until_cancelled(Broker::connect_any(self.amqp, &mut turn));
@@ -112,15 +110,15 @@ impl Peers<'_> {
                 let ended = self.share(&broker, exchange, &mut logged).await;
                 broker.close().await;
                 let Err(error) = ended else { return };
-                let cause = text::causes(&*error);
+                let cause = text::causes(&error);
                 if logged.replace(cause.clone()).as_ref() != Some(&cause) {
                     warn!(
                         error = cause,
                         "cannot share erasures; if this is the only gateway, set `amqp.share_erasures = false`"
                     );
                 }
-                if error.is::<Denied>() {
-                    self.behind.send_replace(false);
+                if matches!(error, Failure::Denied(_)) {
+                    self.missed.catch_up();
                     self.stop.run_until_cancelled(sleep(DENIED_PAUSE)).await;
                 }
             }
@@ -134,16 +132,17 @@ impl Peers<'_> {
         broker: &Broker,
         exchange: &str,
         logged: &mut Option<String>,
-    ) -> Result<()> {
-        let mut link = Link::open(broker, exchange, self.store).await?;
-        self.behind.send_replace(false);
+    ) -> Result<(), Failure> {
+        self.missed.expect();
+        let mut link = Link::open(broker, exchange, self.store, self.missed).await?;
+        self.missed.catch_up();
         let mut ticks = interval(PUBLISH_EVERY);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
                 next = link.inbox.next() => link.apply(next).await?,
                 _ = ticks.tick() => link.publish().await?,
-                () = self.stop.cancelled() => return link.publish().await,
+                () = self.stop.cancelled() => return Ok(link.publish().await?),
             }
             if logged.take().is_some() {
                 info!("sharing erasures again");
@@ -154,15 +153,20 @@ impl Peers<'_> {
 
 impl<'a> Link<'a> {
     /// Returns once the erasures that were missed are applied.
-    async fn open(broker: &'a Broker, exchange: &'a str, store: &'a Store) -> Result<Self> {
-        let gateway = store.gateway_id().await?;
+    async fn open(
+        broker: &'a Broker,
+        exchange: &'a str,
+        store: &'a Store,
+        missed: &MissedErasures,
+    ) -> Result<Self, Failure> {
+        let gateway = store.gateway_id().await.map_err(anyhow::Error::from)?;
         let queue = format!("{exchange}.{gateway}");
         let declared = declare(broker, exchange, &queue).await;
         let channel = broker.channel().await?;
         let backlog = match declared {
             // Someone else may have declared them for a user who may not.
-            Err(error) if error.is::<Denied>() => {
-                broker.queue(&channel, &queue, None).await.context(error)?
+            Err(denied @ Failure::Denied(_)) => {
+                broker.queue(&channel, &queue, None).await.map_err(|_| denied)?
             }
             other => other?,
         };
@@ -175,7 +179,11 @@ impl<'a> Link<'a> {
         );
         let inbox = broker.ask(consume).await?;
         let mut link = Self { broker, store, exchange, gateway, channel, inbox };
+        let started = Instant::now();
         for _ in 0..backlog {
+            if started.elapsed() < LONGEST_CATCH_UP {
+                missed.expect();
+            }
             let Ok(next) = timeout(BACKLOG_TIMEOUT, link.inbox.next()).await else { break };
             link.apply(next).await?;
         }
@@ -224,20 +232,17 @@ impl<'a> Link<'a> {
                 warn!(exchange = self.exchange, "dropped a message that is not a list of erasures")
             }
         }
-        self.broker.ask(delivery.acker.ack(BasicAckOptions::default())).await.map(drop)
+        Ok(self.broker.ask(delivery.acker.ack(BasicAckOptions::default())).await.map(drop)?)
     }
 }
 
 /// Returns how many notices wait.
-async fn declare(broker: &Broker, exchange: &str, queue: &str) -> Result<u32> {
+async fn declare(broker: &Broker, exchange: &str, queue: &str) -> Result<u32, Failure> {
     let channel = broker.channel().await?;
     broker.exchange(&channel, exchange, ExchangeKind::Fanout, false).await?;
     let mut arguments = FieldTable::default();
     // The queue of a gateway that is gone for good must not grow for ever.
-    arguments
-        .insert("x-expires".into(), AMQPValue::LongLongInt(ID_RETENTION.as_millis().try_into()?));
-    // RabbitMQ 4 would drop a notice after 20 tries, which a full disk soon uses up.
-    arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(i32::MAX));
+    arguments.insert("x-expires".into(), AMQPValue::LongLongInt(ID_RETENTION.as_millis() as i64));
     let backlog = broker.queue(&channel, queue, Some(arguments)).await?;
     broker.bind(&channel, queue, exchange, "").await?;
     Ok(backlog)

@@ -2,28 +2,23 @@
 
 use std::{collections::HashSet, time::Duration};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use futures_util::future::try_join_all;
 use lapin::{
     BasicProperties, Channel, Confirmation, ExchangeKind,
     options::BasicPublishOptions,
     types::{AMQPValue, FieldTable},
 };
-use tokio::{
-    sync::watch,
-    time::{Instant, timeout},
-};
+use tokio::time::{Instant, timeout};
 use tracing::warn;
 
-use super::broker::{Broker, Denied, short};
+use super::broker::{Broker, Failure, short};
 use crate::{
     config::Amqp,
-    relay::{rejected, reporter::StatusReporter, sink::Sink},
+    relay::{missed::MissedErasures, rejected, reporter::StatusReporter, sink::Sink},
     store::{DeliveryOutcome, Outgoing},
 };
 
-/// How long publishing waits for the erasures that other gateways have sent meanwhile.
-const ERASURES_TIMEOUT: Duration = Duration::from_secs(10);
 /// How soon `status` shows that the broker blocks publishers.
 const BLOCKED_CHECK: Duration = Duration::from_millis(500);
 
@@ -34,7 +29,7 @@ pub struct Target {
     pub settings: Amqp,
     /// The position of the URL to try first.
     pub turn: usize,
-    pub erasures_behind: watch::Receiver<bool>,
+    pub missed: MissedErasures,
 }
 
 pub struct Publisher {
@@ -45,6 +40,7 @@ pub struct Publisher {
     /// The failed declarations that have been logged.
     logged: HashSet<String>,
     declared_at: Instant,
+    missed: MissedErasures,
 }
 
 impl Sink for Publisher {
@@ -60,9 +56,10 @@ impl Sink for Publisher {
             settings,
             logged: HashSet::new(),
             declared_at: Instant::now(),
+            missed: target.missed.clone(),
         };
         publisher.declare().await?;
-        let _ = timeout(ERASURES_TIMEOUT, target.erasures_behind.wait_for(|behind| !behind)).await;
+        target.missed.expect();
         Ok(publisher)
     }
 
@@ -71,6 +68,7 @@ impl Sink for Publisher {
     }
 
     async fn maintain(&mut self) -> Result<()> {
+        self.missed.wait().await;
         self.broker.check()?;
         // A broker that blocks publishers answers nothing else either, and `send` reports that.
         if !self.settings.queues.is_empty()
@@ -128,9 +126,16 @@ impl Publisher {
             self.tolerate(declared).await?;
         }
         for queue in &queues {
-            let declared =
-                self.broker.queue(&self.channel, &queue.name, Some(FieldTable::default())).await;
-            self.tolerate(declared.map(drop)).await?;
+            // The broker refuses to declare a queue that is there with other arguments.
+            if let Err(failure) = self.broker.queue(&self.channel, &queue.name, None).await {
+                failure.denied()?;
+                self.channel = self.broker.channel().await?;
+                let declared = self
+                    .broker
+                    .queue(&self.channel, &queue.name, Some(FieldTable::default()))
+                    .await;
+                self.tolerate(declared.map(drop)).await?;
+            }
             for pattern in &queue.bindings {
                 let bound = self
                     .broker
@@ -142,9 +147,9 @@ impl Publisher {
         Ok(())
     }
 
-    async fn tolerate(&mut self, result: Result<()>) -> Result<()> {
+    async fn tolerate(&mut self, result: Result<(), Failure>) -> Result<()> {
         if let Err(error) = result {
-            let Denied { message, .. } = error.downcast()?;
+            let message = error.denied()?.message;
             if self.logged.insert(message.clone()) {
                 warn!(
                     error = message,
@@ -167,7 +172,7 @@ impl Publisher {
                 self.channel = self.broker.channel().await?;
                 return Ok(outcomes);
             }
-            other => return other,
+            other => return Ok(other?),
         }
         // The broker has closed the channel over one of them, or the exchange has been deleted.
         self.channel = self.broker.channel().await?;
@@ -190,9 +195,9 @@ impl Publisher {
     }
 
     async fn alone(&mut self, event: &Outgoing) -> Result<DeliveryOutcome> {
-        let denied: Denied = match self.pipeline(std::slice::from_ref(event)).await {
+        let denied = match self.pipeline(std::slice::from_ref(event)).await {
             Ok(mut outcomes) => return Ok(outcomes.pop().unwrap_or(rejected::outcome(event))),
-            Err(error) => error.downcast()?,
+            Err(error) => error.denied()?,
         };
         self.channel = self.broker.channel().await?;
         // Someone can put that right, and it is then delivered with no more ado.
@@ -202,7 +207,7 @@ impl Publisher {
         })
     }
 
-    async fn pipeline(&self, batch: &[Outgoing]) -> Result<Vec<DeliveryOutcome>> {
+    async fn pipeline(&self, batch: &[Outgoing]) -> Result<Vec<DeliveryOutcome>, Failure> {
         let options = BasicPublishOptions { mandatory: true, immediate: false };
         let mut messages = Vec::with_capacity(batch.len());
         for event in batch {
@@ -232,7 +237,7 @@ impl Publisher {
         for confirm in confirms.await? {
             acked.push(confirm.is_ack());
             let (Confirmation::Ack(message) | Confirmation::Nack(message)) = confirm else {
-                bail!("the channel does not confirm");
+                return Err(anyhow::anyhow!("the channel does not confirm").into());
             };
             returned.extend(message.and_then(|message| {
                 message

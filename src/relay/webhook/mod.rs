@@ -5,4 +5,4 @@ mod retry;
 mod worker;
 
 pub use self::endpoint::{Endpoint, Reply};
-pub(super) use self::worker::Worker;
+pub(super) use self::worker::Setup;

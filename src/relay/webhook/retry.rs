@@ -38,6 +38,7 @@ pub struct Health {
     outage: Option<Outage>,
     /// The endpoint has asked for nothing before this time.
     quiet_until: Option<DateTime<Utc>>,
+    last_seen: DateTime<Utc>,
 }
 
 /// Nothing has succeeded since `since`.
@@ -52,6 +53,17 @@ struct Outage {
 impl Health {
     pub fn new(succeeded_at: Option<DateTime<Utc>>) -> Self {
         Self { succeeded_at, ..Self::default() }
+    }
+
+    /// If the clock has been put back, so are all times here.
+    pub fn follow_clock(&mut self, now: DateTime<Utc>) {
+        let step = (now - std::mem::replace(&mut self.last_seen, now)).min(TimeDelta::zero());
+        let of_outage =
+            self.outage.iter_mut().flat_map(|outage| [&mut outage.since, &mut outage.probe_at]);
+        of_outage
+            .chain(&mut self.succeeded_at)
+            .chain(&mut self.quiet_until)
+            .for_each(|time| *time += step);
     }
 
     /// Why the endpoint counts as down.

@@ -3,8 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
-use chrono::Utc;
-use tokio::{task::JoinSet, time::sleep};
+use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
@@ -15,7 +14,8 @@ use super::{
 use crate::{
     config::Webhook,
     context::Context,
-    relay::{IDLE_CHECK, STORE_RETRY, reporter::StatusReporter},
+    jobs::{Limits, Pool},
+    relay::{IDLE_CHECK, STORE_RETRY, missed::MissedErasures, reporter::StatusReporter},
     store::{self, Batch, DeliveryOutcome, Demand, Outcomes, Outgoing, Selection},
 };
 
@@ -25,69 +25,91 @@ const MAX_BYTES: usize = 8 << 20;
 /// The least time between two searches that find nothing to do.
 const LINGER: Duration = Duration::from_millis(2);
 
-pub struct Worker {
+/// What a worker starts from, and starts from again.
+#[derive(Clone)]
+pub struct Setup {
     name: Arc<str>,
     context: Arc<Context>,
     endpoint: Arc<Endpoint>,
+    missed: MissedErasures,
     stop: CancellationToken,
+}
+
+struct Worker {
+    name: Arc<str>,
+    context: Arc<Context>,
     status: StatusReporter,
     health: Health,
-    requests: JoinSet<(i64, Reply)>,
     in_flight: Vec<Outgoing>,
     finished: Vec<(Outgoing, Reply)>,
 }
 
-impl Worker {
+impl Setup {
     pub async fn new(
-        context: &Arc<Context>,
         webhook: &Webhook,
-        stop: CancellationToken,
+        (context, missed, stop): (Arc<Context>, MissedErasures, CancellationToken),
     ) -> Result<Self> {
-        let (name, store) = (webhook.name(), &context.store);
-        let mut worker = Self {
-            name: name.into(),
-            context: context.clone(),
-            endpoint: Endpoint::new(webhook)?.into(),
-            stop,
-            status: StatusReporter::new(name, store.clone()),
-            health: Health::new(store.last_delivery(name.to_owned()).await?.map(|time| time.0)),
-            requests: JoinSet::new(),
-            in_flight: Vec::new(),
-            finished: Vec::new(),
-        };
+        let name = webhook.name();
         context.metrics.add_webhook(name);
-        worker.report().await;
-        Ok(worker)
+        // This replaces what an earlier run has left. If it fails, the worker's first report does.
+        let _ = context
+            .store
+            .report_destination(name.to_owned(), true, Some(format!("the webhook {name}")))
+            .await;
+        Ok(Self {
+            name: name.into(),
+            endpoint: Endpoint::new(webhook)?.into(),
+            context,
+            missed,
+            stop,
+        })
     }
 
+    pub async fn run(self) {
+        let (Self { name, context, .. }, (in_flight, finished)) =
+            (self.clone(), Default::default());
+        let succeeded_at = context.store.last_delivery(name.to_string()).await.ok().flatten();
+        let health = Health::new(succeeded_at.map(|time| time.0.min(context.now())));
+        let status = StatusReporter::new(&name, context.store.clone());
+        Worker { name, context, status, health, in_flight, finished }.run(self).await;
+    }
+}
+
+impl Worker {
     /// Once stopped, it goes on until nothing more can be sent.
-    pub async fn run(mut self) {
+    async fn run(mut self, Setup { endpoint, missed, stop, .. }: Setup) {
+        let mut requests = Pool::new(Limits::of(MAX_REQUESTS));
         let mut work = self.context.store.work_added();
         loop {
             work.mark_unchanged();
-            let batch = self.take_turn().await;
+            let is_held = missed.is_awaited();
+            let Batch { events, has_more, .. } = self.take_turn(is_held).await;
             self.report().await;
-            let (has_more, is_empty) = (batch.has_more, batch.events.is_empty());
-            batch.events.into_iter().for_each(|event| self.send(event));
-            let is_stopped = self.stop.is_cancelled();
+            let is_empty = events.is_empty();
+            self.in_flight.extend(events.iter().cloned());
+            requests.start_in_turns(events, |event| (0, event.seq), |event| {
+                let endpoint = endpoint.clone();
+                async move { endpoint.post(&event.id.to_string(), event.replays, event.json).await }
+            });
+            let is_stopped = stop.is_cancelled();
             if is_stopped && self.in_flight.is_empty() && !has_more {
                 return;
             }
-            let has_room = self.room() > 0 && self.health.wants_new_events(Utc::now());
+            let has_room = self.room() > 0 && self.health.wants_new_events(self.context.now());
             if is_empty && !has_more {
                 sleep(LINGER).await;
             }
-            let mut ended = tokio::select! {
+            let ended = tokio::select! {
                 biased;
-                Some(ended) = self.requests.join_next() => Some(ended),
-                () = std::future::ready(()), if has_more && has_room => None,
-                _ = work.changed(), if has_room => None,
-                () = self.stop.cancelled(), if !is_stopped => None,
-                () = sleep(IDLE_CHECK) => None,
+                ended = requests.finished() => ended,
+                () = missed.wait(), if is_held => continue,
+                () = std::future::ready(()), if has_more && has_room => continue,
+                _ = work.changed(), if has_room => continue,
+                () = stop.cancelled(), if !is_stopped => continue,
+                () = sleep(IDLE_CHECK) => continue,
             };
-            while let Some(result) = ended.take().or_else(|| self.requests.try_join_next()) {
-                // After a panic the gateway stops, for its supervisor to start it again.
-                let Ok((seq, reply)) = result else { return };
+            for (seq, reply) in ended {
+                let reply = reply.unwrap_or_else(|panic| Reply::Unreachable(panic.to_string()));
                 let events = self.in_flight.extract_if(.., |event| event.seq == seq);
                 self.finished.extend(events.map(|event| (event, reply.clone())));
             }
@@ -99,22 +121,18 @@ impl Worker {
         if bytes < MAX_BYTES { MAX_REQUESTS - self.in_flight.len() } else { 0 }
     }
 
-    fn send(&mut self, event: Outgoing) {
-        let (endpoint, Outgoing { seq, id, replays, .. }, body) =
-            (self.endpoint.clone(), &event, event.json.clone());
-        let (seq, id, replays) = (*seq, id.to_string(), *replays);
-        self.requests.spawn(async move { (seq, endpoint.post(&id, replays, body).await) });
-        self.in_flight.push(event);
-    }
-
     /// Records the requests that have ended, and takes the events that are to follow them.
-    async fn take_turn(&mut self) -> Batch {
+    async fn take_turn(&mut self, is_held: bool) -> Batch {
+        self.health.follow_clock(self.context.now());
         let is_gone =
             self.finished.iter().any(|(_, reply)| matches!(reply, Reply::Status { code: 410, .. }));
         let was_probing = self.health.is_probing();
         let outcomes = self.judge();
         let is_back = was_probing && !self.health.is_probing();
-        let selection = self.health.selection(Utc::now(), self.in_flight.is_empty());
+        let selection = self
+            .health
+            .selection(self.context.now(), self.in_flight.is_empty())
+            .filter(|_| !is_held);
         let limit = match selection {
             Some(Selection::Due | Selection::Untried) => self.room(),
             Some(Selection::Oldest | Selection::Next) => 1,
@@ -154,7 +172,7 @@ impl Worker {
             let outcome = self.health.outcome(
                 Tries { last_at, failures: event.failures, failing_since },
                 reply,
-                Utc::now(),
+                self.context.now(),
             );
             self.context.metrics.webhook_request(&self.name, outcome.as_str());
             if let DeliveryOutcome::SetAside(why) = &outcome {
@@ -186,7 +204,7 @@ impl Worker {
     }
 
     async fn report(&mut self) {
-        match self.health.problem(Utc::now()) {
+        match self.health.problem(self.context.now()) {
             Some(reply) => self.status.down(&reply.to_string()).await,
             None => self.status.up(&format!("the webhook {}", self.name)).await,
         }

@@ -6,7 +6,7 @@ use anyhow::Context;
 use serde_json::json;
 
 use super::*;
-use crate::{event::Environment, store::Record};
+use crate::{event::Environment, store::tests::record};
 
 #[derive(Default)]
 struct Script {
@@ -44,21 +44,16 @@ impl Sink for FakeSink {
     }
 }
 
-fn event(number: u128) -> Record {
-    let time = "2026-11-17T09:15:33.456Z";
-    let origin = json!({"protocol": "platform", "app": "a", "environment": "sandbox", "verified_by": "signature", "received_at": time});
-    let event = json!({
-        "specversion": "1.0", "id": uuid::Uuid::from_u128(number).to_string(), "source": "", "type": "ebay.unknown",
-        "time": time, "datacontenttype": "", "data": {"origin": origin},
-    });
-    Record::new(serde_json::from_value(event).unwrap()).unwrap()
-}
-
 /// Each batch that it takes to deliver `count` events, with the seconds of pause before it.
 async fn batches(count: u128, outcomes: &[Option<DeliveryOutcome>]) -> Vec<(f64, Vec<u128>)> {
     let (_dir, store) = Store::temporary();
     store.register("a", Environment::Sandbox, "ebay").await.unwrap();
-    store.insert_polled((1..=count).map(event).collect()).await.unwrap();
+    store
+        .insert_polled(
+            (1..=count).map(|n| record(&store, n, "ebay.unknown", None, json!({}))).collect(),
+        )
+        .await
+        .unwrap();
     let script =
         Rc::new(RefCell::new(Script { outcomes: outcomes.to_vec().into(), ..Script::default() }));
     let (stop, mut last) = (CancellationToken::new(), Instant::now());

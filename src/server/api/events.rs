@@ -7,15 +7,17 @@ use super::{Answer, Problem, Query, Shared, json, limit, next_page, number};
 use crate::{
     context::Context,
     operator::{self, Health},
+    server::query::FILTERS,
     store::{EventDetail, Filter, Page},
 };
 
-pub async fn status(State(context): Shared) -> Answer {
+pub async fn status(State(context): Shared, RawQuery(query): RawQuery) -> Answer {
+    Query::strict(&query, &[])?;
     json(200, Health::of(&context.store, &context.config).await?)
 }
 
 pub async fn list(State(context): Shared, RawQuery(query): RawQuery) -> Answer {
-    let query = Query::of(&query);
+    let query = Query::strict(&query, &[&FILTERS[..], &["before", "limit"]].concat())?;
     let (before, limit) = (number(query, "before")?.unwrap_or(i64::MAX), limit(query)?);
     let mut rows = context.store.events(query.filter()?, Page { before, limit: limit + 1 }).await?;
     let has_more = rows.drain(limit.min(rows.len())..).count() > 0;
@@ -31,7 +33,12 @@ async fn find(context: &Context, id: &str) -> Result<EventDetail, Problem> {
     context.store.event(id.parse().map_err(|_| missing())?).await?.ok_or_else(missing)
 }
 
-pub async fn show(State(context): Shared, Path(id): Path<String>) -> Answer {
+pub async fn show(
+    State(context): Shared,
+    Path(id): Path<String>,
+    RawQuery(query): RawQuery,
+) -> Answer {
+    Query::strict(&query, &[])?;
     json(200, find(&context, &id).await?)
 }
 
@@ -40,7 +47,8 @@ pub async fn replay(
     Path(id): Path<String>,
     RawQuery(query): RawQuery,
 ) -> Answer {
-    let to = Query::of(&query).parsed("to", |name| operator::destination(&context.config, name))?;
+    let to = Query::strict(&query, &["to"])?
+        .parsed("to", |name| operator::destination(&context.config, name))?;
     let filter = Filter {
         ids: Vec::from_iter(find(&context, &id).await?.row.id.parse().ok()),
         ..Filter::default()

@@ -8,18 +8,19 @@ use std::sync::Arc;
 
 use axum::{
     Router,
-    body::{Body, to_bytes},
-    routing::{get, post},
+    extract::State,
+    middleware::{Next, from_fn_with_state},
+    routing::{any, get, post},
 };
 use hyper::HeaderMap;
 use serde::Serialize;
-use tower::ServiceExt;
 
 use self::problem::Problem;
 use super::query::Query;
 use crate::{
     context::Context,
     http::{self, Budget, Request, Response},
+    jobs::Panicked,
     secret::Fingerprint,
 };
 
@@ -29,79 +30,68 @@ const USUAL_ROWS: usize = 100;
 const MAX_ROWS: usize = 1000;
 
 type Answer = Result<Response, Problem>;
-type Shared = axum::extract::State<Arc<Context>>;
+type Shared = State<Arc<Context>>;
 
-#[derive(Clone)]
-pub struct Api {
-    context: Arc<Context>,
-    router: Router,
+pub fn routes<S>(context: &Arc<Context>) -> Router<S> {
+    let unknown = |status| {
+        async move || {
+            Problem::new(status, "the API has no such path and method; see schemas/openapi.json")
+        }
+    };
+    Router::new()
+        .route("/api/v1/sellers", get(sellers::list))
+        .route(
+            "/api/v1/sellers/{name}",
+            get(sellers::show).put(sellers::put).delete(sellers::delete),
+        )
+        .route("/api/v1/sellers/{name}/consent", post(sellers::consent))
+        .route("/api/v1/status", get(events::status))
+        .route("/api/v1/events", get(events::list))
+        .route("/api/v1/events/{id}", get(events::show))
+        .route("/api/v1/events/{id}/replay", post(events::replay))
+        .route("/api/{*rest}", any(unknown(404)))
+        .method_not_allowed_fallback(unknown(405))
+        .route_layer(from_fn_with_state(context.clone(), admit))
+        .with_state(context.clone())
 }
 
-impl Api {
-    pub fn new(context: Arc<Context>) -> Self {
-        let router = Router::new()
-            .route("/api/v1/sellers", get(sellers::list))
-            .route(
-                "/api/v1/sellers/{name}",
-                get(sellers::show).put(sellers::put).delete(sellers::delete),
-            )
-            .route("/api/v1/sellers/{name}/consent", post(sellers::consent))
-            .route("/api/v1/status", get(events::status))
-            .route("/api/v1/events", get(events::list))
-            .route("/api/v1/events/{id}", get(events::show))
-            .route("/api/v1/events/{id}/replay", post(events::replay));
-        Self { router: router.with_state(context.clone()), context }
+/// Checks the token, reads the body, and makes sure that every refusal is a [`Problem`].
+async fn admit(State(context): Shared, request: Request, next: Next) -> Answer {
+    let (head, body) = request.into_parts();
+    authorize(&context, &head.headers)?;
+    let budget = Budget::new(MAX_BODY);
+    let body = http::read_body(body, MAX_BODY, context.config.limits.request_time, &budget).await;
+    let (body, _) = body.map_err(|why| {
+        Problem::new(why.status(), "the body must be at most 64 KiB, and arrive whole and in time")
+    })?;
+    // A task of its own finishes a change even if the caller stops waiting.
+    let answer = tokio::spawn(next.run(Request::from_parts(head, body.into())))
+        .await
+        .map_err(|_| Problem::new(500, Panicked))?;
+    if answer.status().is_client_error()
+        && http::header(answer.headers(), "content-type") != Some(problem::MEDIA_TYPE)
+    {
+        return Err(Problem::new(
+            answer.status().as_u16(),
+            "the path cannot be read; see schemas/openapi.json",
+        ));
     }
+    Ok(answer)
+}
 
-    pub async fn handle(self, request: Request) -> Response {
-        // A task of its own finishes a change even if the caller stops waiting.
-        let answer = tokio::spawn(self.route(request)).await;
-        answer
-            .unwrap_or_else(|error| Err(Problem::new(500, error)))
-            .unwrap_or_else(Problem::response)
-    }
-
-    async fn route(self, request: Request) -> Answer {
-        let (head, body) = request.into_parts();
-        self.authorize(&head.headers)?;
-        let budget = Budget::new(MAX_BODY);
-        let body =
-            http::read_body(body, MAX_BODY, self.context.config.limits.request_time, &budget).await;
-        let (body, _) = body.map_err(|why| {
-            Problem::new(
-                why.status(),
-                "the body must be at most 64 KiB, and arrive whole and in time",
-            )
-        })?;
-        let Ok(answer) =
-            self.router.oneshot(hyper::Request::from_parts(head, Body::from(body))).await;
-        let (head, body) = answer.into_parts();
-        if head.status.is_client_error()
-            && http::header(&head.headers, "content-type") != Some(problem::MEDIA_TYPE)
+/// A browser sends no bearer token by itself, so the console's checks of host and origin are not needed.
+fn authorize(context: &Context, headers: &HeaderMap) -> Result<(), Problem> {
+    let Some(token) = &context.config.admin.api_token else {
+        return Err(Problem::new(404, "the API is off; set `admin.api_token`"));
+    };
+    match http::header(headers, "authorization").and_then(|it| it.split_once(' ')) {
+        Some((scheme, sent))
+            if scheme.eq_ignore_ascii_case("bearer")
+                && Fingerprint::of(sent.trim().as_bytes()) == token.fingerprint() =>
         {
-            return Err(Problem::new(
-                head.status.as_u16(),
-                "the API has no such path and method; see schemas/openapi.json",
-            ));
+            Ok(())
         }
-        let body = to_bytes(body, usize::MAX).await.map_err(|error| Problem::new(500, error))?;
-        Ok(Response::from_parts(head, body.into()))
-    }
-
-    /// A browser sends no bearer token by itself, so the console's checks of host and origin are not needed.
-    fn authorize(&self, headers: &HeaderMap) -> Result<(), Problem> {
-        let Some(token) = &self.context.config.admin.api_token else {
-            return Err(Problem::new(404, "the API is off; set `admin.api_token`"));
-        };
-        match http::header(headers, "authorization").and_then(|it| it.split_once(' ')) {
-            Some((scheme, sent))
-                if scheme.eq_ignore_ascii_case("bearer")
-                    && Fingerprint::of(sent.trim().as_bytes()) == token.fingerprint() =>
-            {
-                Ok(())
-            }
-            _ => Err(Problem::new(401, "give `admin.api_token` as a bearer token")),
-        }
+        _ => Err(Problem::new(401, "give `admin.api_token` as a bearer token")),
     }
 }
 

@@ -39,7 +39,7 @@ impl Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> axum::response::Response {
-        self.response().into_response()
+        self.response()
     }
 }
 
@@ -71,18 +71,12 @@ impl From<sellers::Error> for Problem {
             NotFound => 404,
             NameTaken | HasOtherName(_) | Erased => 409,
             TokenRejected | CodeRejected => 422,
-            Store(_) | Ebay(ebay::Error::OverBudget(_) | ebay::Error::Locked) => 503,
+            NoRuName
+            | NoApp
+            | Store(_)
+            | Ebay(ebay::Error::OverBudget(_) | ebay::Error::Locked) => 503,
             Ebay(_) => 502,
         };
         Self::new(status, error)
-    }
-}
-
-impl From<anyhow::Error> for Problem {
-    fn from(error: anyhow::Error) -> Self {
-        match error.downcast::<sellers::Error>() {
-            Ok(error) => error.into(),
-            Err(error) => Self::new(if error.is::<ebay::Error>() { 502 } else { 503 }, error),
-        }
     }
 }

@@ -31,11 +31,12 @@ struct ConsentBody {
 }
 
 fn client<'a>(context: &'a Context, query: &Option<String>) -> Result<&'a Client, Problem> {
-    Ok(context.select_one(Query::of(query).get("app").as_deref())?)
+    Ok(context.select_one(Query::strict(query, &[])?.get("app").as_deref())?)
 }
 
 pub async fn list(State(context): Shared, RawQuery(raw): RawQuery) -> Answer {
-    let (app, query) = (&client(&context, &raw)?.app, Query::of(&raw));
+    let query = Query::strict(&raw, &["after", "limit"])?;
+    let app = context.config.select_one(query.get("app").as_deref())?;
     let (after, limit) = (number(query, "after")?.unwrap_or(0), limit(query)?);
     let mut sellers =
         context.store.sellers_after(&app.name, app.environment, after, limit + 1).await?;

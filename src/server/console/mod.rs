@@ -2,98 +2,167 @@
 
 mod pages;
 
-use anyhow::Result;
+use std::sync::Arc;
+
 use askama::Template;
-use hyper::Method;
+use axum::{
+    Router,
+    extract::{Path, RawQuery, State},
+    response::IntoResponse,
+    routing::{get, post},
+};
+use futures_util::future::OptionFuture;
 use uuid::Uuid;
 
-use super::query::Query;
+use super::{Shared, query::Query};
 use crate::{
     http::{self, Response},
     intake::{Intake, Retried, RetryError, Trust},
+    notification::references::is_order_id,
     operator::{self, Health, RefusalDetail, SellerRow, counted},
     store::{EventRow, Filter, Page, RefusalFilter},
 };
 
-pub async fn route(intake: &Intake, method: &Method, path: &str, query: &str) -> Result<Response> {
-    let (store, config, query) = (&intake.context.store, &intake.context.config, Query(query));
-    let method = if method == Method::HEAD { "GET" } else { method.as_str() };
-    match (method, &path.split('/').skip(1).collect::<Vec<_>>()[..]) {
-        ("GET", ["style.css"]) => {
-            Ok(http::answer(200, "text/css", include_str!("../../../templates/style.css")))
-        }
-        ("GET", []) => show(
-            200,
-            pages::Overview {
-                health: Health::of(store, config).await?,
-                chart: pages::Chart::of(store.hours().await?),
-                rows: store.events(Filter::default(), Page::first(8)).await?,
-            },
-        ),
-        ("GET", ["events"]) => events(intake, query).await,
-        ("GET", ["events", id]) if let Ok(id) = id.parse() => match store.event(id).await? {
-            Some(detail) => {
-                let order_id = detail
-                    .row
-                    .subject
-                    .clone()
-                    .filter(|_| detail.row.kind.starts_with("ebay.order."));
-                let related = match order_id {
-                    Some(_) => {
-                        store
-                            .events(
-                                Filter { search: order_id, ..Filter::default() },
-                                Page::first(50),
-                            )
-                            .await?
-                    }
-                    None => Vec::new(),
-                };
-                show(200, pages::Event::of(detail, related, query.get("replayed").is_some()))
-            }
-            None => missing("No event has this id. Ids are remembered for 30 days."),
-        },
-        ("POST", ["events", id, "replay"]) if let Ok(id) = id.parse::<Uuid>() => {
-            let seqs =
-                store.replayable(Filter { ids: vec![id], ..Filter::default() }, None).await?;
-            let outcome =
-                if store.replay(&seqs, None, drop).await? > 0 { "?replayed=1" } else { "" };
-            Ok(see(&format!("/events/{id}{outcome}")))
-        }
-        ("POST", ["events", "replay"]) => replay_all(intake, query).await,
-        ("GET", ["refused"]) => refusals(intake, query).await,
-        ("GET", ["refused", id]) if let Ok(id) = id.parse() => {
-            match RefusalDetail::of(store, config, id).await? {
-                Some(detail) => show(200, pages::Refusal { detail }),
-                None => {
-                    missing("This refusal is no longer kept. It was retried, erased or pushed out.")
-                }
-            }
-        }
-        ("POST", ["refused", id, "retry"]) if let Ok(id) = id.parse() => {
-            retry(intake, vec![id]).await
-        }
-        ("POST", ["refused", "retry"])
-            if let Ok(reason) = query.parsed("reason", operator::reason) =>
-        {
-            retry(
-                intake,
-                store.refusal_ids(RefusalFilter { reason, ..RefusalFilter::default() }).await?,
-            )
-            .await
-        }
-        ("GET", ["sellers"]) => sellers(intake, query).await,
-        ("GET", ["erasures"]) => {
-            let mut rows = store.erasures(query.page()).await?;
-            let older = query.older(&mut rows, |row| row.id);
-            show(200, pages::Erasures { rows, older })
-        }
-        ("GET", ["setup"]) => show(200, pages::Setup::of(config)),
-        _ => missing("There is no such page."),
+/// The store has failed.
+struct Failure(String);
+
+impl<E: std::error::Error> From<E> for Failure {
+    fn from(error: E) -> Self {
+        Self(error.to_string())
     }
 }
 
-async fn replay_all(intake: &Intake, query: Query<'_>) -> Result<Response> {
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        http::plain(503, &self.0)
+    }
+}
+
+type Answer = Result<Response, Failure>;
+
+pub fn routes() -> Router<Arc<Intake>> {
+    let style =
+        async || http::answer(200, "text/css", include_str!("../../../templates/style.css"));
+    let nowhere = async || missing("There is no such page.");
+    Router::new()
+        .route("/", get(overview))
+        .route("/style.css", get(style))
+        .route("/events", get(events))
+        .route("/events/replay", post(replay_all))
+        .route("/events/{id}", get(event))
+        .route("/events/{id}/replay", post(replay))
+        .route("/orders", get(waiting_orders))
+        .route("/orders/{id}", get(order))
+        .route("/refused", get(refusals))
+        .route("/refused/retry", post(retry_all))
+        .route("/refused/{id}", get(refusal))
+        .route("/refused/{id}/retry", post(retry_one))
+        .route("/sellers", get(sellers))
+        .route("/erasures", get(erasures))
+        .route(
+            "/setup",
+            get(async |State(intake): Shared| show(200, pages::Setup::of(&intake.context.config))),
+        )
+        .method_not_allowed_fallback(nowhere)
+        .fallback(nowhere)
+}
+
+async fn overview(State(intake): Shared) -> Answer {
+    let (store, config) = (&intake.context.store, &intake.context.config);
+    let (health, chart) =
+        (Health::of(store, config).await?, pages::Chart::of(store.hours().await?));
+    show(
+        200,
+        pages::Overview {
+            health,
+            chart,
+            rows: store.events(Filter::default(), Page::first(8)).await?,
+        },
+    )
+}
+
+async fn event(State(intake): Shared, Path(id): Path<String>, RawQuery(query): RawQuery) -> Answer {
+    let store = &intake.context.store;
+    let Some(detail) =
+        OptionFuture::from(id.parse().ok().map(|id| store.event(id))).await.transpose()?.flatten()
+    else {
+        return missing("No event has this id. Ids are remembered for 30 days.");
+    };
+    let related = match detail.row.order_id() {
+        Some(order_id) => store.events(of_order(order_id), Page::first(50)).await?,
+        None => Vec::new(),
+    };
+    show(200, pages::Event::of(detail, related, Query::of(&query).get("replayed").is_some()))
+}
+
+fn of_order(order_id: &str) -> Filter {
+    Filter { search: Some(order_id.to_owned()), ..Filter::default() }
+}
+
+async fn waiting_orders(State(intake): Shared, RawQuery(query): RawQuery) -> Answer {
+    let query = Query::of(&query);
+    if let Some(order_id) = query.get("id") {
+        return if is_order_id(&order_id) {
+            Ok(see(&format!("/orders/{order_id}")))
+        } else {
+            missing("This is no id of an order.")
+        };
+    }
+    let mut fetches = intake.context.store.waiting_fetches(query.page()).await?;
+    show(200, pages::Orders { older: query.older(&mut fetches, |it| it.position), fetches })
+}
+
+async fn order(State(intake): Shared, Path(order_id): Path<String>) -> Answer {
+    let store = &intake.context.store;
+    let mut rows = store.events(of_order(&order_id), Page::first(200)).await?;
+    rows.reverse();
+    show(200, pages::Order { fetches: store.fetches_of(order_id.clone()).await?, order_id, rows })
+}
+
+async fn replay(State(intake): Shared, Path(id): Path<String>) -> Answer {
+    let Ok(id) = id.parse::<Uuid>() else { return missing("No event has this id.") };
+    let store = &intake.context.store;
+    let seqs = store.replayable(Filter { ids: vec![id], ..Filter::default() }, None).await?;
+    let outcome = if store.replay(&seqs, None, drop).await? > 0 { "?replayed=1" } else { "" };
+    Ok(see(&format!("/events/{id}{outcome}")))
+}
+
+async fn refusal(State(intake): Shared, Path(id): Path<String>) -> Answer {
+    match RefusalDetail::of(&intake.context.store, &intake.context.config, id.parse().unwrap_or(0))
+        .await?
+    {
+        Some(detail) => show(200, pages::Refusal { detail }),
+        None => missing("This refusal is no longer kept. It was retried, erased or pushed out."),
+    }
+}
+
+async fn retry_one(State(intake): Shared, Path(id): Path<String>) -> Answer {
+    retry(&intake, Vec::from_iter(id.parse().ok())).await
+}
+
+async fn retry_all(State(intake): Shared, RawQuery(query): RawQuery) -> Answer {
+    let Ok(reason) = Query::of(&query).parsed("reason", operator::reason) else {
+        return missing("There is no such reason.");
+    };
+    retry(
+        &intake,
+        intake
+            .context
+            .store
+            .refusal_ids(RefusalFilter { reason, ..RefusalFilter::default() })
+            .await?,
+    )
+    .await
+}
+
+async fn erasures(State(intake): Shared, RawQuery(query): RawQuery) -> Answer {
+    let query = Query::of(&query);
+    let mut rows = intake.context.store.erasures(query.page()).await?;
+    show(200, pages::Erasures { older: query.older(&mut rows, |row| row.id), rows })
+}
+
+async fn replay_all(State(intake): Shared, RawQuery(query): RawQuery) -> Answer {
+    let query = Query::of(&query);
     let to = query.parsed("to", |name| operator::destination(&intake.context.config, name));
     let (Ok(filter), Ok(to)) = (query.filter(), to) else {
         return show(
@@ -111,7 +180,8 @@ async fn replay_all(intake: &Intake, query: Query<'_>) -> Result<Response> {
     Ok(see(&format!("/events?{}&replayed={}", query.filters(), replay.await??)))
 }
 
-async fn events(intake: &Intake, query: Query<'_>) -> Result<Response> {
+async fn events(State(intake): Shared, RawQuery(query): RawQuery) -> Answer {
+    let query = Query::of(&query);
     let (mut rows, problem) = match query.filter() {
         Ok(filter) => (intake.context.store.events(filter, query.page()).await?, None),
         Err(problem) => (Vec::new(), Some(problem)),
@@ -134,7 +204,8 @@ async fn events(intake: &Intake, query: Query<'_>) -> Result<Response> {
     )
 }
 
-async fn sellers(intake: &Intake, query: Query<'_>) -> Result<Response> {
+async fn sellers(State(intake): Shared, RawQuery(query): RawQuery) -> Answer {
+    let query = Query::of(&query);
     let (store, config) = (&intake.context.store, &intake.context.config);
     let (after, limit, mut sellers) =
         (query.text("after").parse().unwrap_or(0), query.page().limit, Vec::new());
@@ -155,7 +226,8 @@ async fn sellers(intake: &Intake, query: Query<'_>) -> Result<Response> {
     show(200, pages::Sellers { query, rows, next })
 }
 
-async fn refusals(intake: &Intake, query: Query<'_>) -> Result<Response> {
+async fn refusals(State(intake): Shared, RawQuery(query): RawQuery) -> Answer {
+    let query = Query::of(&query);
     let reason = query.parsed("reason", operator::reason).unwrap_or_default();
     let mut rows = intake
         .context
@@ -175,7 +247,7 @@ async fn refusals(intake: &Intake, query: Query<'_>) -> Result<Response> {
     show(200, pages::Refusals { groups: groups.collect(), reason, rows, older, notice })
 }
 
-async fn retry(intake: &Intake, ids: Vec<i64>) -> Result<Response> {
+async fn retry(intake: &Intake, ids: Vec<i64>) -> Answer {
     let (mut accepted, mut refused) = (0, 0);
     for id in ids {
         match intake.retry(id, Trust::Proof { max_skew: None }).await {
@@ -188,11 +260,11 @@ async fn retry(intake: &Intake, ids: Vec<i64>) -> Result<Response> {
     Ok(see(&format!("/refused?accepted={accepted}&refused={refused}")))
 }
 
-fn show(status: u16, page: impl Template) -> Result<Response> {
+fn show(status: u16, page: impl Template) -> Answer {
     Ok(http::answer(status, "text/html; charset=utf-8", page.render()?))
 }
 
-fn missing(text: &'static str) -> Result<Response> {
+fn missing(text: &'static str) -> Answer {
     show(404, pages::Missing { text })
 }
 

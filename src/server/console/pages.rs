@@ -9,7 +9,7 @@ use crate::{
     notification::refusal::Reason,
     operator::{Health, RefusalDetail, SellerRow, ago},
     server::query::Query,
-    store::{Erasure, EventDetail, EventRow, Hour, RefusalRow, State},
+    store::{Erasure, EventDetail, EventRow, Hour, RefusalRow, State, WaitingFetch},
     text,
 };
 
@@ -43,6 +43,22 @@ pub struct Event {
     typed: Vec<(String, String)>,
     origin: Vec<(String, String)>,
     payload: Option<String>,
+}
+
+#[derive(Template)]
+#[template(path = "orders.html")]
+pub struct Orders {
+    pub fetches: Vec<WaitingFetch>,
+    pub older: Option<String>,
+}
+
+#[derive(Template)]
+#[template(path = "order.html")]
+pub struct Order {
+    pub order_id: String,
+    pub fetches: Vec<WaitingFetch>,
+    /// Its events, the oldest first.
+    pub rows: Vec<EventRow>,
 }
 
 #[derive(Template)]

@@ -1,19 +1,15 @@
 //! The destinations: which there are, what each wants, and how each is doing.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, rc::Rc};
 
-use rusqlite::params;
 use serde::Serialize;
 
+use super::rules::{self, Turn};
 use crate::{
     config::{Destination, STDOUT},
     event::Timestamp,
-    store::{CHUNK, Db, Hold, Progress, Result, Sql, State, Store},
+    store::{CHUNK, Db, Hold, Progress, Query, Result, State, Store, params},
 };
-
-/// In SQL, whether a row of `destinations` wants a row of `events`.
-pub const WANTS: &str = "is_active AND coalesce(instr(types, ' ' || type || ' '), 1)
-                                AND coalesce(instr(apps, ' ' || app || ' '), 1)";
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct DestinationStatus {
@@ -68,20 +64,21 @@ impl Store {
     pub async fn set_destinations(&self, destinations: Vec<Destination>) -> Result<()> {
         self.write(move |db| {
             let before: Vec<String> =
-                db.column("SELECT name FROM destinations WHERE is_active", [])?;
+                db.column("SELECT name FROM destinations WHERE is_active", params![])?;
             for destination in &destinations {
                 db.activate(destination, !before.contains(&destination.name))?;
             }
             for name in before.iter().filter(|name| destinations.iter().all(|it| it.name != **name))
             {
-                db.run("UPDATE destinations SET is_active = 0 WHERE name = ?", [name])?;
+                db.run("UPDATE destinations SET is_active = FALSE WHERE name = ?", params![name])?;
                 // Version 0.1 sent to stdout what had waited for a broker that was then taken out of the settings.
                 let sql = "SELECT 1 FROM destinations WHERE name = ? AND detail = 'format 1'";
                 let passes_on = name == STDOUT
                     || (destinations.iter().any(|it| it.name == STDOUT)
-                        && db.value::<bool>(sql, [name])?.is_some());
+                        && db.exists(sql, params![name])?);
                 while passes_on && db.discard_owed(name, None)? == Progress::More {}
             }
+            db.destinations.take();
             Ok(())
         })
         .await
@@ -95,18 +92,20 @@ impl Store {
         detail: Option<String>,
     ) -> Result<()> {
         let sql = "UPDATE destinations SET is_up = ?, detail = ? WHERE name = ?";
-        self.write(move |db| db.run(sql, (is_up, detail, name)).map(drop)).await
+        self.write(move |db| db.run(sql, params![is_up, detail, name]).map(drop)).await
     }
 
     /// Pauses a destination for this reason, or with `None` resumes it.
     pub async fn set_paused(&self, name: String, reason: Option<&'static str>) -> Result<()> {
-        let sql = "INSERT INTO destinations (name, is_active, paused) VALUES (?1, 0, ?2) ON CONFLICT DO UPDATE SET paused = ?2";
-        self.write(move |db| db.run(sql, (name, reason)).map(drop)).await
+        let sql = "INSERT INTO destinations (name, is_active, paused) VALUES (?1, FALSE, ?2) ON CONFLICT (name) DO UPDATE SET paused = ?2";
+        self.write(move |db| db.run(sql, params![name, reason]).map(drop)).await
     }
 
     pub async fn last_delivery(&self, name: String) -> Result<Option<Timestamp>> {
-        self.read(|db| db.value("SELECT succeeded_at FROM destinations WHERE name = ?", [name]))
-            .await
+        self.read(move |db| {
+            db.value("SELECT succeeded_at FROM destinations WHERE name = ?", params![name])
+        })
+        .await
     }
 
     /// Gives up all that a destination is owed.
@@ -116,40 +115,94 @@ impl Store {
 }
 
 impl Db<'_> {
-    fn activate(&self, Destination { name, types, apps }: &Destination, is_new: bool) -> Sql<()> {
+    /// The active ones.
+    pub fn destinations(&self) -> Result<Rc<[Destination]>> {
+        if let Some(known) = &*self.destinations.borrow() {
+            return Ok(known.clone());
+        }
+        let words = |text: Option<String>| {
+            text.map(|it| it.split_whitespace().map(str::to_owned).collect())
+        };
+        let active = self.rows(
+            "SELECT name, types, apps FROM destinations WHERE is_active ORDER BY name",
+            params![],
+            |row| {
+                Ok(Destination {
+                    name: row.get(0)?,
+                    types: words(row.get(1)?),
+                    apps: words(row.get(2)?),
+                })
+            },
+        )?;
+        Ok(self.destinations.borrow_mut().insert(active.into()).clone())
+    }
+
+    /// Owes a new event to each destination that wants it. False if none does.
+    pub fn owe(&self, seq: i64, kind: &str, app: &str) -> Result<bool> {
+        let (destinations, mut is_wanted) = (self.destinations()?, false);
+        for to in destinations.iter().filter(|it| it.wants(kind, app)) {
+            self.run(
+                "INSERT INTO outbox (seq, destination, state) VALUES (?, ?, 'waiting')",
+                params![seq, to.name],
+            )?;
+            is_wanted = true;
+        }
+        Ok(is_wanted)
+    }
+
+    /// Like [`owe`](Self::owe) for an event that is stored, unless the destination is owed it already.
+    pub fn owe_again(&self, seq: i64, to: &str, state: State) -> Result<()> {
+        let sql = "INSERT INTO outbox (seq, destination, state, replays)
+                   VALUES (?1, ?2, ?3, (SELECT replays FROM events WHERE seq = ?1)) ON CONFLICT DO NOTHING";
+        self.run(sql, params![seq, to, state]).map(drop)
+    }
+
+    fn activate(&self, destination: &Destination, is_new: bool) -> Result<()> {
+        let Destination { name, types, apps } = destination;
         let words = |list: &Option<Vec<String>>| {
             list.as_ref().map(|words| format!(" {} ", words.join(" ")))
         };
-        let sql = "INSERT INTO destinations (name, types, apps) VALUES (?1, ?2, ?3)
-                   ON CONFLICT DO UPDATE SET is_active = 1, types = ?2, apps = ?3
-                   WHERE NOT is_active OR types IS NOT ?2 OR apps IS NOT ?3";
+        let sql = "INSERT INTO destinations AS old (name, types, apps) VALUES (?1, ?2, ?3)
+                   ON CONFLICT (name) DO UPDATE SET is_active = TRUE, types = ?2, apps = ?3
+                   WHERE NOT old.is_active OR old.types IS DISTINCT FROM ?2 OR old.apps IS DISTINCT FROM ?3";
         self.run(sql, params![name, words(types), words(apps)])?;
-        if !is_new {
-            return Ok(());
+        for state in State::ALL.into_iter().filter(|state| is_new && !state.is_settled()) {
+            let mut after = Some(0);
+            while let Some(seq) = after {
+                after = self.pass_on(destination, state, seq)?;
+            }
         }
-        let sql = format!(
-            "INSERT OR IGNORE INTO outbox (seq, destination, state, replays)
-             SELECT seq, name, iif(state = 'replaying', state, 'waiting'), replays
-             FROM destinations CROSS JOIN events INDEXED BY events_by_state
-             WHERE name = ?1 AND state = ?2 AND {WANTS} AND iif(state = 'replaying',
-                 EXISTS (SELECT 1 FROM outbox WHERE seq = events.seq AND '{STDOUT}' IN (destination, ?1)),
-                 NOT EXISTS (SELECT 1 FROM receipts WHERE seq = events.seq AND destination = ?1))"
-        );
-        for state in [State::Waiting, State::Replaying, State::Unrouted, State::SetAside] {
-            self.run(&sql, params![name, state])?;
+        Ok(())
+    }
+
+    /// Owes a new destination the next events in this state, and returns the position of the last.
+    fn pass_on(&self, to: &Destination, state: State, after: i64) -> Result<Option<i64>> {
+        let sql = "SELECT seq, type, app, EXISTS (SELECT 1 FROM receipts WHERE seq = events.seq AND destination = ?1),
+                       EXISTS (SELECT 1 FROM outbox WHERE seq = events.seq AND destination = ?2)
+                   FROM events INDEXED BY events_by_state WHERE state = ?3 AND seq > ?4 ORDER BY seq LIMIT 1000";
+        let events = self.rows(sql, params![to.name, STDOUT, state, after], |row| {
+            <(i64, String, String, bool, bool)>::try_from(row)
+        })?;
+        for (seq, _, _, has_had_it, is_owed_to_stdout) in
+            events.iter().filter(|(_, kind, app, ..)| to.wants(kind, app))
+        {
+            if let Some(inherited) = rules::inherited(state, *has_had_it, *is_owed_to_stdout) {
+                self.owe_again(*seq, &to.name, inherited)?;
+                if inherited != state {
+                    self.summarize(*seq, inherited)?;
+                }
+            }
         }
-        let sql = "UPDATE events SET state = 'waiting' WHERE state IN ('unrouted', 'set_aside')
-                   AND EXISTS (SELECT 1 FROM outbox WHERE seq = events.seq AND state = 'waiting')";
-        self.run(sql, []).map(drop)
+        Ok(events.last().map(|event| event.0))
     }
 
     /// Does one chunk. Without a `note`, the deliveries leave no receipt.
-    fn discard_owed(&self, name: &str, note: Option<&str>) -> Sql<Progress> {
+    fn discard_owed(&self, name: &str, note: Option<&str>) -> Result<Progress> {
         let sql = "SELECT seq, type, attempts, outbox.state FROM (
                        SELECT seq FROM outbox INDEXED BY outbox_due WHERE destination = ?1 AND route IS NULL
-                       UNION ALL SELECT seq FROM outbox INDEXED BY outbox_routes WHERE destination = ?1 AND route NOT NULL
+                       UNION ALL SELECT seq FROM outbox INDEXED BY outbox_routes WHERE destination = ?1 AND route IS NOT NULL
                        LIMIT ?2
-                   ) CROSS JOIN outbox USING (seq) CROSS JOIN events USING (seq) WHERE destination = ?1";
+                   ) AS owed CROSS JOIN outbox USING (seq) CROSS JOIN events USING (seq) WHERE destination = ?1";
         let owed =
             self.rows(sql, params![name, CHUNK], |row| <(i64, String, u32, State)>::try_from(row))?;
         for (seq, kind, attempts, state) in &owed {
@@ -171,9 +224,9 @@ impl Db<'_> {
     }
 
     /// The active destinations, and the removed ones that are owed something.
-    pub fn destination_statuses(&self, is_serving: bool) -> Sql<Vec<DestinationStatus>> {
-        let sql = "SELECT name, is_active, is_up, paused, detail, succeeded_at FROM destinations";
-        let mut statuses = self.rows(sql, [], |row| {
+    pub fn destination_statuses(&self, is_serving: bool) -> Result<Vec<DestinationStatus>> {
+        let sql = "SELECT name, is_active, is_up, paused, detail, succeeded_at FROM destinations ORDER BY name";
+        let mut statuses = self.rows(sql, params![], |row| {
             let (name, is_active, is_up, paused, detail, last_delivery_at): (
                 String,
                 bool,
@@ -195,28 +248,30 @@ impl Db<'_> {
         Ok(statuses)
     }
 
-    fn backlog_of(&self, name: String) -> Sql<DestinationStatus> {
+    fn backlog_of(&self, name: String) -> Result<DestinationStatus> {
         let due = "FROM outbox INDEXED BY outbox_due WHERE route IS NULL AND destination = ?1 AND state = ?2";
         let in_state = |state: State| {
             self.value::<u64>(&format!("SELECT count(*) {due}"), params![name, state])
         };
         let on_routes = |hold| {
             let sql = "SELECT count(*) FROM outbox INDEXED BY outbox_routes
-                       WHERE route NOT NULL AND destination = ? AND (state = 'unrouted') = ?";
+                       WHERE route IS NOT NULL AND destination = ? AND (state = 'unrouted') = ?";
             self.value::<u64>(sql, params![name, hold == Hold::Unrouted])
         };
         // A parked event is younger than the one that it waits for.
         let oldest = format!(
-            "SELECT min(seq) {due} AND due_at = 0 UNION SELECT min(seq) {due} AND due_at > 0"
+            "SELECT min(seq) {due} AND due_at = ?3 UNION SELECT min(seq) {due} AND due_at > ?3"
         );
-        let oldest: Vec<Option<i64>> = self.column(&oldest, params![name, State::Waiting])?;
+        let oldest: Vec<Option<i64>> =
+            self.column(&oldest, params![name, State::Waiting, Turn::First])?;
         let stalled = self.route_heads(&name, Hold::Rejected)?.into_iter().map(|head| head.seq);
         let oldest = oldest.into_iter().flatten().chain(stalled).min();
         let backlog =
             [in_state(State::Waiting)?, in_state(State::Replaying)?, on_routes(Hold::Rejected)?];
         Ok(DestinationStatus {
             backlog: backlog.into_iter().flatten().sum(),
-            backlog_since: self.value("SELECT received_at FROM events WHERE seq = ?", [oldest])?,
+            backlog_since: self
+                .value("SELECT received_at FROM events WHERE seq = ?", params![oldest])?,
             unrouted: on_routes(Hold::Unrouted)?.unwrap_or(0),
             unrouted_types: self
                 .route_heads(&name, Hold::Unrouted)?

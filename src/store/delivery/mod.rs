@@ -3,4 +3,5 @@
 pub mod destinations;
 pub mod outbox;
 pub mod outcomes;
-pub mod replay;
+mod replay;
+pub mod rules;

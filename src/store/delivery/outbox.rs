@@ -6,43 +6,17 @@
 
 use std::collections::HashSet;
 
-use rusqlite::{Row, params};
-use uuid::Uuid;
+use chrono::{DateTime, Utc};
 
+use super::rules::{Outgoing, Route, Turn};
 use crate::{
     event::Timestamp,
     notification::catalogue::ACCOUNT_DELETED,
-    store::{Db, Progress, Result, Sql, State, Store},
+    store::{Db, Progress, Query, Result, Row, State, Store, params, unreadable},
 };
 
 /// A batch ends once it has this many bytes.
 const BATCH_BYTES: usize = 1 << 20;
-
-/// An app and a type. Events on one route are all taken by the same queues, or all by none.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Route(pub(in crate::store) String);
-
-/// One event on its way to one destination.
-#[derive(Clone, Debug)]
-pub struct Outgoing {
-    pub seq: i64,
-    pub id: Uuid,
-    pub kind: String,
-    pub subject: Option<String>,
-    pub route: Route,
-    pub exchange: String,
-    pub received_at: Timestamp,
-    pub replays: u32,
-    pub attempts: u32,
-    pub tried_at: Option<Timestamp>,
-    /// How often, and since when, it has failed while other events succeeded.
-    pub failures: u32,
-    pub failing_since: Option<Timestamp>,
-    pub json: bytes::Bytes,
-    pub(in crate::store) state: State,
-    /// How often it had been redacted when it was read.
-    redactions: u32,
-}
 
 #[derive(Debug, Default)]
 pub struct Batch {
@@ -58,7 +32,8 @@ pub struct RouteHead {
     pub seq: i64,
     pub route: Route,
     pub kind: String,
-    pub due_at: Option<Timestamp>,
+    /// Whether its wait is over, or began at a time that the clock has been put back from.
+    pub is_due: bool,
 }
 
 /// Why the events of a route wait together.
@@ -81,18 +56,18 @@ pub enum Selection {
     Next,
 }
 
-/// A range of the index `outbox_due`: a state, and the earliest and latest `due_at`.
-type Range = (State, i64, i64);
-
-/// The `due_at` of an event that has been parked, and whose turn has come.
-pub const UNPARKED: i64 = 1;
+/// A range of the index `outbox_due`: a state, and the earliest and the latest turn.
+type Range = (State, Turn, Turn);
 
 impl Selection {
     fn ranges(self, now: Timestamp) -> Vec<Range> {
+        let first = (Turn::First, Turn::First);
         let spans: &[_] = match self {
-            Self::Due => &[(UNPARKED, now.0.timestamp_millis()), (0, 0)],
-            Self::Untried => &[(UNPARKED, UNPARKED), (0, 0)],
-            Self::Oldest | Self::Next => &[(0, i64::MAX)],
+            Self::Due => &[(Turn::Resumed, Turn::Retry(now)), first],
+            Self::Untried => &[(Turn::Resumed, Turn::Resumed), first],
+            Self::Oldest | Self::Next => {
+                &[(Turn::First, Turn::Retry(Timestamp(DateTime::<Utc>::MAX_UTC)))]
+            }
         };
         let states = [State::Waiting, State::Replaying].into_iter();
         states.flat_map(|state| spans.iter().map(move |&(from, to)| (state, from, to))).collect()
@@ -100,10 +75,10 @@ impl Selection {
 }
 
 impl Outgoing {
-    fn read(row: &Row) -> Sql<Self> {
+    fn read(row: &Row) -> Result<Self> {
         Ok(Self {
             seq: row.get(0)?,
-            id: Uuid::from_bytes(row.get(1)?),
+            id: row.get(1)?,
             kind: row.get(2)?,
             subject: row.get(3)?,
             route: Route(row.get(4)?),
@@ -177,7 +152,7 @@ impl Store {
 
     pub(super) async fn after_erasures<T: Send + 'static>(
         &self,
-        job: impl Fn(&Db) -> Sql<T> + Clone + Send + 'static,
+        job: impl Fn(&Db) -> Result<T> + Clone + Send + 'static,
     ) -> Result<T> {
         loop {
             let job = job.clone();
@@ -198,12 +173,12 @@ impl Db<'_> {
         selection: Selection,
         limit: usize,
         in_flight: Option<&[Outgoing]>,
-    ) -> Sql<Batch> {
+    ) -> Result<Batch> {
         let under_way = in_flight.unwrap_or_default();
         let mut busy: HashSet<_> = under_way.iter().filter_map(|it| it.subject.clone()).collect();
         let stalled = self.route_heads(to, Hold::Rejected)?;
-        let sql = "SELECT 1 FROM outbox INDEXED BY outbox_subjects WHERE destination = ? AND subject NOT NULL";
-        let mut has_held = self.value::<bool>(sql, [to])?.is_some();
+        let sql = "SELECT 1 FROM outbox INDEXED BY outbox_subjects WHERE destination = ? AND subject IS NOT NULL LIMIT 1";
+        let mut has_held = self.exists(sql, params![to])?;
         let (mut batch, mut is_any_outdated) = (Batch::default(), None);
         for seq in self.candidates(to, selection, limit + under_way.len())? {
             if batch.is_full(limit) {
@@ -215,10 +190,16 @@ impl Db<'_> {
             let is_stalled = stalled.iter().any(|head| head.route == event.route);
             let is_busy = event.subject.as_ref().is_some_and(|subject| busy.contains(subject));
             if is_stalled || is_busy || (has_held && self.is_behind_its_subject(to, &event)?) {
-                let sql = "UPDATE outbox SET due_at = NULL, subject = ?, route = ? WHERE seq = ? AND destination = ?";
+                let sql = "UPDATE outbox SET due_at = ?, subject = ?, route = ? WHERE seq = ? AND destination = ?";
                 self.run(
                     sql,
-                    params![event.subject, is_stalled.then_some(event.route.0), seq, to],
+                    params![
+                        Turn::Parked,
+                        event.subject,
+                        is_stalled.then_some(event.route.0),
+                        seq,
+                        to
+                    ],
                 )?;
                 (has_held, batch.has_more) = (true, true);
                 continue;
@@ -236,15 +217,15 @@ impl Db<'_> {
         Ok(batch)
     }
 
-    fn candidates(&self, to: &str, selection: Selection, limit: usize) -> Sql<Vec<i64>> {
+    fn candidates(&self, to: &str, selection: Selection, limit: usize) -> Result<Vec<i64>> {
         let sql = "SELECT seq FROM outbox INDEXED BY outbox_due
                    WHERE route IS NULL AND destination = ? AND state = ? AND due_at BETWEEN ? AND ?
                    ORDER BY due_at, seq LIMIT ?";
         let mut seqs = Vec::new();
         if selection == Selection::Oldest {
             let failed = "SELECT min(seq) FROM outbox INDEXED BY outbox_due
-                          WHERE route IS NULL AND destination = ? AND state = 'waiting' AND due_at > 0 AND failures = 0";
-            seqs.extend(self.value::<i64>(failed, [to])?);
+                          WHERE route IS NULL AND destination = ? AND state = 'waiting' AND due_at > ? AND failures = 0";
+            seqs.extend(self.value::<i64>(failed, params![to, Turn::First])?);
         }
         for (state, from, until) in selection.ranges(self.now) {
             seqs.extend(
@@ -255,7 +236,7 @@ impl Db<'_> {
         Ok(seqs)
     }
 
-    fn outgoing(&self, to: &str, seq: i64) -> Sql<Option<Outgoing>> {
+    fn outgoing(&self, to: &str, seq: i64) -> Result<Option<Outgoing>> {
         let sql = "SELECT seq, id, type, events.subject, app || ' ' || environment || ' ' || type,
                        (SELECT exchange FROM apps WHERE name = app AND environment = events.environment),
                        received_at, outbox.replays, attempts, tried_at, failures, failing_since, outbox.state, redacted
@@ -263,21 +244,22 @@ impl Db<'_> {
         self.row(sql, params![seq, to], Outgoing::read)
     }
 
-    fn add_to(&self, batch: &mut Batch, event: Outgoing) -> Sql<()> {
-        let json = self.body(event.seq)?.ok_or(rusqlite::Error::QueryReturnedNoRows)?;
+    fn add_to(&self, batch: &mut Batch, event: Outgoing) -> Result<()> {
+        let json =
+            self.body(event.seq)?.ok_or_else(|| unreadable("an event that is owed has no body"))?;
         batch.bytes += json.len();
         batch.events.push(Outgoing { json: json.into(), ..event });
         Ok(())
     }
 
     /// Whether an earlier event with its subject is held. Those held on its own route go with it.
-    fn is_behind_its_subject(&self, to: &str, event: &Outgoing) -> Sql<bool> {
+    fn is_behind_its_subject(&self, to: &str, event: &Outgoing) -> Result<bool> {
         let sql = "SELECT 1 FROM outbox INDEXED BY outbox_subjects
-                   WHERE destination = ? AND subject = ? AND seq < ? AND route IS NOT ?";
-        Ok(self.value::<bool>(sql, params![to, event.subject, event.seq, event.route.0])?.is_some())
+                   WHERE destination = ? AND subject = ? AND seq < ? AND route IS DISTINCT FROM ? LIMIT 1";
+        self.exists(sql, params![to, event.subject, event.seq, event.route.0])
     }
 
-    fn is_any_outdated(&self, events: &[Outgoing]) -> Sql<bool> {
+    fn is_any_outdated(&self, events: &[Outgoing]) -> Result<bool> {
         let sql = "SELECT redacted = ? AND gone IS NULL FROM events WHERE seq = ?";
         for event in events {
             if self.value(sql, params![event.redactions, event.seq])? != Some(true) {
@@ -288,22 +270,27 @@ impl Db<'_> {
     }
 
     /// This hops through the index, so its cost does not grow with the number of events.
-    pub fn route_heads(&self, to: &str, hold: Hold) -> Sql<Vec<RouteHead>> {
-        let sql = "SELECT seq, route, (SELECT type FROM events WHERE seq = outbox.seq), due_at
+    pub fn route_heads(&self, to: &str, hold: Hold) -> Result<Vec<RouteHead>> {
+        let sql = "SELECT seq, route, (SELECT type FROM events WHERE seq = outbox.seq), coalesce(due_at <= ?4 OR tried_at > ?4, TRUE)
                    FROM outbox INDEXED BY outbox_routes
-                   WHERE destination = ? AND (state = 'unrouted') = ? AND route > ? ORDER BY route, seq LIMIT 1";
+                   WHERE destination = ?1 AND (state = 'unrouted') = ?2 AND route > ?3 ORDER BY route, seq LIMIT 1";
         let read = |row: &Row| {
             Ok(RouteHead {
                 seq: row.get(0)?,
                 route: Route(row.get(1)?),
                 kind: row.get(2)?,
-                due_at: row.get(3)?,
+                is_due: row.get(3)?,
             })
         };
         let mut heads: Vec<RouteHead> = Vec::new();
         while let Some(head) = self.row(
             sql,
-            params![to, hold == Hold::Unrouted, heads.last().map_or("", |it| &it.route.0)],
+            params![
+                to,
+                hold == Hold::Unrouted,
+                heads.last().map_or("", |it| &it.route.0),
+                self.now
+            ],
             read,
         )? {
             heads.push(head);

@@ -2,29 +2,22 @@
 
 use std::time::{Duration, Instant};
 
-use rusqlite::params;
-
-use crate::store::{CHUNK, Db, Filter, Result, Sql, State, Store, delivery::destinations::WANTS};
-
-/// The destinations to which a row of `events` can be replayed, with `{to}` for the name of the only
-/// one or NULL. What is on its way already needs no replay.
-fn targets(to: &str) -> String {
-    format!(
-        "FROM destinations WHERE {WANTS} AND name = coalesce({to}, name) AND NOT EXISTS (
-             SELECT 1 FROM outbox WHERE seq = events.seq AND destination = name AND state != 'set_aside')"
-    )
-}
-
-/// The condition on `events` under which a replay has an effect.
-pub fn is_replayable(to: &str) -> String {
-    format!("gone IS NULL AND EXISTS (SELECT 1 {})", targets(to))
-}
+use super::rules;
+use crate::store::{CHUNK, Db, Filter, Query, Result, State, Store, params};
 
 impl Store {
     /// The positions of the events that [`replay`](Self::replay) would send again, oldest first.
     pub async fn replayable(&self, filter: Filter, to: Option<String>) -> Result<Vec<i64>> {
-        let filter = Filter { replayable_to: Some(to), ..filter };
-        self.read(move |db| filter.select(db, ("seq", "1", "ORDER BY seq"), |row| row.get(0))).await
+        self.read(move |db| {
+            let mut seqs = Vec::new();
+            for seq in
+                filter.select(db, ("seq", "gone IS NULL", "ORDER BY seq"), |row| row.get(0))?
+            {
+                seqs.extend((!db.replay_targets(seq, to.as_deref())?.is_empty()).then_some(seq));
+            }
+            Ok(seqs)
+        })
+        .await
     }
 
     /// Queues events again, for one destination or for all that want them. It tells `progress` how
@@ -42,7 +35,7 @@ impl Store {
                 chunk
                     .iter()
                     .map(|&seq| db.replay(seq, to.as_deref()).map(usize::from))
-                    .sum::<Sql<usize>>()
+                    .sum::<Result<usize>>()
             };
             queued += self.write(replay_all).await?;
             self.announce_work();
@@ -55,30 +48,38 @@ impl Store {
 }
 
 impl Db<'_> {
-    fn replay(&self, seq: i64, to: Option<&str>) -> Sql<bool> {
-        let sql = format!(
-            "SELECT state, settled_at, (SELECT group_concat(name, ' ') {}) FROM events WHERE seq = ?1 AND gone IS NULL",
-            targets("?2")
-        );
-        let Some((earlier, settled_at, Some(names))) = self.row(&sql, params![seq, to], |row| {
-            <(State, Option<_>, Option<String>)>::try_from(row)
-        })?
-        else {
+    /// The destinations at which a replay of the event has an effect, each with the state that it gives.
+    pub fn replay_targets(&self, seq: i64, only: Option<&str>) -> Result<Vec<(String, State)>> {
+        let sql = "SELECT type, app, destination, outbox.state FROM events LEFT JOIN outbox USING (seq) WHERE seq = ? AND gone IS NULL";
+        let rows = self.rows(sql, params![seq], |row| {
+            <(String, String, Option<String>, Option<State>)>::try_from(row)
+        })?;
+        let Some((kind, app, ..)) = rows.first() else { return Ok(Vec::new()) };
+        let destinations = self.destinations()?;
+        let wanting = destinations
+            .iter()
+            .filter(|it| it.wants(kind, app) && only.is_none_or(|name| name == it.name));
+        let owed =
+            |name| rows.iter().find(|row| row.2.as_ref() == Some(name)).and_then(|row| row.3);
+        Ok(wanting
+            .filter_map(|to| Some((to.name.clone(), rules::replayed(owed(&to.name))?)))
+            .collect())
+    }
+
+    fn replay(&self, seq: i64, to: Option<&str>) -> Result<bool> {
+        let targets = self.replay_targets(seq, to)?;
+        if targets.is_empty() {
             return Ok(false);
-        };
-        if let Some(at) = settled_at {
+        }
+        let sql = "SELECT state, settled_at FROM events WHERE seq = ?";
+        if let Some((earlier, Some(at))) = self.row(sql, params![seq], |row| row.try_into())? {
             self.add_history(seq, at, earlier, None, None)?;
         }
-        self.run("UPDATE events SET replays = replays + 1 WHERE seq = ?", [seq])?;
-        for name in names.split(' ') {
-            // One that was set aside is still owed, so an erasure must redact it and not drop it.
-            let was_set_aside = self
-                .run("DELETE FROM outbox WHERE seq = ? AND destination = ?", params![seq, name])?
-                == 1;
-            let state = if was_set_aside { State::Waiting } else { State::Replaying };
-            let sql = "INSERT INTO outbox (seq, destination, state, replays) SELECT seq, ?, ?, replays FROM events WHERE seq = ?";
-            self.run(sql, params![name, state, seq])?;
-            self.add_history(seq, self.now, state, Some("an operator asked for it"), Some(name))?;
+        self.run("UPDATE events SET replays = replays + 1 WHERE seq = ?", params![seq])?;
+        for (name, state) in targets {
+            self.run("DELETE FROM outbox WHERE seq = ? AND destination = ?", params![seq, name])?;
+            self.owe_again(seq, &name, state)?;
+            self.add_history(seq, self.now, state, Some("an operator asked for it"), Some(&name))?;
         }
         self.summarize(seq, State::Replaying).map(|()| true)
     }

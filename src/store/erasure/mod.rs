@@ -2,19 +2,24 @@
 //! tombstones keep the user out from now on, the sweep deals with what is stored, and the scrub
 //! empties the write-ahead log.
 
+mod rules;
 mod sweep;
 pub mod tombstones;
 
-use rusqlite::params;
+use std::collections::HashSet;
+
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::{
     event::Timestamp,
-    notification::privacy::ErasedUser,
+    notification::{privacy::ErasedUser, references::search_term},
     store::{
-        CHUNK, Db, Page, Progress, Result, Sql, Store, Tombstone,
+        CHUNK, Db, Page, Progress, Query, Result, Store, Tombstone,
+        engine::Chore,
         erasure::tombstones::{columns, read_user},
+        params,
+        sql::stored_as_word,
     },
 };
 
@@ -31,6 +36,8 @@ pub enum Cause {
     /// `baygate erase --import`.
     Import,
 }
+
+stored_as_word!(Cause);
 
 impl Cause {
     pub fn as_str(self) -> &'static str {
@@ -74,6 +81,7 @@ impl Store {
     /// Applies another store's tombstones under one audit record, and returns its id.
     pub async fn import_tombstones(&self, tombstones: &[Tombstone]) -> Result<i64> {
         let id = self.write(|db| db.erase(&ErasedUser::default(), Cause::Import, None)).await?;
+        self.index_orders_among(tombstones).await?;
         for chunk in tombstones.chunks(10 * CHUNK).map(<[_]>::to_vec) {
             let exclude = move |db: &Db| {
                 chunk.iter().try_for_each(|it| {
@@ -85,6 +93,30 @@ impl Store {
         self.write_chunks(|db| db.sweep()).await.map(|()| id)
     }
 
+    /// An event about an erased user's order may name nobody, and only its subject leads to it. A
+    /// tombstone has just a hash of that, so this goes through all subjects.
+    async fn index_orders_among(&self, tombstones: &[Tombstone]) -> Result<()> {
+        let hashes: HashSet<_> = tombstones.iter().map(|it| it.hash).collect();
+        let sql = "SELECT seq, environment, subject FROM events NOT INDEXED
+                   WHERE seq > ? AND subject IS NOT NULL AND gone IS NULL ORDER BY seq LIMIT 1000";
+        let mut after = 0_i64;
+        loop {
+            let events = self
+                .read(move |db| {
+                    db.rows(sql, params![after], |row| <(i64, _, String)>::try_from(row))
+                })
+                .await?;
+            let Some(last) = events.last() else { return Ok(()) };
+            after = last.0;
+            let terms = events.iter().filter_map(|(seq, environment, subject)| {
+                Some((*seq, search_term(*environment, subject)?))
+            });
+            let found = Vec::from_iter(terms.filter(|(_, hash)| hashes.contains(hash)));
+            self.write(move |db| found.iter().try_for_each(|&(seq, hash)| db.index(seq, &[hash])))
+                .await?;
+        }
+    }
+
     /// Finishes what erasures have begun. There is more to do while a reader, such as a backup,
     /// keeps old pages alive.
     pub async fn scrub(&self) -> Result<Progress> {
@@ -94,8 +126,8 @@ impl Store {
         };
         // An erasure from now on leaves another request.
         let sql = "DELETE FROM meta WHERE name = 'scrub' AND value = ?";
-        let is_done = self.empty_log().await? == Progress::Done
-            && self.write(move |db| db.run(sql, [request])).await? == 1;
+        let is_done = self.maintain(Chore::Scrub).await? == Progress::Done
+            && self.write(move |db| db.run(sql, params![request])).await? == 1;
         Ok(Progress::more_if(!is_done))
     }
 
@@ -109,9 +141,7 @@ impl Store {
                     id: row.get(0)?,
                     at: row.get(1)?,
                     cause: row.get(2)?,
-                    event_id: row
-                        .get::<_, Option<_>>(3)?
-                        .map(|id| Uuid::from_bytes(id).to_string()),
+                    event_id: row.get::<Option<Uuid>>(3)?.map(|id| id.to_string()),
                     events_erased: row.get(4)?,
                     events_redacted: row.get(5)?,
                     unverified_erased: row.get(6)?,
@@ -125,26 +155,32 @@ impl Store {
     /// The oldest erasures that have not been sent to the other gateways, by their ids.
     pub async fn erasures_to_share(&self) -> Result<Vec<(i64, ErasedUser)>> {
         let sql = "SELECT * FROM erasure_outbox ORDER BY id LIMIT ?";
-        self.write(|db| db.rows(sql, [SHARED_AT_ONCE], |row| Ok((row.get("id")?, read_user(row)?))))
-            .await
+        self.write(|db| {
+            db.rows(sql, params![SHARED_AT_ONCE], |row| Ok((row.named("id")?, read_user(row)?)))
+        })
+        .await
     }
 
     pub async fn shared_up_to(&self, id: i64) -> Result<()> {
-        self.write(move |db| db.run("DELETE FROM erasure_outbox WHERE id <= ?", [id]).map(drop))
-            .await
+        self.write(move |db| {
+            db.run("DELETE FROM erasure_outbox WHERE id <= ?", params![id]).map(drop)
+        })
+        .await
     }
 
     /// What tells this store from those of other gateways.
     pub async fn gateway_id(&self) -> Result<String> {
-        self.write(|db| Ok(db.meta("gateway")?.unwrap_or_default())).await
+        self.write(|db| Ok(db.meta_text("gateway")?.unwrap_or_default())).await
     }
 }
 
 impl Db<'_> {
-    pub fn erase(&self, user: &ErasedUser, cause: Cause, event: Option<Uuid>) -> Sql<i64> {
-        let row = params![self.now, cause, event.map(Uuid::into_bytes)];
-        self.run("INSERT INTO erasures (at, cause, event_id) VALUES (?, ?, ?)", row)?;
-        let id = self.connection.last_insert_rowid();
+    pub fn erase(&self, user: &ErasedUser, cause: Cause, event: Option<Uuid>) -> Result<i64> {
+        let id = self.insert_row(
+            "INSERT INTO erasures (at, cause, event_id) VALUES (?, ?, ?)",
+            params![self.now, cause, event],
+            "id",
+        )?;
         if cause != Cause::Peer {
             self.share(user)?;
         }
@@ -152,7 +188,7 @@ impl Db<'_> {
     }
 
     /// Keeps a user out from now on, and starts the sweep, which counts in the record `erasure`.
-    pub fn exclude(&self, user: &ErasedUser, at: Timestamp, erasure: Option<i64>) -> Sql<()> {
+    pub fn exclude(&self, user: &ErasedUser, at: Timestamp, erasure: Option<i64>) -> Result<()> {
         if user.tombstones().next().is_none() {
             return Ok(());
         }
@@ -162,20 +198,20 @@ impl Db<'_> {
         self.want_scrub()
     }
 
-    pub fn share(&self, user: &ErasedUser) -> Sql<()> {
+    pub fn share(&self, user: &ErasedUser) -> Result<()> {
         let [hashes, usernames, owner] = columns(user);
         if !hashes.is_empty() || !usernames.is_empty() {
             self.run(
-                "INSERT INTO erasure_outbox VALUES (NULL, ?, ?, ?, ?)",
+                "INSERT INTO erasure_outbox (at, hashes, usernames, owner) VALUES (?, ?, ?, ?)",
                 params![self.now, hashes, usernames, owner],
             )?;
         }
         Ok(())
     }
 
-    pub fn want_scrub(&self) -> Sql<()> {
+    pub fn want_scrub(&self) -> Result<()> {
         if !self.wants_scrub.replace(true) {
-            self.run("INSERT OR REPLACE INTO meta VALUES ('scrub', random())", [])?;
+            self.set_meta("scrub", fastrand::i64(..))?;
         }
         Ok(())
     }

@@ -1,19 +1,13 @@
 //! Finding an erased user in what is stored, and erasing or redacting it.
 
-use rusqlite::params;
-use serde_json::Value;
-
+use super::rules::{self, Verdict};
 use crate::{
     event::Environment,
-    notification::{
-        document::json,
-        privacy::{self, ErasedUser, Match, Mentions, UserHash},
-        references,
-    },
+    notification::privacy::{ErasedUser, Match, UserHash},
     store::{
-        CHUNK, Db, Progress, Sql,
+        CHUNK, Db, Progress, Query, Result,
         erasure::tombstones::{columns, read_user},
-        unreadable,
+        params,
     },
 };
 
@@ -22,7 +16,7 @@ type Counter = &'static str;
 
 impl Db<'_> {
     /// What comes from now on meets the tombstones, so no flood can keep a sweep from ending.
-    pub fn start_sweep(&self, erasure: Option<i64>, user: &ErasedUser) -> Sql<()> {
+    pub fn start_sweep(&self, erasure: Option<i64>, user: &ErasedUser) -> Result<()> {
         // Most deletions are of users that this application has never seen.
         if let Some((seq, _)) = self.last_naming(user, i64::MAX)? {
             let [hashes, usernames, owner] = columns(user);
@@ -34,7 +28,7 @@ impl Db<'_> {
         Ok(())
     }
 
-    fn last_naming(&self, user: &ErasedUser, last_seq: i64) -> Sql<Option<(i64, UserHash)>> {
+    fn last_naming(&self, user: &ErasedUser, last_seq: i64) -> Result<Option<(i64, UserHash)>> {
         let hashes = user.tombstones().map(|(hash, _)| hash).chain([UserHash::ANYONE]);
         let mut last = None;
         for hash in hashes {
@@ -44,26 +38,29 @@ impl Db<'_> {
     }
 
     /// Does one chunk of the unfinished erasures.
-    pub fn sweep(&self) -> Sql<Progress> {
+    pub fn sweep(&self) -> Result<Progress> {
         for _ in 0..CHUNK / 4 {
             let next = self.row(
                 "SELECT rowid, * FROM pending_sweeps ORDER BY rowid LIMIT 1",
-                [],
+                params![],
                 |row| {
                     Ok((
-                        row.get::<_, i64>(0)?,
-                        row.get("erasure")?,
-                        row.get("last_seq")?,
+                        row.get::<i64>(0)?,
+                        row.named("erasure")?,
+                        row.named("last_seq")?,
                         read_user(row)?,
                     ))
                 },
             )?;
             let Some((id, erasure, last_seq, user)) = next else { return Ok(Progress::Done) };
             let Some((seq, hash)) = self.last_naming(&user, last_seq)? else {
-                self.run("DELETE FROM pending_sweeps WHERE rowid = ?", [id])?;
+                self.run("DELETE FROM pending_sweeps WHERE rowid = ?", params![id])?;
                 continue;
             };
-            self.run("UPDATE pending_sweeps SET last_seq = ? WHERE rowid = ?", [seq - 1, id])?;
+            self.run(
+                "UPDATE pending_sweeps SET last_seq = ? WHERE rowid = ?",
+                params![seq - 1, id],
+            )?;
             // `follow_ties` adds entries that the body does not list, and so would not take with it.
             if !self.users_in(seq)?.contains(&hash) {
                 self.unindex(seq, hash)?;
@@ -71,7 +68,7 @@ impl Db<'_> {
             if let Some(counter) = self.erase_body(seq, &user, erasure)? {
                 self.run(
                     &format!("UPDATE erasures SET {counter} = {counter} + 1 WHERE id = ?"),
-                    [erasure],
+                    params![erasure],
                 )?;
                 self.want_scrub()?;
             }
@@ -88,22 +85,16 @@ impl Db<'_> {
         found: &Match,
         environment: Environment,
         erasure: Option<i64>,
-    ) -> Sql<()> {
-        let mut tied = ErasedUser { owner: found.tied.owner, ..ErasedUser::default() };
-        for (hash, owner) in found.tied.tombstones() {
-            let new = ErasedUser::from_tombstone(hash, owner);
-            if !self.erased_among(&[hash])?.iter().any(|it| *it == new || it.usernames.is_empty()) {
-                tied.identifiers.extend(new.identifiers);
-                tied.usernames.extend(new.usernames);
-            }
-        }
+    ) -> Result<()> {
+        let mut tied = rules::new_ties(&found.tied, &self.erased_among(&found.tied.hashes())?);
         self.share(&tied)?;
         for (order_id, hash) in &found.orders {
             if self.erased_among(&[*hash])?.is_empty() {
                 tied.identifiers.push(*hash);
-                let sql = "INSERT OR IGNORE INTO user_index SELECT 0, ?, seq FROM events INDEXED BY events_by_subject
-                           WHERE subject = ? AND environment = ? AND gone IS NULL";
-                self.run(sql, params![hash, order_id, environment])?;
+                let sql = "SELECT seq FROM events INDEXED BY events_by_subject WHERE subject = ? AND environment = ? AND gone IS NULL";
+                self.column(sql, params![order_id, environment])?
+                    .into_iter()
+                    .try_for_each(|seq| self.index(seq, &[*hash]))?;
             }
         }
         self.exclude(&tied, self.now, erasure)
@@ -114,80 +105,64 @@ impl Db<'_> {
         seq: i64,
         user: &ErasedUser,
         erasure: Option<i64>,
-    ) -> Sql<Option<Counter>> {
+    ) -> Result<Option<Counter>> {
         if self.drop_address(seq)? {
             return self.want_scrub().map(|()| None);
         }
         let Some(content) = self.body(seq)? else { return Ok(None) };
         let sql = "SELECT environment, subject FROM events WHERE seq = ?";
         let Some((environment, subject)) =
-            self.row(sql, [seq], |row| <(_, Option<String>)>::try_from(row))?
+            self.row(sql, params![seq], |row| <(_, Option<String>)>::try_from(row))?
         else {
             return self.erase_other(seq, &content, user);
         };
-        let event = json::parse_own(&content).map_err(unreadable)?;
-        let Some(found) = user.find_in(&Mentions::in_event(environment, &event)) else {
+        let is_owed = self
+            .exists("SELECT 1 FROM outbox WHERE seq = ? AND state != 'replaying'", params![seq])?;
+        let Some((verdict, found)) = rules::judge_event(user, environment, &content, is_owed)?
+        else {
             return Ok(None);
         };
-        let is_owed = "SELECT 1 FROM outbox WHERE seq = ? AND state != 'replaying'";
-        let counter = match self.value::<bool>(is_owed, [seq])? {
-            Some(_) => {
-                self.redact_event(seq, &content, environment, &found.hashes)?.then_some("redacted")
+        let counter = match verdict {
+            Verdict::Erase => self.erase_event(seq, subject.as_deref()).map(|()| Some("erased"))?,
+            Verdict::Redact(json, hashes) => {
+                self.redact_event(seq, &json, &hashes).map(|()| Some("redacted"))?
             }
-            None => self.erase_event(seq, subject.as_deref()).map(|()| Some("erased"))?,
+            Verdict::AlreadyRedacted => None,
         };
         self.follow_ties(&found, environment, erasure).map(|()| counter)
     }
 
-    /// False if there was nothing left to redact.
-    fn redact_event(
-        &self,
-        seq: i64,
-        content: &[u8],
-        environment: Environment,
-        erased: &[UserHash],
-    ) -> Sql<bool> {
-        let (json, users) = privacy::redact(content, environment, erased).map_err(unreadable)?;
-        if json == content {
-            return Ok(false);
-        }
-        let terms = serde_json::from_slice(&json).map(|event| references::search_terms(&event));
-        self.replace_body(seq, &json, &[users, terms.unwrap_or_default()].concat())?;
-        self.run("UPDATE events SET redacted = redacted + 1 WHERE seq = ?", [seq]).map(|_| true)
+    fn redact_event(&self, seq: i64, json: &[u8], hashes: &[UserHash]) -> Result<()> {
+        self.unindex_body(seq)?;
+        self.replace_body(seq, json, hashes)?;
+        self.index(seq, hashes)?;
+        self.run("UPDATE events SET redacted = redacted + 1 WHERE seq = ?", params![seq]).map(drop)
     }
 
     /// This also ends its replays.
-    fn erase_event(&self, seq: i64, subject: Option<&str>) -> Sql<()> {
-        for to in
-            self.column::<String>("DELETE FROM outbox WHERE seq = ? RETURNING destination", [seq])?
-        {
+    fn erase_event(&self, seq: i64, subject: Option<&str>) -> Result<()> {
+        for to in self.column::<String>(
+            "DELETE FROM outbox WHERE seq = ? RETURNING destination",
+            params![seq],
+        )? {
             self.unpark(&to, subject)?;
         }
         let sql = "UPDATE events SET gone = 'erased', subject = NULL, settled_at = coalesce(settled_at, ?),
-                       state = iif(state = 'replaying', 'delivered', state)
+                       state = CASE state WHEN 'replaying' THEN 'delivered' ELSE state END
                    WHERE seq = ?";
         self.run(sql, params![self.now, seq])?;
         self.drop_body(seq)
     }
 
     /// A seller, a refusal or a held notification. Anyone can write the last two, so they tie nothing.
-    fn erase_other(&self, seq: i64, content: &[u8], user: &ErasedUser) -> Sql<Option<Counter>> {
-        let hashes = self.users_in(seq)?;
-        // A notification follows a line of its own. Only the environment of its hashes finds a user in it.
-        let body = content.splitn(2, |&byte| byte == b'\n').last().unwrap_or_default();
-        let document: Value = serde_json::from_slice(body).unwrap_or_default();
-        let is_named = |environment| {
-            user.find_in(&Mentions::in_json(environment, &document, hashes.clone())).is_some()
-        };
-        if !hashes.contains(&UserHash::ANYONE)
-            && ![Environment::Production, Environment::Sandbox].into_iter().all(is_named)
-        {
+    fn erase_other(&self, seq: i64, content: &[u8], user: &ErasedUser) -> Result<Option<Counter>> {
+        if !rules::takes_other(user, content, &self.users_in(seq)?) {
             return Ok(None);
         }
         self.drop_body(seq)?;
-        if self.run("DELETE FROM sellers WHERE seq = ?", [seq])? == 1 {
+        if self.run("DELETE FROM sellers WHERE seq = ?", params![seq])? == 1 {
             return Ok(Some("sellers"));
         }
-        self.run("DELETE FROM unverified WHERE seq = ?", [seq]).map(|_| Some("unverified"))
+        self.run("DELETE FROM unverified WHERE seq = ?", params![seq]).map(|_| Some("unverified"))
     }
 }

@@ -2,12 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use rusqlite::{Row, params};
-
 use crate::{
     event::Timestamp,
     notification::privacy::{ErasedUser, Match, Mentions, Owner, UserHash},
-    store::{Db, ID_RETENTION, Result, Sql, Store},
+    store::{Db, ID_RETENTION, Query, Result, Row, Store, params},
 };
 
 /// How many users' tombstones may wait in a run of deletions.
@@ -25,8 +23,8 @@ pub fn columns(user: &ErasedUser) -> [Vec<u8>; 3] {
     [UserHash::pack(&user.identifiers), UserHash::pack(&user.usernames), user.owner.pack()]
 }
 
-pub fn read_user(row: &Row) -> Sql<ErasedUser> {
-    let blob = |name| row.get::<_, Vec<u8>>(name);
+pub fn read_user(row: &Row) -> Result<ErasedUser> {
+    let blob = |name| row.named::<Vec<u8>>(name);
     Ok(ErasedUser {
         identifiers: UserHash::unpack(&blob("hashes")?),
         usernames: UserHash::unpack(&blob("usernames")?),
@@ -45,7 +43,7 @@ impl Store {
             db.rows(sql, params![hash, owner, db.ago(ID_RETENTION)], |row| {
                 Ok(Tombstone {
                     hash: UserHash(row.get(0)?),
-                    owner: Owner::unpack(row.get_ref(1)?.as_blob()?),
+                    owner: Owner::unpack(&row.get::<Vec<u8>>(1)?),
                     at: row.get(2)?,
                 })
             })
@@ -55,49 +53,40 @@ impl Store {
 }
 
 impl Db<'_> {
-    pub fn add_tombstones(&self, user: &ErasedUser, at: Timestamp) -> Sql<()> {
+    pub fn add_tombstones(&self, user: &ErasedUser, at: Timestamp) -> Result<()> {
         let [hashes, usernames, owner] = columns(user);
-        self.run(
-            "INSERT INTO pending_tombstones VALUES (?, ?, ?, ?)",
-            params![at, hashes, usernames, owner],
-        )?;
-        if self.connection.last_insert_rowid() >= MAX_PENDING {
-            self.flush_tombstones()
-        } else {
-            Ok(())
-        }
+        let sql = "INSERT INTO pending_tombstones VALUES (?, ?, ?, ?)";
+        let position = self.insert_row(sql, params![at, hashes, usernames, owner], "rowid")?;
+        if position % MAX_PENDING == 0 { self.flush_tombstones() } else { Ok(()) }
     }
 
     /// Sets the tombstones that wait, in the order of the table.
-    pub fn flush_tombstones(&self) -> Sql<()> {
-        let pending = self.rows("SELECT * FROM pending_tombstones", [], |row| {
-            Ok((read_user(row)?, row.get::<_, i64>("at")?))
+    pub fn flush_tombstones(&self) -> Result<()> {
+        let pending = self.rows("SELECT * FROM pending_tombstones", params![], |row| {
+            Ok((read_user(row)?, row.named::<i64>("at")?))
         })?;
         let tombstones: BTreeMap<_, _> = pending
             .iter()
             .flat_map(|(user, at)| user.tombstones().map(move |it| (it, at)))
             .collect();
         if !pending.is_empty() {
-            self.run("DELETE FROM pending_tombstones", [])?;
+            self.run("DELETE FROM pending_tombstones", params![])?;
         }
-        let sql =
-            "INSERT INTO tombstones VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET at = max(at, ?3)";
+        let sql = "INSERT INTO tombstones VALUES (?1, ?2, ?3) ON CONFLICT (hash, owner) DO UPDATE SET at = ?3 WHERE tombstones.at < ?3";
         tombstones.into_iter().try_for_each(|((hash, owner), at)| {
             self.run(sql, params![hash, owner.pack(), at]).map(drop)
         })
     }
 
     /// The erased users who have any of these hashes. A username may be another user's by now.
-    pub fn erased_among(&self, hashes: &[UserHash]) -> Sql<Vec<ErasedUser>> {
+    pub fn erased_among(&self, hashes: &[UserHash]) -> Result<Vec<ErasedUser>> {
         self.flush_tombstones()?;
         let (since, mut users) = (self.ago(ID_RETENTION), Vec::new());
         for &hash in hashes {
             users.extend(self.rows(
                 "SELECT owner FROM tombstones WHERE hash = ? AND at > ?",
                 params![hash, since],
-                |row| {
-                    Ok(ErasedUser::from_tombstone(hash, Owner::unpack(row.get_ref(0)?.as_blob()?)))
-                },
+                |row| Ok(ErasedUser::from_tombstone(hash, Owner::unpack(&row.get::<Vec<u8>>(0)?))),
             )?);
         }
         Ok(users)
@@ -107,8 +96,8 @@ impl Db<'_> {
     pub fn find_erased(
         &self,
         hashes: &[UserHash],
-        mentions: impl FnOnce() -> Sql<Mentions>,
-    ) -> Sql<Vec<Match>> {
+        mentions: impl FnOnce() -> Result<Mentions>,
+    ) -> Result<Vec<Match>> {
         let users = self.erased_among(hashes)?;
         if users.is_empty() {
             return Ok(Vec::new());

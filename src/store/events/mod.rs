@@ -3,3 +3,4 @@
 mod dedup_keys;
 pub mod insert;
 pub mod query;
+pub mod record;

@@ -2,24 +2,21 @@
 
 use std::{cmp::Reverse, collections::HashMap};
 
-use rusqlite::{Row, ToSql, params_from_iter};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use uuid::Uuid;
 
 use crate::{
-    event::{Environment, Timestamp},
+    event::{Environment, Event, Timestamp},
     notification::{
         document::json,
         pattern::Pattern,
         privacy::UserHash,
-        references::{search_term, seller_term},
+        references::{named_orders, search_term, seller_term},
     },
     store::{
-        Db, Delivery, ID_RETENTION, Result, Sql, State, Store,
-        delivery::replay,
-        sqlite::{event_ids::WITH_ID, user_index::GENERATIONS},
-        unreadable,
+        Db, Delivery, ID_RETENTION, Query, Result, Row, State, Store, WaitingFetch, params,
+        sql::ToValue, unreadable,
     },
 };
 
@@ -38,8 +35,6 @@ pub struct Filter {
     pub seller: Option<String>,
     /// An event's id, a subject, a user, an item id or a SKU. It finds all events of an order.
     pub search: Option<String>,
-    /// Only events that can be replayed to this destination, or with `Some(None)` to any.
-    pub replayable_to: Option<Option<String>>,
 }
 
 /// Rows below a position, the newest first.
@@ -78,6 +73,8 @@ pub struct EventDetail {
     pub row: EventRow,
     pub history: Vec<Step>,
     pub deliveries: Vec<Delivery>,
+    /// The orders that it names and that have not been fetched yet.
+    pub fetches: Vec<WaitingFetch>,
     #[serde(skip)]
     pub is_replayable: bool,
     /// As it is published, unless it has been erased or has expired.
@@ -94,13 +91,13 @@ pub struct Step {
 }
 
 const COLUMNS: &str = "seq, id, type, subject, app, protocol, received_at, state, settled_at,
-                       coalesce(gone, iif(redacted, 'redacted', 'whole'))";
+                       coalesce(gone, CASE redacted WHEN 0 THEN 'whole' ELSE 'redacted' END)";
 
 impl EventRow {
-    fn read(row: &Row) -> Sql<Self> {
+    fn read(row: &Row) -> Result<Self> {
         Ok(Self {
             seq: row.get(0)?,
-            id: Uuid::from_bytes(row.get(1)?).to_string(),
+            id: row.get::<Uuid>(1)?.to_string(),
             kind: row.get(2)?,
             subject: row.get(3)?,
             app: row.get(4)?,
@@ -110,6 +107,10 @@ impl EventRow {
             settled_at: row.get(8)?,
             content: row.get(9)?,
         })
+    }
+
+    pub fn order_id(&self) -> Option<&str> {
+        self.subject.as_deref().filter(|_| self.kind.starts_with("ebay.order."))
     }
 
     /// Moves the events of each subject next to its newest one.
@@ -134,19 +135,19 @@ type Hasher = fn(Environment, &str) -> Option<UserHash>;
 #[derive(Default)]
 struct Clause {
     terms: Vec<String>,
-    values: Vec<Box<dyn ToSql>>,
+    values: Vec<Box<dyn ToValue>>,
 }
 
 impl Clause {
     /// Adds a term unless there are no values. Its `?` stands for all of them.
-    fn and<T: ToSql + 'static>(&mut self, term: &str, values: impl IntoIterator<Item = T>) {
+    fn and<T: ToValue + 'static>(&mut self, term: &str, values: impl IntoIterator<Item = T>) {
         let marks = self.bind(values);
         if !marks.is_empty() {
             self.terms.push(term.replace('?', &marks));
         }
     }
 
-    fn bind<T: ToSql + 'static>(&mut self, values: impl IntoIterator<Item = T>) -> String {
+    fn bind<T: ToValue + 'static>(&mut self, values: impl IntoIterator<Item = T>) -> String {
         let marks = values.into_iter().map(|value| {
             self.values.push(Box::new(value));
             format!("?{}", self.values.len())
@@ -156,17 +157,21 @@ impl Clause {
 
     /// The events with this text in the index, in either environment. A user can be in millions of
     /// events, so this is a subquery that yields them in order and can be left early.
-    fn indexed_under(&mut self, text: &str, hash: Hasher) -> impl Iterator<Item = String> + use<> {
-        ENVIRONMENTS.map(|environment| self.bind([hash(environment, text)])).into_iter().flat_map(
-            |hash| {
-                GENERATIONS.map(|old| {
-                    let seqs =
-                        format!("SELECT seq FROM user_index WHERE old = {old} AND hash = {hash}");
-                    format!("({seqs}) CROSS JOIN events USING (seq)")
-                })
-            },
-        )
+    fn indexed_under(&mut self, db: &Db, text: &str, hash: Hasher) -> Vec<String> {
+        let marks = ENVIRONMENTS.map(|environment| self.bind([hash(environment, text)]));
+        marks.iter().flat_map(|marks| indexed(db, marks)).collect()
     }
+
+    fn rows<T>(&self, db: &Db, sql: &str, read: impl FnMut(&Row) -> Result<T>) -> Result<Vec<T>> {
+        db.rows(sql, &Vec::from_iter(self.values.iter().map(|value| &**value)), read)
+    }
+}
+
+/// For each part of the index, the events that it has under these hashes.
+fn indexed<'a>(db: &Db, marks: &'a str) -> impl Iterator<Item = String> + use<'a> {
+    db.index_parts().iter().map(move |part| {
+        format!("(SELECT seq FROM user_index WHERE {part} AND hash IN ({marks})) AS found CROSS JOIN events USING (seq)")
+    })
 }
 
 impl Filter {
@@ -185,14 +190,17 @@ impl Filter {
     }
 
     /// Selects from the events that pass, with one arm for each index that can lead to them.
-    pub(in crate::store) fn select<T>(
+    pub fn select<T>(
         &self,
         db: &Db,
         (columns, term, order): (&str, &str, &str),
-        map: impl FnMut(&Row) -> Sql<T>,
-    ) -> Sql<Vec<T>> {
+        map: impl FnMut(&Row) -> Result<T>,
+    ) -> Result<Vec<T>> {
         let mut clause = Clause { terms: vec![term.to_owned()], ..Clause::default() };
-        clause.and(&format!("seq IN ({WITH_ID})"), self.ids.iter().map(|id| id.into_bytes()));
+        clause.and(
+            "seq IN (?)",
+            self.ids.iter().map(|id| db.seq_of(*id)).collect::<Result<Vec<_>>>()?,
+        );
         clause.and("type IN (?)", self.types.iter().flat_map(Pattern::kinds).copied());
         clause.and("state IN (?)", self.states.clone());
         clause.and("received_at >= ?", self.since);
@@ -205,55 +213,49 @@ impl Filter {
         clause.and("received_at < ?", self.until);
         clause.and("app = ?", self.app.clone());
         clause.and("subject = ?", self.subject.clone());
-        if let Some(to) = &self.replayable_to {
-            let condition = replay::is_replayable(&clause.bind([to.clone()]));
-            clause.terms.push(condition);
-        }
         let mut arms = Vec::new();
+        let from = |source: String| format!("{source} WHERE");
         if let Some(text) = self.search.as_ref().or(self.user.as_ref()) {
-            arms.extend(
-                clause.indexed_under(text, UserHash::of).map(|source| format!("{source} WHERE")),
-            );
+            arms.extend(clause.indexed_under(db, text, UserHash::of).into_iter().map(from));
         }
         if let Some(text) = &self.search {
-            let id = clause.bind([text.parse().ok().map(Uuid::into_bytes)]);
             let orders = db.orders_with_term(text, term)?;
-            let references =
-                orders.iter().flat_map(|id| ENVIRONMENTS.map(|it| search_term(it, id)));
-            let references = clause.bind(references);
+            if !orders.is_empty() {
+                let references = clause
+                    .bind(orders.iter().flat_map(|id| ENVIRONMENTS.map(|it| search_term(it, id))));
+                arms.extend(indexed(db, &references).map(from));
+            }
+            arms.extend(clause.indexed_under(db, text, search_term).into_iter().map(from));
+            let seq =
+                clause.bind([text.parse().ok().map(|id| db.seq_of(id)).transpose()?.flatten()]);
+            arms.push(format!("events NOT INDEXED WHERE seq = {seq} AND"));
             let subjects = clause.bind(orders.into_iter().chain([text.clone()]));
-            let seqs = format!(
-                "SELECT seq FROM user_index WHERE old IN (0, 1) AND hash IN ({references})"
-            );
-            arms.push(format!("({seqs}) CROSS JOIN events USING (seq) WHERE"));
-            arms.extend(
-                clause.indexed_under(text, search_term).map(|source| format!("{source} WHERE")),
-            );
-            arms.push(format!(
-                "events NOT INDEXED WHERE seq IN ({}) AND",
-                WITH_ID.replace('?', &id)
-            ));
             arms.push(format!(
                 "events INDEXED BY events_by_subject WHERE subject IN ({subjects}) AND"
             ));
         }
         if let Some(name) = &self.seller {
-            let sql = "EXISTS (SELECT 1 FROM user_index AS entry WHERE old IN (0, 1) AND hash IN (?) AND entry.seq = events.seq)";
-            clause.and(sql, ENVIRONMENTS.map(|environment| seller_term(environment, name)));
+            let in_part = |part| {
+                format!(
+                    "EXISTS (SELECT 1 FROM user_index AS entry WHERE {part} AND hash IN (?) AND entry.seq = events.seq)"
+                )
+            };
+            let in_any = Vec::from_iter(db.index_parts().iter().map(in_part)).join(" OR ");
+            clause.and(
+                &format!("({in_any})"),
+                ENVIRONMENTS.map(|environment| seller_term(environment, name)),
+            );
             if arms.is_empty() {
-                arms.extend(
-                    clause.indexed_under(name, seller_term).map(|source| format!("{source} WHERE")),
-                );
+                arms.extend(clause.indexed_under(db, name, seller_term).into_iter().map(from));
             }
         }
         if arms.is_empty() {
             arms.push(format!("events {} WHERE", self.index()));
         }
         let terms = clause.terms.join(" AND ");
-        let arms: Vec<_> =
-            arms.iter().map(|arm| format!("SELECT {columns} FROM {arm} {terms}")).collect();
-        let mut statement = db.connection.prepare(&format!("{} {order}", arms.join(" UNION ")))?;
-        statement.query_map(params_from_iter(clause.values), map)?.collect()
+        let arms =
+            Vec::from_iter(arms.iter().map(|arm| format!("SELECT {columns} FROM {arm} {terms}")));
+        clause.rows(db, &format!("{} {order}", arms.join(" UNION ")), map)
     }
 }
 
@@ -270,7 +272,7 @@ impl Store {
     /// The events behind the position `after`, the oldest first, and the position to go on from.
     pub async fn events_after(&self, filter: Filter, after: i64) -> Result<(Vec<EventRow>, i64)> {
         self.read(move |db| {
-            let last: i64 = db.value("SELECT max(seq) FROM events", [])?.unwrap_or(0);
+            let last: i64 = db.value("SELECT max(seq) FROM events", params![])?.unwrap_or(0);
             let end = last.min(after.saturating_add(10_000));
             let term = format!("seq > {after} AND seq <= {end}");
             Ok((filter.select(db, (COLUMNS, &term, "ORDER BY seq"), EventRow::read)?, end))
@@ -281,14 +283,14 @@ impl Store {
     pub async fn event(&self, id: Uuid) -> Result<Option<EventDetail>> {
         self.read(move |db| {
             let sql = format!("SELECT {COLUMNS} FROM events WHERE seq = ?");
-            let Some(row) = db.row(&sql, [db.seq_of(id)?], EventRow::read)? else {
+            let Some(row) = db.row(&sql, params![db.seq_of(id)?], EventRow::read)? else {
                 return Ok(None);
             };
             let step = |at, state| Step { at, state, note: None, destination: None };
             let mut history = vec![step(row.received_at, State::Waiting)];
             let sql =
                 "SELECT at, state, note, destination FROM history WHERE seq = ? ORDER BY rowid";
-            history.extend(db.rows(sql, [row.seq], |row| {
+            history.extend(db.rows(sql, params![row.seq], |row| {
                 Ok(Step {
                     note: row.get(2)?,
                     destination: row.get(3)?,
@@ -296,16 +298,16 @@ impl Store {
                 })
             })?);
             history.extend(row.settled_at.map(|at| step(at, row.state)));
-            let sql = format!("SELECT {} FROM events WHERE seq = ?", replay::is_replayable("NULL"));
-            let (is_replayable, deliveries) =
-                (db.value(&sql, [row.seq])? == Some(true), db.deliveries(row.seq)?);
-            let event = db.body(row.seq)?.map(|it| json::parse_own(&it)).transpose();
+            let event =
+                db.body(row.seq)?.map(|it| json::parse_own(&it)).transpose().map_err(unreadable)?;
+            let orders = event.as_ref().and_then(|it| named_orders(&Event::deserialize(it).ok()?));
             Ok(Some(EventDetail {
+                is_replayable: !db.replay_targets(row.seq, None)?.is_empty(),
+                deliveries: db.deliveries(row.seq)?,
+                fetches: orders.map_or(Ok(Vec::new()), |it| db.fetches_of(&it.order_ids))?,
                 row,
                 history,
-                deliveries,
-                is_replayable,
-                event: event.map_err(unreadable)?,
+                event,
             }))
         })
         .await
@@ -314,15 +316,12 @@ impl Store {
 
 impl Db<'_> {
     /// The ids of the newest orders with this item id or SKU, among the events that pass `condition`.
-    fn orders_with_term(&self, text: &str, condition: &str) -> Sql<Vec<String>> {
+    fn orders_with_term(&self, text: &str, condition: &str) -> Result<Vec<String>> {
         let mut clause = Clause::default();
-        let arms: Vec<_> = (clause.indexed_under(text, search_term))
-            .map(|source| format!("SELECT seq, subject FROM {source} WHERE {condition} AND type LIKE 'ebay.order.%' AND subject NOT NULL"))
+        let arms: Vec<_> = clause.indexed_under(self, text, search_term).into_iter()
+            .map(|source| format!("SELECT seq, subject FROM {source} WHERE {condition} AND type LIKE 'ebay.order.%' AND subject IS NOT NULL"))
             .collect();
         let sql = format!("{} ORDER BY seq DESC LIMIT {ORDERS_COMPLETED}", arms.join(" UNION "));
-        self.connection
-            .prepare(&sql)?
-            .query_map(params_from_iter(clause.values), |row| row.get(1))?
-            .collect()
+        clause.rows(self, &sql, |row| row.get(1))
     }
 }

@@ -2,13 +2,12 @@
 
 use std::time::Duration;
 
-use rusqlite::params;
 use serde::{Deserialize, Serialize};
 
 use crate::{
     event::{Environment, Timestamp},
     secret::Fingerprint,
-    store::{CHUNK, Db, Progress, Result, Sql, Store, unreadable},
+    store::{CHUNK, Db, Progress, Query, Result, Store, params, unreadable},
 };
 
 const LIFETIME: Duration = Duration::from_hours(1);
@@ -29,7 +28,7 @@ impl Store {
         self.admit(content.len()).await?;
         self.write(move |db| {
             let row = params![
-                db.put_unindexed(None, &content, &[])?,
+                db.put_body(None, &content, &[])?,
                 state.to_bytes(),
                 Timestamp(db.now.0 + LIFETIME)
             ];
@@ -57,7 +56,7 @@ impl Store {
 }
 
 impl Db<'_> {
-    pub fn expire_consents(&self) -> Sql<Progress> {
+    pub fn expire_consents(&self) -> Result<Progress> {
         let expired: Vec<i64> = self.column(
             "SELECT seq FROM consents WHERE expires_at <= ? LIMIT ?",
             params![self.now, CHUNK],
@@ -66,8 +65,8 @@ impl Db<'_> {
         Ok(Progress::more_if(expired.len() == CHUNK))
     }
 
-    fn drop_consent(&self, seq: i64) -> Sql<()> {
-        self.run("DELETE FROM consents WHERE seq = ?", [seq])?;
+    fn drop_consent(&self, seq: i64) -> Result<()> {
+        self.run("DELETE FROM consents WHERE seq = ?", params![seq])?;
         self.drop_unindexed(seq)
     }
 }

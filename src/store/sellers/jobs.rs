@@ -1,70 +1,83 @@
 //! What is due for each seller, and how it went: checking the token, subscribing and polling.
 
-use rusqlite::params;
-
 use crate::{
     event::Timestamp,
-    model::{Feed, Seller},
-    store::{Record, Result, Store},
+    model::{Feed, Seller, SellerJob},
+    notification::privacy::UserHash,
+    store::{Db, Query, Record, Result, Store, params},
 };
 
+#[derive(Clone, Copy)]
+pub enum SellerTask {
+    Check,
+    Subscribe,
+}
+
+impl SellerTask {
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::Check => "check",
+            Self::Subscribe => "subscribe",
+        }
+    }
+}
+
 impl Store {
-    /// The sellers of all apps whose token is to be checked now.
-    pub async fn sellers_to_check(&self) -> Result<Vec<Seller>> {
-        self.read(|db| db.sellers("check_at <= ?", [db.now])).await
+    /// The sellers of all apps for whom this is due. A suspended one is only checked.
+    pub async fn sellers_due(&self, task: SellerTask) -> Result<Vec<Seller>> {
+        let condition = "seq IN (SELECT seller FROM seller_jobs WHERE task = ?1 AND due_at <= ?2) AND (?1 = 'check' OR suspended_at IS NULL)";
+        self.read(move |db| db.sellers(condition, params![task.as_str(), db.now])).await
     }
 
     /// Records a failed check and the time of the next. Only eBay's rejection suspends a seller.
     /// `event` is stored if the seller was active until now.
     pub async fn fail_token_check(
         &self,
-        id: i64,
+        seller: &Seller,
         is_rejected: bool,
         next: Timestamp,
         event: Option<Record>,
     ) -> Result<()> {
+        let (id, job) = (seller.id, seller.check.clone());
         let recorded = self.write(move |db| {
-            db.run(
-                "UPDATE sellers SET check_at = ?, failed_checks = failed_checks + 1 WHERE seq = ?",
-                params![next, id],
-            )?;
+            db.retry_job(id, SellerTask::Check, &job, next, None)?;
             let sql = "UPDATE sellers SET suspended_at = ? WHERE seq = ? AND suspended_at IS NULL";
             let is_new = is_rejected && db.run(sql, params![db.now, id])? == 1;
-            event.filter(|_| is_new).map(|it| db.insert(it)).transpose()
+            event.as_ref().filter(|_| is_new).map(|it| db.insert(it)).transpose()
         });
         recorded.await.map(|_| self.announce_work())
     }
 
-    /// `event` is stored if the seller was suspended until now.
-    pub async fn activate_seller(&self, id: i64, event: Option<Record>) -> Result<()> {
+    /// Records a good check, unless another has been asked for since `seller` was read. `event` is stored
+    /// if the seller was suspended until now.
+    pub async fn activate_seller(&self, seller: &Seller, event: Option<Record>) -> Result<()> {
+        let (id, job) = (seller.id, seller.check.clone());
         let recorded = self.write(move |db| {
-            db.run(
-                "UPDATE order_fetches SET due_at = min(due_at, ?) WHERE seller = ?",
-                params![db.now, id],
-            )?;
-            db.run("UPDATE sellers SET check_at = NULL, failed_checks = 0 WHERE seq = ?", [id])?;
-            let is_new = db.run(
-                "UPDATE sellers SET suspended_at = NULL WHERE seq = ? AND suspended_at NOT NULL",
-                [id],
-            )? == 1;
-            event.filter(|_| is_new).map(|it| db.insert(it)).transpose()
+            let sql =
+                "UPDATE sellers SET suspended_at = NULL WHERE seq = ? AND suspended_at IS NOT NULL";
+            if db.end_job(id, SellerTask::Check, &job)? && db.run(sql, params![id])? == 1 {
+                db.resume_work(id, id)?;
+                event.as_ref().map(|it| db.insert(it)).transpose()?;
+            }
+            Ok(())
         });
-        recorded.await.map(|_| self.announce_work())
-    }
-
-    pub async fn sellers_to_subscribe(&self) -> Result<Vec<Seller>> {
-        self.read(|db| db.sellers("subscribe_at <= ? AND suspended_at IS NULL", [db.now])).await
+        recorded.await.map(|()| self.announce_work())
     }
 
     /// After a failure, `retry` has its cause and the time of the next attempt.
     pub async fn finish_subscribing(
         &self,
-        id: i64,
+        seller: &Seller,
         retry: Option<(String, Timestamp)>,
     ) -> Result<()> {
-        let (error, next) = retry.unzip();
-        let sql = "UPDATE sellers SET subscribe_error = ?, subscribe_at = ?, subscribe_attempts = subscribe_attempts + 1 WHERE seq = ?";
-        self.write(move |db| db.run(sql, params![error, next, id]).map(drop)).await
+        let (id, job) = (seller.id, seller.subscription.clone());
+        self.write(move |db| match &retry {
+            Some((error, next)) => {
+                db.retry_job(id, SellerTask::Subscribe, &job, *next, Some(error))
+            }
+            None => db.end_job(id, SellerTask::Subscribe, &job).map(drop),
+        })
+        .await
     }
 
     /// A cursor moves back only from beyond `now`, which is eBay's time.
@@ -95,5 +108,69 @@ impl Store {
             "UPDATE sellers SET {feed}_polled_at = coalesce(?, {feed}_polled_at), {feed}_error = ? WHERE seq = ?"
         );
         self.write(move |db| db.run(&sql, params![polled_at, error, id]).map(drop)).await
+    }
+}
+
+impl Db<'_> {
+    pub fn ask_for_job(&self, seller: i64, task: SellerTask, due_at: Timestamp) -> Result<()> {
+        let sql = "INSERT INTO seller_jobs (seller, task, set_at, due_at, version) VALUES (?1, ?2, ?3, ?4, ?5)
+                   ON CONFLICT (seller, task) DO UPDATE SET set_at = ?3, due_at = ?4, version = ?5";
+        self.run(sql, params![seller, task.as_str(), self.now, due_at, fastrand::i64(..)]).map(drop)
+    }
+
+    /// A revocation may be a replay of another application's, so it only has the tokens checked.
+    pub fn flag_for_token_check(&self, users: &[UserHash]) -> Result<()> {
+        for hash in users {
+            for seller in
+                self.column("SELECT seller FROM seller_keys WHERE hash = ?", params![hash])?
+            {
+                self.ask_for_job(seller, SellerTask::Check, self.now)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A job that has been asked for since `run` began stays as it is.
+    fn retry_job(
+        &self,
+        seller: i64,
+        task: SellerTask,
+        run: &Option<SellerJob>,
+        due_at: Timestamp,
+        error: Option<&str>,
+    ) -> Result<()> {
+        let sql = "INSERT INTO seller_jobs AS old SELECT seq, ?2, ?3, ?4, ?5, 1, ?6 FROM sellers WHERE seq = ?1
+                   ON CONFLICT (seller, task) DO UPDATE SET set_at = ?3, due_at = ?4, failures = old.failures + 1, error = ?6
+                   WHERE old.version = ?7";
+        let version = run.as_ref().map(|it| it.version);
+        self.run(
+            sql,
+            params![seller, task.as_str(), self.now, due_at, fastrand::i64(..), error, version],
+        )
+        .map(drop)
+    }
+
+    /// False if the job has been asked for since `run` began.
+    fn end_job(&self, seller: i64, task: SellerTask, run: &Option<SellerJob>) -> Result<bool> {
+        let sql = "DELETE FROM seller_jobs WHERE seller = ? AND task = ? AND version = ?";
+        self.run(sql, params![seller, task.as_str(), run.as_ref().map(|it| it.version)])?;
+        Ok(!self.exists(
+            "SELECT 1 FROM seller_jobs WHERE seller = ? AND task = ?",
+            params![seller, task.as_str()],
+        )?)
+    }
+
+    /// Makes the work due that has waited for the seller's token, and moves it to the seller's new id.
+    pub fn resume_work(&self, old_id: i64, id: i64) -> Result<()> {
+        let sql = "UPDATE order_fetches SET seller = ?, due_at = ?, version = version + 1 WHERE seller = ?";
+        self.run(sql, params![id, self.now, old_id]).map(drop)
+    }
+
+    pub fn reschedule_seller_jobs(&self) -> Result<()> {
+        self.run(
+            "UPDATE seller_jobs SET set_at = ?1, due_at = ?1 WHERE set_at > ?1",
+            params![self.now],
+        )
+        .map(drop)
     }
 }

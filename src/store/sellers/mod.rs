@@ -1,40 +1,30 @@
 //! The sellers who have given an app their token, and how far each has been polled.
 
 pub mod consents;
-pub mod content;
-mod jobs;
+mod content;
+pub mod jobs;
+pub mod rules;
 
-use rusqlite::{Params, params};
-
+use self::{content::Content, jobs::SellerTask, rules::Put};
 use crate::{
     event::{Environment, User},
-    model::{Feed, FeedState, NewSeller, Seller, Token},
-    notification::privacy,
+    model::{Feed, FeedState, NewSeller, Seller, SellerJob, Token},
+    notification::{privacy, references::seller_term},
     secret::Credential,
-    store::{CHUNK, Db, Record, Result, Sql, Store, sellers::content::Content, unreadable},
+    store::{
+        CHUNK, Db, Error, Query, Record, Result, Row, Store, db::Surroundings, engine::Engine,
+        params, sql::Params, unreadable,
+    },
 };
-
-/// What came of storing a seller.
-#[derive(Debug)]
-pub enum Put {
-    /// With the seller's id.
-    Added(i64),
-    Renewed(i64),
-    Erased,
-    NameTaken,
-    /// The account is stored under this other name.
-    HasOtherName(String),
-}
 
 impl Store {
     /// Adds a seller, or replaces the one of that name, and stores `event` with it.
     pub async fn put_seller(&self, seller: NewSeller, event: Option<Record>) -> Result<Put> {
         let put = self.write(move |db| {
-            let put = db.put_seller(seller)?;
-            event
-                .filter(|_| matches!(put, Put::Added(_) | Put::Renewed(_)))
-                .map(|it| db.insert(it))
-                .transpose()?;
+            let put = db.put_seller(&seller)?;
+            if let (Put::Added(_) | Put::Renewed(_), Some(event)) = (&put, &event) {
+                db.insert(event)?;
+            }
             Ok(put)
         });
         put.await.inspect(|_| self.announce_work())
@@ -44,14 +34,17 @@ impl Store {
     pub async fn encrypt_tokens(&self) -> Result<()> {
         let outdated = self.read(|db| {
             Ok(Vec::from_iter(
-                db.sellers("1", [])?.iter().filter(|it| it.needs_encrypting).map(|it| it.id),
+                db.sellers("TRUE", params![])?
+                    .iter()
+                    .filter(|it| it.needs_encrypting)
+                    .map(|it| it.id),
             ))
         });
         for ids in outdated.await?.chunks(CHUNK).map(<[_]>::to_vec) {
             self.write(move |db| {
-                for id in ids {
-                    db.sellers("seq = ?", [id])?
-                        .into_iter()
+                for id in &ids {
+                    db.sellers("seq = ?", params![id])?
+                        .iter()
                         .try_for_each(|seller| db.rewrite_seller(seller))?;
                 }
                 db.want_scrub()
@@ -71,14 +64,14 @@ impl Store {
             }
             let row =
                 params![scopes, seller.token.expires_at, seller.whole_orders_since, seller.id];
-            if db.run(sql, row)? == 1 { db.rewrite_seller(seller) } else { Ok(()) }
+            if db.run(sql, row)? == 1 { db.rewrite_seller(&seller) } else { Ok(()) }
         })
         .await
     }
 
     /// Starts whole orders for these sellers, or with `false` ends them.
     pub async fn set_whole_orders(&self, ids: Vec<i64>, apply: bool) -> Result<()> {
-        let sql = "UPDATE sellers SET whole_orders_since = iif(?, coalesce(whole_orders_since, ?), NULL) WHERE seq = ?";
+        let sql = "UPDATE sellers SET whole_orders_since = CASE WHEN ? THEN coalesce(whole_orders_since, ?) END WHERE seq = ?";
         self.write(move |db| {
             ids.iter().try_for_each(|id| db.run(sql, params![apply, db.now, id]).map(drop))
         })
@@ -86,7 +79,7 @@ impl Store {
     }
 
     pub async fn seller(&self, id: i64) -> Result<Option<Seller>> {
-        self.read(move |db| Ok(db.sellers("seq = ?", [id])?.pop())).await
+        self.read(move |db| Ok(db.sellers("seq = ?", params![id])?.pop())).await
     }
 
     /// An app's sellers, the oldest first.
@@ -134,7 +127,7 @@ impl Store {
     /// Removes a seller, and leaves a notice for the operator until a seller is added.
     pub async fn remove_rejected_seller(&self, id: i64) -> Result<()> {
         self.write(move |db| {
-            db.run("INSERT OR REPLACE INTO meta VALUES ('seller_rejected', ?)", [db.now])?;
+            db.set_meta("seller_rejected", db.now)?;
             db.remove_seller(id)
         })
         .await
@@ -142,32 +135,53 @@ impl Store {
 }
 
 const OF_APP: &str = "app = ? AND environment = ?";
-const NAME: &str = "CAST(content AS TEXT) ->> 'name'";
+
+/// Indexes the names of the sellers of an upgraded store, once.
+pub(super) fn finish_upgrade(engine: &dyn Engine, surroundings: &Surroundings) -> Result<()> {
+    let mut is_due = false;
+    engine.read(&mut |it| {
+        Db::new(it, surroundings)
+            .meta::<i64>("unindexed_sellers")
+            .map(|mark| is_due = mark.is_some())
+    })?;
+    let index = || {
+        engine.write(&mut |transaction| {
+            let db = Db::new(transaction, surroundings);
+            for Seller { id, name, environment, .. } in db.sellers("TRUE", params![])? {
+ db.run("INSERT INTO seller_keys VALUES (?, ?) ON CONFLICT DO NOTHING", params![seller_term(environment, &name), id])?;
+}
+            db.run("DELETE FROM meta WHERE name = 'unindexed_sellers'", params![]).map(drop)
+        })
+    };
+    // An engine may not block a thread of the runtime.
+    if is_due {
+        std::thread::scope(|scope| scope.spawn(index).join())
+            .map_err(|_| Error::Panicked)?
+            .map(drop)
+    } else {
+        Ok(())
+    }
+}
 
 impl Db<'_> {
-    fn put_seller(&self, new: NewSeller) -> Sql<Put> {
+    fn put_seller(&self, new: &NewSeller) -> Result<Put> {
         let app = (&*new.app, new.environment);
         if self.is_erased(new.environment, &new.user)? {
             return Ok(Put::Erased);
         }
-        let namesake = self.seller_named(app, &new.name)?;
-        // The same account goes on where it was, and so catches up on the time without a good token.
-        let old = namesake.as_ref().filter(|old| old.is_account(&new.user));
-        if old.is_none() {
-            for (id, _) in self.find_sellers(app, &new.user)? {
-                if let Some(twin) =
-                    self.sellers("seq = ?", [id])?.pop().filter(|it| it.is_account(&new.user))
-                {
-                    return Ok(Put::HasOtherName(twin.name));
-                }
-            }
-            if namesake.is_some() && !new.may_replace {
-                return Ok(Put::NameTaken);
-            }
+        let (namesake, mut lookalikes) = (self.seller_named(app, &new.name)?, Vec::new());
+        for (id, _) in self.find_sellers(app, &new.user)? {
+            lookalikes.extend(self.sellers("seq = ?", params![id])?);
         }
-        self.run("DELETE FROM meta WHERE name = 'seller_rejected'", [])?;
+        let old = match rules::renewed(new, namesake.as_ref(), &lookalikes) {
+            Ok(old) => old,
+            Err(refusal) => return Ok(refusal),
+        };
+        self.run("DELETE FROM meta WHERE name = 'seller_rejected'", params![])?;
         namesake.iter().try_for_each(|it| self.remove_seller(it.id))?;
-        let times =
+
+        // The same account goes on where it was, and so catches up on the time without a good token.
+        let [added_at, orders, listings] =
             old.map_or([new.added_at; 3], |it| [it.added_at, it.orders.until, it.listings.until]);
         let since = new
             .has_whole_orders
@@ -177,50 +191,39 @@ impl Db<'_> {
         let seq = self.put_seller_body(
             None,
             app,
-            new.name,
-            User { eias_token, ..new.user },
+            &new.name,
+            &User { eias_token, ..new.user.clone() },
             &new.token.credential,
         )?;
-        let sql = "INSERT INTO sellers (seq, app, environment, added_at, orders_until, listings_until, scopes,
-                       token_expires_at, whole_orders_since, check_at, subscribe_at, last_event_at)
-                   VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
-        let (scopes, check_at) =
-            (new.token.scopes.map(|scopes| scopes.join(" ")), new.needs_check.then_some(self.now));
-        let (subscribe_at, last_event_at) = (
-            new.subscribe_at.or(old.and_then(|it| it.subscribe_at)),
-            old.and_then(|it| it.last_event_at),
-        );
+        let (scopes, last_event_at) =
+            (new.token.scopes.as_ref().map(|it| it.join(" ")), old.and_then(|it| it.last_event_at));
         self.run(
-            sql,
-            params![
-                seq,
-                app.0,
-                app.1,
-                times[0],
-                times[1],
-                times[2],
-                scopes,
-                new.token.expires_at,
-                since,
-                check_at,
-                subscribe_at,
-                last_event_at
-            ],
+            "INSERT INTO sellers (seq, app, environment, added_at, orders_until, listings_until, scopes,
+                 token_expires_at, whole_orders_since, last_event_at)
+             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            params![seq, app.0, app.1, added_at, orders, listings, scopes, new.token.expires_at, since, last_event_at],
         )?;
+        if new.needs_check {
+            self.ask_for_job(seq, SellerTask::Check, self.now)?;
+        }
+        if let Some(time) =
+            new.subscribe_at.or(old.and_then(|it| it.subscription.as_ref()).map(|_| self.now))
+        {
+            self.ask_for_job(seq, SellerTask::Subscribe, time)?;
+        }
         let Some(old) = old else { return Ok(Put::Added(seq)) };
-        self.run("UPDATE order_fetches SET seller = ?, due_at = 0, version = version + 1 WHERE seller = ?", [seq, old.id])?;
-        Ok(Put::Renewed(seq))
+        self.resume_work(old.id, seq).map(|()| Put::Renewed(seq))
     }
 
-    fn rewrite_seller(&self, seller: Seller) -> Sql<()> {
+    fn rewrite_seller(&self, seller: &Seller) -> Result<()> {
         self.drop_body(seller.id)?;
-        self.run("DELETE FROM seller_keys WHERE seller = ?", [seller.id])?;
+        self.run("DELETE FROM seller_keys WHERE seller = ?", params![seller.id])?;
         let app = (&*seller.app, seller.environment);
         self.put_seller_body(
             Some(seller.id),
             app,
-            seller.name,
-            seller.user,
+            &seller.name,
+            &seller.user,
             &seller.token.credential,
         )
         .map(drop)
@@ -230,63 +233,86 @@ impl Db<'_> {
         &self,
         (app, environment): (&str, Environment),
         name: &str,
-    ) -> Sql<Option<Seller>> {
-        let condition = format!("{OF_APP} AND {NAME} = ? COLLATE NOCASE");
-        Ok(self.sellers(&condition, params![app, environment, name])?.pop())
+    ) -> Result<Option<Seller>> {
+        let condition =
+            format!("{OF_APP} AND seq IN (SELECT seller FROM seller_keys WHERE hash = ?)");
+        let sellers =
+            self.sellers(&condition, params![app, environment, seller_term(environment, name)])?;
+        Ok(sellers.into_iter().rfind(|seller| seller.name.eq_ignore_ascii_case(name)))
     }
 
     /// The name of the seller who is this user, if one is. It also notes the time of the seller's last event.
-    pub fn note_event_for(&self, app: (&str, Environment), user: &User) -> Sql<Option<String>> {
+    pub fn note_event_for(&self, app: (&str, Environment), user: &User) -> Result<Option<String>> {
         let Some(&(id, _)) = self.find_sellers(app, user)?.first() else { return Ok(None) };
-        self.run("UPDATE sellers SET last_event_at = ?1 WHERE seq = ?2 AND coalesce(last_event_at, 0) < ?1 - 60000", params![self.now, id])?;
-        self.value(&format!("SELECT {NAME} FROM bodies WHERE seq = ?"), [id])
+        let sql = "UPDATE sellers SET last_event_at = ?1 WHERE seq = ?2 AND abs(coalesce(last_event_at, 0) - ?1) > 60000";
+        self.run(sql, params![self.now, id])?;
+        self.seller_name(id)
     }
 
-    pub fn sellers(&self, condition: &str, values: impl Params) -> Sql<Vec<Seller>> {
+    pub fn seller_name(&self, id: i64) -> Result<Option<String>> {
+        let content =
+            self.value::<Vec<u8>>("SELECT content FROM bodies WHERE seq = ?", params![id])?;
+        content
+            .map(|it| Ok(serde_json::from_slice::<Content>(&it).map_err(unreadable)?.name))
+            .transpose()
+    }
+
+    pub fn sellers(&self, condition: &str, values: Params) -> Result<Vec<Seller>> {
         let sql = format!(
-            "SELECT sellers.*, content FROM sellers CROSS JOIN bodies USING (seq) WHERE {condition} ORDER BY seq"
+            "SELECT checking.version, checking.failures, checking.error,
+                 subscribing.version, subscribing.failures, subscribing.error, sellers.*, content
+             FROM sellers CROSS JOIN bodies USING (seq)
+             LEFT JOIN seller_jobs AS checking ON checking.seller = seq AND checking.task = 'check'
+             LEFT JOIN seller_jobs AS subscribing ON subscribing.seller = seq AND subscribing.task = 'subscribe'
+             WHERE {condition} ORDER BY seq"
         );
-        self.rows(&sql, values, |row| {
-            let content: Content =
-                serde_json::from_slice(row.get_ref("content")?.as_blob()?).map_err(unreadable)?;
-            let (app, environment): (String, _) = (row.get("app")?, row.get("environment")?);
-            let (credential, needs_encrypting) = content.credential((&app, environment), self.keys);
-            let scopes: Option<String> = row.get("scopes")?;
-            let feed = |feed: Feed| -> Sql<FeedState> {
-                let column = |name| format!("{}_{name}", feed.prefix());
-                Ok(FeedState {
-                    until: row.get(&*column("until"))?,
-                    polled_at: row.get(&*column("polled_at"))?,
-                    error: row.get(&*column("error"))?,
-                })
-            };
-            Ok(Seller {
-                id: row.get("seq")?,
-                app,
-                environment,
-                name: content.name,
-                user: content.user,
-                token: Token {
-                    credential,
-                    scopes: scopes.map(|all| all.split_whitespace().map(str::to_owned).collect()),
-                    expires_at: row.get("token_expires_at")?,
-                },
-                added_at: row.get("added_at")?,
-                orders: feed(Feed::Orders)?,
-                listings: feed(Feed::Listings)?,
-                whole_orders_since: row.get("whole_orders_since")?,
-                suspended_at: row.get("suspended_at")?,
-                failed_checks: row.get("failed_checks")?,
-                subscribe_at: row.get("subscribe_at")?,
-                subscribe_attempts: row.get("subscribe_attempts")?,
-                subscribe_error: row.get("subscribe_error")?,
-                last_event_at: row.get("last_event_at")?,
-                needs_encrypting,
+        self.rows(&sql, values, |row| self.read_seller(row))
+    }
+
+    fn read_seller(&self, row: &Row) -> Result<Seller> {
+        let content: Content =
+            serde_json::from_slice(&row.named::<Vec<u8>>("content")?).map_err(unreadable)?;
+        let (app, environment): (String, _) = (row.named("app")?, row.named("environment")?);
+        let (credential, needs_encrypting) = content.credential((&app, environment), self.keys);
+        let scopes = row
+            .named::<Option<String>>("scopes")?
+            .map(|all| all.split_whitespace().map(str::to_owned).collect());
+        let feed = |feed: Feed| -> Result<FeedState> {
+            let column = |name| format!("{}_{name}", feed.prefix());
+            Ok(FeedState {
+                until: row.named(&column("until"))?,
+                polled_at: row.named(&column("polled_at"))?,
+                error: row.named(&column("error"))?,
             })
+        };
+        let job = |first: usize| -> Result<Option<SellerJob>> {
+            let Some(version) = row.get(first)? else { return Ok(None) };
+            Ok(Some(SellerJob {
+                version,
+                failures: row.get(first + 1)?,
+                error: row.get(first + 2)?,
+            }))
+        };
+        Ok(Seller {
+            id: row.named("seq")?,
+            app,
+            environment,
+            name: content.name,
+            user: content.user,
+            token: Token { credential, scopes, expires_at: row.named("token_expires_at")? },
+            added_at: row.named("added_at")?,
+            orders: feed(Feed::Orders)?,
+            listings: feed(Feed::Listings)?,
+            whole_orders_since: row.named("whole_orders_since")?,
+            suspended_at: row.named("suspended_at")?,
+            check: job(0)?,
+            subscription: job(3)?,
+            last_event_at: row.named("last_event_at")?,
+            needs_encrypting,
         })
     }
 
-    fn is_erased(&self, environment: Environment, user: &User) -> Sql<bool> {
+    fn is_erased(&self, environment: Environment, user: &User) -> Result<bool> {
         let hashes = privacy::in_user(environment, user);
         let mentions = || {
             Ok(privacy::Mentions::in_json(environment, &serde_json::json!(user), hashes.clone()))
@@ -294,23 +320,30 @@ impl Db<'_> {
         Ok(!self.find_erased(&hashes, mentions)?.is_empty())
     }
 
-    pub fn count_suspended_sellers(&self) -> Sql<u64> {
-        Ok(self.value("SELECT count(suspended_at) FROM sellers", [])?.unwrap_or(0))
+    pub fn count_suspended_sellers(&self) -> Result<u64> {
+        Ok(self.value("SELECT count(suspended_at) FROM sellers", params![])?.unwrap_or(0))
     }
 
     fn put_seller_body(
         &self,
         seq: Option<i64>,
         app: (&str, Environment),
-        name: String,
-        user: User,
+        name: &str,
+        user: &User,
         credential: &Credential,
-    ) -> Sql<i64> {
-        let hashes = privacy::in_user(app.1, &user);
-        let content = serde_json::to_vec(&Content::new(app, name, user, credential, self.keys)?)
-            .map_err(unreadable)?;
+    ) -> Result<i64> {
+        let hashes = privacy::in_user(app.1, user);
+        let content = serde_json::to_vec(&Content::new(
+            app,
+            name.to_owned(),
+            user.clone(),
+            credential,
+            self.keys,
+        )?)
+        .map_err(unreadable)?;
         let seq = self.put_body(seq, &content, &hashes)?;
-        for hash in hashes {
+        self.index(seq, &hashes)?;
+        for hash in hashes.into_iter().chain(seller_term(app.1, name)) {
             self.run("INSERT INTO seller_keys VALUES (?, ?)", params![hash, seq])?;
         }
         Ok(seq)
@@ -322,8 +355,8 @@ impl Db<'_> {
         &self,
         (app, environment): (&str, Environment),
         user: &User,
-    ) -> Sql<Vec<(i64, bool)>> {
-        let sql = "SELECT seq, whole_orders_since NOT NULL FROM seller_keys CROSS JOIN sellers ON seq = seller
+    ) -> Result<Vec<(i64, bool)>> {
+        let sql = "SELECT seq, whole_orders_since IS NOT NULL FROM seller_keys CROSS JOIN sellers ON seq = seller
                    WHERE hash = ? AND app = ? AND environment = ? ORDER BY added_at, seq";
         for identifier in [&user.user_id, &user.eias_token, &user.username].into_iter().flatten() {
             let hash = privacy::UserHash::of(environment, identifier);
@@ -335,16 +368,10 @@ impl Db<'_> {
         Ok(Vec::new())
     }
 
-    fn remove_seller(&self, id: i64) -> Sql<()> {
-        if self.run("DELETE FROM sellers WHERE seq = ?", [id])? == 1 {
+    fn remove_seller(&self, id: i64) -> Result<()> {
+        if self.run("DELETE FROM sellers WHERE seq = ?", params![id])? == 1 {
             self.drop_body(id)?;
         }
         self.want_scrub()
-    }
-
-    /// A revocation may be a replay of another application's, so it only has the tokens checked.
-    pub fn flag_for_token_check(&self, users: &[privacy::UserHash]) -> Sql<()> {
-        let sql = "UPDATE sellers SET check_at = ? WHERE seq IN (SELECT seller FROM seller_keys WHERE hash = ?)";
-        users.iter().try_for_each(|hash| self.run(sql, params![self.now, hash]).map(drop))
     }
 }

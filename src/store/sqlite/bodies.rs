@@ -5,96 +5,68 @@
 //! begins with just enough padding to push all of its content into overflow pages. The content of a
 //! small event is in a segment instead, which is padded in the same way.
 
-use rusqlite::params;
-
+use super::{
+    layout::{LOCAL, OVERFLOW},
+    segments::MAX_PACKED,
+    statements::Session,
+};
 use crate::{
     notification::privacy::UserHash,
-    store::{Db, Sql, sqlite::segments::MAX_PACKED},
+    store::{Query, Result, engine::Bodies, params, sql::Statements},
 };
-
-pub const PAGE_SIZE: usize = 4096;
-/// The bytes of content in an overflow page.
-pub const OVERFLOW: usize = PAGE_SIZE - 4;
-/// By the file format, a row that overflows keeps this many bytes in the tree, and as many more as it
-/// takes to fill its last overflow page.
-pub const LOCAL: usize = (PAGE_SIZE - 12) * 32 / 255 - 23;
 
 /// With this padding, the tree has only the row's header and zeros.
 fn padding(length: usize) -> usize {
     LOCAL + length.next_multiple_of(OVERFLOW) - length
 }
 
-impl Db<'_> {
-    /// Writes a body, under a new `seq` unless one is given. No erasure finds it yet.
-    pub fn put_unindexed(&self, seq: Option<i64>, content: &[u8], users: &[UserHash]) -> Sql<i64> {
+impl Bodies for Session<'_> {
+    fn put_body(&self, seq: Option<i64>, content: &[u8], users: &[UserHash]) -> Result<i64> {
         let users = UserHash::pack(users);
         let row = params![seq, padding(users.len() + content.len()), users, content];
-        self.run("INSERT INTO bodies VALUES (?, zeroblob(?), ?, ?)", row)?;
-        Ok(self.connection.last_insert_rowid())
+        self.insert_row("INSERT INTO bodies VALUES (?, zeroblob(?), ?, ?)", row, "seq")
     }
 
-    pub fn put_body(&self, seq: Option<i64>, content: &[u8], users: &[UserHash]) -> Sql<i64> {
-        let seq = self.put_unindexed(seq, content, users)?;
-        self.index(seq, users).map(|()| seq)
-    }
-
-    /// Writes the body of a new event of this type. No erasure finds it yet.
-    pub fn put_event_body(&self, kind: &str, content: &[u8], users: &[UserHash]) -> Sql<i64> {
+    fn put_packed_body(&self, kind: &str, content: &[u8], users: &[UserHash]) -> Result<i64> {
         if content.len() > MAX_PACKED {
-            return self.put_unindexed(None, content, users);
+            return self.put_body(None, content, users);
         }
-        self.run("INSERT INTO bodies VALUES (NULL, x'', ?, x'')", [UserHash::pack(users)])?;
-        let seq = self.connection.last_insert_rowid();
+        let seq = self.insert_row(
+            "INSERT INTO bodies VALUES (NULL, x'', ?, x'')",
+            params![UserHash::pack(users)],
+            "seq",
+        )?;
         self.pack(seq, kind, content).map(|()| seq)
     }
 
     /// It stays in its place if it fits, so that a redaction needs no more room on a full disk.
-    pub fn replace_body(&self, seq: i64, content: &[u8], users: &[UserHash]) -> Sql<()> {
+    fn replace_body(&self, seq: i64, content: &[u8], users: &[UserHash]) -> Result<()> {
         if !self.repack(seq, content)? {
-            self.drop_body(seq)?;
+            self.drop_unindexed(seq)?;
             return self.put_body(Some(seq), content, users).map(drop);
         }
-        self.unindex_body(seq)?;
-        self.run("UPDATE bodies SET users = ? WHERE seq = ?", params![UserHash::pack(users), seq])?;
-        self.index(seq, users)
+        self.run("UPDATE bodies SET users = ? WHERE seq = ?", params![UserHash::pack(users), seq])
+            .map(drop)
     }
 
-    pub fn body(&self, seq: i64) -> Sql<Option<Vec<u8>>> {
+    fn body(&self, seq: i64) -> Result<Option<Vec<u8>>> {
         match self.unpack(seq)? {
-            None => self.value("SELECT content FROM bodies WHERE seq = ?", [seq]),
+            None => self.value("SELECT content FROM bodies WHERE seq = ?", params![seq]),
             packed => Ok(packed),
         }
     }
 
-    pub fn users_in(&self, seq: i64) -> Sql<Vec<UserHash>> {
-        let packed: Option<Vec<u8>> =
-            self.value("SELECT users FROM bodies WHERE seq = ?", [seq])?;
-        Ok(UserHash::unpack(&packed.unwrap_or_default()))
-    }
-
-    fn unindex_body(&self, seq: i64) -> Sql<()> {
-        self.users_in(seq)?.into_iter().try_for_each(|hash| self.unindex(seq, hash))
-    }
-
-    pub fn drop_body(&self, seq: i64) -> Sql<()> {
-        self.unindex_body(seq)?;
-        self.drop_unindexed(seq)
-    }
-
-    pub fn drop_unindexed(&self, seq: i64) -> Sql<()> {
+    fn drop_unindexed(&self, seq: i64) -> Result<()> {
         if !self.release(seq)? {
-            let length = self.value("SELECT length(content) FROM bodies WHERE seq = ?", [seq])?;
+            let length =
+                self.value("SELECT length(content) FROM bodies WHERE seq = ?", params![seq])?;
             self.count_dropped(length.unwrap_or(0));
         }
-        self.run("DELETE FROM bodies WHERE seq = ?", [seq]).map(drop)
+        self.run("DELETE FROM bodies WHERE seq = ?", params![seq]).map(drop)
     }
 
-    pub fn count_dropped(&self, bytes: usize) {
-        self.dropped.set(self.dropped.get() + bytes);
-    }
-
-    /// A job that drops bodies ends its chunk here, so that the reserve of a small volume is enough.
-    pub fn has_dropped_enough(&self) -> bool {
+    /// The reserve of a small volume has room for this much in the log.
+    fn has_dropped_enough(&self) -> bool {
         self.dropped.get() >= 128 << 10
     }
 }
@@ -103,13 +75,14 @@ impl Db<'_> {
 mod tests {
     use std::collections::HashSet;
 
-    use crate::store::Store;
+    use super::*;
+
+    use crate::store::sqlite::Sqlite;
 
     /// Without the padding, a few of the deleted marks survive this.
-    #[tokio::test]
-    async fn no_byte_of_a_dropped_or_replaced_body_survives_and_the_others_stay_whole() {
-        let (dir, store) = Store::temporary();
-        let kept = store.write(|db| {
+    #[test]
+    fn no_byte_of_a_dropped_or_replaced_body_survives_and_the_others_stay_whole() {
+        let (dir, kept) = Sqlite::try_out(|db| {
             let mut random = fastrand::Rng::with_seed(7);
             let mut content = |n: u32| {
                 let length = random.usize(..if n.is_multiple_of(7) { 10_000 } else { 400 });
@@ -120,13 +93,13 @@ mod tests {
                 let body = content(n);
                 let seq = match n % 3 {
                     0 => db.put_body(None, &body, &[])?,
-                    kind => db.put_event_body(&kind.to_string(), &body, &[])?,
+                    kind => db.put_packed_body(&kind.to_string(), &body, &[])?,
                 };
                 live.push((seq, n, body));
             }
             fastrand::Rng::with_seed(8).shuffle(&mut live);
             for (seq, ..) in live.split_off(4000) {
-                db.drop_body(seq)?;
+                db.drop_unindexed(seq)?;
             }
             for (seq, n, body) in &mut live[..2000] {
                 (*n, *body) = (*n + 30_000, content(*n + 30_000));
@@ -137,8 +110,7 @@ mod tests {
             }
             Ok(live.into_iter().map(|(_, n, _)| n).collect::<HashSet<u32>>())
         });
-        let kept = kept.await.unwrap();
-        drop(store);
+
         let bytes = std::fs::read(dir.path().join("baygate.db")).unwrap();
         let marks = bytes.windows(7).filter(|it| it[0] == b'<' && it[6] == b'>');
         let found = marks.filter_map(|it| str::from_utf8(&it[1..6]).ok()?.parse().ok());
@@ -146,20 +118,19 @@ mod tests {
         assert_eq!(&found.collect::<HashSet<u32>>() ^ &kept, HashSet::new());
     }
 
-    #[tokio::test]
-    async fn small_events_share_pages_and_give_them_back() {
-        let (_dir, store) = Store::temporary();
-        let test = store.write(|db| {
+    #[test]
+    fn small_events_share_pages_and_give_them_back() {
+        let (_dir, test) = Sqlite::try_out(|db| {
             let sql = "SELECT (page_count - freelist_count) * 4096 FROM pragma_page_count, pragma_freelist_count";
-            let used = || db.value::<usize>(sql, []).map(Option::unwrap);
+            let used = || db.value::<usize>(sql, params![]).map(Option::unwrap);
             let (empty, mut passing) = (used()?, Vec::new());
             for _ in 0..1000 {
-                db.put_event_body("kept", &[b'x'; 2000], &[])?;
-                passing.push(db.put_event_body("passing", &[b'x'; 2000], &[])?);
+                db.put_packed_body("kept", &[b'x'; 2000], &[])?;
+                passing.push(db.put_packed_body("passing", &[b'x'; 2000], &[])?);
             }
-            passing.into_iter().try_for_each(|seq| db.drop_body(seq))?;
+            passing.into_iter().try_for_each(|seq| db.drop_unindexed(seq))?;
             Ok(used()? - empty)
         });
-        assert!(matches!(test.await.unwrap(), 2_000_000..2_300_000));
+        assert!(matches!(test, 2_000_000..2_300_000));
     }
 }

@@ -1,50 +1,46 @@
 //! The index of the events by their ids. Ids are hashes, so it has two generations for the same
 //! reason as `user_index`.
 
-use rusqlite::params;
 use uuid::Uuid;
 
-use crate::store::{
-    Db, Sql,
-    sqlite::user_index::{SLICES, TURN},
+use super::{
+    statements::Session,
+    user_index::{SLICES, TURN},
 };
+use crate::store::{Query, Result, engine::EventIds, params, sql::Statements};
 
-/// The `seq` of each event with one of these ids. `?` stands for them.
-pub const WITH_ID: &str = "SELECT seq FROM event_ids WHERE old IN (0, 1) AND id IN (?)";
-
-impl Db<'_> {
-    pub fn seq_of(&self, id: Uuid) -> Sql<Option<i64>> {
+impl EventIds for Session<'_> {
+    fn seq_of(&self, id: Uuid) -> Result<Option<i64>> {
         let sql = "SELECT seq FROM event_ids WHERE old = 0 AND id = ?1
                    UNION ALL SELECT seq FROM event_ids WHERE old = 1 AND id = ?1";
-        self.value(sql, [id.as_bytes()])
+        self.value(sql, params![id])
     }
 
-    pub fn index_id(&self, seq: i64, id: Uuid) -> Sql<()> {
-        self.run("INSERT INTO event_ids VALUES (0, ?, ?)", params![id.as_bytes(), seq])?;
+    fn index_id(&self, seq: i64, id: Uuid) -> Result<()> {
+        self.run("INSERT INTO event_ids VALUES (0, ?, ?)", params![id, seq])?;
         if seq % TURN == 0 {
             let width = u128::MAX / SLICES as u128;
             let first = (seq / TURN % SLICES) as u128 * (width + 1);
             let sql = "UPDATE OR FAIL event_ids SET old = 1 WHERE old = 0 AND id BETWEEN ? AND ?";
-            self.run(sql, [first, first + width].map(u128::to_be_bytes))?;
+            self.run(sql, params![Uuid::from_u128(first), Uuid::from_u128(first + width)])?;
         }
         Ok(())
     }
 
-    pub fn unindex_id(&self, seq: i64) -> Sql<()> {
+    fn unindex_id(&self, seq: i64) -> Result<()> {
         let sql = "DELETE FROM event_ids WHERE old IN (0, 1) AND id = (SELECT id FROM events WHERE seq = ?)";
-        self.run(sql, [seq]).map(drop)
+        self.run(sql, params![seq]).map(drop)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::Store;
+    use crate::store::sqlite::Sqlite;
 
-    #[tokio::test]
-    async fn ids_grow_old_and_are_found_at_any_age() {
-        let (_dir, store) = Store::temporary();
-        let test = store.write(|db| {
+    #[test]
+    fn ids_grow_old_and_are_found_at_any_age() {
+        let (_dir, test) = Sqlite::try_out(|db| {
             let mut random = fastrand::Rng::with_seed(7);
             let ids =
                 Vec::from_iter((1..=49_152).map(|seq| (seq, Uuid::from_u128(random.u128(..)))));
@@ -52,9 +48,9 @@ mod tests {
             for (seq, id) in ids {
                 assert_eq!(db.seq_of(id)?, Some(seq));
             }
-            db.value("SELECT count(*) FROM event_ids WHERE old = 0", [])
+            db.value("SELECT count(*) FROM event_ids WHERE old = 0", params![])
         });
         // A slice had its turn half a round ago, on average.
-        assert!(matches!(test.await.unwrap(), Some(16_000..17_000)));
+        assert!(matches!(test, Some(16_000..17_000_u32)));
     }
 }

@@ -5,34 +5,26 @@ use std::{
     io,
     os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt},
     path::{Path, PathBuf},
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
     time::Duration,
 };
 
-use rusqlite::{Connection, ErrorCode, OpenFlags, config::DbConfig};
-
-use crate::store::{
-    Access, Error, Result, Sql, Store,
-    sqlite::{
-        bodies::PAGE_SIZE,
-        migration::{self, MIGRATIONS},
-        space::Space,
-    },
+use rusqlite::{
+    Connection, ErrorCode, OpenFlags,
+    backup::{Backup, StepResult},
+    config::DbConfig,
 };
 
-pub const DATABASE: &str = "baygate.db";
-pub const WAL: &str = "baygate.db-wal";
-const SHM: &str = "baygate.db-shm";
+use super::{
+    layout::{DATABASE, PAGE_SIZE, SHM, WAL, failed},
+    migration::{self, MIGRATIONS},
+    space::Space,
+};
+use crate::store::{Access, Error, Result};
+
 const LOCK: &str = "serve.lock";
 const APPLICATION_ID: i32 = i32::from_be_bytes(*b"bayg");
-
-pub fn failed(path: &Path) -> impl Fn(io::Error) -> Error {
-    move |error| Error::File(path.to_owned(), Arc::new(error))
-}
 
 /// Notices when the files that SQLite has open are no longer those in the folder.
 pub struct Files {
@@ -144,7 +136,7 @@ fn connect(path: &Path) -> Result<Connection> {
     let mut connection = Connection::open_with_flags(path, flags)
         .map_err(|error| failed(path)(io::Error::other(error)))?;
     connection.busy_handler(Some(wait_for_other_process))?;
-    connection.set_prepared_statement_cache_capacity(160);
+    connection.set_prepared_statement_cache_capacity(200);
     // Otherwise SQLite compiles a statement with a range or a limit again for each new value.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
     Ok(connection)
@@ -157,7 +149,7 @@ pub fn wait_for_other_process(attempts: i32) -> bool {
 }
 
 /// The application id and the format. Reading the schema as well shows most damage.
-fn identify(connection: &Connection) -> Sql<(i32, usize)> {
+fn identify(connection: &Connection) -> rusqlite::Result<(i32, usize)> {
     // Sorting must not spill personal data into a temporary file.
     connection.execute_batch("PRAGMA temp_store = MEMORY")?;
     let sql = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
@@ -205,42 +197,24 @@ fn take_lock(dir: &Path) -> Result<File> {
     Err(Error::Locked(dir.to_owned()))
 }
 
-impl Store {
-    /// Whether a `serve` has this store, in this process or another.
-    pub fn is_served(&self) -> bool {
-        let held = |file: File| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock));
-        self.0.lock.is_some() || File::open(self.0.dir.join(LOCK)).is_ok_and(held)
-    }
+pub fn is_locked(dir: &Path) -> bool {
+    File::open(dir.join(LOCK))
+        .is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
+}
 
-    /// The size of the database and its log.
-    pub fn bytes(&self) -> u64 {
-        let files = [DATABASE, WAL].map(|name| self.0.dir.join(name).metadata());
-        files.iter().flatten().map(fs::Metadata::len).sum()
+pub fn back_up(source: &Connection, target: &Path) -> Result<u64> {
+    let path = target.join(DATABASE);
+    if [&path, &target.join(WAL)].iter().any(|file| file.exists()) {
+        return Err(failed(&path)(io::ErrorKind::AlreadyExists.into()));
     }
-
-    /// Copies one moment of the store into the folder `target`, which can then be a `store.dir`.
-    pub async fn backup(&self, target: &Path) -> Result<u64> {
-        let path = target.join(DATABASE);
-        if [&path, &target.join(WAL)].iter().any(|file| file.exists()) {
-            return Err(failed(&path)(io::ErrorKind::AlreadyExists.into()));
-        }
-        DirBuilder::new().recursive(true).mode(0o700).create(target).map_err(failed(target))?;
-        let draft =
-            tempfile::NamedTempFile::new_in(target).map_err(failed(target))?.into_temp_path();
-        let mut copy = connect(&draft)?;
-        self.read(move |db| {
-            // One step, so one snapshot. A copy in several would start again at every write.
-            match rusqlite::backup::Backup::new(db.connection, &mut copy)?.step(-1)? {
-                rusqlite::backup::StepResult::Done => Ok(()),
-                _ => {
-                    Err(crate::store::unreadable(io::Error::other("the store is busy; try again")))
-                }
-            }
-        })
-        .await?;
-        sync(&draft)?;
-        draft.persist_noclobber(&path).map_err(|it| failed(&path)(it.error))?;
-        sync(target)?;
-        Ok(path.metadata().map_err(failed(&path))?.len())
+    DirBuilder::new().recursive(true).mode(0o700).create(target).map_err(failed(target))?;
+    let draft = tempfile::NamedTempFile::new_in(target).map_err(failed(target))?.into_temp_path();
+    // One step, so one snapshot. A copy in several would start again at every write.
+    if !matches!(Backup::new(source, &mut connect(&draft)?)?.step(-1)?, StepResult::Done) {
+        return Err(failed(target)(io::Error::other("the store is busy; try again")));
     }
+    sync(&draft)?;
+    draft.persist_noclobber(&path).map_err(|it| failed(&path)(it.error))?;
+    sync(target)?;
+    Ok(path.metadata().map_err(failed(&path))?.len())
 }

@@ -11,8 +11,9 @@ use rusqlite::{
 };
 use tracing::info;
 
+use super::space;
 use crate::{
-    store::{Error, Result, Sql, sqlite::space},
+    store::{Error, Result},
     text::NOTICE,
 };
 
@@ -57,7 +58,7 @@ pub fn migrate(
     connection: &mut Connection,
     migrations: &[&str],
     mut progress: impl FnMut(i64),
-) -> Sql<()> {
+) -> rusqlite::Result<()> {
     let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
     let format = transaction.pragma_query_value(None, "user_version", |row| row.get(0))?;
     for (done, migration) in migrations.iter().enumerate().skip(format) {
@@ -77,7 +78,7 @@ fn run_in_ranges(
     connection: &Connection,
     statement: &mut Statement,
     mut progress: impl FnMut(i64),
-) -> Sql<()> {
+) -> rusqlite::Result<()> {
     let sql = "SELECT coalesce((SELECT min(seq) FROM old_events), 0), coalesce((SELECT max(seq) FROM old_events), 0)";
     let (first, last): (i64, i64) = connection.query_row(sql, [], |row| row.try_into())?;
     for start in (first..=last).step_by(RANGE as usize) {
@@ -90,6 +91,22 @@ fn run_in_ranges(
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_schema_file_shows_the_tables_as_they_are() {
+        let mut connection = Connection::open_in_memory().unwrap();
+        migrate(&mut connection, MIGRATIONS, drop).unwrap();
+        let sql =
+            "SELECT group_concat(sql || ';', char(10) ORDER BY tbl_name, type != 'table', name)
+                   FROM sqlite_schema WHERE name NOT LIKE 'sqlite%'";
+        let schema: String = connection.query_row(sql, [], |row| row.get(0)).unwrap();
+        let schema =
+            schema.replace("\nCREATE TABLE", "\n\nCREATE TABLE").replace("\n, ", ",\n    ");
+        let head = "-- Generated from the migrations. Times are milliseconds since 1970, and hashes have 8 bytes.";
+        crate::tests::check_generated("src/store/sqlite/schema.sql", |_| {
+            format!("{head}\n\n{schema}\n")
+        });
+    }
 
     #[test]
     fn migrations_are_applied_once_and_all_or_nothing() {

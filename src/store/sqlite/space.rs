@@ -12,19 +12,12 @@ use std::{
     sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed},
 };
 
-use rusqlite::{Connection, params};
-use serde::Serialize;
-use tracing::warn;
+use rusqlite::Connection;
 
-use crate::{
-    event::Timestamp,
-    store::{
-        Db, Error, Result, Sql, Store,
-        sqlite::{
-            bodies::PAGE_SIZE,
-            file::{self, DATABASE, WAL},
-        },
-    },
+use super::layout::{DATABASE, PAGE_SIZE, WAL};
+use crate::store::{
+    Result,
+    engine::{Claim, Room},
 };
 
 const RESERVE: &str = "reserve";
@@ -32,6 +25,8 @@ const RESERVE: &str = "reserve";
 const MAX_PART: i64 = 64 << 20;
 /// Space is low below a tenth of the capacity, up to this.
 const MAX_LOW: i64 = 512 << 20;
+/// Held notifications have a 32nd of the capacity to themselves, up to this.
+const MAX_HELD: i64 = 128 << 20;
 /// What an event needs beside its content.
 const OVERHEAD: i64 = 8 << 10;
 
@@ -43,18 +38,8 @@ pub struct Space {
     /// The bytes that intake may still add.
     room: AtomicI64,
     is_volume_full: AtomicBool,
-    /// Whether intake has found no room, even after giving up old content.
-    is_refusing: AtomicBool,
-}
-
-#[derive(Clone, Debug, Serialize)]
-pub struct SpaceStatus {
-    /// What intake may still add before old content is given up.
-    pub store_free_bytes: u64,
-    pub store_low: bool,
-    /// The delivered events whose content was given up early, in the life of the store, and when last.
-    pub expired_early: u64,
-    pub expired_early_at: Option<Timestamp>,
+    /// What is left of the share for held notifications. It is not part of `room`.
+    room_to_hold: AtomicI64,
 }
 
 /// The size of the volume, and the bytes of it that this user can still take.
@@ -74,14 +59,14 @@ pub fn volume(dir: &Path) -> io::Result<(i64, i64)> {
 impl Space {
     pub fn new(dir: &Path, max_size: Option<usize>) -> io::Result<Self> {
         let max_size = max_size.map_or(1 << 60, |size| size as i64);
-        let (room, is_volume_full, is_refusing) = Default::default();
+        let (room, is_volume_full, room_to_hold) = Default::default();
         let space = Self {
             dir: dir.to_owned(),
             max_size,
             capacity: volume(dir)?.0.min(max_size),
             room,
             is_volume_full,
-            is_refusing,
+            room_to_hold,
         };
         space.release_if_needed()?;
         Ok(space)
@@ -96,7 +81,7 @@ impl Space {
         self.part() / 2
     }
 
-    fn size_of(&self, name: &str) -> i64 {
+    pub fn size_of(&self, name: &str) -> i64 {
         self.dir.join(name).metadata().map_or(0, |it| it.size() as i64)
     }
 
@@ -135,11 +120,12 @@ impl Space {
     }
 
     /// The writer calls this around each transaction.
-    pub fn measure(&self, connection: &Connection) -> Sql<()> {
-        let pages = |sql| connection.prepare_cached(sql)?.query_row([], |row| row.get::<_, i64>(0));
+    pub fn measure(&self, connection: &Connection) -> Result<()> {
+        let number =
+            |sql| connection.prepare_cached(sql)?.query_row([], |row| row.get::<_, i64>(0));
         let (size, unused) = (
-            pages("PRAGMA page_count")? * PAGE_SIZE as i64,
-            pages("PRAGMA freelist_count")? * PAGE_SIZE as i64,
+            number("PRAGMA page_count")? * PAGE_SIZE as i64,
+            number("PRAGMA freelist_count")? * PAGE_SIZE as i64,
         );
         // If the folder cannot be read, the next write says so.
         let Ok((free, held)) = self.release_if_needed() else { return Ok(()) };
@@ -148,17 +134,34 @@ impl Space {
         // Even a full volume has room in the file's unused pages, of which the other work needs some.
         let on_volume = spare.max(-self.part() / 64) + unused;
         let under_max_size = self.max_size - self.part() - log.max(self.part()) - (size - unused);
-        self.room.store(on_volume.min(under_max_size), Relaxed);
+        let sql = "SELECT coalesce(sum(bytes + count * 4096), 0) FROM unverified_totals WHERE reason = 'held'";
+        let (room, to_hold) = (
+            on_volume.min(under_max_size),
+            ((self.capacity / 32).min(MAX_HELD) - number(sql)?).max(0),
+        );
+        self.room.store(room - to_hold, Relaxed);
+        self.room_to_hold.store(to_hold.min(room), Relaxed);
         self.is_volume_full.store(spare < self.low_mark(), Relaxed);
         Ok(())
     }
 
     /// Takes room for a body of this size, if there is enough.
-    pub fn take(&self, bytes: usize) -> bool {
+    pub fn take(&self, bytes: usize, claim: Claim) -> bool {
         let needed = bytes as i64 + OVERHEAD;
-        self.room
-            .fetch_update(Relaxed, Relaxed, |room| (room >= needed).then_some(room - needed))
+        let take_from = |room: &AtomicI64, keep: i64| {
+            room.fetch_update(Relaxed, Relaxed, |room| {
+                (room - needed >= keep).then_some(room - needed)
+            })
             .is_ok()
+        };
+        match claim {
+            Claim::Ordinary => take_from(&self.room, 0),
+            // Only a raised `limits.held_bytes` can outgrow the largest share.
+            Claim::Held => {
+                take_from(&self.room_to_hold, 0)
+                    || (self.capacity / 32 > MAX_HELD && take_from(&self.room, 4 * MAX_LOW))
+            }
+        }
     }
 
     fn low_mark(&self) -> i64 {
@@ -169,97 +172,8 @@ impl Space {
         self.is_volume_full.load(Relaxed)
     }
 
-    pub fn is_low(&self) -> bool {
-        self.room.load(Relaxed) < self.low_mark()
-    }
-
-    pub fn is_refusing(&self) -> bool {
-        self.is_refusing.load(Relaxed)
-    }
-}
-
-impl Store {
-    /// Takes room for new content. A new order matters more than replaying an old one, so this gives
-    /// up the content of the oldest delivered events before it fails.
-    pub async fn admit(&self, bytes: usize) -> Result<()> {
-        let (space, mut is_measured) = (&self.0.space, false);
-        while bytes > 0 && !space.take(bytes) {
-            // The first turn only measures, since room may have come from outside.
-            let may_drop = std::mem::replace(&mut is_measured, true);
-            let dropped =
-                self.write(move |db| if may_drop { db.expire_early() } else { Ok(true) }).await?;
-            if !dropped && !space.take(bytes) {
-                space.is_refusing.store(true, Relaxed);
-                return Err(Error::Full);
-            } else if !dropped {
-                break;
-            }
-        }
-        space.is_refusing.store(false, Relaxed);
-        Ok(())
-    }
-
-    /// Whether a notification of this size could be stored. It is written and taken back, and no
-    /// content is given up for it.
-    pub async fn try_write(&self, bytes: usize) -> Result<()> {
-        let has_history = self
-            .write(|db| {
-                db.value::<bool>(
-                    "SELECT 1 FROM events WHERE settled_at NOT NULL AND gone IS NULL",
-                    [],
-                )
-            })
-            .await?;
-        let has_room = self.0.space.take(bytes);
-        self.0.space.is_refusing.store(!has_room && has_history.is_none(), Relaxed);
-        let bytes = if has_room { bytes } else { has_history.map(|_| 1).ok_or(Error::Full)? };
-        self.write(move |db| db.drop_unindexed(db.put_unindexed(None, &vec![b' '; bytes], &[])?))
-            .await
-    }
-
-    /// For a server to call every second. It keeps the reserve, and the log short where space is low.
-    pub async fn tend_space(&self) -> Result<()> {
-        let space = &self.0.space;
-        self.write(|_| Ok(())).await?;
-        if space.is_low() && space.size_of(WAL) > space.max_log() {
-            self.empty_log().await?;
-        }
-        match space.refill() {
-            // Such a file system still has the free part of the reserve.
-            Err(error) if error.kind() == io::ErrorKind::Unsupported => Ok(()),
-            other => other.map_err(file::failed(&space.dir)),
-        }
-    }
-
-    pub fn is_low_on_space(&self) -> bool {
-        self.0.space.is_low()
-    }
-}
-
-impl Db<'_> {
-    /// False if no delivered event has content any more.
-    fn expire_early(&self) -> Sql<bool> {
-        let count = self.drop_oldest_bodies(self.now)?;
-        if count > 0 {
-            let last: Option<Timestamp> = self.meta("expired_early_at")?;
-            if last.is_none_or(|time| time < self.ago(std::time::Duration::from_hours(1))) {
-                warn!(
-                    "space is short, so the content of the oldest delivered events is given up; make room, or raise `store.max_size`"
-                );
-            }
-            let sql = "INSERT INTO meta VALUES ('expired_early', ?1), ('expired_early_at', ?2)
-                       ON CONFLICT DO UPDATE SET value = iif(name = 'expired_early', value + ?1, ?2)";
-            self.run(sql, params![count, self.now])?;
-        }
-        Ok(count > 0)
-    }
-
-    pub fn space_status(&self, space: &Space) -> Sql<SpaceStatus> {
-        Ok(SpaceStatus {
-            store_free_bytes: space.room.load(Relaxed).max(0) as u64,
-            store_low: space.is_low(),
-            expired_early: self.meta("expired_early")?.unwrap_or(0),
-            expired_early_at: self.meta("expired_early_at")?,
-        })
+    pub fn room(&self) -> Room {
+        let room = self.room.load(Relaxed);
+        Room { free_bytes: room.max(0) as u64, is_low: room < self.low_mark() }
     }
 }

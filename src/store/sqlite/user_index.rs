@@ -4,16 +4,15 @@
 //! entries therefore go into a young generation that stays small. Every so often one slice of it
 //! grows old, and those entries lie close together in the old generation too.
 
-use rusqlite::params;
-
+use super::statements::Session;
 use crate::{
     notification::privacy::UserHash,
-    store::{Db, Sql},
+    store::{Query, Result, engine::UserIndex, params, sql::Statements},
 };
 
 /// The values of `user_index.old`. Whoever looks for a hash has to look in both. Intake asks each by
 /// itself, because SQLite builds a temporary table for `old IN (0, 1)`.
-pub const GENERATIONS: [u8; 2] = [0, 1];
+const GENERATIONS: [u32; 2] = [0, 1];
 /// The hashes are cut into this many slices.
 pub const SLICES: i64 = 512;
 const SLICE_BITS: u32 = i64::BITS - SLICES.ilog2();
@@ -23,30 +22,35 @@ pub const TURN: i64 = 64;
 /// costs nothing: those entries lie together anyway.
 const AT_ONCE: usize = 512;
 
-impl Db<'_> {
-    pub fn index(&self, seq: i64, users: &[UserHash]) -> Sql<()> {
+impl Session<'_> {
+    fn age(&self, turn: i64) -> Result<()> {
+        let first = turn << SLICE_BITS;
+        let sql = "SELECT hash, seq FROM user_index WHERE old = 0 AND hash BETWEEN ? AND ? LIMIT ?";
+        let slice = params![first, first | ((1 << SLICE_BITS) - 1), AT_ONCE];
+        let entries = self.rows(sql, slice, |row| <(i64, i64)>::try_from(row))?;
+        let sql = "UPDATE OR IGNORE user_index SET old = 1 WHERE old = 0 AND hash = ? AND seq = ?";
+        entries.into_iter().try_for_each(|entry| self.run(sql, params![entry.0, entry.1]).map(drop))
+    }
+}
+
+impl UserIndex for Session<'_> {
+    fn index(&self, seq: i64, users: &[UserHash]) -> Result<()> {
         for hash in users {
             self.run("INSERT OR IGNORE INTO user_index VALUES (0, ?, ?)", params![hash, seq])?;
         }
         if seq % TURN == 0 { self.age(seq / TURN) } else { Ok(()) }
     }
 
-    fn age(&self, turn: i64) -> Sql<()> {
-        let first = turn << SLICE_BITS;
-        let sql = "SELECT hash, seq FROM user_index WHERE old = 0 AND hash BETWEEN ? AND ? LIMIT ?";
-        let slice = params![first, first | ((1 << SLICE_BITS) - 1), AT_ONCE];
-        let entries = self.rows(sql, slice, |row| <(i64, i64)>::try_from(row))?;
-        let sql = "UPDATE OR IGNORE user_index SET old = 1 WHERE old = 0 AND hash = ? AND seq = ?";
-        entries.into_iter().try_for_each(|entry| self.run(sql, entry).map(drop))
-    }
-
-    pub fn unindex(&self, seq: i64, hash: UserHash) -> Sql<()> {
+    fn unindex(&self, seq: i64, hash: UserHash) -> Result<()> {
         let sql = "DELETE FROM user_index WHERE old IN (0, 1) AND hash = ? AND seq = ?";
         self.run(sql, params![hash, seq]).map(drop)
     }
 
-    /// The last body up to `last_seq` with this hash.
-    pub fn naming(&self, hash: UserHash, last_seq: i64) -> Sql<Option<i64>> {
+    fn index_parts(&self) -> &'static [&'static str] {
+        &["old = 0", "old = 1"]
+    }
+
+    fn naming(&self, hash: UserHash, last_seq: i64) -> Result<Option<i64>> {
         let sql =
             "SELECT seq FROM user_index WHERE old = ? AND hash = ? AND seq <= ? ORDER BY seq DESC";
         let [young, old] = GENERATIONS.map(|old| self.value(sql, params![old, hash, last_seq]));
@@ -57,13 +61,14 @@ impl Db<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::Store;
+    use crate::store::sqlite::Sqlite;
 
-    #[tokio::test]
-    async fn entries_grow_old_and_are_found_and_removed_at_any_age() {
-        let (_dir, store) = Store::temporary();
-        let test = store.write(|db| {
-            let count = |old: u8| db.value("SELECT count(*) FROM user_index WHERE old = ?", [old]);
+    #[test]
+    fn entries_grow_old_and_are_found_and_removed_at_any_age() {
+        let (_dir, test) = Sqlite::try_out(|db| {
+            let count = |old: u32| {
+                db.value::<u32>("SELECT count(*) FROM user_index WHERE old = ?", params![old])
+            };
             let mut random = fastrand::Rng::with_seed(7);
             // One and a half rounds of the slices.
             let entries: Vec<_> = (1..=49_152).map(|seq| (seq, UserHash(random.i64(..)))).collect();
@@ -79,6 +84,6 @@ mod tests {
             }
             Ok([count(0)?, count(1)?])
         });
-        assert_eq!(test.await.unwrap(), [Some(0), Some(0)]);
+        assert_eq!(test, [Some(0), Some(0)]);
     }
 }

@@ -1,7 +1,7 @@
 use std::{
     collections::{HashMap, HashSet},
     sync::{Arc, Mutex},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use baygate::event::Protocol;
@@ -23,6 +23,8 @@ pub struct Ledger {
     pub acknowledged: Vec<String>,
     /// Every other status, with 0 for no answer within eBay's 3 seconds.
     pub others: Vec<u16>,
+    /// The longest time that any answer took.
+    pub slowest: Duration,
 }
 
 impl Load {
@@ -46,7 +48,11 @@ impl Load {
                         if stop.is_cancelled() {
                             return;
                         }
-                        match notice.post(&client, url).await.unwrap_or_default() {
+                        let sent_at = Instant::now();
+                        let answer = notice.post(&client, url).await.unwrap_or_default();
+                        let slowest = ledger.lock().unwrap().slowest.max(sent_at.elapsed());
+                        ledger.lock().unwrap().slowest = slowest;
+                        match answer {
                             (200, body) => {
                                 let id = text(&serde_json::from_str::<Value>(&body).unwrap()["id"])
                                     .to_owned();
@@ -80,6 +86,13 @@ impl Load {
 }
 
 impl Ledger {
+    /// Every answer was a 200, and came sooner than any wait for a broker ends.
+    #[track_caller]
+    pub fn assert_all_in_time(&self) {
+        assert_eq!(self.others, [0; 0]);
+        assert!(self.slowest < Duration::from_millis(2500), "{:?}", self.slowest);
+    }
+
     /// Reads until every 200 has come, and returns their ids in the order of their first arrival.
     /// One notification must never come under two ids.
     pub async fn find_on(&self, queue: &mut Queue) -> Vec<String> {

@@ -35,11 +35,11 @@ pub struct Rabbit {
     daemon: Option<Daemon>,
 }
 
-/// Debian's wrappers in /usr/sbin would switch to the system's user and folders.
+/// Debian's wrappers in /usr/sbin would switch to the system's user and folders. `RABBITMQ_BIN` names
+/// the folder of another installation's programs.
 fn program(name: &str) -> PathBuf {
-    Some(Path::new("/usr/lib/rabbitmq/bin").join(name))
-        .filter(|it| it.exists())
-        .unwrap_or(name.into())
+    let folder = std::env::var("RABBITMQ_BIN").unwrap_or("/usr/lib/rabbitmq/bin".to_owned());
+    Some(Path::new(&folder).join(name)).filter(|it| it.exists()).unwrap_or(name.into())
 }
 
 impl Rabbit {

@@ -2,6 +2,7 @@
 
 use crate::{
     event::{Address, Order, Tracking},
+    model::FulfillmentState::{Fulfilled, InProgress, NotStarted},
     notification::normalize::field::{Field, distinct, non_empty},
 };
 
@@ -130,11 +131,7 @@ pub fn add_parcels(order: &mut Order, fulfillments: Field) {
 /// A line that is shipped can go back to NOT_STARTED at eBay. Its parcels show that it has left.
 fn correct_states(order: &mut Order, fulfillments: Field) {
     let mut is_corrected = false;
-    for line in order
-        .line_items
-        .iter_mut()
-        .filter(|it| it.fulfillment_state.as_deref() == Some("not_started"))
-    {
+    for line in order.line_items.iter_mut().filter(|it| it.is(NotStarted)) {
         let entries =
             fulfillments.each().flat_map(|fulfillment| fulfillment.get("lineItems").each());
         let entries = entries.filter(|entry| entry.get("lineItemId").text() == line.transaction_id);
@@ -144,14 +141,12 @@ fn correct_states(order: &mut Order, fulfillments: Field) {
             .reduce(u64::saturating_add);
         if sent.is_some() {
             line.fulfillment_state =
-                Some(if sent >= line.quantity { "fulfilled" } else { "in_progress" }.to_owned());
+                Some(if sent >= line.quantity { Fulfilled } else { InProgress }.into());
             is_corrected = true;
         }
     }
     if is_corrected && !order.is_fulfilled() {
-        let is_whole =
-            order.line_items.iter().all(|it| it.fulfillment_state.as_deref() == Some("fulfilled"));
-        order.fulfillment_state =
-            Some(if is_whole { "fulfilled" } else { "in_progress" }.to_owned());
+        let is_whole = order.line_items.iter().all(|it| it.is(Fulfilled));
+        order.fulfillment_state = Some(if is_whole { Fulfilled } else { InProgress }.into());
     }
 }

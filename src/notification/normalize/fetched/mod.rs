@@ -7,7 +7,6 @@ mod settlement;
 
 use serde_json::Value;
 
-pub use self::settlement::Settlement;
 use self::{
     amounts::{Currency, LineAmounts},
     refunds::{RefundRecord, RefundState},
@@ -20,10 +19,15 @@ use super::{
     members::line_ids,
     money,
 };
-use crate::event::{
-    Event, Gift, ItemLocation, LineItem, Order, Origin, Payment, Protocol, Refund, Specific, TaxId,
-    Timestamp, Typed, User, VerifiedBy,
+use crate::{
+    event::{
+        Event, Gift, ItemLocation, LineItem, Order, Origin, Payment, Protocol, Refund, Specific,
+        TaxId, Timestamp, Typed, User, VerifiedBy,
+    },
+    model::{CancelState, PaymentState},
 };
+
+pub use self::settlement::Settlement;
 
 /// The sites that take a buyer's tax id, and the countries whose buyers give one.
 const TAX_ID_MARKETPLACES: [&str; 2] = ["EBAY_IT", "EBAY_ES"];
@@ -219,9 +223,9 @@ fn add_cancellation(order: &mut Order, status: Field) {
     let request = status.get("cancelRequests").each().max_by_key(rank).unwrap_or(Field::ABSENT);
     let outcome = request.get("cancelRequestState").code();
     let state = match (status.get("cancelState").code().as_deref(), outcome.as_deref()) {
-        (Some("canceled"), _) | (_, Some("completed")) => "completed",
-        (_, Some("rejected")) => "declined",
-        (Some("in_progress"), _) | (_, Some("requested")) => "requested",
+        (Some("canceled"), _) | (_, Some("completed")) => CancelState::Completed,
+        (_, Some("rejected")) => CancelState::Declined,
+        (Some("in_progress"), _) | (_, Some("requested")) => CancelState::Requested,
         _ => return,
     };
     let dates = [
@@ -229,10 +233,11 @@ fn add_cancellation(order: &mut Order, status: Field) {
         request.get("cancelCompletedDate"),
         request.get("cancelRequestedDate"),
     ];
-    order.cancel_state = Some(state.to_owned());
+    order.cancel_state = Some(state.into());
     order.cancel_reason = request.get("cancelReason").words();
     order.cancel_initiator = request.get("cancelInitiator").words();
-    order.cancelled_at = dates.into_iter().find_map(Field::time).filter(|_| state == "completed");
+    order.cancelled_at =
+        dates.into_iter().find_map(Field::time).filter(|_| state == CancelState::Completed);
 }
 
 fn add_payments(
@@ -271,16 +276,19 @@ fn add_payments(
     }
 
     let state = match settlement {
-        Settlement::Refunded => "refunded",
-        _ if settlement.was_paid() => "paid",
-        _ if settlement == Settlement::Failed || status.as_deref() == Some("failed") => "failed",
-        _ => "pending",
+        Settlement::Refunded => PaymentState::Refunded,
+        _ if settlement.was_paid() => PaymentState::Paid,
+        _ if settlement == Settlement::Failed || status.as_deref() == Some("failed") => {
+            PaymentState::Failed
+        }
+        _ => PaymentState::Pending,
     };
     let settled = payments.iter().filter(|payment| payment.status.as_deref() != Some("failed"));
     // `payments[].amount` is the seller's net, and so is not what the buyer paid.
-    order.amount_paid = order.total.clone().filter(|_| state == "paid" && order.refunds.is_empty());
+    order.amount_paid =
+        order.total.clone().filter(|_| state == PaymentState::Paid && order.refunds.is_empty());
     order.payment = Some(Payment {
-        state: Some(state.to_owned()),
+        state: Some(state.into()),
         method: entries.get("paymentMethod").code(),
         paid_at: settled.filter_map(|payment| payment.date).max().filter(|_| settlement.was_paid()),
     });

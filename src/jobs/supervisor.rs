@@ -1,0 +1,113 @@
+//! Running named jobs. One that fails or panics shows in `status`, and starts again.
+
+use std::{fmt::Display, pin::pin, time::Duration};
+
+use tokio::{
+    task::JoinSet,
+    time::{sleep, timeout},
+};
+
+use super::{Backoff, JobStatus, catch_panic};
+use crate::store::Store;
+
+const RESTART: Backoff =
+    Backoff { first: Duration::from_secs(1), longest: Duration::from_secs(30) };
+/// A job that has run this long since a panic counts as recovered.
+const STABLE: Duration = Duration::from_mins(1);
+
+pub struct Supervisor {
+    store: Store,
+    jobs: JoinSet<()>,
+}
+
+impl Supervisor {
+    pub fn new(store: &Store) -> Self {
+        Self { store: store.clone(), jobs: JoinSet::new() }
+    }
+
+    /// Runs a job that has a loop of its own, until it returns. `name` follows "cannot".
+    pub fn keep<F: Future<Output = ()> + Send>(
+        &mut self,
+        name: &str,
+        job: impl Fn(JobStatus) -> F + Send + 'static,
+    ) {
+        let status = JobStatus::new(name, &self.store);
+        self.jobs.spawn(async move {
+            let mut panics = 0;
+            loop {
+                let mut run = pin!(catch_panic(job(status.clone())));
+                let recovery = async {
+                    sleep(STABLE).await;
+                    panics = 0;
+                    status.set_panicked(false).await;
+                    std::future::pending().await
+                };
+                if tokio::select! { ended = &mut run => ended, never = recovery => never }.is_ok() {
+                    return;
+                }
+                status.set_panicked(true).await;
+                sleep(RESTART.wait(panics)).await;
+                panics += 1;
+            }
+        });
+    }
+
+    /// Does a job now, and again after each pause.
+    pub fn every<E: Display + Send, F: Future<Output = Result<(), E>> + Send>(
+        &mut self,
+        name: &str,
+        pause: Duration,
+        job: impl Fn() -> F + Clone + Send + 'static,
+    ) {
+        self.keep(name, move |status| {
+            let job = job.clone();
+            async move {
+                loop {
+                    status.report(job().await).await;
+                    sleep(pause).await;
+                }
+            }
+        });
+    }
+
+    /// Lets the jobs return by themselves for this long, and ends the rest.
+    pub async fn stop(mut self, grace: Duration) {
+        let _ = timeout(grace, async { while self.jobs.join_next().await.is_some() {} }).await;
+        self.jobs.shutdown().await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::sync::mpsc;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_job_that_fails_or_panics_shows_in_the_status_and_starts_again() {
+        let (_dir, store) = Store::temporary();
+        let (mut supervisor, (runs, mut started)) =
+            (Supervisor::new(&store), mpsc::unbounded_channel());
+        supervisor.every("try", Duration::ZERO, move || {
+            let (order, ordered) = tokio::sync::oneshot::channel();
+            runs.send(order).unwrap();
+            async { ordered.await.unwrap() }
+        });
+        let shown = async || store.status().await.unwrap().failed_jobs.remove("try");
+        let mut run = started.recv().await.unwrap();
+        for (outcome, expected) in [(Err("no luck"), Some("no luck")), (Ok(()), None)] {
+            run.send(outcome).unwrap();
+            run = started.recv().await.unwrap();
+            assert_eq!(shown().await.as_deref(), expected);
+        }
+        drop(run);
+        started.recv().await.unwrap().send(Ok(())).unwrap();
+        let _run = started.recv().await.unwrap();
+        assert!(shown().await.unwrap().contains("panicked"));
+
+        tokio::time::pause();
+        sleep(STABLE).await;
+        tokio::time::resume();
+        timeout(STABLE, async { while shown().await.is_some() {} }).await.unwrap();
+    }
+}

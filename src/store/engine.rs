@@ -1,0 +1,115 @@
+//! The seam between what is kept and the database that keeps it. An engine's calls block.
+
+use std::path::Path;
+
+use uuid::Uuid;
+
+use super::{error::Result, sql::Statements};
+use crate::notification::privacy::UserHash;
+
+pub type Work<'a> = &'a mut dyn FnMut(&dyn Transaction) -> Result<()>;
+
+pub trait Engine: Send + Sync {
+    /// Runs `work` while no other process writes, and commits it durably. Returns whether it changed anything.
+    fn write(&self, work: Work) -> Result<bool>;
+    /// Runs `work` on a snapshot.
+    fn read(&self, work: Work) -> Result<()>;
+    fn maintain(&self, chore: Chore) -> Result<Progress>;
+    /// Takes room for new content, if there is enough.
+    fn take_room(&self, bytes: usize, claim: Claim) -> bool;
+    fn room(&self) -> Room;
+    fn bytes(&self) -> u64;
+    /// Whether a `serve` has this store, in this process or another.
+    fn is_served(&self) -> bool;
+    /// Copies one moment of the store into the folder `target`, and returns the size of the copy.
+    fn backup(&self, target: &Path) -> Result<u64>;
+    /// The database's first complaint about its data, if it has one. This may read all of it.
+    fn damage(&self) -> Result<Option<String>>;
+}
+
+pub trait Transaction: Statements + Bodies + UserIndex + EventIds {}
+
+impl<T: Statements + Bodies + UserIndex + EventIds> Transaction for T {}
+
+/// Where every personal byte is. A body's `seq` is also that of the row that owns it, and grows with
+/// each new body. `users` are those whom it names, but only [`UserIndex`] finds it by them.
+pub trait Bodies {
+    /// Under a new `seq`, unless one is given. Its content can be read as `bodies.content`.
+    fn put_body(&self, seq: Option<i64>, content: &[u8], users: &[UserHash]) -> Result<i64>;
+    /// For one of many bodies of a kind. Only [`body`](Self::body) can read it.
+    fn put_packed_body(&self, kind: &str, content: &[u8], users: &[UserHash]) -> Result<i64>;
+    fn replace_body(&self, seq: i64, content: &[u8], users: &[UserHash]) -> Result<()>;
+    fn body(&self, seq: i64) -> Result<Option<Vec<u8>>>;
+    fn drop_unindexed(&self, seq: i64) -> Result<()>;
+    /// A job that drops bodies ends its transaction once this is true.
+    fn has_dropped_enough(&self) -> bool;
+}
+
+/// Finds bodies by the users whom they name, and by search terms.
+pub trait UserIndex {
+    fn index(&self, seq: i64, hashes: &[UserHash]) -> Result<()>;
+    fn unindex(&self, seq: i64, hash: UserHash) -> Result<()>;
+    /// The last body up to `last_seq` with this hash.
+    fn naming(&self, hash: UserHash, last_seq: i64) -> Result<Option<i64>>;
+    /// Conditions that split `user_index (hash, seq)` into parts. Within one, a hash's rows are in the order of `seq`.
+    fn index_parts(&self) -> &'static [&'static str];
+}
+
+pub trait EventIds {
+    fn seq_of(&self, id: Uuid) -> Result<Option<i64>>;
+    /// It comes before the event's row is inserted.
+    fn index_id(&self, seq: i64, id: Uuid) -> Result<()>;
+    /// It comes before the event's row is deleted.
+    fn unindex_id(&self, seq: i64) -> Result<()>;
+}
+
+/// Upkeep that only the engine knows how to do.
+#[derive(Clone, Copy, Debug)]
+pub enum Chore {
+    /// Moves the log into the database, if it has grown long.
+    Checkpoint,
+    /// Keeps the room that delivery and erasure need on a full disk.
+    KeepReserve,
+    /// Gives back some unused space.
+    Shrink,
+    /// Removes the last copies of what has been deleted. There is more to do while a reader keeps them.
+    Scrub,
+}
+
+/// What room is wanted for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Claim {
+    Ordinary,
+    /// Held notifications cannot be dropped, so they have a share of their own.
+    Held,
+}
+
+#[derive(Clone, Copy)]
+pub struct Room {
+    /// What intake may still add before old content is given up.
+    pub free_bytes: u64,
+    pub is_low: bool,
+}
+
+/// How far a job is that works in chunks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Progress {
+    Done,
+    More,
+}
+
+impl Progress {
+    pub(super) fn more_if(has_more: bool) -> Self {
+        if has_more { Self::More } else { Self::Done }
+    }
+}
+
+/// What a process wants with the store.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    /// Creates it if need be, and keeps other servers out.
+    Serve,
+    /// Creates it if need be.
+    Create,
+    Existing,
+}

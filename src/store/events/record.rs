@@ -1,0 +1,136 @@
+//! An event in the form in which it is stored. No I/O.
+
+use std::borrow::Cow;
+
+use uuid::Uuid;
+
+use crate::{
+    event::{Environment, Event, Protocol, Timestamp, User},
+    notification::{
+        catalogue::ACCOUNT_DELETED,
+        dedup::{self, DedupKey},
+        document::json,
+        privacy::{self, ErasedUser, Mentions, UserHash},
+        references::{self, NamedOrders},
+    },
+    store::{Result, unreadable},
+};
+
+/// It is made outside the writer's thread.
+pub struct Record {
+    pub(super) id: Uuid,
+    pub(super) app: String,
+    pub(super) environment: Environment,
+    pub(super) kind: String,
+    pub(super) protocol: Protocol,
+    pub(super) subject: Option<String>,
+    pub(super) received_at: Timestamp,
+    pub(super) json: Vec<u8>,
+    pub(super) users: Vec<UserHash>,
+    /// Whom it asks to erase, if it is a deletion.
+    pub(super) deleted_user: Option<ErasedUser>,
+    /// If this is one of the app's sellers, the event gets that seller's name.
+    pub(super) recipient: Option<User>,
+    pub(super) order_terms: Vec<UserHash>,
+    pub(super) search_terms: Vec<UserHash>,
+    pub(super) keys: Vec<DedupKey>,
+    pub(super) orders_to_fetch: Option<NamedOrders>,
+    /// Users who are left out whether or not their erasure is remembered.
+    pub(super) hidden_users: Vec<UserHash>,
+}
+
+pub(super) struct Content<'a> {
+    pub json: Cow<'a, [u8]>,
+    /// What it is indexed by.
+    pub hashes: Vec<UserHash>,
+    pub is_redacted: bool,
+}
+
+/// Only the writer knows the seller, and it has no time to write the JSON again. No text before
+/// `origin` can hold a bare quote, so the first match is the right one.
+fn with_seller(json: &[u8], name: &str) -> Option<Vec<u8>> {
+    const ORIGIN: &[u8] = br#""origin":{"#;
+    let (head, tail) =
+        json.split_at(json.windows(ORIGIN.len()).position(|it| it == ORIGIN)? + ORIGIN.len());
+    Some(
+        [head, format!(r#""seller":{},"#, serde_json::Value::from(name)).as_bytes(), tail].concat(),
+    )
+}
+
+impl Record {
+    /// For a notification in an app that fetches whole orders.
+    pub fn with_fetches(event: Event) -> Result<Self> {
+        Ok(Self { orders_to_fetch: references::named_orders(&event), ..Self::new(event)? })
+    }
+
+    /// It is stored redacted, as if this user had been erased.
+    pub fn without_user(self, user: &User) -> Self {
+        let mut hidden_users = privacy::in_user(self.environment, user);
+        // The address has to go even where the event does not say whose it is.
+        hidden_users.push(UserHash::ANYONE);
+        Self { hidden_users, ..self }
+    }
+
+    /// Whether only its keys can show that it is new. Otherwise its id does.
+    pub(super) fn is_known_by_keys(&self) -> bool {
+        self.protocol == Protocol::Poll && !self.keys.is_empty()
+    }
+
+    pub(super) fn mentions(&self) -> Result<Mentions> {
+        Ok(Mentions::in_event(self.environment, &json::parse_own(&self.json).map_err(unreadable)?))
+    }
+
+    /// What is stored of it, given the name of its seller and the hashes of the erased users in it.
+    pub(super) fn content(&self, seller: Option<&str>, erased: &[UserHash]) -> Result<Content<'_>> {
+        let mut json = seller
+            .and_then(|name| with_seller(&self.json, name))
+            .map_or(Cow::from(&self.json), Cow::from);
+        let (erased, mut hashes) = ([&self.hidden_users, erased].concat(), self.users.clone());
+        if !erased.is_empty() {
+            let (redacted, users) =
+                privacy::redact(&json, self.environment, &erased).map_err(unreadable)?;
+            (json, hashes) = (redacted.into(), users);
+        }
+        hashes.extend(&self.search_terms);
+        hashes.extend(seller.and_then(|name| references::seller_term(self.environment, name)));
+        Ok(Content { json, hashes, is_redacted: !erased.is_empty() })
+    }
+
+    pub fn size(&self) -> usize {
+        self.json.len()
+    }
+
+    pub fn new(event: Event) -> Result<Self> {
+        let deleted_user = (event.kind == ACCOUNT_DELETED).then(|| {
+            ErasedUser::of(
+                event.data.origin.environment,
+                &event.data.typed.account.clone().unwrap_or_default(),
+            )
+        });
+        Ok(Self {
+            recipient: (event.data.recipient.as_ref().or(event
+                .data
+                .typed
+                .order
+                .as_ref()
+                .and_then(|it| it.seller.as_ref())))
+            .filter(|_| deleted_user.is_none())
+            .cloned(),
+            deleted_user,
+            order_terms: references::order_terms(&event),
+            search_terms: references::search_terms(&event),
+            orders_to_fetch: None,
+            hidden_users: Vec::new(),
+            keys: dedup::keys(&event),
+            id: event.id.parse().map_err(unreadable)?,
+            json: serde_json::to_vec(&event).map_err(unreadable)?,
+            users: privacy::in_event(&event),
+            app: event.data.origin.app,
+            environment: event.data.origin.environment,
+            kind: event.kind,
+            protocol: event.data.origin.protocol,
+            subject: event.subject,
+            received_at: event.data.origin.received_at,
+        })
+    }
+}
