@@ -67,6 +67,14 @@ groups:
         expr: increase(baygate_orders_without_token_total[1h]) > 0
         labels: {severity: ticket}
         annotations: {summary: "Orders arrive for a seller whose token cannot fetch them. See baygate sellers list."}
+      - alert: BaygateShipmentWaiting
+        expr: baygate_shipments_pending_age_seconds > 1800
+        labels: {severity: page}
+        annotations: {summary: "eBay has not got a shipment for half an hour. The console's page Orders says why."}
+      - alert: BaygateShipmentFailed
+        expr: baygate_shipments_failed > 0
+        labels: {severity: ticket}
+        annotations: {summary: "A shipment has failed. See baygate events list --type ebay.order.shipment_failed."}
       - alert: BaygateSellerSuspended
         expr: baygate_sellers_suspended > 0
         for: 30m

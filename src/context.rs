@@ -4,20 +4,28 @@ use std::{collections::HashMap, sync::Arc};
 
 use anyhow::Result;
 use chrono::{DateTime, Utc};
+use tokio::sync::Semaphore;
 
 use crate::{
     config::{Config, Invalid},
     ebay::{Budget, Client, Keyring},
+    http,
     metrics::Metrics,
     model::Seller,
     store::{self, Store},
 };
+
+pub const MAX_CALLS: usize = 1024;
+const MAX_CALL_BYTES: usize = 64 << 20;
 
 pub struct Context {
     pub config: Config,
     pub store: Store,
     pub metrics: Arc<Metrics>,
     pub apps: Vec<AppClient>,
+    /// The application's calls to eBay that may be under way, and the bytes that their bodies may hold.
+    pub calls: Arc<Semaphore>,
+    pub call_bytes: http::Budget,
 }
 
 /// One app's way to eBay.
@@ -40,7 +48,14 @@ impl Context {
             let budget = Budget { store: store.clone(), share: config.reconcile.quota_share };
             apps.push(AppClient { ebay: Client::new(app.clone(), Some(budget))?.into(), keyring });
         }
-        Ok(Arc::new(Self { config, store, metrics, apps }))
+        // On the public listener, they leave eBay half of the connections.
+        let most = if config.admin.public_api {
+            MAX_CALLS.min(config.limits.connections.div_ceil(2))
+        } else {
+            MAX_CALLS
+        };
+        let (calls, call_bytes) = (Semaphore::new(most).into(), http::Budget::new(MAX_CALL_BYTES));
+        Ok(Arc::new(Self { config, store, metrics, apps, calls, call_bytes }))
     }
 
     pub fn now(&self) -> DateTime<Utc> {

@@ -18,7 +18,7 @@ use tracing::{info, warn};
 
 use crate::{
     config::{Config, Invalid},
-    context::Context,
+    context::{Context, MAX_CALLS},
     http::{Acceptor, Listener},
     intake::Intake,
     jobs::{JobStatus, Supervisor},
@@ -45,7 +45,9 @@ impl Gateway {
     pub async fn start(config: Config) -> Result<Self> {
         config.select(None)?;
         // A shell's usual 1,024 descriptors would be fewer than `limits.connections`.
-        let _ = rlimit::increase_nofile_limit(config.limits.connections as u64 + 1024);
+        let _ = rlimit::increase_nofile_limit(
+            (config.limits.connections + 2 * MAX_CALLS + 1024) as u64,
+        );
         let store = Store::open(&config.store, Access::Serve)?;
         let mut public = bind("server.listen", config.listen)?;
         let private = bind("admin.listen", config.admin.listen)?;
@@ -132,6 +134,8 @@ fn start_jobs(intake: &Arc<Intake>) -> Supervisor {
     jobs.keep("follow the clock", move |status| follow_clock(store.clone(), status));
     let shared = context.clone();
     jobs.keep("fetch orders", move |status| orders::worker::run(shared.clone(), status));
+    let shared = context.clone();
+    jobs.keep("send shipments", move |status| orders::shipments::run(shared.clone(), status));
     let polls =
         context.config.reconcile.every.or(context.config.reconcile.listings_every).is_some();
     for client in context.apps.iter().filter(|_| polls) {

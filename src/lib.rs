@@ -14,6 +14,8 @@ pub mod cli;
 pub mod simulator;
 
 #[cfg(feature = "gateway")]
+mod calls;
+#[cfg(feature = "gateway")]
 mod config;
 #[cfg(feature = "gateway")]
 mod context;

@@ -168,15 +168,21 @@ impl Metrics {
             "Notifications about an order that no seller's token can fetch",
             ConstCounter::new(status.fetches.orders_without_token),
         );
-        let (calls, limits) = (GaugeByApi::default(), GaugeByApi::default());
+        let [calls, others, limits]: [GaugeByApi; 3] = Default::default();
         for (app, usage) in
             status.api_usage.iter().flat_map(|(app, all)| all.iter().map(move |it| (app, it)))
         {
             let labels = [("app", app.clone()), ("api", usage.api.as_str().to_owned())];
             calls.get_or_create(&labels).set(usage.used);
+            others.get_or_create(&labels).set(usage.used_by_others);
             limits.get_or_create(&labels).set(usage.limit);
         }
         registry.register("api_calls_today", "Calls to eBay since midnight Pacific time", calls);
+        registry.register(
+            "api_other_calls_today",
+            "The application's own calls, as far as they are known",
+            others,
+        );
         registry.register("api_daily_limit", "eBay's daily limit of calls", limits);
         registry.register(
             "webhook_requests",
@@ -202,6 +208,21 @@ impl Metrics {
                 "order_fetch_failing",
                 "Whether an order has failed to be fetched for over a minute",
                 status.fetches.order_fetch_error.is_some().into(),
+            ),
+            (
+                "shipments_pending",
+                "Shipments that wait to be sent to eBay",
+                status.shipments.shipments_pending,
+            ),
+            (
+                "shipments_pending_age_seconds",
+                "Age of the oldest of those",
+                age(status.shipments.shipments_pending_since),
+            ),
+            (
+                "shipments_failed",
+                "Shipments that have failed in the last 24 hours",
+                status.shipments.shipments_failed,
             ),
             ("sellers_suspended", "Sellers whose token eBay rejects", status.sellers_suspended),
             ("store_bytes", "Size of the store", status.store_bytes),

@@ -1,6 +1,6 @@
 //! The benchmark behind docs/performance.md. `benches/run` installs what it needs, and passes on the
 //! names of the parts to run: `peer`, `latency`, `backlog`, `sizes`, `idle`, `webhooks`, `orders`,
-//! `sellers`, `upgrade`, `day` and `build`. For a profiler there is `profile deletions|sales stdout|queue`.
+//! `calls`, `sellers`, `upgrade`, `day` and `build`. For a profiler there is `profile deletions|sales stdout|queue`.
 
 #![allow(
     clippy::unwrap_used,
@@ -11,6 +11,7 @@
 )]
 
 mod alone;
+mod calls;
 mod first_run;
 #[allow(dead_code, unused_imports)]
 #[path = "../../tests/gateway/harness/mod.rs"]
@@ -57,6 +58,9 @@ async fn main() {
     if wants("orders") {
         orders::latency().await;
         orders::round().await;
+    }
+    if wants("calls") {
+        calls::all().await;
     }
     if wants("sellers") {
         sellers::many().await;

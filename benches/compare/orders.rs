@@ -9,13 +9,14 @@ use chrono::TimeDelta;
 use futures_util::{StreamExt, future::join_all, stream};
 use tokio::{
     io::{AsyncBufReadExt, BufReader},
+    process::Child,
     time::{sleep, sleep_until},
 };
 
 use crate::{RUNS, Runs, harness::*, table};
 
 /// How long the simulated eBay takes to answer.
-const DELAY: Duration = Duration::from_millis(200);
+pub const DELAY: Duration = Duration::from_millis(200);
 const SELLERS: usize = 1000;
 /// How much faster than real time the simulated day passes.
 const SPEED: u32 = 100;
@@ -64,20 +65,23 @@ async fn times_to_paid(count: usize) -> Runs {
         site.notify_of(order, CONFIRMATION).await;
         (order_id(order), due)
     };
-    let read = async {
-        let (mut lines, mut paid) =
-            (BufReader::new(gateway.stdout.take().unwrap()).lines(), HashMap::new());
-        while paid.len() < count {
-            let event: Value =
-                serde_json::from_str(&lines.next_line().await.unwrap().unwrap()).unwrap();
-            if event["type"] == PAID {
-                paid.insert(text(&event["subject"]).to_owned(), Instant::now());
-            }
-        }
-        paid
-    };
-    let (sent, paid) = tokio::join!(join_all((0..count).map(sell)), read);
+    let (sent, paid) =
+        tokio::join!(join_all((0..count).map(sell)), arrivals(&mut gateway, PAID, count));
     Runs(sent.iter().map(|(id, due)| (paid[id] - *due).as_secs_f64() * 1000.0).collect())
+}
+
+/// When the event of this type came for each of `count` orders.
+pub async fn arrivals(gateway: &mut Child, kind: &str, count: usize) -> HashMap<String, Instant> {
+    let (mut lines, mut times) =
+        (BufReader::new(gateway.stdout.take().unwrap()).lines(), HashMap::new());
+    while times.len() < count {
+        let event: Value =
+            serde_json::from_str(&lines.next_line().await.unwrap().unwrap()).unwrap();
+        if event["type"] == kind {
+            times.insert(text(&event["subject"]).to_owned(), Instant::now());
+        }
+    }
+    times
 }
 
 pub async fn round() {

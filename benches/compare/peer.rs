@@ -31,7 +31,7 @@ pub async fn compare() {
     for (name, draft, count) in workloads() {
         for (sink, has_broker) in [("stdout", false), ("a quorum queue", true)] {
             let mut sides =
-                [(Side::Peer, "Node"), (Side::Released, "0.1"), (Side::Current, "baygate")]
+                [(Side::Peer, "Node"), (Side::Released, "0.2"), (Side::Current, "baygate")]
                     .map(|(side, label)| (side, label, Runs::default(), Runs::default()));
             for _ in 0..RUNS {
                 for (side, _, rates, memory) in &mut sides {

@@ -2,7 +2,7 @@
 
 use std::{
     fs,
-    net::{Ipv4Addr, TcpListener},
+    net::{Ipv4Addr, SocketAddr, TcpListener},
     time::Duration,
 };
 
@@ -28,6 +28,7 @@ use crate::{
     intake::Intake,
     model::Token,
     operator,
+    orders::steps,
     relay::amqp::Broker,
     secret::{Credential, Secret},
     sellers,
@@ -93,7 +94,7 @@ impl Args {
             if self.keep {
                 fill(&intake, &ebay, &app).await;
             }
-            tour(&intake.context, &ebay, &app).await?;
+            tour(&intake.context, console, &ebay, &app).await?;
             let count =
                 intake.context.store.events(Filter::default(), Page::first(10_000)).await?.len();
             let timeout_for =
@@ -173,11 +174,12 @@ fn settings(ebay: &Simulator) -> Result<String> {
     let Keyset { app_id, dev_id, cert_id } = &ebay.signer.keyset;
     // The endpoint is hashed, so the port has to be known before the gateway starts.
     let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
-    let (api_url, exchange, url_token, verification_token) =
-        (&ebay.url, &random()[..12], random(), random());
+    let (api_url, exchange, api_token, url_token, verification_token) =
+        (&ebay.url, &random()[..12], random(), random(), random());
     Ok(format!(
         r#"server.listen = "{address}"
 admin.listen = "127.0.0.1:0"
+admin.api_token = "{api_token}"
 amqp.share_erasures = false
 
 [apps.demo]
@@ -188,6 +190,7 @@ cert_id = "{cert_id}"
 api_url = "{api_url}"
 exchange = "baygate.demo.{exchange}"
 orders.enabled = true
+calls.enabled = true
 platform.path = "/demo/notify"
 platform.url_token = "{url_token}"
 commerce.path = "/demo/deletion"
@@ -198,7 +201,12 @@ commerce.verification_token = "{verification_token}"
 }
 
 /// Fails unless the gateway answers each as it must.
-async fn tour(context: &context::Context, ebay: &Simulator, app: &App) -> Result<()> {
+async fn tour(
+    context: &context::Context,
+    admin: SocketAddr,
+    ebay: &Simulator,
+    app: &App,
+) -> Result<()> {
     let (commerce, soap_url) =
         app.commerce.as_ref().zip(app.application_url()).context("the demo's app is incomplete")?;
     ensure!(
@@ -219,10 +227,8 @@ async fn tour(context: &context::Context, ebay: &Simulator, app: &App) -> Result
         Ok(())
     };
     let named = |name| Draft::named(name, None).map_err(anyhow::Error::msg);
-    let token = ebay
-        .world()
-        .oauth
-        .grant("a_seller", &["sell.fulfillment.readonly", "commerce.identity.readonly"]);
+    let token =
+        ebay.world().oauth.grant("a_seller", &["sell.fulfillment", "commerce.identity.readonly"]);
     let token =
         Token { credential: Credential::Refresh(token.into()), scopes: None, expires_at: None };
     // This leaves out ebay.seller.connected, so that the sale is the first event.
@@ -249,9 +255,9 @@ async fn tour(context: &context::Context, ebay: &Simulator, app: &App) -> Result
     fetched("one ebay.order.paid, with both lines and the address").await?;
     send("ORDER_CONFIRMATION", &about_order("ORDER_CONFIRMATION")?, 200).await?;
     fetched("nothing is new, so there is no second ebay.order.paid").await?;
-    ebay.change_order(id, |order, now| _ = order.ship(now));
+    ship(context, admin, ebay, &format!("30-14567-{id}")).await?;
     send("ITEM_MARKED_SHIPPED", &about_order("ITEM_MARKED_SHIPPED")?, 200).await?;
-    fetched("ebay.order.fulfilled, with the tracking number").await?;
+    fetched("nothing is new, so there is no second ebay.order.fulfilled").await?;
     for name in ["NEW_MESSAGE", DELETION] {
         send(name, &ebay.signer.sign(&named(name)?), 200).await?;
     }
@@ -259,6 +265,40 @@ async fn tour(context: &context::Context, ebay: &Simulator, app: &App) -> Result
     send(&format!("{SALE}, once more"), &sale, 200).await?;
     send(&format!("{SALE}, forged"), &forger.sign(&named(SALE)?), 403).await?;
     send(&format!("{DELETION}, forged"), &forger.sign(&named(DELETION)?), 412).await
+}
+
+/// Plays the shop, which has packed the order.
+async fn ship(
+    context: &context::Context,
+    admin: SocketAddr,
+    ebay: &Simulator,
+    order_id: &str,
+) -> Result<()> {
+    let token = context.config.admin.api_token.as_ref().context("the demo has no API")?;
+    let path = format!("/api/v1/sellers/shop/orders/{order_id}/shipments");
+    let request = ebay.client.post(format!("http://{admin}{path}")).bearer_auth(token.expose());
+    let parcel = serde_json::json!({"carrier": "DHL", "tracking_number": "00340434161094042557"});
+    let status = request.json(&parcel).send().await?.error_for_status()?.status().as_u16();
+    tell(format_args!("  {status}  the shop's POST {path}"));
+    let filter = Filter { subject: Some(order_id.to_owned()), ..Filter::default() };
+    let fulfilled = async {
+        while context
+            .store
+            .events(filter.clone(), Page::first(1))
+            .await?
+            .iter()
+            .all(|it| it.kind != steps::FULFILLED)
+        {
+            sleep(Duration::from_millis(10)).await;
+        }
+        anyhow::Ok(())
+    };
+    timeout(DELIVERY_TIMEOUT, fulfilled)
+        .await
+        .ok()
+        .context("the shipment did not reach eBay")??;
+    tell("       baygate told eBay: ebay.order.fulfilled, with the tracking number");
+    Ok(())
 }
 
 /// The whole catalogue, as if it had come over the last day, so that the console has a chart.

@@ -27,13 +27,16 @@ const URL_TOKEN: &str = "apps.default.platform.url_token";
 const SUBSCRIPTIONS: &str = "apps.default.subscriptions";
 const APPLICATION_URL: &str = "apps.default.subscriptions.application_url";
 const EVENTS: &str = "apps.default.subscriptions.events";
+const SCOPES: &str = "apps.default.calls.scopes";
 const TOPICS: &str = "apps.default.subscriptions.topics";
 /// What a new app subscribes to. The bindings in [`QUEUE_EXAMPLE`] take all of it. It has no SOAP
 /// event, since eBay is ending those.
 const NEW_TOPICS: &str =
     "ORDER_CONFIRMATION,ITEM_MARKED_SHIPPED,ORDER_CANCELLATION_ACTIVITY,AUTHORIZATION_REVOCATION";
-/// What a new app starts with: whole orders, and polling for the notifications that get lost.
-const NEW_APP: [(&str, &str); 3] = [
+/// What a new app starts with: whole orders, shipments, and polling for the notifications that get lost.
+const NEW_APP: [(&str, &str); 5] = [
+    ("apps.default.calls.enabled", "true"),
+    (SCOPES, "sell.fulfillment"),
     ("apps.default.orders.enabled", "true"),
     ("reconcile.every", "15m"),
     ("reconcile.listings_every", "off"),
@@ -249,6 +252,7 @@ impl Args {
             warn_of_other_urls(sources, base);
         }
         if [EVENTS, TOPICS].iter().all(|key| sources.place(key).is_none()) {
+            values.push(("admin.api_token", random()));
             values.push((TOPICS, NEW_TOPICS.to_owned()));
             values.extend(NEW_APP.map(|(key, value)| (key, value.to_owned())));
         }
@@ -288,7 +292,7 @@ fn toml_to_add(file: &Path, sources: &Sources, values: &mut Vec<(&str, String)>)
         let is_here = |key: &str| key.strip_prefix(&prefix).is_some_and(|it| keys.contains(&it));
         let lines = values.extract_if(.., |(key, _)| is_here(key)).map(|(key, value)| {
             let value: toml::Value = match value.parse::<bool>() {
-                _ if key == TOPICS => value.split(',').collect::<Vec<_>>().into(),
+                _ if key == TOPICS || key == SCOPES => value.split(',').collect::<Vec<_>>().into(),
                 Ok(flag) => flag.into(),
                 Err(_) => value.into(),
             };
@@ -313,6 +317,11 @@ fn toml_to_add(file: &Path, sources: &Sources, values: &mut Vec<(&str, String)>)
             "apps.default.orders",
             "# Fetch each order, and publish it whole as `ebay.order.paid`.\n",
             &["enabled"],
+        ),
+        table(
+            "apps.default.calls",
+            "# Let whoever has the API token in .env ship orders and call eBay for your sellers.\n",
+            &["enabled", "scopes"],
         ),
         table(
             "reconcile",

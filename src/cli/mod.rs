@@ -1,6 +1,7 @@
 //! The commands, one to a file.
 
 mod backup;
+mod call;
 mod demo;
 mod doctor;
 mod erase;
@@ -80,6 +81,7 @@ enum Command {
     Usage(usage::Args),
     Reconcile(reconcile::Args),
     Orders(orders::Args),
+    Call(call::Args),
     Mail(mail::Args),
     /// Say whether all is well, and exit 1 if it is not
     Status,
@@ -155,6 +157,7 @@ impl Command {
             Self::Usage(args) => args.run(global).await,
             Self::Reconcile(args) => args.run(global).await,
             Self::Orders(args) => args.run(global).await,
+            Self::Call(args) => args.run(global).await,
             Self::Mail(args) => args.run(global).await,
             Self::Status => status::run(global).await,
             Self::Events(args) => args.run(global).await,

@@ -1,118 +1,305 @@
 //! `baygate orders`.
 
-use anyhow::{Result, bail, ensure};
-use serde_json::json;
+use anyhow::{Context as _, Result, bail, ensure};
+use serde_json::{Value, json};
 
-use super::{Global, events::pages, terminal::clock};
+use super::{
+    Global,
+    events::pages,
+    terminal::{self, clock},
+};
 use crate::{
-    config::Invalid, event::Timestamp, model::quota::Priority,
-    notification::references::is_order_id, operator, orders::Orders, sellers, store::WaitingFetch,
+    config::Invalid,
+    context::Context,
+    ebay::{Client, fulfillment::PAGE_SIZE},
+    event::Timestamp,
+    model::{Parcel, ParcelLine, Seller, Shipment, quota::Priority},
+    notification::references::is_order_id,
+    operator,
+    orders::{Orders, history::History, shipments},
+    sellers,
+    store::WaitingFetch,
+    text,
 };
 
 /// Without --seller, up to this many sellers are asked for the order, one call each.
 const MAX_SELLERS_ASKED: usize = 10;
+const UNKNOWN_ORDER: &str =
+    "eBay does not know this order. It shows an order only after checkout, and only to its seller";
 
-/// Work with whole orders
+/// Read, fetch and ship orders
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
-  baygate orders list
-  baygate orders fetch 30-14567-89012
+  baygate orders list                                the orders that wait to be fetched
+  baygate orders list --seller shop --since 30d      a seller's orders, from eBay
+  baygate orders show 30-14567-89012
+  baygate orders ship 30-14567-89012 --carrier DHL --tracking-number 00340434161094042557
   baygate orders fetch 30-14567-89012 --seller shop --since 10d")]
 pub struct Args {
+    /// Your name for the seller, if there are several
+    #[arg(long, global = true)]
+    seller: Option<String>,
+    /// The app, if there are several
+    #[arg(long, global = true)]
+    app: Option<String>,
     #[command(subcommand)]
     action: Action,
 }
 
 #[derive(clap::Subcommand)]
 enum Action {
-    /// List the orders that wait to be fetched, each with its last error and its next try
+    /// List the orders that wait to be fetched. With --since, list a seller's orders from eBay instead
     List {
+        /// The orders that were made since: a span such as 30d, or a date. Nothing is published
+        #[arg(long, value_name = "TIME", value_parser = operator::time)]
+        since: Option<Timestamp>,
+        /// Only those that were made before
+        #[arg(long, value_name = "TIME", value_parser = operator::time, requires = "since")]
+        until: Option<Timestamp>,
         /// How many at most; 0 for all
         #[arg(long, short = 'n', default_value_t = 50)]
         limit: usize,
+    },
+    /// Print an order as eBay has it now. Nothing is published
+    Show {
+        /// eBay's id for the order
+        order_id: String,
     },
     /// Fetch one order from eBay now, and publish the steps that have not been published
     Fetch {
         /// eBay's id for the order
         order_id: String,
-        /// Your name for the seller. Needed if you have more than 10
-        #[arg(long)]
-        seller: Option<String>,
-        /// The app, if there are several
-        #[arg(long)]
-        app: Option<String>,
         /// Also publish steps from before whole orders were on, back to this time: a span such as 3d, or a date
         #[arg(long, value_name = "TIME", value_parser = operator::time)]
         since: Option<Timestamp>,
     },
+    /// Store a shipment, which `baygate serve` then sends to eBay
+    Ship {
+        /// eBay's id for the order
+        order_id: String,
+        /// Such as DHL or "Royal Mail"
+        #[arg(long)]
+        carrier: Option<String>,
+        /// Leave it out for a parcel with no tracking
+        #[arg(long, value_name = "NUMBER")]
+        tracking_number: Option<String>,
+        /// A line in the parcel [default: all that are neither shipped nor refunded]
+        #[arg(long = "line", value_name = "ID[:QUANTITY]", value_parser = line)]
+        line_items: Vec<ParcelLine>,
+        /// When it was sent [default: now]
+        #[arg(long, value_name = "TIME", value_parser = operator::time)]
+        shipped_at: Option<Timestamp>,
+    },
+    /// List an order's shipments, or without an order those that wait or have failed
+    Shipments {
+        /// eBay's id for the order
+        order_id: Option<String>,
+    },
+}
+
+fn line(text: &str) -> Result<ParcelLine, &'static str> {
+    let (id, quantity) =
+        text.split_once(':').map_or((text, None), |(id, quantity)| (id, Some(quantity.parse())));
+    Ok(ParcelLine {
+        line_item_id: id.to_owned(),
+        quantity: quantity.transpose().map_err(|_| "the quantity must be a whole number")?,
+    })
 }
 
 impl Args {
     pub async fn run(self, global: &Global) -> Result<()> {
-        let (order_id, seller, app, since) = match self.action {
-            Action::Fetch { order_id, seller, app, since } => (order_id, seller, app, since),
-            Action::List { limit } => {
+        let Self { seller, app, action } = self;
+        match action {
+            Action::List { since: None, limit, .. } => {
                 let (_, store) = global.store()?;
-                let read = async |page| store.waiting_fetches(page).await;
-                return pages(limit, read, |it| it.position, |rows| print_fetches(global, rows))
-                    .await;
+                let is_wanted = |it: &&WaitingFetch| {
+                    app.as_ref().is_none_or(|name| *name == it.app)
+                        && seller.as_ref().is_none_or(|name| {
+                            it.seller.as_ref().is_some_and(|it| it.eq_ignore_ascii_case(name))
+                        })
+                };
+                let print = |rows: &[WaitingFetch]| {
+                    print_fetches(global, &Vec::from_iter(rows.iter().filter(is_wanted).cloned()))
+                };
+                pages(
+                    limit,
+                    async |page| store.waiting_fetches(page).await,
+                    |it| it.position,
+                    print,
+                )
+                .await
+            }
+            Action::List { since, until, limit } => {
+                let context = global.context(app.as_deref()).await?;
+                let (ebay, seller) = only_seller(&context, app, seller).await?;
+                let history = History::new(&context, ebay, &seller);
+                list(global, &history, history.span(since, until).await, limit).await
+            }
+            Action::Show { order_id } => {
+                let context = global.context(app.as_deref()).await?;
+                let (ebay, seller) = only_seller(&context, app, seller).await?;
+                let order = History::new(&context, ebay, &seller)
+                    .order(checked(&order_id)?)
+                    .await?
+                    .context(UNKNOWN_ORDER)?;
+                global.print(&order, text::printable_json(&format!("{order:#}")))
+            }
+            Action::Fetch { order_id, since } => fetch(global, order_id, seller, app, since).await,
+            Action::Ship { order_id, carrier, tracking_number, line_items, shipped_at } => {
+                let context = global.context(app.as_deref()).await?;
+                let (ebay, seller) = only_seller(&context, app, seller).await?;
+                let parcel = Parcel { carrier, tracking_number, line_items, shipped_at };
+                let shipment =
+                    match shipments::submit(&context, ebay, &seller, order_id.trim(), parcel).await
+                    {
+                        Err(error @ (shipments::Error::Invalid(_) | shipments::Error::Off(_))) => {
+                            bail!(Invalid::because(error))
+                        }
+                        other => other?,
+                    };
+                let when = if context.store.is_served() {
+                    ""
+                } else {
+                    " It goes to eBay when `baygate serve` runs."
+                };
+                global.print(
+                    &shipment,
+                    format_args!(
+                        "The shipment {} is {}.{when}",
+                        shipment.id,
+                        shipment.state.as_str()
+                    ),
+                )
+            }
+            Action::Shipments { order_id } => {
+                let (_, store) = global.store()?;
+                let shipments = match order_id {
+                    Some(order_id) => store.shipments_of(order_id.trim().to_owned()).await?,
+                    None => store.unsent_shipments(1000).await?,
+                };
+                print_shipments(global, &shipments)
+            }
+        }
+    }
+}
+
+fn checked(order_id: &str) -> Result<&str, Invalid> {
+    Some(order_id.trim())
+        .filter(|it| is_order_id(it))
+        .ok_or_else(|| Invalid::because("an order's id looks like 30-14567-89012"))
+}
+
+/// The seller of this name, or the app's only one.
+async fn only_seller(
+    context: &Context,
+    app: Option<String>,
+    name: Option<String>,
+) -> Result<(&Client, Seller)> {
+    let ebay = context.select_one(app.as_deref())?;
+    if let Some(name) = name {
+        return Ok((ebay, sellers::find(&context.store, ebay, &name).await?));
+    }
+    let sellers = context.store.sellers_after(&ebay.app.name, ebay.app.environment, 0, 2).await?;
+    let [seller] = sellers.try_into().map_err(|_| {
+        Invalid::because("say whose order it is with --seller; see `baygate sellers list`")
+    })?;
+    Ok((ebay, seller))
+}
+
+async fn list(
+    global: &Global,
+    history: &History<'_>,
+    span: [Timestamp; 2],
+    limit: usize,
+) -> Result<()> {
+    let (limit, mut offset) = (if limit == 0 { usize::MAX } else { limit }, 0);
+    loop {
+        let (orders, has_more) = history.page(span, offset, PAGE_SIZE.min(limit - offset)).await?;
+        let cells = [
+            "/order_id",
+            "/created_at",
+            "/total/value",
+            "/total/currency",
+            "/payment/state",
+            "/fulfillment_state",
+        ];
+        let head = ["order", "created", "total", "currency", "payment", "fulfillment"];
+        global.list(&orders, "There is no such order.", head, |order| {
+            cells.map(|pointer| {
+                order.pointer(pointer).and_then(Value::as_str).unwrap_or("-").to_owned()
+            })
+        })?;
+        offset += orders.len();
+        match has_more {
+            true if offset < limit => {}
+            true => break terminal::tell("There are more; raise --limit."),
+            false => break,
+        }
+    }
+    Ok(())
+}
+
+async fn fetch(
+    global: &Global,
+    order_id: String,
+    seller: Option<String>,
+    app: Option<String>,
+    since: Option<Timestamp>,
+) -> Result<()> {
+    let (context, order_id) = (global.context(app.as_deref()).await?, checked(&order_id)?);
+    let ebay = context.select_one(app.as_deref())?;
+    let app = &ebay.app;
+    ensure!(
+        app.whole_orders,
+        Invalid::because(format_args!(
+            "whole orders are off; add the table `[apps.{}.orders]`",
+            app.name
+        ))
+    );
+    sellers::apply_settings(&context.store, ebay).await?;
+    let mut sellers = context.store.sellers(&app.name, app.environment).await?;
+    sellers.retain(|it| {
+        it.whole_orders_since.is_some()
+            && seller.as_ref().is_none_or(|name| it.name.eq_ignore_ascii_case(name))
+    });
+    ensure!(
+        !sellers.is_empty(),
+        Invalid::because(
+            "no such seller has a token that can fetch orders; see `baygate sellers list`"
+        )
+    );
+    ensure!(
+        sellers.len() <= MAX_SELLERS_ASKED,
+        Invalid::because("say whose order it is with --seller")
+    );
+    let mut failure = None;
+    for seller in &sellers {
+        let published = match Orders::new(&context, ebay, seller, Priority::Normal, since)
+            .fetch(order_id, None)
+            .await
+        {
+            Ok(Some(reading)) => reading.published,
+            other => {
+                failure = other.err().or(failure);
+                continue;
             }
         };
-        let (context, order_id) = (global.context(app.as_deref()).await?, order_id.trim());
-        let ebay = context.select_one(app.as_deref())?;
-        let app = &ebay.app;
-        ensure!(is_order_id(order_id), Invalid::because("an order's id looks like 30-14567-89012"));
-        ensure!(
-            app.whole_orders,
-            Invalid::because(format_args!(
-                "whole orders are off; add the table `[apps.{}.orders]`",
-                app.name
-            ))
-        );
-        sellers::apply_settings(&context.store, ebay).await?;
-        let mut sellers = context.store.sellers(&app.name, app.environment).await?;
-        sellers.retain(|it| {
-            it.whole_orders_since.is_some()
-                && seller.as_ref().is_none_or(|name| it.name.eq_ignore_ascii_case(name))
-        });
-        ensure!(
-            !sellers.is_empty(),
-            Invalid::because(
-                "no such seller has a token that can fetch orders; see `baygate sellers list`"
-            )
-        );
-        ensure!(
-            sellers.len() <= MAX_SELLERS_ASKED,
-            Invalid::because("say whose order it is with --seller")
-        );
-        let mut failure = None;
-        for seller in &sellers {
-            let published = match Orders::new(&context, ebay, seller, Priority::Normal, since)
-                .fetch(order_id, None)
-                .await
-            {
-                Ok(Some(reading)) => reading.published,
-                other => {
-                    failure = other.err().or(failure);
-                    continue;
-                }
-            };
-            let lines: Vec<_> =
-                published.iter().map(|it| format!("Published {} as {}.", it.kind, it.id)).collect();
-            let words = match &lines[..] {
-                [] => "Nothing new to publish. For steps from before whole orders were on, add --since.".to_owned(),
-                _ => lines.join("\n"),
-            };
-            let row = json!({"app": app.name, "seller": seller.name, "order_id": order_id, "published": published});
-            return global.print(&row, words);
-        }
-        match failure {
-            Some(error) => Err(error.into()),
-            None => bail!(
-                "eBay does not know this order. It shows an order only after checkout, and only to its seller"
-            ),
-        }
+        let lines: Vec<_> =
+            published.iter().map(|it| format!("Published {} as {}.", it.kind, it.id)).collect();
+        let words = match &lines[..] {
+            [] => {
+                "Nothing new to publish. For steps from before whole orders were on, add --since."
+                    .to_owned()
+            }
+            _ => lines.join("\n"),
+        };
+        let row = json!({"app": app.name, "seller": seller.name, "order_id": order_id, "published": published});
+        return global.print(&row, words);
+    }
+    match failure {
+        Some(error) => Err(error.into()),
+        None => bail!(UNKNOWN_ORDER),
     }
 }
 
@@ -127,6 +314,22 @@ pub fn print_fetches(global: &Global, fetches: &[WaitingFetch]) -> Result<()> {
             it.attempts.to_string(),
             clock(it.next_attempt_at),
             it.reason.clone(),
+        ]
+    })
+}
+
+fn print_shipments(global: &Global, shipments: &[Shipment]) -> Result<()> {
+    let head = ["order", "handed in", "carrier", "number", "state", "problem"];
+    global.list(shipments, "There is no such shipment.", head, |it| {
+        let [carrier, number, error] = [&it.parcel.carrier, &it.parcel.tracking_number, &it.error]
+            .map(|it| it.clone().unwrap_or("-".to_owned()));
+        [
+            it.order_id.clone(),
+            clock(it.submitted_at),
+            carrier,
+            number,
+            it.state.as_str().to_owned(),
+            error,
         ]
     })
 }

@@ -11,7 +11,7 @@ use crate::{
     context,
     ebay::Client,
     http,
-    model::Token,
+    model::{Seller, Token},
     operator::SellerRow,
     secret::{Credential, Secret},
     sellers::{self, consent, signup},
@@ -59,6 +59,8 @@ enum Action {
     },
     /// List the sellers
     List,
+    /// Print each seller with the refresh token, as one JSON object a line. Keep the output secret
+    Export,
     /// Delete a seller's token
     Remove {
         name: String,
@@ -109,6 +111,7 @@ impl Args {
                     ]
                 })
             }
+            Action::Export => export(&context, app).await,
             Action::Remove { name, unsubscribe } => {
                 let ebay = context.select_one(app)?;
                 match unsubscribe {
@@ -156,6 +159,35 @@ async fn add(
     Ok(terminal::say(format_args!(
         "Added {name}, who is {username} at eBay. Next: `baygate subscriptions apply`."
     ))?)
+}
+
+/// A token that cannot be decrypted fails the command, after all others have been printed.
+async fn export(context: &context::Context, app: Option<&str>) -> Result<()> {
+    let mut locked = Vec::new();
+    for app in context.config.select(app)? {
+        for Seller { name, user, token, .. } in
+            context.store.sellers(&app.name, app.environment).await?
+        {
+            let (kind, secret) = match &token.credential {
+                Credential::Refresh(secret) => ("refresh_token", secret),
+                Credential::AuthNAuth(secret) => ("auth_n_auth_token", secret),
+                Credential::Locked { .. } => {
+                    locked.push(name);
+                    continue;
+                }
+            };
+            terminal::say_json(&serde_json::json!({
+                "app": app.name, "environment": app.environment, "name": name, "user": user,
+                kind: secret.expose(), "scopes": token.scopes, "expires_at": token.expires_at,
+            }))?;
+        }
+    }
+    ensure!(
+        locked.is_empty(),
+        "the tokens of {} cannot be decrypted; set `store.key` to the key that encrypted them",
+        locked.join(", ")
+    );
+    Ok(())
 }
 
 /// An argument would stay in the shell's history, and show in the list of processes.

@@ -44,6 +44,14 @@ pub async fn run(global: &Global) -> Result<()> {
         );
         ["orders".to_owned(), text]
     });
+    let shipments = config.apps.iter().any(|app| app.calls.is_some()).then(|| {
+        let (pending, failed) =
+            (status.shipments.shipments_pending, status.shipments.shipments_failed);
+        [
+            "shipments".to_owned(),
+            format!("{pending} pending, and {failed} failed in the last 24 hours"),
+        ]
+    });
     let polling =
         health.sellers.polling.iter().map(|row| [format!("polling {}", row.app), row.to_string()]);
     let calls = status.api_usage.iter().map(|(app, usages)| {
@@ -56,8 +64,11 @@ pub async fn run(global: &Global) -> Result<()> {
     let webhooks = webhooks.map(|it| {
         [format!("webhook {}", it.name), format!("{}, {} waiting", it.state.as_str(), it.backlog)]
     });
-    let more =
-        webhooks.chain(orders).chain(polling).chain(calls.filter(|[_, counts]| !counts.is_empty()));
+    let more = webhooks
+        .chain(orders)
+        .chain(shipments)
+        .chain(polling)
+        .chain(calls.filter(|[_, counts]| !counts.is_empty()));
     let arrivals = health.arrivals().map(|(name, when)| [format!("last {name}"), when]);
     terminal::table(
         None,

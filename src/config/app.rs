@@ -6,7 +6,7 @@ use chrono::{DateTime, Utc};
 use url::{Host, Url};
 
 use super::{
-    Subscriptions, amqp,
+    Calls, Subscriptions, amqp,
     reader::{Parsed, Table, duration, flag, one_of},
 };
 use crate::{
@@ -27,6 +27,10 @@ pub struct App {
     pub auth_url: Url,
     /// The Identity API has a host of its own.
     pub identity_url: Url,
+    /// So have media and buyers' orders.
+    pub media_url: Url,
+    pub checkout_url: Url,
+    pub calls: Option<Calls>,
     /// Whether the orders that notifications name are fetched and published whole.
     pub whole_orders: bool,
     /// eBay's RuName.
@@ -105,10 +109,12 @@ impl App {
         let api_url = table.get("api_url", base_url);
         // A stand-in for eBay on this machine has no second host.
         let auth_url = table.get("auth_url", base_url).or(api_url.clone().filter(is_loopback));
-        let identity_url = table.get("identity_url", base_url).or_else(|| {
-            // eBay's own `api` host does not serve this API.
-            api_url.clone().filter(|url| url.host_str() != Some(&format!("api.{domain}")))
-        });
+        // eBay's own `api` host does not serve the APIs of its other hosts.
+        let stand_in =
+            api_url.clone().filter(|url| url.host_str() != Some(&format!("api.{domain}")));
+        let host = |name| stand_in.clone().or(format!("https://{name}.{domain}").parse().ok());
+        let identity_url = table.get("identity_url", base_url).or(host("apiz"));
+        let calls = Calls::read(&table.table("calls"));
         let orders = table.table("orders");
         let exchange = table.get("exchange", amqp::name).unwrap_or(exchange.to_owned());
         let redirect_uri = table.secret("redirect_uri", word);
@@ -148,7 +154,10 @@ impl App {
             exchange,
             api_url: api_url.or(format!("https://api.{domain}").parse().ok())?,
             auth_url: auth_url.or(format!("https://auth.{domain}").parse().ok())?,
-            identity_url: identity_url.or(format!("https://apiz.{domain}").parse().ok())?,
+            identity_url: identity_url?,
+            media_url: host("apim")?,
+            checkout_url: host("apix")?,
+            calls,
             whole_orders,
             redirect_uri,
             consent_path,
@@ -156,6 +165,17 @@ impl App {
             commerce,
             subscriptions,
         })
+    }
+
+    /// Those that it has on the public listener.
+    pub fn paths(&self) -> impl Iterator<Item = &str> {
+        let routes =
+            self.platform.iter().map(|it| &it.path).chain(self.commerce.iter().map(|it| &it.path));
+        routes.chain([&self.consent_path]).map(String::as_str)
+    }
+
+    pub fn call_scopes(&self) -> impl Iterator<Item = &str> {
+        self.calls.iter().flat_map(|calls| &calls.scopes).map(String::as_str)
     }
 
     pub fn arrival(&self, at: DateTime<Utc>) -> Arrival<'_> {

@@ -2,6 +2,7 @@
 
 mod amqp;
 mod app;
+mod calls;
 pub mod dotenv;
 mod reader;
 mod source;
@@ -19,10 +20,11 @@ use std::{
 use bytesize::ByteSize;
 use tracing::level_filters::LevelFilter;
 
-use self::reader::{Reader, Table, address, count, duration, one_of, size};
+use self::reader::{Reader, Table, address, count, duration, flag, one_of, size};
 pub use self::{
     amqp::{Amqp, BrokerUrl},
     app::{App, Commerce, is_loopback, web_url},
+    calls::Calls,
     source::{Layer, Sources, read_text, variable_of},
     subscriptions::Subscriptions,
     webhooks::{AMQP, Destination, STDOUT, Webhook, new_webhook_secret},
@@ -75,6 +77,8 @@ pub struct Admin {
     pub password: Option<Secret>,
     /// Turns the API on.
     pub api_token: Option<Secret>,
+    /// Whether the public listener serves the API and `/readyz` too.
+    pub public_api: bool,
     /// The names by which it may be reached, beside `localhost` and bare addresses.
     pub hosts: Vec<String>,
 }
@@ -155,7 +159,7 @@ impl Config {
         let mut config = Self {
             listen: server.get("listen", address).unwrap_or(([0, 0, 0, 0], 8080).into()),
             tls: Tls::read(&server.table("tls")),
-            admin: Admin::read(&root.table("admin")),
+            admin: Admin::read(&root.table("admin"), &apps),
             store: StoreSettings::read(&root.table("store")),
             amqp: Amqp::read(&root.table("amqp"), &apps),
             webhooks: webhooks::read_all(&root.table("webhooks"), &apps),
@@ -285,7 +289,7 @@ impl Tls {
 }
 
 impl Admin {
-    fn read(table: &Table) -> Self {
+    fn read(table: &Table, apps: &[Arc<App>]) -> Self {
         let listen = table.get("listen", address).unwrap_or(([127, 0, 0, 1], 8081).into());
         if !listen.ip().is_loopback() {
             table.require("password", "a password, since `admin.listen` is not a loopback address");
@@ -296,10 +300,28 @@ impl Admin {
                 "a password, since `admin.hosts` lets others reach the console",
             );
         }
+        let public_api = table.get("public_api", flag).unwrap_or(false);
+        if public_api {
+            table.require("api_token", "a token, since `admin.public_api` is on");
+            let is_taken = |path: &str| path == "/readyz" || path.starts_with("/api/");
+            if apps.iter().any(|app| app.paths().any(is_taken)) {
+                table.problem(
+                    "public_api",
+                    "needs the paths /readyz and /api/; give the apps others",
+                );
+            }
+        }
+        let api_token = |text: &str| {
+            match text.chars().count() {
+            ..32 if public_api => Err("must have at least 32 characters with `admin.public_api`; `baygate token` makes one".to_owned()),
+            _ => reader::text(text).map(Secret::from),
+        }
+        };
         Self {
             listen,
+            public_api,
             password: table.secret("password", |text| reader::text(text).map(Secret::from)),
-            api_token: table.secret("api_token", |text| reader::text(text).map(Secret::from)),
+            api_token: table.secret("api_token", api_token),
             hosts: table.list("hosts", reader::text).unwrap_or_default(),
         }
     }

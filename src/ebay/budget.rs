@@ -14,6 +14,8 @@ use crate::{
 
 /// How long eBay's answer about the limits is used. Other programs go on calling meanwhile.
 const LIMITS_MAX_AGE: TimeDelta = TimeDelta::minutes(5);
+/// More calls than can be under way at one time.
+const AMPLE: u64 = 2048;
 /// The names under which getRateLimits lists what the gateway calls.
 const RESOURCES: [(&str, Api); 6] = [
     ("GetOrders", Api::Trading),
@@ -33,6 +35,17 @@ pub struct Budget {
 impl Client {
     pub(super) async fn spend(&self, api: Api, priority: Priority) -> Result<()> {
         let Some(Budget { store, share }) = &self.budget else { return Ok(()) };
+        // Far from the limit, the application's call need not wait until its count is on the disk.
+        if priority == Priority::Application
+            && store
+                .api_usage(&self.app.name, api)
+                .await
+                .is_ok_and(|it| it.left(*share, priority) > AMPLE)
+        {
+            let (store, app, share) = (store.clone(), self.app.clone(), *share);
+            tokio::spawn(async move { store.spend_call(&app.name, api, priority, share).await });
+            return Ok(());
+        }
         // A store that cannot count is no reason to stop asking for keys.
         match store.spend_call(&self.app.name, api, priority, *share).await {
             Ok(false) => Err(Error::OverBudget(api)),

@@ -33,6 +33,10 @@ pub enum Error {
     Unreadable(String),
     #[error("eBay's answer is too large. Ask for a shorter time span")]
     TooLarge,
+    #[error(
+        "eBay refuses the call, which has no digital signature because eBay gave no key for one: {0}"
+    )]
+    Unsigned(Box<Self>),
 }
 
 impl Error {

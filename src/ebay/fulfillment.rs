@@ -1,13 +1,15 @@
 //! The Fulfillment API, which has the whole of each order, and the Identity API.
 
+use reqwest::Method;
 use serde::Deserialize;
 use serde_json::Value;
+use url::Url;
 
 use super::{Client, Error, Grant, Result, Tries, rest::Call};
 use crate::{event::Timestamp, http, model::quota::Api};
 
 /// The most orders that eBay gives in one answer.
-const PAGE_SIZE: usize = 200;
+pub const PAGE_SIZE: usize = 200;
 /// Without it, totals lack the tax that eBay collects.
 const TAX_BREAKDOWN: (&str, &str) = ("fieldGroups", "TAX_BREAKDOWN");
 const INVALID_ORDER_ID: u64 = 32_100;
@@ -49,24 +51,61 @@ impl Client {
 
     /// The order's parcels, with their tracking numbers.
     pub async fn parcels(&self, seller: &Grant, order_id: &str) -> Result<Value> {
-        let url = http::with_segment(&self.url("sell/fulfillment/v1/order"), order_id);
-        let url = http::with_segment(&url, "shipping_fulfillment");
+        let url = self.parcels_url(order_id);
         let answer =
             self.call(seller, Tries::Once, Call::get(Api::Fulfillment, url)).await?.json()?;
         check_list(&answer, "fulfillments", 0).map(|()| answer)
+    }
+
+    /// Tells eBay of a parcel. It has no idempotency key, so this is never repeated, and a success has no body.
+    pub async fn create_parcel(&self, seller: &Grant, order_id: &str, parcel: Value) -> Result<()> {
+        let call = Call {
+            method: Method::POST,
+            body: Some(parcel),
+            ..Call::get(Api::Fulfillment, self.parcels_url(order_id))
+        };
+        self.call(seller, Tries::Once, call).await.map(drop)
+    }
+
+    fn parcels_url(&self, order_id: &str) -> Url {
+        http::with_segment(
+            &http::with_segment(&self.url("sell/fulfillment/v1/order"), order_id),
+            "shipping_fulfillment",
+        )
     }
 
     /// One page of the orders whose last change lies in this span.
     pub async fn changed_orders(
         &self,
         seller: &Grant,
-        [from, to]: [Timestamp; 2],
+        span: [Timestamp; 2],
         offset: usize,
+    ) -> Result<OrderPage> {
+        self.order_page(seller, ("lastmodifieddate", span), offset, PAGE_SIZE).await
+    }
+
+    /// One page of the orders that were made in this span.
+    pub async fn created_orders(
+        &self,
+        seller: &Grant,
+        span: [Timestamp; 2],
+        offset: usize,
+        limit: usize,
+    ) -> Result<OrderPage> {
+        self.order_page(seller, ("creationdate", span), offset, limit).await
+    }
+
+    async fn order_page(
+        &self,
+        seller: &Grant,
+        (date, [from, to]): (&str, [Timestamp; 2]),
+        offset: usize,
+        limit: usize,
     ) -> Result<OrderPage> {
         let mut url = self.url("sell/fulfillment/v1/order");
         url.query_pairs_mut()
-            .append_pair("filter", &format!("lastmodifieddate:[{from}..{to}]"))
-            .append_pair("limit", &PAGE_SIZE.to_string())
+            .append_pair("filter", &format!("{date}:[{from}..{to}]"))
+            .append_pair("limit", &limit.to_string())
             .append_pair("offset", &offset.to_string())
             .extend_pairs([TAX_BREAKDOWN]);
         let mut page =

@@ -3,13 +3,16 @@
 mod budget;
 mod clock;
 mod error;
+pub mod forward;
 pub mod fulfillment;
 mod keyring;
 pub mod notification;
 mod oauth;
 pub mod preferences;
 mod rest;
+pub mod routes;
 pub mod scopes;
+mod signature;
 pub mod trading;
 
 use std::{sync::Arc, time::Duration};
@@ -51,6 +54,7 @@ pub struct Client {
     own: Grant,
     seller_grants: oauth::SellerGrants,
     clock: clock::Clock,
+    signing: tokio::sync::Mutex<signature::Signing>,
     /// `None` only for `doctor` before there is a store.
     budget: Option<Budget>,
 }
@@ -83,8 +87,8 @@ pub fn http_client(url: &Url) -> reqwest::ClientBuilder {
 impl Client {
     pub fn new(app: Arc<App>, budget: Option<Budget>) -> Result<Self> {
         let http = http_client(&app.api_url).build().map_err(|error| unreachable(&app, error))?;
-        let (seller_grants, clock) = Default::default();
-        Ok(Self { app, http, own: Grant::application(), seller_grants, clock, budget })
+        let (seller_grants, clock, signing) = Default::default();
+        Ok(Self { app, http, own: Grant::application(), seller_grants, clock, signing, budget })
     }
 
     fn url(&self, path: &str) -> Url {

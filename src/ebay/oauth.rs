@@ -45,6 +45,7 @@ pub struct Grant {
 struct Access {
     token: Secret,
     good_until: Instant,
+    expires_at: Instant,
     /// A rejection before this time is no reason for a new one.
     keep_until: Instant,
 }
@@ -138,22 +139,23 @@ impl Client {
         rejects: fn(&Error) -> bool,
         call: impl Fn(Secret) -> F,
     ) -> Result<T> {
-        match self.with_renewal(grant, tries, rejects, call).await {
+        let is_rejected = |answer: &Result<T>| answer.as_ref().is_err_and(rejects);
+        match self.with_renewal(grant, tries, is_rejected, call).await {
             Err(error) if grant.credential.is_some() && rejects(&error) => Err(Error::Credential),
             other => other,
         }
     }
 
-    async fn with_renewal<T, F: Future<Output = Result<T>>>(
+    pub(super) async fn with_renewal<T, F: Future<Output = Result<T>>>(
         &self,
         grant: &Grant,
         tries: Tries,
-        rejects: fn(&Error) -> bool,
+        is_rejected: impl Fn(&Result<T>) -> bool,
         call: impl Fn(Secret) -> F,
     ) -> Result<T> {
         let token = self.access(grant, tries, None).await?;
         let first = call(token.clone()).await;
-        if !first.as_ref().is_err_and(rejects) {
+        if !is_rejected(&first) {
             return first;
         }
         let renewed = self.access(grant, tries, Some(&token)).await?;
@@ -161,7 +163,7 @@ impl Client {
             return first;
         }
         let second = call(renewed).await;
-        if second.as_ref().is_err_and(rejects)
+        if is_rejected(&second)
             && let Some(access) = &mut *grant.access.lock().await
         {
             access.keep_until = Instant::now() + RENEWAL_PAUSE;
@@ -169,8 +171,26 @@ impl Client {
         second
     }
 
+    /// An access token that is good for at least this long, and when it expires.
+    pub async fn lend(&self, grant: &Grant, at_least: Duration) -> Result<(Secret, Timestamp)> {
+        for _ in 0..2 {
+            self.access(grant, Tries::Once, None).await?;
+            let mut access = grant.access.lock().await;
+            access.take_if(|it| it.expires_at < Instant::now() + at_least);
+            if let Some(Access { token, expires_at, .. }) = &*access {
+                return Ok((token.clone(), Timestamp(self.now() + (*expires_at - Instant::now()))));
+            }
+        }
+        Err(Error::Unreadable("its access token expires within minutes".to_owned()))
+    }
+
+    /// The application's own access, for calls of this priority.
+    pub fn own_grant(&self, priority: Priority) -> Grant {
+        Grant { priority, ..self.own.clone() }
+    }
+
     /// The lock is held across the request, so that many callers cause one.
-    async fn access(
+    pub(super) async fn access(
         &self,
         grant: &Grant,
         tries: Tries,
@@ -202,8 +222,12 @@ impl Client {
         let token =
             tokens.access_token.ok_or_else(|| Error::Unreadable("it has no token".to_owned()))?;
         let life = tokens.expires_in.map_or(ACCESS_LIFETIME, |it| Duration::from_secs(it.into()));
-        *access =
-            Some(Access { token: token.clone(), good_until: now + life * 9 / 10, keep_until: now });
+        *access = Some(Access {
+            token: token.clone(),
+            good_until: now + life * 9 / 10,
+            expires_at: now + life,
+            keep_until: now,
+        });
         Ok(token)
     }
 

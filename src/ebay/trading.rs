@@ -63,6 +63,16 @@ impl Display for Xml {
     }
 }
 
+/// Whether the body of a 200 says that the access token is bad.
+pub(super) fn rejects_token(body: &[u8]) -> bool {
+    let Ok(text) = xml::decode(body, None) else { return false };
+    let is_dead = |code: u64| DEAD_ACCESS.contains(&code) || DEAD_TOKEN.contains(&code);
+    xml::parse(&text, BOUNDS).is_ok_and(|root| {
+        let mut codes = root.all("Errors").filter_map(|it| it.text_of("ErrorCode")?.parse().ok());
+        root.text_of("Ack") == Some("Failure") && codes.any(is_dead)
+    })
+}
+
 /// An answer whose `Ack` was good. Only this module can make one.
 pub struct Response(String);
 

@@ -170,6 +170,8 @@ sparse! {
         pub r#return: Option<Return>,
         /// One of your sellers, who was connected or suspended.
         pub seller: Option<Seller>,
+        /// Beside `order` in `ebay.order.shipment_failed`.
+        pub shipment_failure: Option<ShipmentFailure>,
         /// The watched listings.
         pub watchlist: Option<Watchlist>,
     }

@@ -243,3 +243,17 @@ sparse! {
         pub quantity: Option<u64>,
     }
 }
+
+sparse! {
+    /// Why a shipment that baygate had accepted did not reach eBay.
+    pub struct ShipmentFailure {
+        /// The `id` that the API gave the shipment.
+        pub shipment_id: Option<String>,
+        /// Such as `tracking_refused`, `unknown_line` or `gave_up`.
+        pub reason: Option<String>,
+        /// eBay's number for its refusal.
+        pub ebay_error_id: Option<u64>,
+        /// What to do about it, in English.
+        pub advice: Option<String>,
+    }
+}

@@ -17,6 +17,8 @@ use crate::config::Limits;
 
 /// A connection is then closed between two requests. This also ends one that never reads.
 const MAX_AGE: Duration = Duration::from_mins(10);
+/// A call that is passed on to eBay can take this long.
+const LONGEST_REQUEST: Duration = Duration::from_mins(5);
 /// How long a request that has arrived may still take when its connection is to close.
 const GRACE: Duration = Duration::from_secs(5);
 /// How long a peer that is still sending gets to read its answer.
@@ -122,7 +124,14 @@ async fn converse<F: Future<Output = Response>>(
             _ = connection.as_mut() => {}
             _ = timeout(MAX_AGE, stop.cancelled()) => {
                 connection.as_mut().graceful_shutdown();
-                let _ = timeout(limits.request_time + GRACE, connection).await;
+                let deadline = async {
+                    let _ = timeout(LONGEST_REQUEST, stop.cancelled()).await;
+                    sleep(limits.request_time + GRACE).await;
+                };
+                tokio::select! {
+                    _ = connection => {}
+                    () = deadline => {}
+                }
             }
         }
     }

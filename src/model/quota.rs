@@ -15,6 +15,7 @@ pub enum Api {
     ApplicationTokens,
     ConsentCodes,
     SellerTokens,
+    KeyManagement,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,6 +26,8 @@ pub enum Priority {
     Background,
     /// Asking again for an order that eBay does not know. That may use a tenth of the budget.
     UnknownOrder,
+    /// What the application asks for through the gateway. It is no part of the gateway's budget.
+    Application,
 }
 
 /// One app's calls to one API today.
@@ -36,7 +39,7 @@ pub struct Usage {
     pub background: u64,
     #[serde(skip)]
     pub retries: u64,
-    /// The calls of other programs, as far as eBay has said.
+    /// The application's calls: those through the gateway, and others as far as eBay has said.
     pub used_by_others: u64,
     /// eBay's limit.
     pub limit: u64,
@@ -53,6 +56,7 @@ impl Api {
             Self::ApplicationTokens => "application_tokens",
             Self::ConsentCodes => "consent_codes",
             Self::SellerTokens => "seller_tokens",
+            Self::KeyManagement => "key_management",
         }
     }
 
@@ -62,7 +66,8 @@ impl Api {
             Self::Trading | Self::Identity | Self::Analytics => 5000,
             Self::Fulfillment => 100_000,
             Self::Notification | Self::ConsentCodes => 10_000,
-            Self::ApplicationTokens => 1000,
+            // eBay publishes none for signing keys.
+            Self::ApplicationTokens | Self::KeyManagement => 1000,
             Self::SellerTokens => 50_000,
         }
     }
@@ -87,21 +92,25 @@ impl Usage {
             Priority::Normal => budget,
             Priority::Background => budget * 3 / 4,
             Priority::UnknownOrder => budget / 10,
+            Priority::Application => self.limit,
         }
     }
 
     /// The calls of this priority that are left today.
     pub fn left(self, share: f64, priority: Priority) -> u64 {
-        let used = match priority {
-            Priority::Normal => self.used,
-            Priority::Background => self.background,
-            Priority::UnknownOrder => self.retries,
+        // The last tenth of the limit is kept for fetches and shipments.
+        let unreserved = self.left_at_ebay().saturating_sub(self.limit / 10);
+        let (used, at_ebay) = match priority {
+            Priority::Application => return unreserved,
+            Priority::Normal => (self.used, self.left_at_ebay()),
+            Priority::Background => (self.background, unreserved),
+            Priority::UnknownOrder => (self.retries, unreserved),
         };
         let in_all = self.budget(share, Priority::Normal).saturating_sub(self.used);
-        self.budget(share, priority).saturating_sub(used).min(in_all).min(self.left_at_ebay())
+        self.budget(share, priority).saturating_sub(used).min(in_all).min(at_ebay)
     }
 
-    pub fn left_at_ebay(self) -> u64 {
+    fn left_at_ebay(self) -> u64 {
         self.limit.saturating_sub(self.used + self.used_by_others)
     }
 
@@ -110,7 +119,8 @@ impl Usage {
         let add =
             |count: u64, applies: bool| count.saturating_add_signed(calls * i64::from(applies));
         Self {
-            used: add(self.used, true),
+            used: add(self.used, priority != Priority::Application),
+            used_by_others: add(self.used_by_others, priority == Priority::Application),
             background: add(self.background, priority == Priority::Background),
             retries: add(self.retries, priority == Priority::UnknownOrder),
             ..self

@@ -62,11 +62,20 @@ impl Health {
                 format!("No account deletion since {}, and eBay sends them all day. Run `baygate doctor`.", ago(since))
             }),
             status.fetches.order_fetch_error.as_ref().map(|error| format!("An order cannot be fetched, and the gateway keeps trying: {error}. See `baygate orders list`.")),
+            older(status.shipments.shipments_pending_since, 10).map(|since| {
+                format!("A shipment from {} has not reached eBay, and the gateway keeps trying. `baygate orders shipments` says why.", ago(since))
+            }),
             status.seller_removed_at.filter(|&at| older(Some(at), 7 * 24 * 60).is_none()).map(|at| {
                 format!("A seller was removed {}, because eBay rejected the token. Add the seller again, then run `baygate reconcile --since`.", ago(at))
             }),
         ];
         let (mut warnings, mut tokenless) = (sellers.warnings.clone(), Vec::new());
+        if let failed @ 1.. = status.shipments.shipments_failed {
+            warnings.push(format!(
+                "{} failed in the last 24 hours. `baygate orders shipments` says why.",
+                counted(failed, "shipment")
+            ));
+        }
         for app in config.apps.iter().filter(|app| app.whole_orders) {
             let last = status.fetches.orders_without_token_at.get(&app.name).copied();
             let Some(at) = last.filter(|&at| older(Some(at), 24 * 60).is_none()) else { continue };

@@ -27,7 +27,7 @@ pub struct SellerRow {
     pub user_id: Option<String>,
     pub state: &'static str,
     pub token: &'static str,
-    pub missing_scopes: Vec<&'static str>,
+    pub missing_scopes: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token_expires_at: Option<Timestamp>,
     pub added_at: Timestamp,
@@ -71,7 +71,10 @@ impl SellerRow {
         let listings = Some(seller.listings.until).filter(|_| config.reconcile.listings);
         Self {
             state: seller.state(),
-            missing_scopes: scopes::missing(&seller.token),
+            missing_scopes: scopes::missing(
+                &seller.token,
+                config.select_one(Some(&seller.app)).ok().map(|app| &**app),
+            ),
             token: if seller.token.credential.is_oauth() { "oauth" } else { "auth_n_auth" },
             token_locked: seller.token.credential.is_locked(),
             last_poll_at: seller.orders.polled_at,
@@ -94,7 +97,13 @@ impl SellerRow {
             _ if self.token_locked => "the token cannot be decrypted".to_owned(),
             Some(error) => format!("not subscribed yet: {error}"),
             None if self.missing_scopes.is_empty() => String::new(),
-            None => "needs new consent for whole orders".to_owned(),
+            None if self.missing_scopes.iter().any(|it| it == scopes::ORDERS) => {
+                "needs new consent for whole orders".to_owned()
+            }
+            None => {
+                let names = self.missing_scopes.iter().filter_map(|scope| scope.rsplit('/').next());
+                format!("needs new consent for {}", Vec::from_iter(names).join(", "))
+            }
         }
     }
 }

@@ -3,11 +3,13 @@
 //! An order comes here from a note that a notification left, from a poll, or from the operator.
 //! Its events and its new state are stored in one transaction, so a crash loses no step.
 
+pub mod history;
 mod retry;
+pub mod shipments;
 pub mod steps;
 pub mod worker;
 
-use chrono::TimeDelta;
+use chrono::{DateTime, TimeDelta, Utc};
 use serde::Serialize;
 use serde_json::Value;
 use tracing::warn;
@@ -17,7 +19,7 @@ use self::steps::State;
 use crate::{
     context::Context,
     ebay::{self, Client, Grant},
-    event::Timestamp,
+    event::{Event, Order, Timestamp},
     model::{CancelState, Seller, quota::Priority},
     notification::{catalogue::ORDER_PAID, normalize::Fetched},
     store::{self, ID_RETENTION, OrderState, Record, Stored},
@@ -95,17 +97,22 @@ impl<'a> Orders<'a> {
 
     /// Fetches one order and publishes its new steps. `None` if eBay does not know it.
     pub async fn fetch(&self, order_id: &str, caused_by: Option<Uuid>) -> Result<Option<Reading>> {
+        let Some(fetched) = self.read(order_id).await? else { return Ok(None) };
+        self.complete(fetched, caused_by).await.map(Some)
+    }
+
+    /// Without its parcels.
+    async fn read(&self, order_id: &str) -> Result<Option<Fetched>> {
         let Some(payload) = self.ebay.order(&self.grant, order_id, USUAL_MARKETPLACE).await? else {
             return Ok(None);
         };
-        let mut fetched = Fetched::new(payload);
-        if fetched.may_lack_tax_id()
-            && fetched.purchase_marketplace().is_some_and(|it| it != USUAL_MARKETPLACE)
+        let fetched = Fetched::new(payload);
+        if may_show_more(&fetched)
             && self.new_steps(&self.state(order_id).await?.1, &fetched).contains(&ORDER_PAID)
         {
-            fetched = self.alone_if_possible(fetched).await?;
+            return Ok(Some(self.alone_if_possible(fetched).await?));
         }
-        self.complete(fetched, caused_by).await.map(Some)
+        Ok(Some(fetched))
     }
 
     /// Publishes the new steps of an order from a poll. `None` if eBay then denies knowing it.
@@ -180,27 +187,20 @@ impl<'a> Orders<'a> {
 
     async fn publish(&self, fetched: &Fetched, caused_by: Option<Uuid>) -> Result<Vec<Published>> {
         let (store, order) = (&self.context.store, &fetched.order);
-        // The buyer of an old order may have been erased so long ago that the store no longer knows.
-        let is_old = order.created_at.is_some_and(|time| time.0 < self.ebay.now() - ID_RETENTION);
         loop {
             let (stored, last) = self.state(fetched.order_id()).await?;
             let (steps, mut next) = steps::compare(&last, fetched, self.floor);
-            next.address.take_if(|_| is_old);
+            next.address.take_if(|_| is_old(order, self.ebay.now()));
             if next == last {
                 return Ok(Vec::new());
             }
             let (arrival, cause) =
                 (self.ebay.app.arrival(self.context.now()), caused_by.map(|id| id.to_string()));
-            let mut records = Vec::new();
-            for step in &steps {
-                let record =
-                    Record::new(fetched.event(step, &self.seller.user, cause.clone(), arrival))?;
-                records.push(if is_old {
-                    record.without_user(&order.buyer.clone().unwrap_or_default())
-                } else {
-                    record
-                });
-            }
+            let events = steps
+                .iter()
+                .map(|step| fetched.event(step, &self.seller.user, cause.clone(), arrival));
+            let records =
+                events.map(|event| record(event, self.ebay.now())).collect::<Result<_, _>>()?;
             let next = OrderState {
                 steps: serde_json::to_string(&next)?,
                 address: next.address.as_ref().map(serde_json::to_vec).transpose()?,
@@ -228,4 +228,26 @@ impl<'a> Orders<'a> {
             self.context.metrics.unbalanced_order();
         }
     }
+}
+
+/// Whether getOrder may give a tax id if it is asked on the buyer's own marketplace.
+fn may_show_more(fetched: &Fetched) -> bool {
+    fetched.may_lack_tax_id()
+        && fetched.purchase_marketplace().is_some_and(|it| it != USUAL_MARKETPLACE)
+}
+
+/// The buyer of an old order may have been erased so long ago that the store no longer knows.
+fn is_old(order: &Order, now: DateTime<Utc>) -> bool {
+    order.created_at.is_some_and(|time| time.0 < now - ID_RETENTION)
+}
+
+fn record(event: Event, now: DateTime<Utc>) -> Result<Record, store::Error> {
+    let old_buyer = event
+        .data
+        .typed
+        .order
+        .as_ref()
+        .filter(|it| is_old(it, now))
+        .map(|it| it.buyer.clone().unwrap_or_default());
+    Ok(old_buyer.iter().fold(Record::new(event)?, Record::without_user))
 }

@@ -17,7 +17,8 @@ use crate::{
 pub async fn begin(ebay: &Client, name: &str, state: &Secret) -> Result<(Url, Vec<String>), Error> {
     let redirect_uri = redirect_uri(ebay)?;
     let always = [scopes::BASE, scopes::SUBSCRIPTIONS, scopes::ORDERS, scopes::IDENTITY];
-    let mut scopes = always.map(str::to_owned).to_vec();
+    let mut scopes =
+        Vec::from_iter(always.into_iter().chain(ebay.app.call_scopes()).map(str::to_owned));
     let desired = &ebay.app.subscriptions.of_seller(name).topics;
     let topics = if desired.is_empty() { Vec::new() } else { ebay.topics().await? };
     let (topics, missing) = find_topics(&topics, desired);

@@ -22,12 +22,14 @@ use tower::ServiceExt;
 use self::public::Notifications;
 use crate::{
     config::Limits,
+    context::MAX_CALLS,
     http::{Listener, Request},
     intake::Intake,
     notification::refusal::Reason,
 };
 
-const ADMIN_CONNECTIONS: usize = 256;
+/// Calls to eBay leave 256 for all else.
+const ADMIN_CONNECTIONS: usize = MAX_CALLS + 256;
 
 type Shared = axum::extract::State<Arc<Intake>>;
 
@@ -44,20 +46,27 @@ fn router(side: Side, intake: Arc<Intake>) -> Router {
             let notifications = Arc::new(Notifications::new(intake.clone()));
             let receive = move |request| async move { notifications.handle(request).await };
             let health = get(probes::health).fallback(receive.clone());
-            Router::new()
-                .route("/healthz", health.clone())
-                .route("/healthz/", health)
-                .fallback(receive)
+            let routes = Router::new().route("/healthz", health.clone()).route("/healthz/", health);
+            let shared = intake
+                .context
+                .config
+                .admin
+                .public_api
+                .then(|| for_applications(&intake).layer(map_response(guard::harden)));
+            shared.into_iter().fold(routes, Router::merge).fallback(receive)
         }
         Side::Admin => console::routes()
             .route("/metrics", any(probes::metrics))
             .layer(from_fn_with_state(intake.clone(), guard::admit))
             .route("/healthz", any(probes::health))
-            .route("/readyz", any(probes::readiness))
-            .merge(api::routes(&intake.context))
+            .merge(for_applications(&intake))
             .layer(map_response(guard::harden)),
     };
     routes.with_state(intake)
+}
+
+fn for_applications(intake: &Intake) -> Router<Arc<Intake>> {
+    api::routes(&intake.context).route("/readyz", any(probes::readiness))
 }
 
 pub async fn serve(

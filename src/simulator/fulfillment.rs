@@ -122,10 +122,13 @@ fn list(
     view: View,
 ) -> Result<Value, Failure> {
     let filter = get("filter").ok_or(BAD_FILTER)?;
-    let span = filter
-        .strip_prefix("lastmodifieddate:[")
-        .and_then(|it| it.strip_suffix(']')?.split_once(".."));
-    let (from, to) = span.ok_or(BAD_FILTER)?;
+    let (date, span) = filter.split_once(":[").ok_or(BAD_FILTER)?;
+    let date: fn(&Order) -> DateTime<Utc> = match date {
+        "lastmodifieddate" => |order| order.modified_at,
+        "creationdate" => |order| order.created_at,
+        _ => return Err((400, 30_700, "Invalid filter name")),
+    };
+    let (from, to) = span.strip_suffix(']').and_then(|it| it.split_once("..")).ok_or(BAD_FILTER)?;
     let time = |text| document::parse_time(text).ok_or(BAD_FILTER);
     let (from, to) = (time(from)?, if to.is_empty() { view.now } else { time(to)? });
     let number = |name, default| {
@@ -134,13 +137,17 @@ fn list(
     let (limit, offset) = (number("limit", 50)?, number("offset", 0)?);
     if from.max(to) > view.now {
         return Err((400, 30_850, "Start and end dates can't be in the future"));
+    } else if from > to {
+        return Err((400, 30_840, "Start date should be before end date"));
+    } else if from < view.now - chrono::TimeDelta::days(730) {
+        return Err((400, 30_830, "Start date must be within two years"));
     } else if !(1..=200).contains(&limit) {
         return Err((400, 31_100, "Invalid limit"));
     }
     let changed = orders
         .iter()
         .rev()
-        .filter(|it| it.visible_at <= view.now && (from..=to).contains(&it.modified_at));
+        .filter(|it| it.visible_at <= view.now && (from..=to).contains(&date(it)));
     let total = changed.clone().count();
     let mut page = json!({"total": total, "limit": limit, "offset": offset});
     if total > 0 {

@@ -10,7 +10,10 @@ mod oauth;
 mod order;
 mod request;
 mod rest;
+mod selling;
+mod shipping;
 mod signer;
+mod signing_keys;
 mod trading;
 mod users;
 
@@ -35,6 +38,7 @@ pub use self::{
     draft::Draft,
     market::{Listing, Sale},
     order::{Line, Order, Parcel, Refund, View},
+    shipping::ShippingFault,
     signer::{Keyset, Notice, Signer},
     users::User,
 };
@@ -46,6 +50,7 @@ use crate::{
 
 /// How many calls are remembered.
 const LOG: usize = 10_000;
+const MAX_BODY: usize = 32 << 20;
 
 /// Serves for as long as it lives.
 pub struct Simulator {
@@ -70,7 +75,12 @@ pub struct World {
     pub trading: trading::State,
     pub market: market::State,
     pub fulfillment: fulfillment::State,
+    pub shipping: shipping::State,
+    pub selling: selling::State,
+    pub signing: signing_keys::State,
     pub limits: limits::State,
+    /// Where this is set, it gets each whole request.
+    pub requests: Option<Vec<(Parts, Bytes)>>,
     /// The calls so far, as `GET /path`, or for the Trading API by name.
     pub calls: VecDeque<String>,
     /// The next calls that contain one of these texts get its status, once for each entry.
@@ -140,11 +150,12 @@ impl Ebay {
 
     async fn handle(self: Arc<Self>, request: Request) -> Response {
         let (head, body) = request.into_parts();
-        let budget = Budget::new(1 << 20);
-        let Ok((body, _)) = http::read_body(body, 1 << 20, Duration::from_secs(10), &budget).await
+        let budget = Budget::new(MAX_BODY);
+        let Ok((body, _)) = http::read_body(body, MAX_BODY, Duration::from_secs(10), &budget).await
         else {
             return http::plain(400, "the body is too large or too slow");
         };
+        self.world().requests.iter_mut().for_each(|all| all.push((head.clone(), body.clone())));
         let call = http::header(&head.headers, "x-ebay-api-call-name")
             .map_or_else(|| format!("{} {}", head.method, head.uri.path()), str::to_owned);
         let (failure, delay, clock) = self.world().log_call(call.clone());
@@ -178,6 +189,15 @@ impl Ebay {
             }
             ("GET", ["sell", "fulfillment", "v1", "order", path @ ..]) => {
                 rest::respond(fulfillment::call(&mut self.world(), head, path))
+            }
+            ("POST", ["sell", "fulfillment", "v1", "order", id, "shipping_fulfillment"]) => {
+                rest::respond(shipping::create(&mut self.world(), head, id, &body))
+            }
+            ("POST", ["developer", "key_management", "v1", "signing_key"]) => {
+                rest::respond(signing_keys::create(&mut self.world(), head, &body))
+            }
+            (_, ["sell" | "post-order", ..]) => {
+                rest::respond(selling::call(&mut self.world(), head, &path, &body))
             }
             ("GET", ["commerce", "identity", "v1", "user", ""]) => {
                 rest::respond(self.world().identity(head))

@@ -25,8 +25,8 @@ pub(super) fn authorize(
     head: &Parts,
     resource: &'static str,
 ) -> Result<Holder, Failure> {
-    let token =
-        http::header(&head.headers, "authorization").and_then(|it| it.strip_prefix("Bearer "));
+    let scheme = if head.uri.path().starts_with("/post-order/") { "IAF " } else { "Bearer " };
+    let token = http::header(&head.headers, "authorization").and_then(|it| it.strip_prefix(scheme));
     let holder = token.and_then(|token| world.oauth.holder(token, world.now()));
     let holder = holder.ok_or((401, 1001, "Invalid access token"))?;
     let now = world.now();

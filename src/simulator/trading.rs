@@ -117,6 +117,11 @@ fn answer(world: &mut World, head: &Parts, name: &str, body: &str) -> Answer {
     };
     match name {
         "GetUser" => Ok(Xml::default().nest("User", market::user(&seller))),
+        "ReviseInventoryStatus" => world.selling.revise_inventory_status(&seller, &request),
+        "GetAccount" => match world.signing.verify(head, body.as_bytes(), now) {
+            Ok(()) => Ok(Xml::default().text("AccountID", &seller)),
+            Err((_, code, message)) => Err((code, message)),
+        },
         "GetOrders" => world.market.orders(&seller, &request, world.now()),
         "GetSellerEvents" => world.market.seller_events(&seller, &request),
         "GetNotificationPreferences" => world.trading.get(seller, &request),

@@ -27,7 +27,7 @@ impl Store {
     }
 
     /// Returns whether `change` gave a new usage.
-    pub async fn change_usage(
+    async fn change_usage(
         &self,
         app: &str,
         api: Api,

@@ -66,6 +66,7 @@ pub use self::{
     },
     orders::{
         fetches::{Fetch, FetchOutcome},
+        shipments::ShipmentUpdate,
         state::OrderState,
         waiting::WaitingFetch,
     },
@@ -93,6 +94,7 @@ struct Shared {
     is_refusing: AtomicBool,
     work_added: watch::Sender<()>,
     fetch_added: Notify,
+    shipment_added: Notify,
 }
 
 impl Store {
@@ -113,6 +115,7 @@ impl Store {
             is_refusing: false.into(),
             work_added: watch::Sender::new(()),
             fetch_added: Notify::new(),
+            shipment_added: Notify::new(),
         })))
     }
 
@@ -153,6 +156,7 @@ impl Store {
         let rescheduled = self.write(|db| {
             db.reschedule_deliveries()?;
             db.reschedule_fetches()?;
+            db.reschedule_shipments()?;
             db.reschedule_seller_jobs()
         });
         rescheduled.await.inspect(|()| self.announce_work())

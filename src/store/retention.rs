@@ -30,6 +30,7 @@ impl Store {
         self.write(|db| db.flush_tombstones()).await?;
         self.write_chunks(|db| db.expire_consents()).await?;
         self.write_chunks(|db| db.expire_addresses()).await?;
+        self.write_chunks(|db| db.expire_shipments()).await?;
         for (table, key, age) in [
             ("tombstones", "hash", ID_RETENTION),
             ("dedup_keys", "hash", DEDUP_KEYS),

@@ -6,7 +6,10 @@ use serde::Serialize;
 
 use super::{
     Db, DestinationState, DestinationStatus, Query, Result, State, Store,
-    orders::waiting::FetchStatus, params, room::SpaceStatus, unverified::HELD,
+    orders::{shipments::ShipmentStatus, waiting::FetchStatus},
+    params,
+    room::SpaceStatus,
+    unverified::HELD,
 };
 use crate::{
     config::{AMQP, STDOUT},
@@ -44,6 +47,8 @@ pub struct Status {
     pub sellers_suspended: u64,
     #[serde(flatten)]
     pub fetches: FetchStatus,
+    #[serde(flatten)]
+    pub shipments: ShipmentStatus,
     /// Today's calls to eBay, by app.
     pub api_usage: BTreeMap<String, Vec<Usage>>,
     pub created_at: Option<Timestamp>,
@@ -93,6 +98,7 @@ impl Store {
             Ok(Status {
                 sellers_suspended: db.count_suspended_sellers()?,
                 fetches: db.fetch_status()?,
+                shipments: db.shipment_status()?,
                 api_usage,
                 serving,
                 broker: broker.and_then(|it| it.detail.clone()),

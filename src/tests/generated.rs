@@ -39,7 +39,10 @@ fn all_members() -> Vec<String> {
 
 /// The typed members that an event of this family can have.
 fn members(family: &str) -> Vec<String> {
-    let fits = |name: &String| name == family || (family, &**name) == ("account", "revocation");
+    let fits = |name: &String| {
+        name == family
+            || [("account", "revocation"), ("order", "shipment_failure")].contains(&(family, name))
+    };
     all_members().into_iter().filter(fits).collect()
 }
 

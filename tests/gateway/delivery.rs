@@ -91,7 +91,7 @@ async fn a_deleted_exchange_is_declared_again_with_its_queues() {
     site.until_status("backlog", 0).await;
     // This would fail if the gateway's queue were not a quorum queue.
     let limit = [("x-delivery-limit", lapin::types::AMQPValue::LongInt(i32::MAX))];
- let mut queue = Queue::with(rabbit, &site.exchange, "nothing", &limit).await;
+    let mut queue = Queue::with(rabbit, &site.exchange, "nothing", &limit).await;
     assert_eq!(queue.event().await["id"], first);
     queue.channel.exchange_delete((&*site.exchange).into(), Default::default()).await.unwrap();
     let second = site.notify(SALE).await;

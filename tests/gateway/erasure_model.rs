@@ -33,9 +33,7 @@ async fn content(site: &Site, id: &str) -> Value {
 
 #[tokio::test]
 async fn a_deletion_takes_all_of_its_user_and_nothing_of_another() {
-    let seed = std::env::var("SEED").map_or_else(|_| fastrand::u64(..), |it| it.parse().unwrap());
-    eprintln!("SEED={seed}");
-    let (mut random, mut site) = (fastrand::Rng::with_seed(seed), Site::new());
+    let (mut random, mut site) = (seeded(), Site::new());
     // Some types are delivered. The rest waits, and so is redacted and not erased.
     let queue = site.queue(["ebay.order.#", "ebay.message.#"][random.usize(..2)]).await;
     queue.bind("ebay.account.#").await;

@@ -6,8 +6,8 @@ const DEMO: [&str; 7] = [
     "ebay.order.created",
     "ebay.order.paid",
     "ebay.order.confirmed",
-    "ebay.order.shipped",
     "ebay.order.fulfilled",
+    "ebay.order.shipped",
     "ebay.message.received",
     "ebay.account.deleted",
 ];

@@ -5,6 +5,7 @@
 
 mod answers;
 mod api;
+mod calls;
 mod catalogue;
 mod commands;
 mod consent;
@@ -35,6 +36,7 @@ mod released;
 mod released_types;
 mod sellers;
 mod settings;
+mod shipments;
 mod signup;
 mod store;
 mod subscriptions;

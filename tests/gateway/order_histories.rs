@@ -70,9 +70,7 @@ impl History {
 
 #[tokio::test]
 async fn no_step_is_missed_and_no_order_is_paid_twice() {
-    let seed = std::env::var("SEED").map_or_else(|_| fastrand::u64(..), |it| it.parse().unwrap());
-    eprintln!("SEED={seed}");
-    let mut random = fastrand::Rng::with_seed(seed);
+    let mut random = seeded();
     let mut site = Site::with_orders().await;
     let (mut histories, mut in_the_post) = (Vec::<History>::new(), Vec::new());
     for turn in 0..ORDERS * 4 {

@@ -55,6 +55,8 @@ async fn the_applications_token_has_the_scopes_of_its_topics_as_far_as_the_keyse
 async fn a_seller_connects_without_the_trading_api_and_the_rest_follows() {
     for fault in ["down", "used up", "hanging"] {
         let site = Site::with_api().await;
+        // Otherwise the gateway might learn of the used-up limit, and wait for the next day.
+        until("the limits", async || site.ebay.calls("rate_limit") > 0).await;
         match fault {
             "down" => {
                 site.ebay.world().failures =

@@ -12,9 +12,10 @@ pub const UNKNOWN: &str = "ebay.unknown";
 pub const ACCOUNT_DELETED: &str = "ebay.account.deleted";
 /// The type that has a seller's token tried.
 pub const AUTHORIZATION_REVOKED: &str = "ebay.account.authorization_revoked";
-/// The type on which a shop ships.
 pub const SELLER_CONNECTED: &str = "ebay.seller.connected";
 pub const SELLER_SUSPENDED: &str = "ebay.seller.suspended";
+pub const SHIPMENT_FAILED: &str = "ebay.order.shipment_failed";
+/// The type on which a shop ships.
 pub const ORDER_PAID: &str = "ebay.order.paid";
 /// What ItemMarkedPaid gives in an app that fetches whole orders.
 pub const ORDER_MARKED_PAID: &str = "ebay.order.marked_paid";

@@ -58,6 +58,11 @@ pub(super) fn of_step(kind: &str, order_id: &str, key: &str, arrival: Arrival) -
     hash.finish()
 }
 
+/// `key` is what tells it from the order's other shipments.
+pub fn of_shipment(order_id: &str, key: &str, arrival: Arrival) -> Uuid {
+    of_step("shipment", order_id, key, arrival)
+}
+
 /// SHA-256 over parts that are each preceded by their length, so that no two sequences run together.
 struct IdHasher(Sha256);
 

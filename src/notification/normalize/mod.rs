@@ -14,15 +14,17 @@ use serde_json::Value;
 use uuid::Uuid;
 
 use self::field::Field;
+use crate::{
+    event::{
+        Data, Environment, Event, Order, Origin, Protocol, Seller, ShipmentFailure, Timestamp,
+        Typed, User, VerifiedBy,
+    },
+    notification::{catalogue, commerce, platform},
+};
+
 pub use self::{
     fetched::{Fetched, Settlement, Step},
     polled::Poll,
-};
-use crate::{
-    event::{
-        Data, Environment, Event, Origin, Protocol, Seller, Timestamp, Typed, User, VerifiedBy,
-    },
-    notification::{catalogue, commerce, platform},
 };
 
 /// Where and when a notification came in.
@@ -112,6 +114,28 @@ pub fn seller_change(name: &str, user: &User, reason: Option<&str>, arrival: Arr
         typed: Typed { seller: Some(seller), ..Typed::default() },
     };
     parts.finish(Value::Object(Default::default()))
+}
+
+/// A shipment did not reach eBay. `payload` is eBay's order, where that could be read.
+pub fn shipment_failure(
+    order: Order,
+    payload: Value,
+    failure: ShipmentFailure,
+    seller: Option<User>,
+    arrival: Arrival,
+) -> Event {
+    let parts = EventParts {
+        id: Uuid::new_v4(),
+        kind: catalogue::SHIPMENT_FAILED,
+        time: None,
+        origin: Origin {
+            event: Some("createShippingFulfillment".to_owned()),
+            ..arrival.origin(Protocol::Poll, VerifiedBy::Api)
+        },
+        recipient: seller,
+        typed: Typed { order: Some(order), shipment_failure: Some(failure), ..Typed::default() },
+    };
+    parts.finish(payload)
 }
 
 /// The type of the catalogue's most specific row that fits.

@@ -26,7 +26,8 @@ const DROPPED: [&str; 11] = [
 /// Wholes that stay, because they are eBay's own.
 const KEPT_WHOLE: [&str; 2] = ["programs", "tax_references"];
 /// Texts that stay, beside ids, times and states: amounts, and words from eBay's enumerations.
-const KEPT: [&str; 29] = [
+const KEPT: [&str; 30] = [
+    "advice",
     "ship_by",
     "deliver_from",
     "deliver_by",

@@ -186,7 +186,10 @@ pub fn compare(last: &State, fetched: &Fetched, floor: Timestamp) -> (Vec<Step>,
     // What was not remembered is a baseline, and no change.
     let known = Details { parcels: last.details.parcels.or(next.details.parcels), ..last.details };
     let has_changed = next.details != known || next.address != last.address.or(next.address);
-    if last.paid && steps.is_empty() && has_changed && is_recent(None) {
+    // An order from before the floor has no `paid`, but the seller may still ship it.
+    let is_followed =
+        last.paid || (next.details.parcels != known.parcels && fetched.settlement.was_paid());
+    if is_followed && steps.is_empty() && has_changed && is_recent(None) {
         next.updates += 1;
         // Parcels can change while the order keeps its time.
         let key = match order.modified_at == last.modified_at {

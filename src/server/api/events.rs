@@ -3,7 +3,7 @@
 use axum::extract::{Path, RawQuery, State};
 use serde_json::json;
 
-use super::{Answer, Problem, Query, Shared, json, limit, next_page, number};
+use super::{Answer, MAX_ROWS, Problem, Query, Shared, USUAL_ROWS, json, limit, next_page, number};
 use crate::{
     context::Context,
     operator::{self, Health},
@@ -18,7 +18,8 @@ pub async fn status(State(context): Shared, RawQuery(query): RawQuery) -> Answer
 
 pub async fn list(State(context): Shared, RawQuery(query): RawQuery) -> Answer {
     let query = Query::strict(&query, &[&FILTERS[..], &["before", "limit"]].concat())?;
-    let (before, limit) = (number(query, "before")?.unwrap_or(i64::MAX), limit(query)?);
+    let (before, limit) =
+        (number(query, "before")?.unwrap_or(i64::MAX), limit(query, USUAL_ROWS, MAX_ROWS)?);
     let mut rows = context.store.events(query.filter()?, Page { before, limit: limit + 1 }).await?;
     let has_more = rows.drain(limit.min(rows.len())..).count() > 0;
     let next = rows

@@ -1,6 +1,8 @@
 //! The API for the user's application. `schemas/openapi.json` describes it.
 
+mod calls;
 mod events;
+mod orders;
 mod problem;
 mod sellers;
 
@@ -19,8 +21,10 @@ use self::problem::Problem;
 use super::query::Query;
 use crate::{
     context::Context,
+    ebay::Client,
     http::{self, Budget, Request, Response},
     jobs::Panicked,
+    model::Seller,
     secret::Fingerprint,
 };
 
@@ -45,6 +49,13 @@ pub fn routes<S>(context: &Arc<Context>) -> Router<S> {
             get(sellers::show).put(sellers::put).delete(sellers::delete),
         )
         .route("/api/v1/sellers/{name}/consent", post(sellers::consent))
+        .route("/api/v1/sellers/{name}/token", post(calls::lend))
+        .route("/api/v1/sellers/{name}/orders", get(orders::list))
+        .route("/api/v1/sellers/{name}/orders/{id}", get(orders::show))
+        .route(
+            "/api/v1/sellers/{name}/orders/{id}/shipments",
+            get(orders::shipments).post(orders::ship),
+        )
         .route("/api/v1/status", get(events::status))
         .route("/api/v1/events", get(events::list))
         .route("/api/v1/events/{id}", get(events::show))
@@ -52,13 +63,16 @@ pub fn routes<S>(context: &Arc<Context>) -> Router<S> {
         .route("/api/{*rest}", any(unknown(404)))
         .method_not_allowed_fallback(unknown(405))
         .route_layer(from_fn_with_state(context.clone(), admit))
+        // These read their own bodies, and take the token wherever a client of eBay's puts one.
+        .route("/api/v1/sellers/{name}/ebay/{*path}", any(calls::as_seller))
+        .route("/api/v1/ebay/{*path}", any(calls::as_application))
         .with_state(context.clone())
 }
 
 /// Checks the token, reads the body, and makes sure that every refusal is a [`Problem`].
 async fn admit(State(context): Shared, request: Request, next: Next) -> Answer {
     let (head, body) = request.into_parts();
-    authorize(&context, &head.headers)?;
+    authorize(&context, token_after("bearer", &head.headers))?;
     let budget = Budget::new(MAX_BODY);
     let body = http::read_body(body, MAX_BODY, context.config.limits.request_time, &budget).await;
     let (body, _) = body.map_err(|why| {
@@ -80,19 +94,35 @@ async fn admit(State(context): Shared, request: Request, next: Next) -> Answer {
 }
 
 /// A browser sends no bearer token by itself, so the console's checks of host and origin are not needed.
-fn authorize(context: &Context, headers: &HeaderMap) -> Result<(), Problem> {
+fn authorize<'a>(
+    context: &Context,
+    sent: impl IntoIterator<Item = &'a str>,
+) -> Result<(), Problem> {
     let Some(token) = &context.config.admin.api_token else {
         return Err(Problem::new(404, "the API is off; set `admin.api_token`"));
     };
-    match http::header(headers, "authorization").and_then(|it| it.split_once(' ')) {
-        Some((scheme, sent))
-            if scheme.eq_ignore_ascii_case("bearer")
-                && Fingerprint::of(sent.trim().as_bytes()) == token.fingerprint() =>
-        {
-            Ok(())
-        }
-        _ => Err(Problem::new(401, "give `admin.api_token` as a bearer token")),
+    let is_right =
+        sent.into_iter().any(|it| Fingerprint::of(it.trim().as_bytes()) == token.fingerprint());
+    if is_right {
+        Ok(())
+    } else {
+        Err(Problem::new(401, "give `admin.api_token` as a bearer token"))
     }
+}
+
+fn token_after<'a>(scheme: &str, headers: &'a HeaderMap) -> Option<&'a str> {
+    let (sent_scheme, token) = http::header(headers, "authorization")?.split_once(' ')?;
+    sent_scheme.eq_ignore_ascii_case(scheme).then_some(token)
+}
+
+/// The seller of this name, with the client of the app that `query` names.
+async fn seller<'a>(
+    context: &'a Context,
+    name: &str,
+    query: Query<'_>,
+) -> Result<(&'a Client, Seller), Problem> {
+    let ebay = context.select_one(query.get("app").as_deref())?;
+    Ok((ebay, crate::sellers::find(&context.store, ebay, name).await?))
 }
 
 fn json(status: u16, value: impl Serialize) -> Answer {
@@ -109,14 +139,14 @@ fn number(query: Query, name: &str) -> Result<Option<i64>, Problem> {
     })?)
 }
 
-fn limit(query: Query) -> Result<usize, Problem> {
+fn limit(query: Query, usual: usize, most: usize) -> Result<usize, Problem> {
     let parse = |text: &str| {
         text.parse()
             .ok()
-            .filter(|it| (1..=MAX_ROWS).contains(it))
-            .ok_or(format!("must be from 1 to {MAX_ROWS}"))
+            .filter(|it| (1..=most).contains(it))
+            .ok_or(format!("must be from 1 to {most}"))
     };
-    Ok(query.parsed("limit", parse)?.unwrap_or(USUAL_ROWS))
+    Ok(query.parsed("limit", parse)?.unwrap_or(usual))
 }
 
 /// The path of the next page, which differs from this one in the parameter `name`.

@@ -3,13 +3,18 @@
 use std::fmt::Display;
 
 use axum::response::IntoResponse;
+use chrono::Utc;
 use hyper::StatusCode;
 use serde_json::json;
 
 use crate::{
+    calls,
     config::Invalid,
     ebay,
     http::{self, Response},
+    model::quota,
+    notification::refusal::Reason,
+    orders::{self, shipments},
     sellers, store, text,
 };
 
@@ -17,23 +22,45 @@ pub const MEDIA_TYPE: &str = "application/problem+json";
 
 pub struct Problem {
     status: u16,
+    /// For the header `Baygate-Error`, by which a caller of the proxy tells it from an answer of eBay's.
+    code: Option<&'static str>,
     detail: String,
 }
 
 impl Problem {
     pub fn new(status: u16, detail: impl Display) -> Self {
-        Self { status, detail: text::printable(&detail.to_string()) }
+        Self { status, code: None, detail: text::printable(&detail.to_string()) }
+    }
+
+    fn coded((status, code): (u16, &'static str), detail: impl Display) -> Self {
+        Self { code: Some(code), ..Self::new(status, detail) }
     }
 
     pub fn response(self) -> Response {
-        let title = StatusCode::from_u16(self.status).ok().and_then(|it| it.canonical_reason());
+        let title = StatusCode::from_u16(self.status)
+            .ok()
+            .and_then(|it| it.canonical_reason())
+            .unwrap_or_default();
         let body = json!({"type": "about:blank", "title": title, "status": self.status, "detail": self.detail});
-        let response = http::answer(self.status, MEDIA_TYPE, body.to_string());
-        if self.status == 401 {
-            http::with_header(response, "www-authenticate", "Bearer")
-        } else {
-            response
-        }
+        let code = self.code.map_or_else(|| title.to_lowercase().replace(' ', "_"), str::to_owned);
+        let now = Utc::now();
+        let more = match self.status {
+            // A caller with no token keeps no connection.
+            401 => {
+                vec![("www-authenticate", "Bearer".to_owned()), ("connection", "close".to_owned())]
+            }
+            429 => vec![(
+                "retry-after",
+                ((quota::next_reset(now) - now).num_seconds() + 1).to_string(),
+            )],
+            _ => Vec::new(),
+        };
+        let response = http::with_header(
+            http::answer(self.status, MEDIA_TYPE, body.to_string()),
+            "baygate-error",
+            &code,
+        );
+        more.iter().fold(response, |it, (name, value)| http::with_header(it, name, value))
     }
 }
 
@@ -78,5 +105,63 @@ impl From<sellers::Error> for Problem {
             Ebay(_) => 502,
         };
         Self::new(status, error)
+    }
+}
+
+/// For a call that the application has asked for.
+impl From<ebay::Error> for Problem {
+    fn from(error: ebay::Error) -> Self {
+        let kind = match &error {
+            _ if error.is_over_quota() => (429, "daily_limit"),
+            _ if error.is_missing_scope() => (409, "missing_scope"),
+            ebay::Error::Credential => (409, "token_rejected"),
+            ebay::Error::NeedsOauth => (409, "no_oauth_token"),
+            ebay::Error::Locked => (503, "token_locked"),
+            ebay::Error::Unreachable { was_sent: false, .. } => (502, "not_sent"),
+            ebay::Error::Unreachable { .. } => (504, "no_answer"),
+            _ => (502, "ebay_failed"),
+        };
+        Self::coded(kind, error)
+    }
+}
+
+impl From<calls::Error> for Problem {
+    fn from(error: calls::Error) -> Self {
+        use calls::Error::*;
+
+        let kind = match error {
+            Ebay(error) => return error.into(),
+            Off(_) => (403, "calls_off"),
+            NotLending(_) => (403, "lending_off"),
+            NoOauth => (409, "no_oauth_token"),
+            Suspended => (409, "seller_suspended"),
+            Forbidden(_) => (403, "call_forbidden"),
+            Busy | Body(Reason::Overloaded) => return Self::coded((503, "busy"), Busy),
+            Body(reason) => (reason.status(), reason.code()),
+        };
+        Self::coded(kind, error)
+    }
+}
+
+impl From<orders::Error> for Problem {
+    fn from(error: orders::Error) -> Self {
+        match error {
+            orders::Error::Ebay(error) => error.into(),
+            orders::Error::Store(error) => error.into(),
+        }
+    }
+}
+
+impl From<shipments::Error> for Problem {
+    fn from(error: shipments::Error) -> Self {
+        use shipments::Error::*;
+
+        match error {
+            Off(error) => error.into(),
+            Store(error) => error.into(),
+            Invalid(_) => Self::new(400, error),
+            MissingScope => Self::coded((409, "missing_scope"), error),
+            Conflict => Self::new(409, error),
+        }
     }
 }

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::{Answer, Problem, Query, Shared, json, limit, next_page, number};
+use super::{Answer, MAX_ROWS, Problem, Query, Shared, USUAL_ROWS, json, limit, next_page, number};
 use crate::{
     config::web_url,
     context::Context,
@@ -37,7 +37,8 @@ fn client<'a>(context: &'a Context, query: &Option<String>) -> Result<&'a Client
 pub async fn list(State(context): Shared, RawQuery(raw): RawQuery) -> Answer {
     let query = Query::strict(&raw, &["after", "limit"])?;
     let app = context.config.select_one(query.get("app").as_deref())?;
-    let (after, limit) = (number(query, "after")?.unwrap_or(0), limit(query)?);
+    let (after, limit) =
+        (number(query, "after")?.unwrap_or(0), limit(query, USUAL_ROWS, MAX_ROWS)?);
     let mut sellers =
         context.store.sellers_after(&app.name, app.environment, after, limit + 1).await?;
     let has_more = sellers.drain(limit.min(sellers.len())..).count() > 0;

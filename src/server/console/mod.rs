@@ -109,14 +109,29 @@ async fn waiting_orders(State(intake): Shared, RawQuery(query): RawQuery) -> Ans
         };
     }
     let mut fetches = intake.context.store.waiting_fetches(query.page()).await?;
-    show(200, pages::Orders { older: query.older(&mut fetches, |it| it.position), fetches })
+    show(
+        200,
+        pages::Orders {
+            shipments: intake.context.store.unsent_shipments(50).await?,
+            older: query.older(&mut fetches, |it| it.position),
+            fetches,
+        },
+    )
 }
 
 async fn order(State(intake): Shared, Path(order_id): Path<String>) -> Answer {
     let store = &intake.context.store;
     let mut rows = store.events(of_order(&order_id), Page::first(200)).await?;
     rows.reverse();
-    show(200, pages::Order { fetches: store.fetches_of(order_id.clone()).await?, order_id, rows })
+    show(
+        200,
+        pages::Order {
+            shipments: store.shipments_of(order_id.clone()).await?,
+            fetches: store.fetches_of(order_id.clone()).await?,
+            order_id,
+            rows,
+        },
+    )
 }
 
 async fn replay(State(intake): Shared, Path(id): Path<String>) -> Answer {

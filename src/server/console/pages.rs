@@ -6,6 +6,7 @@ use serde_json::Value;
 use crate::{
     config::{Config, Destination},
     event::Timestamp,
+    model::Shipment,
     notification::refusal::Reason,
     operator::{Health, RefusalDetail, SellerRow, ago},
     server::query::Query,
@@ -49,6 +50,7 @@ pub struct Event {
 #[template(path = "orders.html")]
 pub struct Orders {
     pub fetches: Vec<WaitingFetch>,
+    pub shipments: Vec<Shipment>,
     pub older: Option<String>,
 }
 
@@ -57,6 +59,7 @@ pub struct Orders {
 pub struct Order {
     pub order_id: String,
     pub fetches: Vec<WaitingFetch>,
+    pub shipments: Vec<Shipment>,
     /// Its events, the oldest first.
     pub rows: Vec<EventRow>,
 }

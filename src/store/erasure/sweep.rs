@@ -108,6 +108,8 @@ impl Db<'_> {
     ) -> Result<Option<Counter>> {
         if self.drop_address(seq)? {
             return self.want_scrub().map(|()| None);
+        } else if self.erase_shipment(seq)? {
+            return Ok(None);
         }
         let Some(content) = self.body(seq)? else { return Ok(None) };
         let sql = "SELECT environment, subject FROM events WHERE seq = ?";

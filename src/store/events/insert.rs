@@ -7,7 +7,7 @@ use uuid::Uuid;
 use super::record::{Content, Record};
 use crate::{
     event::{Environment, Timestamp},
-    notification::catalogue::AUTHORIZATION_REVOKED,
+    notification::{catalogue::AUTHORIZATION_REVOKED, privacy::Match},
     store::{Cause, Db, Progress, Result, State, Store, params},
 };
 
@@ -50,6 +50,20 @@ impl Store {
                 return Ok(stored);
             }
         }
+    }
+
+    /// The JSON that each of these would be stored as, redacted where it is about an erased user.
+    pub async fn preview(&self, records: Vec<Record>) -> Result<Vec<Vec<u8>>> {
+        self.write(move |db| {
+            let each = records.iter().map(|record| {
+                let erased = Vec::from_iter(
+                    db.erased_in(record)?.into_iter().flat_map(|found| found.hashes),
+                );
+                Ok(record.content(None, &erased)?.json.into_owned())
+            });
+            each.collect()
+        })
+        .await
     }
 
     pub async fn knows(&self, id: Uuid) -> Result<bool> {
@@ -120,9 +134,7 @@ impl Db<'_> {
             .as_ref()
             .map(|user| self.note_event_for((&record.app, record.environment), user));
         let mut erased = Vec::new();
-        for found in
-            self.find_erased(&[&*record.users, &record.order_terms].concat(), || record.mentions())?
-        {
+        for found in self.erased_in(record)? {
             self.follow_ties(&found, record.environment, None)?;
             erased.extend(found.hashes);
         }
@@ -130,6 +142,10 @@ impl Db<'_> {
             record.content(seller.transpose()?.flatten().as_deref(), &erased)?;
         let seq = self.put_packed_body(&record.kind, &json, &hashes)?;
         self.index(seq, &hashes).map(|()| (seq, is_redacted))
+    }
+
+    fn erased_in(&self, record: &Record) -> Result<Vec<Match>> {
+        self.find_erased(&[&*record.users, &record.order_terms].concat(), || record.mentions())
     }
 
     pub fn count_arrival(&self, what: &str, at: Timestamp, seq: Option<i64>) -> Result<()> {

@@ -1,5 +1,6 @@
-//! The orders that are to be fetched, and what has been published of each order.
+//! The orders that are to be fetched, what has been published of each, and their shipments.
 
 pub mod fetches;
+pub mod shipments;
 pub mod state;
 pub mod waiting;

@@ -29,6 +29,10 @@ impl Store {
         self.read(move |db| db.sellers(condition, params![task.as_str(), db.now])).await
     }
 
+    pub async fn ask_for_token_check(&self, seller: i64) -> Result<()> {
+        self.write(move |db| db.ask_for_job(seller, SellerTask::Check, db.now)).await
+    }
+
     /// Records a failed check and the time of the next. Only eBay's rejection suspends a seller.
     /// `event` is stored if the seller was active until now.
     pub async fn fail_token_check(
@@ -163,6 +167,8 @@ impl Db<'_> {
     /// Makes the work due that has waited for the seller's token, and moves it to the seller's new id.
     pub fn resume_work(&self, old_id: i64, id: i64) -> Result<()> {
         let sql = "UPDATE order_fetches SET seller = ?, due_at = ?, version = version + 1 WHERE seller = ?";
+        self.run(sql, params![id, self.now, old_id])?;
+        let sql = "UPDATE shipments SET seller = ?, due_at = CASE WHEN due_at IS NOT NULL THEN ? END WHERE seller = ?";
         self.run(sql, params![id, self.now, old_id]).map(drop)
     }
 

@@ -148,8 +148,11 @@ pub(super) fn finish_upgrade(engine: &dyn Engine, surroundings: &Surroundings) -
         engine.write(&mut |transaction| {
             let db = Db::new(transaction, surroundings);
             for Seller { id, name, environment, .. } in db.sellers("TRUE", params![])? {
- db.run("INSERT INTO seller_keys VALUES (?, ?) ON CONFLICT DO NOTHING", params![seller_term(environment, &name), id])?;
-}
+                db.run(
+                    "INSERT INTO seller_keys VALUES (?, ?) ON CONFLICT DO NOTHING",
+                    params![seller_term(environment, &name), id],
+                )?;
+            }
             db.run("DELETE FROM meta WHERE name = 'unindexed_sellers'", params![]).map(drop)
         })
     };

@@ -52,3 +52,27 @@ CREATE INDEX order_fetches_due ON order_fetches (due_at, seller);
 CREATE INDEX order_fetches_of_seller ON order_fetches (seller, attempts > 0, due_at);
 
 ALTER TABLE api_usage ADD COLUMN used_by_others INTEGER NOT NULL DEFAULT 0;
+
+-- The parcels that eBay is to be told of. Each has its body, which is indexed by the order and the buyer.
+CREATE TABLE shipments (
+    seq INTEGER PRIMARY KEY,
+    id BLOB NOT NULL UNIQUE,
+    app TEXT NOT NULL,
+    environment TEXT NOT NULL,
+    order_id TEXT NOT NULL,
+    seller INTEGER NOT NULL,
+    state TEXT NOT NULL,
+    submitted_at INTEGER NOT NULL,
+    -- Its last try, or else its submission.
+    tried_at INTEGER NOT NULL,
+    -- NULL once it has failed, or eBay shows it.
+    due_at INTEGER,
+    -- Up to this time, eBay may have the parcel and not show it.
+    unsure_until INTEGER,
+    attempts INTEGER NOT NULL DEFAULT 0,
+    reason TEXT,
+    error TEXT
+) STRICT;
+CREATE INDEX shipments_due ON shipments (due_at) WHERE due_at IS NOT NULL;
+CREATE INDEX shipments_of_order ON shipments (order_id);
+CREATE INDEX shipments_unsent ON shipments (state, tried_at) WHERE state != 'sent';

@@ -195,6 +195,29 @@ CREATE TRIGGER seller_out AFTER DELETE ON sellers BEGIN
     DELETE FROM seller_jobs WHERE seller = old.seq;
 END;
 
+CREATE TABLE shipments (
+    seq INTEGER PRIMARY KEY,
+    id BLOB NOT NULL UNIQUE,
+    app TEXT NOT NULL,
+    environment TEXT NOT NULL,
+    order_id TEXT NOT NULL,
+    seller INTEGER NOT NULL,
+    state TEXT NOT NULL,
+    submitted_at INTEGER NOT NULL,
+    -- Its last try, or else its submission.
+    tried_at INTEGER NOT NULL,
+    -- NULL once it has failed, or eBay shows it.
+    due_at INTEGER,
+    -- Up to this time, eBay may have the parcel and not show it.
+    unsure_until INTEGER,
+    attempts INTEGER NOT NULL DEFAULT 0,
+    reason TEXT,
+    error TEXT
+) STRICT;
+CREATE INDEX shipments_due ON shipments (due_at) WHERE due_at IS NOT NULL;
+CREATE INDEX shipments_of_order ON shipments (order_id);
+CREATE INDEX shipments_unsent ON shipments (state, tried_at) WHERE state != 'sent';
+
 CREATE TABLE tombstones (hash INTEGER, owner BLOB, at INTEGER NOT NULL, PRIMARY KEY (hash, owner)) STRICT, WITHOUT ROWID;
 
 CREATE TABLE unverified (

@@ -2,6 +2,7 @@
 
 mod api;
 mod browser;
+mod calls;
 mod certificates;
 mod daemon;
 mod load;
@@ -25,8 +26,8 @@ pub use baygate::simulator::{Draft, Notice};
 pub use serde_json::{Value, json};
 
 pub use self::{
-    api::*, browser::*, certificates::*, daemon::*, load::*, orders::*, queue::*, rabbit::*,
-    receiver::*, site::*, wire::*,
+    api::*, browser::*, calls::*, certificates::*, daemon::*, load::*, orders::*, queue::*,
+    rabbit::*, receiver::*, site::*, wire::*,
 };
 
 pub const SALE: &str = "FixedPriceTransaction";
@@ -53,6 +54,13 @@ pub fn free_port() -> u16 {
         .map(|port| port as u16)
         .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
         .unwrap()
+}
+
+/// `SEED` repeats a run.
+pub fn seeded() -> fastrand::Rng {
+    let seed = std::env::var("SEED").map_or_else(|_| fastrand::u64(..), |it| it.parse().unwrap());
+    eprintln!("SEED={seed}");
+    fastrand::Rng::with_seed(seed)
 }
 
 pub async fn listens(port: u16) -> bool {

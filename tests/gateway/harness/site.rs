@@ -306,6 +306,11 @@ commerce.verification_token = "{VERIFICATION_TOKEN}"
         }
     }
 
+    /// Changes the store behind the gateway's back.
+    pub async fn sql(&self, statements: &str) {
+        self.database().execute_batch(statements).unwrap();
+    }
+
     pub fn database(&self) -> rusqlite::Connection {
         rusqlite::Connection::open(self.path("data/baygate.db")).unwrap()
     }

@@ -1,0 +1,162 @@
+//! The simulator's createShippingFulfillment. Where eBay's behaviour is not known, a test chooses it.
+
+use std::collections::HashMap;
+
+use chrono::{DateTime, TimeDelta, Utc};
+use hyper::http::request::Parts;
+use serde::Deserialize;
+
+use super::{
+    Order, Parcel, World,
+    rest::{self, Answer, Failure},
+};
+use crate::http;
+
+/// eBay does not say how many.
+const MAX_PARCELS: usize = 20;
+const SYSTEM_ERROR: Failure = (500, 30_500, "System error");
+const INVALID: Failure = (400, 32_600, "Invalid input");
+const BAD_TRACKING: Failure = (400, 32_300, "Invalid shipment tracking number or carrier");
+
+#[derive(Default)]
+pub struct State {
+    /// Whether a parcel that the order already has gets a 409. Otherwise it becomes a second parcel.
+    pub refuses_repeats: bool,
+    /// How long after the write a parcel is shown.
+    pub delay: TimeDelta,
+    /// What goes wrong with the next writes, the last first.
+    pub faults: Vec<ShippingFault>,
+    pub suspended_sellers: Vec<String>,
+    /// How often each order has been sent a parcel that it already had, by the order's id.
+    pub repeats: HashMap<String, usize>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum ShippingFault {
+    ErrorBeforeWrite,
+    ErrorAfterWrite,
+    /// A 400 with this error id.
+    Refusal(u32),
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+struct Details {
+    line_items: Vec<LineReference>,
+    shipped_date: Option<String>,
+    shipping_carrier_code: Option<String>,
+    tracking_number: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+struct LineReference {
+    line_item_id: String,
+    quantity: Option<u32>,
+}
+
+pub(super) fn create(world: &mut World, head: &Parts, order_id: &str, body: &[u8]) -> Answer {
+    let seller = rest::seller_with(
+        rest::authorize(world, head, "sell.fulfillment")?,
+        &["sell.fulfillment"],
+    )?;
+    let (now, state) = (world.now(), &mut world.shipping);
+    let fault = state.faults.pop();
+    match fault {
+        _ if http::header(&head.headers, "content-type") != Some("application/json") => {
+            return Err((415, 2005, "Unsupported media type"));
+        }
+        _ if state.suspended_sellers.contains(&seller) => {
+            return Err((400, 32_400, "Requested user is suspended"));
+        }
+        Some(ShippingFault::ErrorBeforeWrite) => return Err(SYSTEM_ERROR),
+        Some(ShippingFault::Refusal(id)) => return Err((400, id, "A simulated refusal")),
+        _ => {}
+    }
+    let details: Details = serde_json::from_slice(body).map_err(|_| INVALID)?;
+    let orders = &mut world.fulfillment.orders;
+    let of_seller = orders
+        .get(&seller)
+        .and_then(|all| all.iter().find(|it| it.order_id() == order_id && it.visible_at <= now));
+    let order = of_seller.ok_or((400, 32_100, "Invalid order ID"))?;
+    let parcel = Parcel { visible_at: now + state.delay, ..read(details, order, now)? };
+    let mut others =
+        orders.values().flatten().filter(|it| it.buyer != order.buyer).flat_map(|it| &it.parcels);
+    if parcel.number.is_some() && others.any(|it| it.number == parcel.number) {
+        return Err(BAD_TRACKING);
+    } else if order
+        .parcels
+        .iter()
+        .any(|it| it.number == parcel.number && (it.number.is_some() || it.lines == parcel.lines))
+    {
+        *state.repeats.entry(order_id.to_owned()).or_default() += 1;
+        if state.refuses_repeats {
+            return Err((409, 0, "Conflict"));
+        }
+    }
+    let location = format!("{}/{}", head.uri.path(), parcel.number.as_deref().unwrap_or("999"));
+    if let Some(order) =
+        orders.get_mut(&seller).and_then(|all| all.iter_mut().find(|it| it.order_id() == order_id))
+    {
+        order.parcels.push(parcel);
+        order.modified_at = now;
+    }
+    match fault {
+        Some(_) => Err(SYSTEM_ERROR),
+        None => {
+            Ok(http::with_header(http::answer(201, "application/json", ""), "location", &location))
+        }
+    }
+}
+
+fn read(details: Details, order: &Order, now: DateTime<Utc>) -> Result<Parcel, Failure> {
+    let mut lines: Vec<(usize, u32)> = Vec::new();
+    for LineReference { line_item_id, quantity } in details.line_items {
+        let found = order
+            .lines
+            .iter()
+            .enumerate()
+            .find(|(position, _)| order.line_id(*position) == line_item_id);
+        let (position, line) = found.ok_or((400, 32_200, "Invalid line item id"))?;
+        if lines.iter().any(|(other, _)| *other == position) {
+            return Err((400, 32_210, "Duplicate line item in the request"));
+        }
+        // Left out, it is 1, and not the whole line.
+        lines.push((
+            position,
+            Some(quantity.unwrap_or(1))
+                .filter(|it| (1..=line.quantity).contains(it))
+                .ok_or(INVALID)?,
+        ));
+    }
+    let (carrier, number) = (details.shipping_carrier_code, details.tracking_number);
+    let shipped_at = details.shipped_date.map_or(Some(now), |text| {
+        text.parse().ok().filter(|_| text.len() == 24 && text.ends_with('Z'))
+    });
+    let shipped_at =
+        shipped_at.filter(|time| (order.created_at - TimeDelta::seconds(1)..=now).contains(time));
+    match () {
+        () if lines.is_empty() => Err(INVALID),
+        () if carrier.is_some() != number.is_some() => Err(BAD_TRACKING),
+        () if number.as_ref().is_some_and(|it| {
+            it.is_empty() || !it.bytes().all(|byte| byte.is_ascii_alphanumeric())
+        }) =>
+        {
+            Err(BAD_TRACKING)
+        }
+        () if order.parcels.len() >= MAX_PARCELS => {
+            Err((400, 34_100, "Maximum tracking number for order is exceeded"))
+        }
+        () if order.program == Some("globalShipping") && lines.len() > 1 => {
+            Err((400, 34_300, "Cannot create a shipment for several GSP lines"))
+        }
+        () => Ok(Parcel {
+            carrier,
+            number,
+            service: None,
+            shipped_at: shipped_at.ok_or((400, 32_500, "Invalid shipped date"))?,
+            visible_at: now,
+            lines,
+        }),
+    }
+}

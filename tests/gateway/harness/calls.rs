@@ -1,0 +1,63 @@
+use baygate::simulator::Parcel;
+
+use super::{API_TOKEN, Site, Value, order_id, until};
+
+pub const SELLER: &str = "/api/v1/sellers/a_seller";
+
+/// It waits for longer than any call of the gateway's takes in a test.
+pub fn patient_client() -> reqwest::Client {
+    let builder = reqwest::Client::builder().no_proxy().tls_certs_only([]);
+    let builder = builder.redirect(reqwest::redirect::Policy::none());
+    builder.timeout(std::time::Duration::from_secs(90)).build().unwrap()
+}
+
+impl Site {
+    /// Turns on the API, and calls to eBay with the scopes that the simulator's calls need.
+    pub fn allow_calls(mut self) -> Self {
+        self.set("admin.api_token", API_TOKEN).set("app.calls.enabled", true);
+        self.set("app.calls.scopes", "sell.fulfillment,sell.inventory,sell.finances");
+        self
+    }
+
+    /// As `with_orders`, with calls allowed.
+    pub async fn with_calls() -> Self {
+        Self::new().allow_calls().serving_orders().await
+    }
+
+    /// A call to `path` at eBay, as `a_seller`.
+    pub fn call(&self, method: &str, path: &str) -> reqwest::RequestBuilder {
+        let url = self.admin(&format!("{SELLER}/ebay{path}"));
+        patient_client().request(method.parse().unwrap(), url).bearer_auth(API_TOKEN)
+    }
+
+    pub async fn ship(&self, order: u64, parcel: Value) -> (u16, Value) {
+        self.api("POST", &format!("{SELLER}/orders/{}/shipments", order_id(order)), parcel).await
+    }
+
+    pub async fn shipments(&self, order: u64) -> Vec<Value> {
+        let path = format!("{SELLER}/orders/{}/shipments", order_id(order));
+        self.api("GET", &path, Value::Null).await.1["shipments"].as_array().unwrap().clone()
+    }
+
+    /// Waits until the order's last shipment has this value, and returns it.
+    pub async fn until_shipment(&self, order: u64, field: &str, value: &str) -> Value {
+        let last = async || self.shipments(order).await.pop().unwrap_or_default();
+        until(&format!("a shipment with {field} {value}"), async || last().await[field] == value)
+            .await;
+        last().await
+    }
+
+    /// What eBay has, whether or not it shows it yet.
+    pub fn parcels(&self, order: u64) -> Vec<Parcel> {
+        let world = self.ebay.world();
+        world
+            .fulfillment
+            .orders
+            .values()
+            .flatten()
+            .find(|it| it.id == order)
+            .unwrap()
+            .parcels
+            .clone()
+    }
+}
