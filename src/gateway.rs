@@ -19,13 +19,14 @@ use tracing::{info, warn};
 use crate::{
     config::{Config, Invalid},
     context::{Context, MAX_CALLS},
+    event::Timestamp,
     http::{Acceptor, Listener},
     intake::Intake,
     jobs::{JobStatus, Supervisor},
     orders, reconcile, relay,
     sellers::{self, signup, tokens},
     server::{self, Side},
-    store::{Access, Store},
+    store::{self, Access, Profile, Store},
 };
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -39,6 +40,8 @@ pub struct Gateway {
     listeners: (JoinSet<()>, CancellationToken),
     relay: (Supervisor, CancellationToken),
     jobs: Supervisor,
+    /// On a shared store. It ends only with the reason why this gateway cannot go on.
+    heartbeat: JoinSet<store::Error>,
 }
 
 impl Gateway {
@@ -60,20 +63,21 @@ impl Gateway {
             let renewal = stop_listening.clone().run_until_cancelled_owned(renewal);
             listeners.spawn(async { _ = renewal.await });
         }
+        let mut heartbeat = JoinSet::new();
+        if store.is_shared() {
+            store.join(&profile(&config, public.address, &store)).await?;
+            heartbeat.spawn(keep_leases(store.clone()));
         // This write also syncs what a killed process left in the log, before any of it is called a
         // duplicate. On a full disk the gateway starts all the same, and answers 503.
-        if let Err(error) = store.record_start().await.and(store.tend_space().await) {
+        } else if let Err(error) = store.record_start().await.and(store.tend_space().await) {
             warn!(%error, "cannot write");
         }
-        store.set_destinations(config.destinations()).await?;
         store.encrypt_tokens().await?;
         for app in config.apps_without_deletions() {
             warn!(app, "no destination wants ebay.account.deleted; add it to a webhook's `types`");
         }
         let intake = Arc::new(Intake::new(Context::new(config, store.clone()).await?));
-        for client in &intake.context.apps {
-            sellers::apply_settings(&store, &client.ebay).await?;
-        }
+        apply_settings(&intake.context).await?;
         let stop_relay = CancellationToken::new();
         let relay = (relay::start(&intake.context, &stop_relay).await?, stop_relay);
         let addresses = (public.address, private.address);
@@ -82,7 +86,15 @@ impl Gateway {
         }
         info!(public = %addresses.0, admin = %addresses.1, "listening");
         let (jobs, listeners) = (start_jobs(&intake), (listeners, stop_listening));
-        Ok(Self { public: addresses.0, admin: addresses.1, intake, listeners, relay, jobs })
+        Ok(Self {
+            public: addresses.0,
+            admin: addresses.1,
+            intake,
+            listeners,
+            relay,
+            jobs,
+            heartbeat,
+        })
     }
 
     /// Serves until `stop`, then finishes the requests under way. A listener never ends by itself, so if
@@ -90,7 +102,8 @@ impl Gateway {
     pub async fn run_until(mut self, stop: impl Future<Output = ()>) -> Result<()> {
         let broken = tokio::select! {
             () = stop => None,
-            ended = self.listeners.0.join_next() => ended,
+            ended = self.listeners.0.join_next() => Some(anyhow!("a part of the gateway has ended: {ended:?}")),
+            Some(ended) = self.heartbeat.join_next() => Some(ended.map_or_else(Into::into, Into::into)),
         };
         info!("stopping");
         self.listeners.1.cancel();
@@ -98,8 +111,69 @@ impl Gateway {
         self.jobs.stop(Duration::ZERO).await;
         self.relay.1.cancel();
         self.relay.0.stop(DRAIN_TIMEOUT).await;
-        let _ = timeout(DRAIN_TIMEOUT, self.intake.context.store.scrub()).await;
-        broken.map_or(Ok(()), |ended| Err(anyhow!("a part of the gateway has ended: {ended:?}")))
+        self.heartbeat.shutdown().await;
+        let store = &self.intake.context.store;
+        let last_step = async {
+            if store.is_shared() { store.leave().await } else { store.scrub().await.map(drop) }
+        };
+        let _ = timeout(DRAIN_TIMEOUT, last_step).await;
+        broken.map_or(Ok(()), Err)
+    }
+}
+
+fn profile(config: &Config, address: SocketAddr, store: &Store) -> Profile {
+    Profile {
+        name: format!(
+            "{}:{}",
+            rustix::system::uname().nodename().to_string_lossy(),
+            address.port()
+        ),
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        started_at: Timestamp(store.now()),
+        destinations: config.destinations(),
+        apps_with_orders: config
+            .apps
+            .iter()
+            .filter(|app| app.whole_orders)
+            .map(|app| app.name.clone())
+            .collect(),
+    }
+}
+
+async fn keep_leases(store: Store) -> store::Error {
+    let mut last_error = None;
+    loop {
+        let error = match store.keep_leases().await {
+            Err(newer @ store::Error::NewerDatabase(_)) => return newer,
+            result => result.err().map(|error| error.to_string()),
+        };
+        match (&error, std::mem::replace(&mut last_error, error.clone())) {
+            (Some(error), last) if last.as_ref() != Some(error) => {
+                warn!(error, "cannot keep the leases")
+            }
+            (None, Some(_)) => info!("the database answers again"),
+            _ => {}
+        }
+    }
+}
+
+async fn apply_settings(context: &Context) -> Result<(), store::Error> {
+    context.store.set_destinations(context.config.destinations()).await?;
+    for client in &context.apps {
+        sellers::apply_settings(&context.store, &client.ebay).await?;
+    }
+    Ok(())
+}
+
+/// What only one gateway's settings have stays in force until that gateway has gone.
+async fn follow_gateways(context: Arc<Context>, status: JobStatus) {
+    let mut known = Vec::new();
+    loop {
+        let gateways = context.store.gateway_ids();
+        if gateways != known && status.report(apply_settings(&context).await).await.is_some() {
+            known = gateways;
+        }
+        sleep(SECOND).await;
     }
 }
 
@@ -115,8 +189,13 @@ fn start_jobs(intake: &Arc<Intake>) -> Supervisor {
             });
         };
     }
-    every!(SECOND / 5, "checkpoint", |it| it.context.store.checkpoint().await);
-    every!(SECOND, "keep room in the store", |it| it.context.store.tend_space().await);
+    if intake.context.store.is_shared() {
+        let context = intake.context.clone();
+        jobs.keep("apply the settings", move |status| follow_gateways(context.clone(), status));
+    } else {
+        every!(SECOND / 5, "checkpoint", |it| it.context.store.checkpoint().await);
+        every!(SECOND, "keep room in the store", |it| it.context.store.tend_space().await);
+    }
     every!(SECOND, "verify held notifications", |it| it.review_held().await);
     every!(2 * SECOND, "finish erasures", |it| it.context.store.scrub().await.map(drop));
     every!(2 * SECOND, "check sellers' tokens", |it| tokens::check_due(&it.context).await);

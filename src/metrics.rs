@@ -226,10 +226,19 @@ impl Metrics {
             ),
             ("sellers_suspended", "Sellers whose token eBay rejects", status.sellers_suspended),
             ("store_bytes", "Size of the store", status.store_bytes),
-            ("store_free_bytes", "Room for new events", status.space.store_free_bytes),
-            ("store_low", "Whether that room is nearly used up", status.space.store_low.into()),
+            (
+                "store_low",
+                "Whether the room for new events is nearly used up",
+                status.space.store_low.into(),
+            ),
         ];
-        for (name, help, value) in gauges {
+        let room = status
+            .space
+            .store_free_bytes
+            .map(|bytes| ("store_free_bytes", "Room for new events", bytes));
+        let gateways =
+            ("gateways", "Gateways that serve this store", status.gateways.len().max(1) as u64);
+        for (name, help, value) in gauges.into_iter().chain(room).chain([gateways]) {
             let gauge = Gauge::<u64, AtomicU64>::default();
             gauge.set(value);
             registry.register(name, help, gauge);

@@ -258,7 +258,8 @@ async fn replay(
         }
     };
     let queued = store.replay(&seqs, to, progress).await?;
-    let when = if store.is_served() { "" } else { " They go out when `baygate serve` runs." };
+    let when =
+        if store.is_served().await? { "" } else { " They go out when `baygate serve` runs." };
     global.print(
         &json!({"replayed": queued}),
         format_args!("Queued {} again.{when}", counted(queued, "event")),

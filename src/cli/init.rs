@@ -86,6 +86,9 @@ pub struct Args {
     /// A URL of your own that receives each event as a signed POST
     #[arg(long, value_name = "URL")]
     webhook: Option<String>,
+    /// A PostgreSQL for the store, such as postgres://user:password@host/database [default: a local folder]
+    #[arg(long, value_name = "URL")]
+    store_url: Option<String>,
     /// The URL of a simulated eBay, such as that of `baygate simulate --keep`
     #[arg(long)]
     api_url: Option<String>,
@@ -212,6 +215,7 @@ impl Args {
             ),
             ("amqp.urls", self.amqp_url, "RabbitMQ URL [none]:"),
             (WEBHOOK_URL, self.webhook, "URL of your own webhook [none]:"),
+            ("store.url", self.store_url, ""),
             ("apps.default.api_url", self.api_url, ""),
         ];
         let mut values = Vec::new();

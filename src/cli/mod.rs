@@ -16,6 +16,7 @@ mod sellers;
 mod settings_files;
 mod simulate;
 mod status;
+mod store;
 mod subscriptions;
 mod terminal;
 mod token;
@@ -70,7 +71,11 @@ struct Global {
 #[derive(Subcommand)]
 enum Command {
     /// Run the gateway until SIGTERM or Ctrl-C
-    Serve,
+    Serve {
+        /// The public listener's port, in place of that in `server.listen`
+        #[arg(long)]
+        port: Option<u16>,
+    },
     Demo(demo::Args),
     Simulate(simulate::Args),
     Init(init::Args),
@@ -90,6 +95,7 @@ enum Command {
     Refused(refused::Args),
     Erase(erase::Args),
     Backup(backup::Args),
+    Store(store::Args),
     /// Print the completions for a shell
     #[command(after_help = "Example:\n  baygate completions bash > /etc/bash_completion.d/baygate")]
     Completions {
@@ -136,12 +142,13 @@ pub fn main() -> ExitCode {
 impl Command {
     async fn run(self, global: &Global) -> Result<()> {
         process::survive_file_size_limit()?;
-        if !matches!(self, Self::Serve) {
+        if !matches!(self, Self::Serve { .. }) {
             process::log_notices();
         }
         match self {
-            Self::Serve => {
-                let config = Config::load(global.config.as_deref())?;
+            Self::Serve { port } => {
+                let mut config = Config::load(global.config.as_deref())?;
+                config.listen.set_port(port.unwrap_or(config.listen.port()));
                 let stop = process::stop_signal()?;
                 process::log(config.log);
                 config.warnings.iter().for_each(|it| tracing::warn!("{}", text::printable(it)));
@@ -165,6 +172,7 @@ impl Command {
             Self::Refused(args) => args.run(global).await,
             Self::Erase(args) => args.run(global).await,
             Self::Backup(args) => args.run(global).await,
+            Self::Store(args) => args.run(global).await,
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "baygate", &mut script);

@@ -158,7 +158,7 @@ impl Args {
                         }
                         other => other?,
                     };
-                let when = if context.store.is_served() {
+                let when = if context.store.is_served().await? {
                     ""
                 } else {
                     " It goes to eBay when `baygate serve` runs."

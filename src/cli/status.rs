@@ -64,7 +64,16 @@ pub async fn run(global: &Global) -> Result<()> {
     let webhooks = webhooks.map(|it| {
         [format!("webhook {}", it.name), format!("{}, {} waiting", it.state.as_str(), it.backlog)]
     });
-    let more = webhooks
+    let gateways = status.gateways.iter().map(|it| {
+        let leases =
+            if it.leases.is_empty() { "no lease".to_owned() } else { it.leases.join(", ") };
+        [
+            format!("gateway {}", it.name),
+            format!("{}, started {}; holds: {leases}", it.version, ago(it.started_at)),
+        ]
+    });
+    let more = gateways
+        .chain(webhooks)
         .chain(orders)
         .chain(shipments)
         .chain(polling)

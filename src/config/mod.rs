@@ -6,6 +6,7 @@ mod calls;
 pub mod dotenv;
 mod reader;
 mod source;
+mod store;
 mod subscriptions;
 mod webhooks;
 
@@ -26,6 +27,7 @@ pub use self::{
     app::{App, Commerce, is_loopback, web_url},
     calls::Calls,
     source::{Layer, Sources, read_text, variable_of},
+    store::{Authority, Database, StoreSettings, Verification},
     subscriptions::Subscriptions,
     webhooks::{AMQP, Destination, STDOUT, Webhook, new_webhook_secret},
 };
@@ -53,16 +55,6 @@ pub struct Config {
     pub apps: Vec<Arc<App>>,
     /// About variables that look like a setting and are none, and settings that are unsafe.
     pub warnings: Vec<String>,
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct StoreSettings {
-    pub dir: PathBuf,
-    pub retention: Duration,
-    pub max_size: Option<usize>,
-    /// Encrypts sellers' tokens. The previous key only decrypts them.
-    pub key: Option<Secret>,
-    pub previous_key: Option<Secret>,
 }
 
 #[derive(Clone, Debug)]
@@ -170,6 +162,13 @@ impl Config {
             apps,
             warnings: reader.warnings(),
         };
+        if config.store.database.is_some() {
+            // Gateways on one store have each other's erasures already.
+            config.amqp.erasure_exchange = None;
+            if matches!(config.tls, Some(Tls::Acme { .. })) {
+                server.table("tls").problem("acme_domains", "needs a disk, and so does not work with `store.url`; let your host end TLS, or give certificate files");
+            }
+        }
         let problems = reader.finish();
         // A misspelt variable is often the cause of a missing key.
         if problems.is_empty() {
@@ -235,25 +234,6 @@ impl Config {
 
     fn app_names(&self) -> String {
         self.apps.iter().map(|app| &*app.name).collect::<Vec<_>>().join(", ")
-    }
-}
-
-impl StoreSettings {
-    fn read(table: &Table) -> Self {
-        let key = |text: &str| match text.chars().count() {
-            32.. => Ok(Secret::from(text.to_owned())),
-            _ => Err("must have at least 32 characters; `baygate token` makes one".to_owned()),
-        };
-        if table.has("previous_key") {
-            table.require("key", "the new key");
-        }
-        Self {
-            key: table.secret("key", key),
-            previous_key: table.secret("previous_key", key),
-            dir: table.path("dir").unwrap_or_else(|| table.beside_file("data".into())),
-            retention: table.get("retention", duration(0)).unwrap_or(7 * 24 * 60 * MINUTE),
-            max_size: table.get("max_size", size(ByteSize::mib(8)..=ByteSize::tib(1024))),
-        }
     }
 }
 

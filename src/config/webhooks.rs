@@ -23,7 +23,7 @@ const SECRET_PREFIX: &str = "whsec_";
 const MAX_WEBHOOKS: usize = 64;
 
 /// A place that events go to, with the types and apps that it wants. `None` means all.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Destination {
     pub name: String,
     pub types: Option<Vec<String>>,

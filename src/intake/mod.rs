@@ -30,6 +30,9 @@ const LARGE: usize = 64 << 10;
 /// How many large bodies are read at one time. Each needs a multiple of its size in memory.
 const LARGE_AT_ONCE: usize = 2;
 
+/// eBay waits for three seconds, and a database that is cut off gives no error.
+pub const DEADLINE: Duration = Duration::from_millis(2700);
+
 pub struct Intake {
     pub context: Arc<Context>,
     large: Semaphore,
@@ -74,6 +77,19 @@ impl Intake {
 
     /// Takes a notification that has just arrived.
     pub async fn receive(&self, client: &AppClient, received: Received) -> Outcome {
+        let (protocol, taking) = (received.way.protocol().as_str(), self.take(client, received));
+        if !self.context.store.is_shared() {
+            return taking.await;
+        }
+        tokio::time::timeout(DEADLINE, taking).await.unwrap_or_else(|_| {
+            let refusal = Reason::StoreUnavailable.because("the database has not answered in time");
+            self.record_refusal(Some(&client.ebay.app.name), &refusal);
+            self.context.metrics.notification(protocol, "refused");
+            Outcome::Refused(refusal)
+        })
+    }
+
+    async fn take(&self, client: &AppClient, received: Received) -> Outcome {
         let protocol = received.way.protocol().as_str();
         let (outcome, word) = match self.admit(client, &received, Trust::PROOF, Need::Request).await
         {

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use tokio::task::JoinSet;
 
 use super::{Panicked, catch_panic};
+use crate::store::Lease;
 
 #[derive(Clone, Copy)]
 pub struct Limits {
@@ -70,7 +71,9 @@ impl<T: Send + 'static> Pool<T> {
             {
                 let ((key, id), task) = (place(&item), task(item));
                 self.keys.insert(id, key);
-                self.tasks.spawn(async move { (id, catch_panic(task).await) });
+                self.tasks.spawn(Lease::scope(Lease::current(), async move {
+                    (id, catch_panic(task).await)
+                }));
             } else {
                 left.push(item);
             }

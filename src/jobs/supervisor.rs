@@ -2,13 +2,16 @@
 
 use std::{fmt::Display, pin::pin, time::Duration};
 
+use futures_util::future::OptionFuture;
 use tokio::{
     task::JoinSet,
     time::{sleep, timeout},
 };
+use tokio_util::sync::CancellationToken;
+use tracing::warn;
 
 use super::{Backoff, JobStatus, catch_panic};
-use crate::store::Store;
+use crate::store::{Lease, Store};
 
 const RESTART: Backoff =
     Backoff { first: Duration::from_secs(1), longest: Duration::from_secs(30) };
@@ -18,36 +21,29 @@ const STABLE: Duration = Duration::from_mins(1);
 pub struct Supervisor {
     store: Store,
     jobs: JoinSet<()>,
+    stopping: CancellationToken,
 }
 
 impl Supervisor {
     pub fn new(store: &Store) -> Self {
-        Self { store: store.clone(), jobs: JoinSet::new() }
+        Self { store: store.clone(), jobs: JoinSet::new(), stopping: CancellationToken::new() }
     }
 
     /// Runs a job that has a loop of its own, until it returns. `name` follows "cannot".
+    /// On a shared store, it runs only while this gateway holds the lease of that name.
     pub fn keep<F: Future<Output = ()> + Send>(
         &mut self,
         name: &str,
-        job: impl Fn(JobStatus) -> F + Send + 'static,
+        job: impl Fn(JobStatus) -> F + Send + Sync + 'static,
     ) {
-        let status = JobStatus::new(name, &self.store);
+        let (name, store, stopping) = (name.to_owned(), self.store.clone(), self.stopping.clone());
         self.jobs.spawn(async move {
-            let mut panics = 0;
-            loop {
-                let mut run = pin!(catch_panic(job(status.clone())));
-                let recovery = async {
-                    sleep(STABLE).await;
-                    panics = 0;
-                    status.set_panicked(false).await;
-                    std::future::pending().await
-                };
-                if tokio::select! { ended = &mut run => ended, never = recovery => never }.is_ok() {
-                    return;
+            while let Some(lease) = tokio::select! { biased; lease = store.lease(&name) => Some(lease), () = stopping.cancelled() => None } {
+                let running = Lease::scope(lease.clone(), restart_after_panics(JobStatus::new(&name, &store), &job));
+                tokio::select! {
+                    () = running => return,
+                    Some(()) = OptionFuture::from(lease.as_ref().map(Lease::lost)) => warn!("this gateway no longer holds the lease to {name}"),
                 }
-                status.set_panicked(true).await;
-                sleep(RESTART.wait(panics)).await;
-                panics += 1;
             }
         });
     }
@@ -57,14 +53,15 @@ impl Supervisor {
         &mut self,
         name: &str,
         pause: Duration,
-        job: impl Fn() -> F + Clone + Send + 'static,
+        job: impl Fn() -> F + Clone + Send + Sync + 'static,
     ) {
+        let store = self.store.clone();
         self.keep(name, move |status| {
-            let job = job.clone();
+            let (job, store) = (job.clone(), store.clone());
             async move {
                 loop {
                     status.report(job().await).await;
-                    sleep(pause).await;
+                    store.rest(pause).await;
                 }
             }
         });
@@ -72,8 +69,31 @@ impl Supervisor {
 
     /// Lets the jobs return by themselves for this long, and ends the rest.
     pub async fn stop(mut self, grace: Duration) {
+        self.stopping.cancel();
         let _ = timeout(grace, async { while self.jobs.join_next().await.is_some() {} }).await;
         self.jobs.shutdown().await;
+    }
+}
+
+async fn restart_after_panics<F: Future<Output = ()>>(
+    status: JobStatus,
+    job: &impl Fn(JobStatus) -> F,
+) {
+    let mut panics = 0;
+    loop {
+        let mut run = pin!(catch_panic(job(status.clone())));
+        let recovery = async {
+            sleep(STABLE).await;
+            panics = 0;
+            status.set_panicked(false).await;
+            std::future::pending().await
+        };
+        if tokio::select! { ended = &mut run => ended, never = recovery => never }.is_ok() {
+            return;
+        }
+        status.set_panicked(true).await;
+        sleep(RESTART.wait(panics)).await;
+        panics += 1;
     }
 }
 

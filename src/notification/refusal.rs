@@ -115,7 +115,7 @@ reasons! {
         "Raise `limits.connections` or `limits.bytes_in_flight`."
     StoreUnavailable "store_unavailable" 503
         "The store cannot save the notification."
-        "Make room on the disk of `store.dir`; the log has the error."
+        "Make room on the disk of `store.dir`, or check the database of `store.url`. The log has the error."
 }
 
 impl Reason {

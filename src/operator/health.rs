@@ -38,7 +38,7 @@ impl Health {
             (!status.serving).then(|| "No gateway is running on this store. Start `baygate serve`.".to_owned()),
             (!store.is_writable()).then(|| "The store cannot be written. Make room on its disk.".to_owned()),
             status.space.store_low.then(|| {
-                let free = bytesize::ByteSize(status.space.store_free_bytes);
+                let free = bytesize::ByteSize(status.space.store_free_bytes.unwrap_or(0));
                 format!("The store is low on space, with {free} left. Make room on its disk, raise `store.max_size`, or shorten `store.retention`.")
             }),
             status.space.expired_early_at.filter(|&at| older(Some(at), 60).is_none()).map(|at| {

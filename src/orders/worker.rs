@@ -50,7 +50,7 @@ pub async fn run(context: Arc<Context>, status: JobStatus) {
         let finished = tokio::select! {
             finished = pool.finished() => finished,
             () = context.store.fetch_added(), if has_room => continue,
-            () = sleep(IDLE_CHECK) => continue,
+            () = context.store.rest(IDLE_CHECK) => continue,
         };
         for (_, result) in finished {
             let result = result.map_err(anyhow::Error::from).and_then(|it| Ok(it?));
@@ -96,7 +96,10 @@ async fn attempt(context: &Context, fetch: &Fetch) -> Result<Option<Attempt>, st
         context.store.seller(fetch.seller).await?.filter(|it| it.whole_orders_since.is_some());
     let Some(seller) = seller else { return Ok(None) };
     let Some(ebay) = context.client_of(&seller).filter(|ebay| ebay.app.whole_orders) else {
-        return Ok(None);
+        let waits = context.store.has_orders_elsewhere(&seller.app);
+        return Ok(waits.then(|| {
+            Attempt::Failed("only another gateway's settings have whole orders".to_owned())
+        }));
     };
     if seller.suspended_at.is_some() {
         return Ok(Some(Attempt::SellerSuspended));

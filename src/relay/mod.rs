@@ -40,7 +40,9 @@ pub async fn start(context: &Arc<Context>, stop: &CancellationToken) -> Result<S
         workers.keep(&format!("deliver to `{}`", settings.name()), move |_| worker.clone().run());
     }
     if let Some(name) = config.stream() {
-        StatusReporter::new(name, store.clone()).connecting().await;
+        if !store.is_shared() {
+            StatusReporter::new(name, store.clone()).connecting().await;
+        }
         workers.keep(&format!("deliver to `{name}`"), move |_| {
             let (context, missed, stop) = shared.clone();
             let worker = Worker::new(name, context.store.clone(), context.metrics.clone(), stop);

@@ -37,6 +37,8 @@ pub struct Worker {
     status: StatusReporter,
     unrouted: UnroutedRetry,
     rejected: RejectedRetry,
+    /// It follows the last batch, so that few events are looked at which are too large to fit in.
+    batch_size: usize,
 }
 
 /// What came of one turn.
@@ -56,7 +58,16 @@ impl Worker {
     ) -> Self {
         let (status, (unrouted, rejected)) =
             (StatusReporter::new(destination, store.clone()), Default::default());
-        Self { destination, store, metrics, stop, status, unrouted, rejected }
+        Self {
+            destination,
+            store,
+            metrics,
+            stop,
+            status,
+            unrouted,
+            rejected,
+            batch_size: MAX_BATCH,
+        }
     }
 
     /// Connects, and connects again after each failure, until it is stopped.
@@ -97,7 +108,12 @@ impl Worker {
                 Turn::CaughtUp => _ = self.stop.run_until_cancelled(sleep(BATCH_LINGER)).await,
                 Turn::NothingToSend if self.stop.is_cancelled() => break,
                 Turn::NothingToSend => {
-                    _ = self.stop.run_until_cancelled(timeout(IDLE_CHECK, work.changed())).await
+                    while let Some(Err(_)) =
+                        self.stop.run_until_cancelled(timeout(IDLE_CHECK, work.changed())).await
+                        && self.store.is_idle()
+                    {
+                        sink.maintain().await?;
+                    }
                 }
             }
         }
@@ -113,7 +129,8 @@ impl Worker {
         let rejected = self.rejected.next(&self.store, self.destination, limit).await?;
         let rejected = self.send(sink, rejected).await?;
         self.rejected.record(&rejected);
-        let batch = self.store.waiting(self.destination, limit).await?;
+        let batch = self.store.waiting(self.destination, limit.min(self.batch_size)).await?;
+        self.batch_size = SMALL_BATCH + batch.events.len() * 5 / 4;
         let sent = self.send(sink, batch.events).await?;
         Ok(match () {
             () if batch.has_more || !unrouted.is_empty() || !rejected.is_empty() => Turn::MoreWaits,

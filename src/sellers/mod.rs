@@ -95,6 +95,7 @@ pub async fn apply_settings(store: &Store, ebay: &Client) -> Result<(), store::E
         .filter(|it| can_fetch_orders(ebay, &it.token) != it.whole_orders_since.is_some());
     let (starting, ending): (Vec<_>, Vec<_>) =
         changed.partition(|it| it.whole_orders_since.is_none());
+    let ending = if store.has_orders_elsewhere(&ebay.app.name) { Vec::new() } else { ending };
     for (sellers, apply) in [(starting, true), (ending, false)] {
         store.set_whole_orders(sellers.iter().map(|seller| seller.id).collect(), apply).await?;
     }

@@ -1,9 +1,13 @@
 //! What supervisors, load balancers and Prometheus ask.
 
 use axum::extract::State;
+use tokio::time::timeout;
 
 use super::Shared;
-use crate::http::{self, Response};
+use crate::{
+    http::{self, Response},
+    intake::DEADLINE,
+};
 
 /// The size of an ordinary notification.
 const PROBE_BYTES: usize = 16 << 10;
@@ -18,7 +22,9 @@ pub async fn health(State(intake): Shared) -> Response {
 pub async fn readiness(State(intake): Shared) -> Response {
     let store = &intake.context.store;
     // Behind a load balancer, no notification comes to show that there is room again.
-    if !store.is_writable() && store.try_write(PROBE_BYTES).await.is_err() {
+    if !store.is_writable()
+        && !matches!(timeout(DEADLINE, store.try_write(PROBE_BYTES)).await, Ok(Ok(())))
+    {
         return http::plain(503, "the store cannot save a notification");
     }
     // A load balancer must go on sending while there is any room, so this is still a 200.

@@ -107,11 +107,10 @@ impl Db<'_> {
         let sql = "INSERT INTO api_usage (app, api, resets_at, used, background, retries, used_by_others)
                    VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7) ON CONFLICT (app, api)
                    DO UPDATE SET resets_at = ?3, used = ?4, background = ?5, retries = ?6, used_by_others = ?7";
-        self.run(
+        self.execute(
             sql,
             params![app, api, self.next_reset(), used, background, retries, used_by_others],
         )
-        .map(drop)
     }
 
     fn next_reset(&self) -> Timestamp {

@@ -1,11 +1,6 @@
 //! One transaction, with what the store's subjects share during it.
 
-use std::{
-    cell::{Cell, RefCell},
-    ops::Deref,
-    rc::Rc,
-    time::Duration,
-};
+use std::{cell::Cell, ops::Deref, time::Duration};
 
 use chrono::TimeDelta;
 
@@ -15,21 +10,21 @@ use super::{
     sealing::SealingKeys,
     sql::{FromValue, Query, ToValue, params},
 };
-use crate::{config::Destination, event::Timestamp, model::Clock, notification::privacy::UserHash};
+use crate::{event::Timestamp, model::Clock, notification::privacy::UserHash};
 
 /// What outlives the transactions.
 pub struct Surroundings {
     pub keys: SealingKeys,
     pub clock: Clock,
+    pub is_shared: bool,
 }
 
 pub struct Db<'a> {
     transaction: &'a dyn Transaction,
     pub keys: &'a SealingKeys,
     pub now: Timestamp,
+    pub is_shared: bool,
     pub wants_scrub: Cell<bool>,
-    /// The active destinations, once they have been read.
-    pub destinations: RefCell<Option<Rc<[Destination]>>>,
 }
 
 impl<'a> Deref for Db<'a> {
@@ -43,10 +38,15 @@ impl<'a> Deref for Db<'a> {
 impl<'a> Db<'a> {
     pub fn new(
         transaction: &'a dyn Transaction,
-        Surroundings { keys, clock }: &'a Surroundings,
+        Surroundings { keys, clock, is_shared }: &'a Surroundings,
     ) -> Self {
-        let (wants_scrub, destinations) = Default::default();
-        Self { transaction, keys, now: Timestamp(clock.now()), wants_scrub, destinations }
+        Self {
+            transaction,
+            keys,
+            now: Timestamp(clock.now()),
+            is_shared: *is_shared,
+            wants_scrub: false.into(),
+        }
     }
 
     pub fn ago(&self, span: Duration) -> Timestamp {
@@ -61,12 +61,12 @@ impl<'a> Db<'a> {
 
     pub fn set_meta(&self, name: &str, value: impl ToValue) -> Result<()> {
         let sql = "INSERT INTO meta VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET value = ?2";
-        self.run(sql, params![name, value]).map(drop)
+        self.execute(sql, params![name, value])
     }
 
     pub fn add_to_meta(&self, name: &str, count: usize) -> Result<()> {
         let sql = "INSERT INTO meta VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET value = meta.value + ?2";
-        self.run(sql, params![name, count]).map(drop)
+        self.execute(sql, params![name, count])
     }
 
     pub fn meta_text(&self, name: &str) -> Result<Option<String>> {
@@ -76,7 +76,7 @@ impl<'a> Db<'a> {
     pub fn set_meta_text(&self, name: &str, value: &str) -> Result<()> {
         let sql =
             "INSERT INTO meta_texts VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET value = ?2";
-        self.run(sql, params![name, value]).map(drop)
+        self.execute(sql, params![name, value])
     }
 
     pub fn users_in(&self, seq: i64) -> Result<Vec<UserHash>> {
@@ -86,7 +86,8 @@ impl<'a> Db<'a> {
     }
 
     pub fn unindex_body(&self, seq: i64) -> Result<()> {
-        self.users_in(seq)?.into_iter().try_for_each(|hash| self.unindex(seq, hash))
+        let users = self.users_in(seq)?;
+        self.in_bulk(|| users.into_iter().try_for_each(|hash| self.unindex(seq, hash)))
     }
 
     pub fn drop_body(&self, seq: i64) -> Result<()> {

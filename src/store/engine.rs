@@ -5,7 +5,10 @@ use std::path::Path;
 use uuid::Uuid;
 
 use super::{error::Result, sql::Statements};
-use crate::notification::privacy::UserHash;
+use crate::{
+    event::Timestamp,
+    notification::privacy::{ErasedUser, UserHash},
+};
 
 pub type Work<'a> = &'a mut dyn FnMut(&dyn Transaction) -> Result<()>;
 
@@ -18,18 +21,22 @@ pub trait Engine: Send + Sync {
     /// Takes room for new content, if there is enough.
     fn take_room(&self, bytes: usize, claim: Claim) -> bool;
     fn room(&self) -> Room;
-    fn bytes(&self) -> u64;
+    fn bytes(&self) -> Result<u64>;
     /// Whether a `serve` has this store, in this process or another.
-    fn is_served(&self) -> bool;
+    fn is_served(&self) -> Result<bool>;
+    /// On a shared store, renews a gateway's leases, and returns a survey of all gateways as JSON.
+    fn heartbeat(&self, _gateway: &str, _profile: &str) -> Result<Option<String>> {
+        Ok(None)
+    }
     /// Copies one moment of the store into the folder `target`, and returns the size of the copy.
     fn backup(&self, target: &Path) -> Result<u64>;
-    /// The database's first complaint about its data, if it has one. This may read all of it.
-    fn damage(&self) -> Result<Option<String>>;
+    /// Why the data is not safe there, if the database knows a reason. This may read all of it.
+    fn complaint(&self) -> Result<Option<String>>;
 }
 
-pub trait Transaction: Statements + Bodies + UserIndex + EventIds {}
+pub trait Transaction: Statements + Bodies + UserIndex + EventIds + Tombstones {}
 
-impl<T: Statements + Bodies + UserIndex + EventIds> Transaction for T {}
+impl<T: Statements + Bodies + UserIndex + EventIds + Tombstones> Transaction for T {}
 
 /// Where every personal byte is. A body's `seq` is also that of the row that owns it, and grows with
 /// each new body. `users` are those whom it names, but only [`UserIndex`] finds it by them.
@@ -40,6 +47,16 @@ pub trait Bodies {
     fn put_packed_body(&self, kind: &str, content: &[u8], users: &[UserHash]) -> Result<i64>;
     fn replace_body(&self, seq: i64, content: &[u8], users: &[UserHash]) -> Result<()>;
     fn body(&self, seq: i64) -> Result<Option<Vec<u8>>>;
+    /// The first of these, up to the one with which they reach `bytes`.
+    fn bodies(&self, seqs: &[i64], bytes: usize) -> Result<Vec<Option<Vec<u8>>>> {
+        let (mut bodies, mut total) = (Vec::new(), 0);
+        while let Some(&seq) = seqs.get(bodies.len()).filter(|_| total < bytes) {
+            let body = self.body(seq)?;
+            total += body.as_ref().map_or(0, Vec::len);
+            bodies.push(body);
+        }
+        Ok(bodies)
+    }
     fn drop_unindexed(&self, seq: i64) -> Result<()>;
     /// A job that drops bodies ends its transaction once this is true.
     fn has_dropped_enough(&self) -> bool;
@@ -61,6 +78,12 @@ pub trait EventIds {
     fn index_id(&self, seq: i64, id: Uuid) -> Result<()>;
     /// It comes before the event's row is deleted.
     fn unindex_id(&self, seq: i64) -> Result<()>;
+}
+
+pub trait Tombstones {
+    /// They may be missing from the table `tombstones` until the next flush.
+    fn add_tombstones(&self, user: &ErasedUser, at: Timestamp) -> Result<()>;
+    fn flush_tombstones(&self) -> Result<()>;
 }
 
 /// Upkeep that only the engine knows how to do.
@@ -86,8 +109,8 @@ pub enum Claim {
 
 #[derive(Clone, Copy)]
 pub struct Room {
-    /// What intake may still add before old content is given up.
-    pub free_bytes: u64,
+    /// What intake may still add before old content is given up, if the engine can tell.
+    pub free_bytes: Option<u64>,
     pub is_low: bool,
 }
 
@@ -107,9 +130,11 @@ impl Progress {
 /// What a process wants with the store.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
-    /// Creates it if need be, and keeps other servers out.
+    /// Creates it if need be, and keeps other servers out unless it is shared.
     Serve,
     /// Creates it if need be.
     Create,
     Existing,
+    /// Keeps all servers out, and opens it even if it has been moved.
+    Move,
 }

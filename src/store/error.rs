@@ -37,6 +37,28 @@ pub enum Error {
         "upgrading the store in {0} needs {1} of free space, and its disk has {2}; make room. Nothing was changed"
     )]
     NoRoomToMigrate(PathBuf, bytesize::ByteSize, bytesize::ByteSize),
+    #[error("cannot use {0}: {1}")]
+    Unavailable(String, String),
+    #[error("another process has kept the store to itself for too long; try again")]
+    Busy,
+    #[error("another gateway has taken this job over")]
+    LeaseLost,
+    #[error(
+        "{0} has no schema `{1}`; start `baygate serve` once, or check `store.url` and `store.schema`"
+    )]
+    NoSchema(String, String),
+    #[error("a newer baygate has upgraded the store in {0}; upgrade this one too")]
+    NewerDatabase(String),
+    #[error("the store is in PostgreSQL; back it up with `pg_dump --schema={0}`")]
+    NoBackup(String),
+    #[error(
+        "this store has been moved to {0}; set `store.url`. If the copy was interrupted, run `baygate store copy` again"
+    )]
+    Moved(String),
+    #[error(
+        "the database already has a store, or a gateway runs on it; stop that, or set `store.schema` to a new one. Nothing was copied"
+    )]
+    NotEmpty,
     #[error("the store's writer has ended; restart baygate")]
     Closed,
 }

@@ -8,7 +8,7 @@
 //! - Writes take turns, so one can read, decide and write with no lock of its own.
 //!
 //! A subject's decisions are pure functions in its `rules`. Its other files load their inputs and apply
-//! their results, through the traits in [`engine`]. Only `sqlite` knows the database.
+//! their results, through the traits in [`engine`]. Only `sqlite` and `postgres` know a database.
 
 mod api_usage;
 mod db;
@@ -17,8 +17,11 @@ mod engine;
 mod erasure;
 mod error;
 mod events;
+mod gateways;
 mod keys;
+mod moving;
 mod orders;
+mod postgres;
 mod retention;
 mod room;
 mod sealing;
@@ -44,6 +47,8 @@ use self::{
     db::{Db, Surroundings},
     engine::{Chore, Engine},
     error::{Result, unreadable},
+    gateways::Membership,
+    postgres::Postgres,
     sealing::SealingKeys,
     sql::{Query, Row, params},
     sqlite::Sqlite,
@@ -64,6 +69,7 @@ pub use self::{
         query::{EventDetail, EventRow, Filter, Page},
         record::Record,
     },
+    gateways::{Lease, Profile},
     orders::{
         fetches::{Fetch, FetchOutcome},
         shipments::ShipmentUpdate,
@@ -95,6 +101,26 @@ struct Shared {
     work_added: watch::Sender<()>,
     fetch_added: Notify,
     shipment_added: Notify,
+    membership: watch::Sender<Membership>,
+    lease_wanted: Notify,
+}
+
+fn open_engine(
+    settings: &StoreSettings,
+    access: Access,
+    surroundings: &Surroundings,
+) -> Result<Arc<dyn Engine>> {
+    if let Some(database) = &settings.database {
+        return Ok(Arc::new(Postgres::open(database, access)?));
+    }
+    let engine = Sqlite::open(settings, access)?;
+    engine.read(
+        &mut |snapshot| match Db::new(snapshot, surroundings).meta_text(moving::MOVED)? {
+            Some(place) if access != Access::Move => Err(Error::Moved(place)),
+            _ => Ok(()),
+        },
+    )?;
+    sellers::finish_upgrade(&engine, surroundings).map(|()| Arc::new(engine) as _)
 }
 
 impl Store {
@@ -103,9 +129,13 @@ impl Store {
     }
 
     pub fn with_clock(settings: &StoreSettings, access: Access, clock: Clock) -> Result<Self> {
-        let engine: Arc<dyn Engine> = Arc::new(Sqlite::open(settings, access)?);
-        let surroundings = Arc::new(Surroundings { keys: SealingKeys::new(settings)?, clock });
-        sellers::finish_upgrade(&*engine, &surroundings)?;
+        let (keys, is_shared) = (SealingKeys::new(settings)?, settings.database.is_some());
+        let surroundings = Arc::new(Surroundings { keys, clock, is_shared });
+        // An engine may not block a thread of the runtime.
+        let engine = std::thread::scope(|scope| {
+            scope.spawn(|| open_engine(settings, access, &surroundings)).join()
+        });
+        let engine = engine.map_err(|_| Error::Panicked)??;
         Ok(Self(Arc::new(Shared {
             writer: Writer::start(engine.clone(), surroundings.clone())
                 .map_err(|it| Error::Sql(Arc::new(it)))?,
@@ -116,6 +146,8 @@ impl Store {
             work_added: watch::Sender::new(()),
             fetch_added: Notify::new(),
             shipment_added: Notify::new(),
+            membership: watch::Sender::default(),
+            lease_wanted: Notify::new(),
         })))
     }
 
@@ -133,8 +165,8 @@ impl Store {
     }
 
     /// Whether a `serve` has this store, in this process or another.
-    pub fn is_served(&self) -> bool {
-        self.0.engine.is_served()
+    pub async fn is_served(&self) -> Result<bool> {
+        self.with_engine(|engine| engine.is_served()).await
     }
 
     /// Copies one moment of the store into the folder `target`, which can then be a `store.dir`.
@@ -143,8 +175,9 @@ impl Store {
         self.with_engine(move |engine| engine.backup(&target)).await
     }
 
-    pub async fn damage(&self) -> Result<Option<String>> {
-        self.with_engine(|engine| engine.damage()).await
+    /// Why the data is not safe, if the database knows a reason.
+    pub async fn complaint(&self) -> Result<Option<String>> {
+        self.with_engine(|engine| engine.complaint()).await
     }
 
     pub async fn checkpoint(&self) -> Result<()> {
@@ -176,7 +209,11 @@ impl Store {
         &self,
         job: impl Fn(&Db) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.0.writer.write(job).await
+        let lease = Lease::current();
+        self.0
+            .writer
+            .write(move |db| lease.iter().try_for_each(|it| it.check(db)).and_then(|()| job(db)))
+            .await
     }
 
     /// Runs one chunk of a job in each transaction, until the job is done.

@@ -37,7 +37,10 @@ impl Store {
             ("orders", "hash", ORDERS),
             ("pending_dedup_keys", "id", DEDUP_KEYS),
             ("erasure_outbox", "id", ID_RETENTION),
-        ] {
+        ]
+        .into_iter()
+        .filter(|(table, ..)| !self.is_shared() || *table != "erasure_outbox")
+        {
             let mut from = Some(i64::MIN);
             while let Some(start) = from {
                 from = self.write(move |db| db.forget_range(table, key, start, age)).await?;
@@ -80,27 +83,36 @@ impl Db<'_> {
     /// Drops the bodies of a few events that were settled by `time`, the oldest first. Returns how many.
     pub(super) fn drop_oldest_bodies(&self, time: Timestamp) -> Result<usize> {
         let sql = "SELECT seq FROM events WHERE settled_at <= ? AND gone IS NULL ORDER BY settled_at LIMIT ?";
-        let expired: Vec<i64> = self.column(sql, params![time, CHUNK / 4])?;
-        for (count, &seq) in expired.iter().enumerate() {
-            if count > 0 && self.has_dropped_enough() {
-                return Ok(count);
+        let expired: Vec<i64> =
+            self.column(sql, params![time, if self.is_shared { 2 * CHUNK } else { CHUNK / 4 }])?;
+        let users = self.together(|| {
+            expired.iter().map(|&seq| self.users_in(seq)).collect::<Result<Vec<_>>>()
+        })?;
+        self.in_bulk(|| {
+            for (count, (&seq, users)) in expired.iter().zip(users).enumerate() {
+                if count > 0 && !self.is_shared && self.has_dropped_enough() {
+                    return Ok(count);
+                }
+                users.into_iter().try_for_each(|hash| self.unindex(seq, hash))?;
+                self.drop_unindexed(seq)?;
+                self.execute("UPDATE events SET gone = 'expired' WHERE seq = ?", params![seq])?;
             }
-            self.drop_body(seq)?;
-            self.run("UPDATE events SET gone = 'expired' WHERE seq = ?", params![seq])?;
-        }
-        Ok(expired.len())
+            Ok(expired.len())
+        })
     }
 
     fn expire_events(&self, retention: Duration) -> Result<Progress> {
         let expired = self.drop_oldest_bodies(self.ago(retention))?;
         let sql = "SELECT seq FROM events WHERE settled_at < ? AND gone IS NOT NULL ORDER BY settled_at LIMIT ?";
         let forgotten: Vec<i64> = self.column(sql, params![self.ago(ID_RETENTION), CHUNK])?;
-        for &seq in &forgotten {
-            self.unindex_id(seq)?;
-            self.run("DELETE FROM events WHERE seq = ?", params![seq])?;
-            self.run("DELETE FROM history WHERE seq = ?", params![seq])?;
-            self.run("DELETE FROM receipts WHERE seq = ?", params![seq])?;
-        }
+        self.in_bulk(|| {
+            forgotten.iter().try_for_each(|&seq| {
+                self.unindex_id(seq)?;
+                self.execute("DELETE FROM events WHERE seq = ?", params![seq])?;
+                self.execute("DELETE FROM history WHERE seq = ?", params![seq])?;
+                self.execute("DELETE FROM receipts WHERE seq = ?", params![seq])
+            })
+        })?;
         Ok(Progress::more_if(expired > 0 || !forgotten.is_empty()))
     }
 

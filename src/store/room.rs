@@ -15,7 +15,7 @@ use crate::event::Timestamp;
 #[derive(Clone, Debug, Serialize)]
 pub struct SpaceStatus {
     /// What intake may still add before old content is given up.
-    pub store_free_bytes: u64,
+    pub store_free_bytes: Option<u64>,
     pub store_low: bool,
     /// The delivered events whose content was given up early, in the life of the store, and when last.
     pub expired_early: u64,
@@ -65,7 +65,9 @@ impl Store {
 
     /// False from a failed write until the next that succeeds.
     pub fn is_writable(&self) -> bool {
-        self.0.writer.is_healthy() && !self.0.is_refusing.load(Relaxed)
+        self.0.writer.is_healthy()
+            && !self.0.is_refusing.load(Relaxed)
+            && !self.has_heartbeat_failed()
     }
 }
 

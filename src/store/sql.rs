@@ -66,18 +66,46 @@ impl Row<'_> {
 pub trait Statements {
     /// Returns the number of rows changed.
     fn run(&self, sql: &str, params: Params) -> Result<usize>;
-    /// Inserts one row, and returns the value that its column `key` was given.
-    fn insert_row(&self, sql: &str, params: Params, key: &str) -> Result<i64>;
+    /// Like `run`, but it may wait for the next statement, which then has its error.
+    fn execute(&self, sql: &str, params: Params) -> Result<()> {
+        self.run(sql, params).map(drop)
+    }
     fn each_row(
         &self,
         sql: &str,
         params: Params,
         each: &mut dyn FnMut(&Row) -> Result<ControlFlow<()>>,
     ) -> Result<()>;
+    /// See [`Query::together`].
+    fn read_together(&self, reads: &mut dyn FnMut()) -> Result<()> {
+        reads();
+        Ok(())
+    }
+    /// See [`Query::in_bulk`]. Returns what it was before.
+    fn set_bulk(&self, is_on: bool) -> bool {
+        is_on
+    }
 }
 
-/// The usual ways to read rows.
+/// The usual ways to read rows, and two that save round trips.
 pub trait Query: Statements {
+    /// `reads` may be run several times, at first with no rows as answers, so that the engine learns
+    /// what it asks. Only the last run counts, so it must have no other effect than its result.
+    fn together<T>(&self, reads: impl Fn() -> Result<T>) -> Result<T> {
+        let mut value = Err(super::Error::Closed);
+        self.read_together(&mut || value = reads()).and(value)
+    }
+
+    /// What `writes` gives to `execute` between two answers may be sorted by its text, each text at its
+    /// first place. Statements with one text must not change one row in different ways, and an upsert
+    /// must take what differs between them from `excluded`.
+    fn in_bulk<T>(&self, writes: impl FnOnce() -> Result<T>) -> Result<T> {
+        let was_on = self.set_bulk(true);
+        let value = writes();
+        self.set_bulk(was_on);
+        value
+    }
+
     fn rows<T>(
         &self,
         sql: &str,
@@ -159,6 +187,12 @@ to_value! {
     Uuid: |it| Value::Bytes(it.as_bytes());
     Timestamp: |it| Value::Integer(it.0.timestamp_millis());
     UserHash: |it| Value::Integer(it.0);
+}
+
+impl ToValue for Value<'_> {
+    fn to_value(&self) -> Value<'_> {
+        *self
+    }
 }
 
 impl<T: ToValue + ?Sized> ToValue for &T {

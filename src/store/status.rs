@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use super::{
     Db, DestinationState, DestinationStatus, Query, Result, State, Store,
+    gateways::GatewayStatus,
     orders::{shipments::ShipmentStatus, waiting::FetchStatus},
     params,
     room::SpaceStatus,
@@ -21,6 +22,9 @@ use crate::{
 #[derive(Clone, Debug, Serialize)]
 pub struct Status {
     pub serving: bool,
+    /// Only a shared store lists them.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub gateways: Vec<GatewayStatus>,
     /// Where the relay publishes, or why it cannot. Absent when no gateway runs, or only webhooks.
     pub broker: Option<String>,
     /// Whether events can be published there.
@@ -68,39 +72,43 @@ pub struct Hour {
 
 impl Store {
     pub async fn status(&self) -> Result<Status> {
-        let (serving, store_bytes) = (self.is_served(), self.0.engine.bytes());
+        let (serving, store_bytes) =
+            self.with_engine(|engine| Ok((engine.is_served()?, engine.bytes()?))).await?;
         let room = self.0.engine.room();
         self.read(move |db| {
-            let totals = db.rows(
-                "SELECT reason, count FROM unverified_totals WHERE count > 0",
-                params![],
-                |row| row.try_into(),
-            )?;
-            let mut totals: BTreeMap<String, u64> = totals.into_iter().collect();
-            let last = db.rows(
-                "SELECT what, max(last_at) FROM hourly_counts GROUP BY what",
-                params![],
-                |row| row.try_into(),
-            )?;
-            let seller_removed_at = db.meta("seller_rejected")?;
-            let failed_jobs =
-                db.rows("SELECT job, error FROM failed_jobs WHERE ?", params![serving], |row| {
-                    row.try_into()
-                })?;
-            let mut api_usage = BTreeMap::<_, Vec<_>>::new();
-            for (app, usage) in db.all_usage()? {
-                api_usage.entry(app).or_default().push(usage);
-            }
-            let destinations = db.destination_statuses(serving)?;
-            let broker = destinations.iter().find(|it| {
-                matches!(&*it.name, AMQP | STDOUT) && it.state != DestinationState::Removed
-            });
-            Ok(Status {
+            db.together(|| {
+                let totals = db.rows(
+                    "SELECT reason, count FROM unverified_totals WHERE count > 0",
+                    params![],
+                    |row| row.try_into(),
+                )?;
+                let mut totals: BTreeMap<String, u64> = totals.into_iter().collect();
+                let last = db.rows(
+                    "SELECT what, max(last_at) FROM hourly_counts GROUP BY what",
+                    params![],
+                    |row| row.try_into(),
+                )?;
+                let seller_removed_at = db.meta("seller_rejected")?;
+                let failed_jobs = db.rows(
+                    "SELECT job, error FROM failed_jobs WHERE ?",
+                    params![serving],
+                    |row| row.try_into(),
+                )?;
+                let mut api_usage = BTreeMap::<_, Vec<_>>::new();
+                for (app, usage) in db.all_usage()? {
+                    api_usage.entry(app).or_default().push(usage);
+                }
+                let destinations = db.destination_statuses(serving)?;
+                let broker = destinations.iter().find(|it| {
+                    matches!(&*it.name, AMQP | STDOUT) && it.state != DestinationState::Removed
+                });
+                Ok(Status {
                 sellers_suspended: db.count_suspended_sellers()?,
                 fetches: db.fetch_status()?,
                 shipments: db.shipment_status()?,
                 api_usage,
-                serving,
+ serving,
+gateways: db.gateway_statuses()?,
                 broker: broker.and_then(|it| it.detail.clone()),
                 broker_up: serving && broker.is_none_or(|it| it.state == DestinationState::Up),
                 backlog: db.count(State::Waiting)? + db.count(State::Replaying)?,
@@ -129,9 +137,10 @@ impl Store {
                 seller_removed_at,
                 failed_jobs: failed_jobs.into_iter().collect(),
                 created_at: db.meta("created")?,
-                erasures: db.value("SELECT max(id) FROM erasures", params![])?.unwrap_or(0),
+                erasures: db.last_erasure()? as u64,
                 store_bytes,
                 space: db.space_status(room)?,
+ })
             })
         })
         .await
@@ -140,17 +149,19 @@ impl Store {
     /// The last 24 hours, the present one last.
     pub async fn hours(&self) -> Result<Vec<Hour>> {
         let sql = "SELECT ?1 * 3600000,
-                       coalesce(sum(count) FILTER (WHERE what != 'refused'), 0),
-                       coalesce(sum(count) FILTER (WHERE what = 'refused'), 0)
+                       CAST(coalesce(sum(count) FILTER (WHERE what != 'refused'), 0) AS BIGINT),
+                       CAST(coalesce(sum(count) FILTER (WHERE what = 'refused'), 0) AS BIGINT)
                    FROM hourly_counts WHERE what IN ('platform', 'commerce', 'poll', 'refused') AND hour = ?1";
         self.read(|db| {
-            let now = db.now.0.timestamp() / 3600;
-            let hours = (now - 23..=now).map(|hour| {
-                db.row(sql, params![hour], |row| {
-                    Ok(Hour { start: row.get(0)?, events: row.get(1)?, refused: row.get(2)? })
-                })
-            });
-            hours.filter_map(Result::transpose).collect()
+            db.together(|| {
+                let now = db.now.0.timestamp() / 3600;
+                let hours = (now - 23..=now).map(|hour| {
+                    db.row(sql, params![hour], |row| {
+                        Ok(Hour { start: row.get(0)?, events: row.get(1)?, refused: row.get(2)? })
+                    })
+                });
+                hours.filter_map(Result::transpose).collect()
+            })
         })
         .await
     }
@@ -173,7 +184,7 @@ impl Store {
     pub async fn record_start(&self) -> Result<()> {
         self.write(|db| {
             db.set_meta("started", db.now)?;
-            db.run("DELETE FROM failed_jobs", params![]).map(drop)
+            db.execute("DELETE FROM failed_jobs", params![])
         })
         .await
     }

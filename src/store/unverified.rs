@@ -150,7 +150,7 @@ impl Store {
             match replaces {
                 Some(seq) if !db.discard(seq)? => return Ok(Progress::Done),
                 Some(_) => {}
-                None => db.count_arrival("refused", unverified.received.at, None)?,
+                None => db.count_arrivals(&[("refused", unverified.received.at, None)])?,
             }
             if is_kept {
                 db.keep(replaces, unverified, content, (reason, refusal.detail.as_deref()), None)?;
@@ -299,7 +299,7 @@ impl Db<'_> {
             at,
             size(unverified, content)
         ];
-        self.run("INSERT INTO unverified VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row).map(drop)
+        self.execute("INSERT INTO unverified VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row)
     }
 
     /// Whether it was still there.

@@ -8,24 +8,50 @@ use std::{
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     thread,
+    time::{Duration, Instant},
 };
 
 use tokio::sync::{mpsc, oneshot};
 
 use super::{
+    Record, Stored,
     db::{Db, Surroundings},
     engine::Engine,
     error::{Error, Result},
 };
 
-/// Jobs that may wait, and so the most in one transaction.
+/// Jobs that may wait.
 const QUEUE: usize = 512;
+/// On a shared store each answer costs a round trip. So new events have transactions of their own, and
+/// the other jobs make way for them after this time.
+const TIME_SLICE: Duration = Duration::from_millis(5);
 
-trait Job: Send {
-    /// It is run again if another job of its transaction fails.
+/// It is run again if another job of its transaction fails.
+enum Job {
+    /// All of a transaction's are stored in one step.
+    Insert(Box<Record>, Option<Stored>, oneshot::Sender<Result<Stored>>),
+    Other(Box<dyn Work>),
+}
+
+trait Work: Send {
     fn run(&mut self, db: &Db) -> Result<()>;
     /// Tells the caller how the transaction ended.
     fn finish(self: Box<Self>, ended: Result<()>);
+}
+
+impl Job {
+    fn record(&self) -> Option<&Record> {
+        if let Self::Insert(record, ..) = self { Some(record) } else { None }
+    }
+
+    fn finish(self, ended: Result<()>) {
+        match self {
+            Self::Insert(_, stored, answer) => {
+                _ = answer.send(ended.and(stored.ok_or(Error::Closed)))
+            }
+            Self::Other(work) => work.finish(ended),
+        }
+    }
 }
 
 struct Call<F, T> {
@@ -34,11 +60,9 @@ struct Call<F, T> {
     answer: oneshot::Sender<Result<T>>,
 }
 
-impl<T: Send, F: Fn(&Db) -> Result<T> + Send> Job for Call<F, T> {
+impl<T: Send, F: Fn(&Db) -> Result<T> + Send> Work for Call<F, T> {
     fn run(&mut self, db: &Db) -> Result<()> {
-        let value = catch_unwind(AssertUnwindSafe(|| (self.work)(db)));
-        self.value = Some(value.map_err(|_| Error::Panicked)??);
-        Ok(())
+        (self.work)(db).map(|value| self.value = Some(value))
     }
 
     fn finish(self: Box<Self>, ended: Result<()>) {
@@ -47,7 +71,7 @@ impl<T: Send, F: Fn(&Db) -> Result<T> + Send> Job for Call<F, T> {
 }
 
 pub struct Writer {
-    jobs: Option<mpsc::Sender<Box<dyn Job>>>,
+    jobs: Option<mpsc::Sender<Job>>,
     thread: Option<thread::JoinHandle<()>>,
     is_healthy: Arc<AtomicBool>,
 }
@@ -64,9 +88,13 @@ impl Writer {
             (mpsc::channel(QUEUE), Arc::new(AtomicBool::new(true)));
         let committer = Committer { engine, surroundings, is_healthy: is_healthy.clone() };
         let thread = thread::Builder::new().name("store".to_owned()).spawn(move || {
-            let mut batch = Vec::new();
-            while queue.blocking_recv_many(&mut batch, QUEUE) > 0 {
-                committer.commit(std::mem::take(&mut batch));
+            let mut jobs = Vec::new();
+            while !jobs.is_empty() || queue.blocking_recv_many(&mut jobs, QUEUE) > 0 {
+                jobs = committer.take_turn(jobs);
+                jobs.extend(
+                    std::iter::from_fn(|| queue.try_recv().ok())
+                        .take(QUEUE.saturating_sub(jobs.len())),
+                );
             }
         })?;
         Ok(Self { jobs: Some(jobs), thread: Some(thread), is_healthy })
@@ -86,9 +114,21 @@ impl Writer {
         &self,
         work: impl Fn(&Db) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        self.submit(|answer| Job::Other(Box::new(Call { work, value: None, answer }))).await
+    }
+
+    pub async fn insert(&self, record: Record) -> Result<Stored> {
+        self.submit(|answer| Job::Insert(record.into(), None, answer)).await
+    }
+
+    async fn submit<T>(&self, job: impl FnOnce(oneshot::Sender<Result<T>>) -> Job) -> Result<T> {
         let (answer, answered) = oneshot::channel();
-        let jobs = self.jobs.as_ref().ok_or(Error::Closed)?;
-        jobs.send(Box::new(Call { work, value: None, answer })).await.map_err(|_| Error::Closed)?;
+        self.jobs
+            .as_ref()
+            .ok_or(Error::Closed)?
+            .send(job(answer))
+            .await
+            .map_err(|_| Error::Closed)?;
         answered.await.map_err(|_| Error::Closed)?
     }
 }
@@ -102,28 +142,66 @@ impl Drop for Writer {
 }
 
 impl Committer {
+    /// Returns the jobs that have not had their turn.
+    fn take_turn(&self, mut jobs: Vec<Job>) -> Vec<Job> {
+        jobs.sort_by_key(|job| job.record().is_none());
+        if !self.surroundings.is_shared {
+            return self.commit(jobs, Duration::MAX);
+        }
+        let others = jobs.split_off(jobs.partition_point(|job| job.record().is_some()));
+        self.commit(jobs, Duration::MAX);
+        self.commit(others, TIME_SLICE)
+    }
+
+    /// Begins no job after `limit`, and returns those that are left.
+    ///
     /// A job that fails takes no other with it. Undoing it alone would cost every job a savepoint, so
-    /// the transaction is rolled back, and the jobs before and after it get one each.
-    fn commit(&self, mut jobs: Vec<Box<dyn Job>>) {
-        while !jobs.is_empty() {
-            let mut culprit = None;
-            let ended = self.engine.write(&mut |transaction| {
-                let db = Db::new(transaction, &self.surroundings);
-                let mut each = jobs.iter_mut().enumerate();
-                each.try_for_each(|(position, job)| {
-                    job.run(&db).inspect_err(|_| culprit = Some(position))
-                })
-            });
-            // A transaction that only read says nothing about a full disk.
-            if !matches!(ended, Ok(false)) {
-                self.is_healthy.store(ended.is_ok(), Relaxed);
+    /// the transaction is rolled back, and each half of its jobs gets a new one.
+    fn commit(&self, mut jobs: Vec<Job>, limit: Duration) -> Vec<Job> {
+        if jobs.is_empty() {
+            return jobs;
+        }
+        let mut begun = 0;
+        let ended = self.engine.write(&mut |transaction| {
+            let db = Db::new(transaction, &self.surroundings);
+            catch_unwind(AssertUnwindSafe(|| run(&db, &mut jobs, limit, &mut begun)))
+                .unwrap_or(Err(Error::Panicked))
+        });
+        // A transaction that only read says nothing about a full disk.
+        if !matches!(ended, Ok(false) | Err(Error::LeaseLost)) {
+            self.is_healthy.store(ended.is_ok(), Relaxed);
+        }
+        let is_outage = begun == 0
+            || matches!(ended, Err(Error::Unavailable(..) | Error::Busy | Error::NewerDatabase(_)));
+        let left = jobs.split_off(if is_outage { jobs.len() } else { begun });
+        if ended.is_err() && !is_outage && jobs.len() > 1 {
+            let later = jobs.split_off(jobs.len() / 2);
+            self.commit(jobs, Duration::MAX);
+            self.commit(later, Duration::MAX);
+        } else {
+            jobs.into_iter().for_each(|job| job.finish(ended.clone().map(drop)));
+        }
+        left
+    }
+}
+
+/// The inserts come first in `jobs`.
+fn run(db: &Db, jobs: &mut [Job], limit: Duration, begun: &mut usize) -> Result<()> {
+    let (started, records) = (Instant::now(), Vec::from_iter(jobs.iter().map_while(Job::record)));
+    *begun = records.len();
+    let mut stored =
+        if records.is_empty() { Vec::new() } else { db.insert_all(records)? }.into_iter();
+    for job in jobs {
+        match job {
+            Job::Insert(_, outcome, _) => *outcome = stored.next(),
+            Job::Other(_) if *begun > 0 && started.elapsed() > limit => break,
+            Job::Other(work) => {
+                *begun += 1;
+                work.run(db)?;
             }
-            let earlier = Vec::from_iter(jobs.drain(..culprit.unwrap_or(0)));
-            let finished = if culprit.is_some() { 1 } else { jobs.len() };
-            jobs.drain(..finished).for_each(|job| job.finish(ended.clone().map(drop)));
-            self.commit(earlier);
         }
     }
+    Ok(())
 }
 
 #[cfg(test)]
@@ -132,7 +210,7 @@ impl Writer {
     pub async fn crash(&self) {
         struct Crash;
 
-        impl Job for Crash {
+        impl Work for Crash {
             fn run(&mut self, _: &Db) -> Result<()> {
                 Ok(())
             }
@@ -143,7 +221,7 @@ impl Writer {
         }
 
         let jobs = self.jobs.as_ref().unwrap();
-        let _ = jobs.send(Box::new(Crash)).await;
+        let _ = jobs.send(Job::Other(Box::new(Crash))).await;
         jobs.closed().await;
     }
 }

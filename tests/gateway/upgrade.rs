@@ -4,10 +4,32 @@ use tokio::io::{AsyncBufReadExt, BufReader};
 
 use crate::harness::*;
 
+const SAMPLE_KEY: &str = "the key of the sample, which is no secret";
+
 #[tokio::test]
 async fn a_store_of_format_1_opens_whole() {
-    let mut site = Site::with_store_of_format(1);
+    let site = Site::with_store_of_format(1);
     site.run("events list").await.ends(0, &["upgrading the store", "has format 3 now"]);
+    has_all_of_format_1(site).await;
+}
+
+#[tokio::test]
+async fn a_store_of_each_format_goes_on_in_postgresql() {
+    let postgres = Postgres::running(&[]).await;
+    let moved = async |format| {
+        let mut site = Site::with_store_of_format(format);
+        site.store_in(postgres.url())
+            .set("store.schema", format!("from_{format}"))
+            .set("store.key", SAMPLE_KEY);
+        site.run("store copy").await.ends(0, &["Copied"]);
+        assert!(!site.store_has("v^1.1").await && site.store_has("a_seller").await);
+        site
+    };
+    has_all_of_format_1(moved(1).await).await;
+    has_all_of_format_2(moved(2).await).await;
+}
+
+async fn has_all_of_format_1(mut site: Site) {
     let rows = site.rows("events list").await;
     assert_eq!(
         column(&rows, "/type"),
@@ -58,14 +80,17 @@ async fn start_as_for_format_2(site: &mut Site) -> Receiver {
     site.accept_token("the-token-of-the-sample", &SCOPES);
     let order = site.ebay.place_order("a_seller", "a_buyer");
     site.ebay.change_order(order, |it, _| it.id = 1000);
-    site.set("store.key", "the key of the sample, which is no secret");
+    site.set("store.key", SAMPLE_KEY);
     site.set("app.orders.enabled", true).start().await;
     shop
 }
 
 #[tokio::test]
 async fn a_store_of_format_2_opens_whole() {
-    let mut site = Site::with_store_of_format(2);
+    has_all_of_format_2(Site::with_store_of_format(2)).await;
+}
+
+async fn has_all_of_format_2(mut site: Site) {
     let rows = site.rows("events list").await;
     let waiting = ["ebay.message.question_asked", "ebay.listing.created"];
     let delivered = ["ebay.account.deleted", PAID, "ebay.order.confirmed", "ebay.seller.connected"];

@@ -83,7 +83,11 @@ impl Args {
                 global.print(&row, format_args!("{level:5} {check:10} {label}{text}{cure}"))
             })
         };
-        let store = Store::open(&config.store, Access::Existing);
+        // Only creating the schema shows that the user may.
+        let store = Store::open(
+            &config.store,
+            if config.store.database.is_some() { Access::Create } else { Access::Existing },
+        );
         for &app in &apps {
             let client = Client::new(
                 app.clone(),
@@ -183,21 +187,28 @@ fn retirements(app: &App) -> Vec<Finding> {
 }
 
 async fn check_store(config: &Config, store: &Result<Store, store::Error>) -> Finding {
-    let dir = config.store.dir.display();
+    let (place, is_shared) = (config.store.place(), config.store.database.is_some());
     let checked = async {
         let store = store.clone()?;
         store.try_write(1 << 20).await?;
-        store.damage().await
+        store.complaint().await
     };
     match checked.await {
-        Ok(None) => ok(format_args!("{dir} is undamaged and can be written")),
+        Ok(None) if is_shared => {
+            ok(format_args!("{place} can be written, and its commits are durable"))
+        }
+        Ok(None) => ok(format_args!("{place} is undamaged and can be written")),
+        Ok(Some(risk)) if is_shared => {
+            fail(format_args!("in {place}, {risk}"), "Turn it on in the server's settings.")
+        }
         Ok(Some(damage)) => fail(
-            format_args!("{dir} is damaged: {damage}"),
+            format_args!("{place} is damaged: {damage}"),
             "Restore a backup, or move the folder away.",
         ),
         Err(store::Error::Missing(_)) => {
-            warn(format_args!("there is no store in {dir} yet"), "Start `baygate serve`.")
+            warn(format_args!("there is no store in {place} yet"), "Start `baygate serve`.")
         }
+        Err(error) if is_shared => fail(error, "See docs/postgres.md."),
         Err(error) => {
             fail(error, "Check `store.dir`: its owner, its content, and the room on its disk.")
         }

@@ -43,7 +43,7 @@ pub async fn run(context: Arc<Context>, status: JobStatus) {
         tokio::select! {
             _ = pool.finished() => {}
             () = context.store.shipment_added() => {}
-            () = sleep(IDLE_CHECK) => {}
+            () = context.store.rest(IDLE_CHECK) => {}
         }
     }
 }

@@ -52,10 +52,12 @@ impl Setup {
         let name = webhook.name();
         context.metrics.add_webhook(name);
         // This replaces what an earlier run has left. If it fails, the worker's first report does.
-        let _ = context
-            .store
-            .report_destination(name.to_owned(), true, Some(format!("the webhook {name}")))
-            .await;
+        if !context.store.is_shared() {
+            let _ = context
+                .store
+                .report_destination(name.to_owned(), true, Some(format!("the webhook {name}")))
+                .await;
+        }
         Ok(Self {
             name: name.into(),
             endpoint: Endpoint::new(webhook)?.into(),
@@ -106,7 +108,7 @@ impl Worker {
                 () = std::future::ready(()), if has_more && has_room => continue,
                 _ = work.changed(), if has_room => continue,
                 () = stop.cancelled(), if !is_stopped => continue,
-                () = sleep(IDLE_CHECK) => continue,
+                () = self.context.store.rest(IDLE_CHECK) => continue,
             };
             for (seq, reply) in ended {
                 let reply = reply.unwrap_or_else(|panic| Reply::Unreachable(panic.to_string()));

@@ -1,10 +1,13 @@
 //! The destinations: which there are, what each wants, and how each is doing.
 
-use std::{collections::BTreeSet, rc::Rc};
+use std::collections::BTreeSet;
 
 use serde::Serialize;
 
-use super::rules::{self, Turn};
+use super::{
+    outcomes::End,
+    rules::{self, Turn},
+};
 use crate::{
     config::{Destination, STDOUT},
     event::Timestamp,
@@ -59,10 +62,12 @@ impl DestinationStatus {
 }
 
 impl Store {
-    /// Makes these the active destinations. A new one starts with what still waits anywhere, and
+    /// Makes these, and those of the other gateways, the active destinations. A new one starts with what still waits anywhere, and
     /// what waits for stdout passes to the first real ones. This writes nothing if nothing is new.
     pub async fn set_destinations(&self, destinations: Vec<Destination>) -> Result<()> {
         self.write(move |db| {
+            let others = db.gateways()?.into_iter().flat_map(|(_, profile)| profile.destinations);
+            let destinations = rules::merged(destinations.iter().cloned().chain(others));
             let before: Vec<String> =
                 db.column("SELECT name FROM destinations WHERE is_active", params![])?;
             for destination in &destinations {
@@ -78,7 +83,7 @@ impl Store {
                         && db.exists(sql, params![name])?);
                 while passes_on && db.discard_owed(name, None)? == Progress::More {}
             }
-            db.destinations.take();
+
             Ok(())
         })
         .await
@@ -92,13 +97,13 @@ impl Store {
         detail: Option<String>,
     ) -> Result<()> {
         let sql = "UPDATE destinations SET is_up = ?, detail = ? WHERE name = ?";
-        self.write(move |db| db.run(sql, params![is_up, detail, name]).map(drop)).await
+        self.write(move |db| db.execute(sql, params![is_up, detail, name])).await
     }
 
     /// Pauses a destination for this reason, or with `None` resumes it.
     pub async fn set_paused(&self, name: String, reason: Option<&'static str>) -> Result<()> {
         let sql = "INSERT INTO destinations (name, is_active, paused) VALUES (?1, FALSE, ?2) ON CONFLICT (name) DO UPDATE SET paused = ?2";
-        self.write(move |db| db.run(sql, params![name, reason]).map(drop)).await
+        self.write(move |db| db.execute(sql, params![name, reason])).await
     }
 
     pub async fn last_delivery(&self, name: String) -> Result<Option<Timestamp>> {
@@ -116,14 +121,11 @@ impl Store {
 
 impl Db<'_> {
     /// The active ones.
-    pub fn destinations(&self) -> Result<Rc<[Destination]>> {
-        if let Some(known) = &*self.destinations.borrow() {
-            return Ok(known.clone());
-        }
+    pub fn destinations(&self) -> Result<Vec<Destination>> {
         let words = |text: Option<String>| {
             text.map(|it| it.split_whitespace().map(str::to_owned).collect())
         };
-        let active = self.rows(
+        self.rows(
             "SELECT name, types, apps FROM destinations WHERE is_active ORDER BY name",
             params![],
             |row| {
@@ -133,28 +135,14 @@ impl Db<'_> {
                     apps: words(row.get(2)?),
                 })
             },
-        )?;
-        Ok(self.destinations.borrow_mut().insert(active.into()).clone())
+        )
     }
 
-    /// Owes a new event to each destination that wants it. False if none does.
-    pub fn owe(&self, seq: i64, kind: &str, app: &str) -> Result<bool> {
-        let (destinations, mut is_wanted) = (self.destinations()?, false);
-        for to in destinations.iter().filter(|it| it.wants(kind, app)) {
-            self.run(
-                "INSERT INTO outbox (seq, destination, state) VALUES (?, ?, 'waiting')",
-                params![seq, to.name],
-            )?;
-            is_wanted = true;
-        }
-        Ok(is_wanted)
-    }
-
-    /// Like [`owe`](Self::owe) for an event that is stored, unless the destination is owed it already.
+    /// Owes a stored event to a destination, unless that is owed it already.
     pub fn owe_again(&self, seq: i64, to: &str, state: State) -> Result<()> {
         let sql = "INSERT INTO outbox (seq, destination, state, replays)
                    VALUES (?1, ?2, ?3, (SELECT replays FROM events WHERE seq = ?1)) ON CONFLICT DO NOTHING";
-        self.run(sql, params![seq, to, state]).map(drop)
+        self.execute(sql, params![seq, to, state])
     }
 
     fn activate(&self, destination: &Destination, is_new: bool) -> Result<()> {
@@ -183,16 +171,19 @@ impl Db<'_> {
         let events = self.rows(sql, params![to.name, STDOUT, state, after], |row| {
             <(i64, String, String, bool, bool)>::try_from(row)
         })?;
-        for (seq, _, _, has_had_it, is_owed_to_stdout) in
-            events.iter().filter(|(_, kind, app, ..)| to.wants(kind, app))
-        {
-            if let Some(inherited) = rules::inherited(state, *has_had_it, *is_owed_to_stdout) {
-                self.owe_again(*seq, &to.name, inherited)?;
-                if inherited != state {
-                    self.summarize(*seq, inherited)?;
+        let mut changed = Vec::new();
+        self.in_bulk(|| {
+            for (seq, _, _, has_had_it, is_owed_to_stdout) in
+                events.iter().filter(|(_, kind, app, ..)| to.wants(kind, app))
+            {
+                if let Some(inherited) = rules::inherited(state, *has_had_it, *is_owed_to_stdout) {
+                    self.owe_again(*seq, &to.name, inherited)?;
+                    changed.extend((inherited != state).then_some(*seq));
                 }
             }
-        }
+            Ok(())
+        })?;
+        self.summarize(&changed)?;
         Ok(events.last().map(|event| event.0))
     }
 
@@ -205,21 +196,11 @@ impl Db<'_> {
                    ) AS owed CROSS JOIN outbox USING (seq) CROSS JOIN events USING (seq) WHERE destination = ?1";
         let owed =
             self.rows(sql, params![name, CHUNK], |row| <(i64, String, u32, State)>::try_from(row))?;
-        for (seq, kind, attempts, state) in &owed {
-            if note.is_some() && *state != State::Replaying {
-                self.close_delivery((*seq, name), State::Unwanted, *attempts, note)?;
-            } else {
-                self.run(
-                    "DELETE FROM outbox WHERE seq = ? AND destination = ?",
-                    params![seq, name],
-                )?;
-                self.summarize(
-                    *seq,
-                    if *state == State::Replaying { State::Delivered } else { State::Unwanted },
-                )?;
-            }
-            self.forget_deletion(*seq, kind)?;
-        }
+        let ends = owed.iter().map(|&(seq, ref kind, attempts, state)| match state {
+            State::Replaying => End { seq, kind, state: State::Delivered, receipt: None },
+            _ => End { seq, kind, state: State::Unwanted, receipt: note.map(|_| (attempts, note)) },
+        });
+        self.end_deliveries(name, &Vec::from_iter(ends))?;
         Ok(Progress::more_if(owed.len() == CHUNK))
     }
 

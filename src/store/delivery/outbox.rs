@@ -4,7 +4,10 @@
 //! An event that must wait for an earlier one is parked. It leaves the range that the next search
 //! reads, so no backlog is ever scanned twice.
 
-use std::collections::HashSet;
+use std::{
+    collections::{HashMap, HashSet},
+    sync::LazyLock,
+};
 
 use chrono::{DateTime, Utc};
 
@@ -12,7 +15,7 @@ use super::rules::{Outgoing, Route, Turn};
 use crate::{
     event::Timestamp,
     notification::catalogue::ACCOUNT_DELETED,
-    store::{Db, Progress, Query, Result, Row, State, Store, params, unreadable},
+    store::{Db, Progress, Query, Result, Row, State, Store, params, sql::Params, unreadable},
 };
 
 /// A batch ends once it has this many bytes.
@@ -23,7 +26,6 @@ pub struct Batch {
     pub events: Vec<Outgoing>,
     /// Whether a bound has ended the search, so that more may wait.
     pub has_more: bool,
-    bytes: usize,
 }
 
 /// The oldest event of a route that is unrouted or stalled by a rejection.
@@ -74,6 +76,19 @@ impl Selection {
     }
 }
 
+const COLUMNS: &str = "seq, id, type, events.subject, app || ' ' || environment || ' ' || type,
+    (SELECT exchange FROM apps WHERE name = app AND environment = events.environment),
+    received_at, outbox.replays, attempts, tried_at, failures, failing_since, outbox.state, redacted";
+
+/// The events of one range.
+static DUE: LazyLock<String> = LazyLock::new(|| {
+    format!(
+        "SELECT {COLUMNS} FROM (SELECT * FROM outbox INDEXED BY outbox_due
+             WHERE route IS NULL AND destination = ? AND state = ? AND due_at BETWEEN ? AND ? ORDER BY due_at, seq LIMIT ?
+         ) AS outbox CROSS JOIN events USING (seq) ORDER BY due_at, seq"
+    )
+});
+
 impl Outgoing {
     fn read(row: &Row) -> Result<Self> {
         Ok(Self {
@@ -93,12 +108,6 @@ impl Outgoing {
             redactions: row.get(13)?,
             json: bytes::Bytes::new(),
         })
-    }
-}
-
-impl Batch {
-    fn is_full(&self, limit: usize) -> bool {
-        self.events.len() >= limit || self.bytes >= BATCH_BYTES
     }
 }
 
@@ -130,24 +139,29 @@ impl Store {
                 seqs.sort_unstable();
                 seqs.truncate(limit);
             }
-            let mut batch = Batch::default();
-            for seq in seqs {
-                let Some(event) = db.outgoing(to, seq)? else { continue };
-                if batch.is_full(limit)
-                    || (hold == Hold::Rejected && db.is_behind_its_subject(to, &event)?)
-                {
-                    break;
+            let events = db.together(|| {
+                let mut events = Vec::new();
+                for &seq in &seqs {
+                    let Some(event) =
+                        db.outgoing("seq = ? AND destination = ?", params![seq, to])?.pop()
+                    else {
+                        continue;
+                    };
+                    if hold == Hold::Rejected && db.is_behind_its_subject(to, &event)? {
+                        break;
+                    }
+                    events.push(event);
                 }
-                db.add_to(&mut batch, event)?;
-            }
-            Ok(batch.events)
+                Ok(events)
+            })?;
+            Ok(db.with_bodies(events)?.events)
         })
         .await
     }
 
     /// Each route that has such events, the oldest first.
     pub async fn route_heads(&self, to: &'static str, hold: Hold) -> Result<Vec<RouteHead>> {
-        self.write(move |db| db.route_heads(to, hold)).await
+        self.read(move |db| db.route_heads(to, hold)).await
     }
 
     pub(super) async fn after_erasures<T: Send + 'static>(
@@ -176,80 +190,113 @@ impl Db<'_> {
     ) -> Result<Batch> {
         let under_way = in_flight.unwrap_or_default();
         let mut busy: HashSet<_> = under_way.iter().filter_map(|it| it.subject.clone()).collect();
-        let stalled = self.route_heads(to, Hold::Rejected)?;
-        let sql = "SELECT 1 FROM outbox INDEXED BY outbox_subjects WHERE destination = ? AND subject IS NOT NULL LIMIT 1";
-        let mut has_held = self.exists(sql, params![to])?;
-        let (mut batch, mut is_any_outdated) = (Batch::default(), None);
-        for seq in self.candidates(to, selection, limit + under_way.len())? {
-            if batch.is_full(limit) {
+        let (stalled, candidates) = self.together(|| {
+            let (stalled, has_held) = (self.route_heads(to, Hold::Rejected)?, self.has_held(to)?);
+            let mut candidates = self.candidates(to, selection, limit + under_way.len())?;
+            candidates.retain(|event| under_way.iter().all(|it| it.seq != event.seq));
+            let each = candidates
+                .into_iter()
+                .map(|event| Ok((has_held && self.is_behind_its_subject(to, &event)?, event)));
+            Ok((stalled, each.collect::<Result<Vec<_>>>()?))
+        })?;
+        let (mut events, mut parked, mut is_any_outdated) =
+            (Vec::new(), Vec::<(Outgoing, bool)>::new(), None);
+        let mut first_parked = HashMap::<String, i64>::new();
+        for (is_behind, event) in candidates {
+            if events.len() == limit {
                 break;
-            } else if under_way.iter().any(|it| it.seq == seq) {
-                continue;
             }
-            let Some(event) = self.outgoing(to, seq)? else { continue };
             let is_stalled = stalled.iter().any(|head| head.route == event.route);
             let is_busy = event.subject.as_ref().is_some_and(|subject| busy.contains(subject));
-            if is_stalled || is_busy || (has_held && self.is_behind_its_subject(to, &event)?) {
-                let sql = "UPDATE outbox SET due_at = ?, subject = ?, route = ? WHERE seq = ? AND destination = ?";
-                self.run(
-                    sql,
-                    params![
-                        Turn::Parked,
-                        event.subject,
-                        is_stalled.then_some(event.route.0),
-                        seq,
-                        to
-                    ],
-                )?;
-                (has_held, batch.has_more) = (true, true);
+            let follows_parked = event
+                .subject
+                .as_ref()
+                .and_then(|it| first_parked.get(it))
+                .is_some_and(|seq| *seq < event.seq);
+            if is_stalled || is_busy || is_behind || follows_parked {
+                if let Some(subject) = event.subject.clone().filter(|_| !follows_parked) {
+                    first_parked.insert(subject, event.seq);
+                }
+                parked.push((event, is_stalled));
                 continue;
             }
             // A request that began before an erasure may still carry the user's data.
             if event.kind == ACCOUNT_DELETED && is_any_outdated.is_none() {
-                is_any_outdated = Some(self.is_any_outdated(under_way)?);
+                is_any_outdated = Some(self.together(|| self.is_any_outdated(under_way))?);
             }
             if event.kind != ACCOUNT_DELETED || is_any_outdated == Some(false) {
                 busy.extend(event.subject.clone().filter(|_| in_flight.is_some()));
-                self.add_to(&mut batch, event)?;
+                events.push(event);
             }
         }
-        batch.has_more |= batch.is_full(limit);
-        Ok(batch)
+        let sql = "UPDATE outbox SET due_at = ?, subject = ?, route = ? WHERE seq = ? AND destination = ?";
+        self.in_bulk(|| {
+            parked.iter().try_for_each(|(event, is_stalled)| {
+                self.execute(
+                    sql,
+                    params![
+                        Turn::Parked,
+                        event.subject,
+                        is_stalled.then_some(&event.route.0),
+                        event.seq,
+                        to
+                    ],
+                )
+            })
+        })?;
+        let has_more = !parked.is_empty() || events.len() == limit;
+        self.with_bodies(events)
+            .map(|batch| Batch { has_more: has_more || batch.has_more, ..batch })
     }
 
-    fn candidates(&self, to: &str, selection: Selection, limit: usize) -> Result<Vec<i64>> {
-        let sql = "SELECT seq FROM outbox INDEXED BY outbox_due
-                   WHERE route IS NULL AND destination = ? AND state = ? AND due_at BETWEEN ? AND ?
-                   ORDER BY due_at, seq LIMIT ?";
-        let mut seqs = Vec::new();
+    fn candidates(&self, to: &str, selection: Selection, limit: usize) -> Result<Vec<Outgoing>> {
+        let mut events = Vec::new();
         if selection == Selection::Oldest {
-            let failed = "SELECT min(seq) FROM outbox INDEXED BY outbox_due
-                          WHERE route IS NULL AND destination = ? AND state = 'waiting' AND due_at > ? AND failures = 0";
-            seqs.extend(self.value::<i64>(failed, params![to, Turn::First])?);
+            let failed = "destination = ?1 AND seq = (SELECT min(seq) FROM outbox INDEXED BY outbox_due
+                          WHERE route IS NULL AND destination = ?1 AND state = 'waiting' AND due_at > ?2 AND failures = 0)";
+            events.extend(self.outgoing(failed, params![to, Turn::First])?);
         }
         for (state, from, until) in selection.ranges(self.now) {
-            seqs.extend(
-                self.column::<i64>(sql, params![to, state, from, until, limit - seqs.len()])?,
-            );
+            if events.len() < limit {
+                events.extend(self.rows(
+                    &DUE,
+                    params![to, state, from, until, limit],
+                    Outgoing::read,
+                )?);
+            }
         }
-        seqs.dedup();
-        Ok(seqs)
+        events.dedup_by_key(|event| event.seq);
+        events.truncate(limit);
+        Ok(events)
     }
 
-    fn outgoing(&self, to: &str, seq: i64) -> Result<Option<Outgoing>> {
-        let sql = "SELECT seq, id, type, events.subject, app || ' ' || environment || ' ' || type,
-                       (SELECT exchange FROM apps WHERE name = app AND environment = events.environment),
-                       received_at, outbox.replays, attempts, tried_at, failures, failing_since, outbox.state, redacted
-                   FROM outbox CROSS JOIN events USING (seq) WHERE seq = ? AND destination = ?";
-        self.row(sql, params![seq, to], Outgoing::read)
+    fn outgoing(&self, condition: &str, values: Params) -> Result<Vec<Outgoing>> {
+        self.rows(
+            &format!(
+                "SELECT {COLUMNS} FROM outbox CROSS JOIN events USING (seq) WHERE {condition}"
+            ),
+            values,
+            Outgoing::read,
+        )
     }
 
-    fn add_to(&self, batch: &mut Batch, event: Outgoing) -> Result<()> {
-        let json =
-            self.body(event.seq)?.ok_or_else(|| unreadable("an event that is owed has no body"))?;
-        batch.bytes += json.len();
-        batch.events.push(Outgoing { json: json.into(), ..event });
-        Ok(())
+    /// The first of these, as many as a batch can hold.
+    fn with_bodies(&self, events: Vec<Outgoing>) -> Result<Batch> {
+        let bodies =
+            self.bodies(&Vec::from_iter(events.iter().map(|event| event.seq)), BATCH_BYTES)?;
+        let has_more = bodies.len() < events.len();
+        let events = events.into_iter().zip(bodies).map(|(event, json)| {
+            Ok(Outgoing {
+                json: json.ok_or_else(|| unreadable("an event that is owed has no body"))?.into(),
+                ..event
+            })
+        });
+        Ok(Batch { events: events.collect::<Result<_>>()?, has_more })
+    }
+
+    pub fn has_held(&self, to: &str) -> Result<bool> {
+        let sql = "SELECT 1 FROM outbox INDEXED BY outbox_subjects WHERE destination = ? AND subject IS NOT NULL ORDER BY subject LIMIT 1";
+        self.exists(sql, params![to])
     }
 
     /// Whether an earlier event with its subject is held. Those held on its own route go with it.
@@ -261,12 +308,9 @@ impl Db<'_> {
 
     fn is_any_outdated(&self, events: &[Outgoing]) -> Result<bool> {
         let sql = "SELECT redacted = ? AND gone IS NULL FROM events WHERE seq = ?";
-        for event in events {
-            if self.value(sql, params![event.redactions, event.seq])? != Some(true) {
-                return Ok(true);
-            }
-        }
-        Ok(false)
+        events.iter().try_fold(false, |is_any, event| {
+            Ok(self.value(sql, params![event.redactions, event.seq])? != Some(true) || is_any)
+        })
     }
 
     /// This hops through the index, so its cost does not grow with the number of events.

@@ -24,6 +24,21 @@ pub struct Delivery {
     pub next_attempt_at: Option<Timestamp>,
 }
 
+/// The end of one delivery.
+pub struct End<'a> {
+    pub seq: i64,
+    pub kind: &'a str,
+    pub state: State,
+    /// The attempts and the note, if it leaves a receipt.
+    pub receipt: Option<(u32, Option<&'a str>)>,
+}
+
+/// Where an event is owed and in which state, and whether any destination has it.
+struct Standing {
+    owed: Vec<(String, State)>,
+    is_delivered: bool,
+}
+
 /// What a webhook's worker asks for.
 #[derive(Clone)]
 pub struct Demand {
@@ -62,48 +77,71 @@ impl Store {
     pub async fn retry_now(&self, to: Arc<str>) -> Result<()> {
         let sql = "UPDATE outbox INDEXED BY outbox_due SET due_at = ?
                    WHERE route IS NULL AND destination = ? AND state IN ('waiting', 'replaying') AND due_at > ?1 AND failures = 0";
-        self.write(move |db| db.run(sql, params![Turn::Resumed, &*to]).map(drop)).await
+        self.write(move |db| db.execute(sql, params![Turn::Resumed, &*to])).await
     }
 }
 
 impl Db<'_> {
     fn settle_all(&self, to: &str, outcomes: &[(Outgoing, DeliveryOutcome)]) -> Result<()> {
-        if outcomes.iter().any(|(_, outcome)| matches!(outcome, DeliveryOutcome::Delivered(_))) {
-            self.run(
+        if outcomes.is_empty() {
+            return Ok(());
+        } else if outcomes
+            .iter()
+            .any(|(_, outcome)| matches!(outcome, DeliveryOutcome::Delivered(_)))
+        {
+            self.execute(
                 "UPDATE destinations SET succeeded_at = ? WHERE name = ?",
                 params![self.now, to],
             )?;
         }
-        for (event, outcome) in outcomes {
-            self.settle(to, event, outcome)?;
-            self.unpark(to, event.subject.as_deref())?;
+        let (mut ends, mut changed) = (Vec::new(), Vec::new());
+        self.in_bulk(|| {
+            outcomes.iter().try_for_each(|(event, outcome)| {
+                match rules::transition(event.state, outcome, self.now) {
+                    Transition::Unchanged => {}
+                    Transition::Ended(state, note) => {
+                        ends.push(End {
+                            seq: event.seq,
+                            kind: &event.kind,
+                            state,
+                            receipt: Some((event.attempts + 1, note)),
+                        });
+                    }
+                    Transition::StillOwed { state, note, turn, holds_route, holds_subject } => {
+                        let holds = [
+                            holds_route.then_some(&event.route.0),
+                            event.subject.as_ref().filter(|_| holds_subject),
+                        ];
+                        self.postpone(to, (event, outcome), (state, note, turn), holds)?;
+                        changed.extend((state != event.state).then_some(event.seq));
+                    }
+                }
+                Ok(())
+            })
+        })?;
+        self.summarize(&changed)?;
+        if self.end_deliveries(to, &ends)? {
+            self.unpark(
+                to,
+                &Vec::from_iter(outcomes.iter().filter_map(|(event, _)| event.subject.as_deref())),
+            )?;
         }
         Ok(())
     }
 
-    fn settle(&self, to: &str, event: &Outgoing, outcome: &DeliveryOutcome) -> Result<()> {
-        let (state, note, turn, route, subject) =
-            match rules::transition(event.state, outcome, self.now) {
-                Transition::Unchanged => return Ok(()),
-                Transition::Ended(state, note) => {
-                    self.close_delivery((event.seq, to), state, event.attempts + 1, note)?;
-                    return self.forget_deletion(event.seq, &event.kind);
-                }
-                Transition::StillOwed { state, note, turn, holds_route, holds_subject } => (
-                    state,
-                    note,
-                    turn,
-                    holds_route.then_some(&event.route.0),
-                    event.subject.as_ref().filter(|_| holds_subject),
-                ),
-            };
+    fn postpone(
+        &self,
+        to: &str,
+        (event, outcome): (&Outgoing, &DeliveryOutcome),
+        (state, note, turn): (State, Option<&str>, Turn),
+        [route, subject]: [Option<&String>; 2],
+    ) -> Result<()> {
         let is_alone = matches!(outcome, DeliveryOutcome::Failed { is_alone: true, .. });
         let sql = "UPDATE outbox SET state = ?1, note = ?2, due_at = ?3, route = ?4, subject = ?5, tried_at = ?6,
                        attempts = attempts + 1, failures = failures + ?7,
                        failing_since = coalesce(failing_since, CASE ?7 WHEN 1 THEN ?6 END)
                    WHERE seq = ?8 AND destination = ?9";
-        // An erasure may have ended a replay meanwhile.
-        let is_owed = self.run(
+        self.execute(
             sql,
             params![
                 state,
@@ -116,73 +154,99 @@ impl Db<'_> {
                 event.seq,
                 to
             ],
-        )? == 1;
-        if is_owed && (event.attempts == 0 || state != event.state) {
+        )?;
+        if event.attempts == 0 || state != event.state {
             self.add_history(event.seq, self.now, state, note, Some(to))?;
-            self.summarize(event.seq, state)?;
         }
         Ok(())
     }
 
-    /// Moves a delivery from the outbox to the receipts.
-    pub fn close_delivery(
-        &self,
-        (seq, to): (i64, &str),
-        state: State,
-        attempts: u32,
-        note: Option<&str>,
-    ) -> Result<()> {
-        if self.run("DELETE FROM outbox WHERE seq = ? AND destination = ?", params![seq, to])? == 1
-        {
-            self.run(
-                "INSERT INTO receipts VALUES (?1, ?2, ?3, ?4, ?5, ?6)
-                 ON CONFLICT (seq, destination) DO UPDATE SET state = ?3, at = ?4, attempts = ?5, note = ?6",
-                params![seq, to, state, self.now, attempts, note],
-            )?;
-            self.summarize(seq, state)?;
-        }
-        Ok(())
+    /// Takes deliveries out of the outbox. Returns whether any event is held for `to` by its subject.
+    pub fn end_deliveries(&self, to: &str, ends: &[End]) -> Result<bool> {
+        let (standings, has_held) = self.together(|| {
+            let each = ends.iter().map(|end| self.standing(end.seq, end.state));
+            Ok((each.collect::<Result<Vec<_>>>()?, self.has_held(to)?))
+        })?;
+        self.in_bulk(|| {
+            for (&End { seq, kind, state, receipt }, mut standing) in ends.iter().zip(standings) {
+                // An erasure may have ended a replay meanwhile.
+                if standing.owed.extract_if(.., |(destination, _)| destination == to).count() == 0 {
+                    continue;
+                }
+                self.execute("DELETE FROM outbox WHERE seq = ? AND destination = ?", params![seq, to])?;
+                if let Some((attempts, note)) = receipt {
+                    self.execute(
+                        "INSERT INTO receipts VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (seq, destination)
+                         DO UPDATE SET state = excluded.state, at = excluded.at, attempts = excluded.attempts, note = excluded.note",
+                        params![seq, to, state, self.now, attempts, note],
+                    )?;
+                }
+                self.forget_deletion(seq, kind, self.set_state(seq, &standing)?)?;
+            }
+            Ok(has_held)
+        })
     }
 
     /// A deletion keeps its identifiers until every destination that wants it has it.
-    pub fn forget_deletion(&self, seq: i64, kind: &str) -> Result<()> {
-        let sql = "UPDATE events SET gone = 'erased' WHERE seq = ? AND settled_at IS NOT NULL AND gone IS NULL";
-        if kind == ACCOUNT_DELETED && self.run(sql, params![seq])? == 1 {
+    pub fn forget_deletion(&self, seq: i64, kind: &str, state: State) -> Result<()> {
+        if kind == ACCOUNT_DELETED && state.is_settled() {
+            self.execute("UPDATE events SET gone = 'erased' WHERE seq = ?", params![seq])?;
             self.drop_unindexed(seq)?;
             self.want_scrub()?;
         }
         Ok(())
     }
 
-    /// Gives the event the state of its least finished delivery. `last` is that of the latest change.
-    pub fn summarize(&self, seq: i64, last: State) -> Result<()> {
-        let owed: Vec<State> =
-            self.column("SELECT state FROM outbox WHERE seq = ?", params![seq])?;
-        let delivered = "SELECT 1 FROM receipts WHERE seq = ? AND state = 'delivered'";
-        let state = rules::summary(
-            &owed,
-            last == State::Delivered
-                || (owed.is_empty() && self.exists(delivered, params![seq])?),
-        );
-        let sql = "UPDATE events SET state = ?1, settled_at = ?2 WHERE seq = ?3 AND state != ?1";
-        self.run(sql, params![state, state.is_settled().then_some(self.now), seq]).map(drop)
+    /// Gives each event the state of its least finished delivery. None of them has just ended.
+    pub fn summarize(&self, seqs: &[i64]) -> Result<()> {
+        let standings = self.together(|| {
+            seqs.iter().map(|&seq| self.standing(seq, State::Waiting)).collect::<Result<Vec<_>>>()
+        })?;
+        self.in_bulk(|| {
+            seqs.iter()
+                .zip(standings)
+                .try_for_each(|(&seq, standing)| self.set_state(seq, &standing).map(drop))
+        })
     }
 
-    /// Gives the oldest held event of a subject its turn, if it waits for nothing else.
-    pub fn unpark(&self, to: &str, subject: Option<&str>) -> Result<()> {
+    /// `last` is the state of the latest change.
+    fn standing(&self, seq: i64, last: State) -> Result<Standing> {
+        let delivered = "SELECT 1 FROM receipts WHERE seq = ? AND state = 'delivered'";
+        Ok(Standing {
+            owed: self.rows(
+                "SELECT destination, state FROM outbox WHERE seq = ?",
+                params![seq],
+                |row| row.try_into(),
+            )?,
+            is_delivered: last == State::Delivered || self.exists(delivered, params![seq])?,
+        })
+    }
+
+    fn set_state(&self, seq: i64, standing: &Standing) -> Result<State> {
+        let state = rules::summary(
+            &Vec::from_iter(standing.owed.iter().map(|(_, state)| *state)),
+            standing.is_delivered,
+        );
+        let sql = "UPDATE events SET state = ?1, settled_at = ?2 WHERE seq = ?3 AND state != ?1";
+        self.execute(sql, params![state, state.is_settled().then_some(self.now), seq])
+            .map(|()| state)
+    }
+
+    /// Gives the oldest held event of each subject its turn, if it waits for nothing else.
+    pub fn unpark(&self, to: &str, subjects: &[&str]) -> Result<()> {
         let sql =
             "SELECT seq, due_at IS NULL AND route IS NULL FROM outbox INDEXED BY outbox_subjects
                    WHERE destination = ? AND subject = ? ORDER BY seq LIMIT 1";
-        if subject.is_some()
-            && let Some((seq, true)) =
-                self.row(sql, params![to, subject], |row| <(i64, bool)>::try_from(row))?
-        {
-            self.run(
-                "UPDATE outbox SET due_at = ? WHERE seq = ? AND destination = ?",
-                params![Turn::Resumed, seq, to],
-            )?;
-        }
-        Ok(())
+        let oldest =
+            |subject| self.row(sql, params![to, subject], |row| <(i64, bool)>::try_from(row));
+        let oldest = self.together(|| subjects.iter().map(oldest).collect::<Result<Vec<_>>>())?;
+        let (sql, mut parked) = (
+            "UPDATE outbox SET due_at = ? WHERE seq = ? AND destination = ?",
+            oldest.into_iter().flatten().filter(|it| it.1),
+        );
+        self.in_bulk(|| {
+            parked.try_for_each(|(seq, _)| self.execute(sql, params![Turn::Resumed, seq, to]))
+        })
     }
 
     pub fn reschedule_deliveries(&self) -> Result<()> {
@@ -190,7 +254,7 @@ impl Db<'_> {
                    WHERE route IS NULL AND destination = ?3 AND state IN ('waiting', 'replaying') AND due_at > ?2 AND tried_at > ?2";
         self.destinations()?
             .iter()
-            .try_for_each(|to| self.run(sql, params![Turn::Resumed, self.now, to.name]).map(drop))
+            .try_for_each(|to| self.execute(sql, params![Turn::Resumed, self.now, to.name]))
     }
 
     pub fn add_history(
@@ -201,8 +265,10 @@ impl Db<'_> {
         note: Option<&str>,
         to: Option<&str>,
     ) -> Result<()> {
-        self.run("INSERT INTO history VALUES (?, ?, ?, ?, ?)", params![seq, at, state, note, to])
-            .map(drop)
+        self.execute(
+            "INSERT INTO history VALUES (?, ?, ?, ?, ?)",
+            params![seq, at, state, note, to],
+        )
     }
 
     pub fn deliveries(&self, seq: i64) -> Result<Vec<Delivery>> {

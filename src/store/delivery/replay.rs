@@ -10,10 +10,22 @@ impl Store {
     pub async fn replayable(&self, filter: Filter, to: Option<String>) -> Result<Vec<i64>> {
         self.read(move |db| {
             let mut seqs = Vec::new();
-            for seq in
-                filter.select(db, ("seq", "gone IS NULL", "ORDER BY seq"), |row| row.get(0))?
-            {
-                seqs.extend((!db.replay_targets(seq, to.as_deref())?.is_empty()).then_some(seq));
+            let passing: Vec<i64> =
+                filter.select(db, ("seq", "gone IS NULL", "ORDER BY seq"), |row| row.get(0))?;
+            for chunk in passing.chunks(10 * CHUNK) {
+                let targets = db.together(|| {
+                    chunk
+                        .iter()
+                        .map(|&seq| db.replay_targets(seq, to.as_deref()))
+                        .collect::<Result<Vec<_>>>()
+                })?;
+                seqs.extend(
+                    chunk
+                        .iter()
+                        .zip(targets)
+                        .filter(|(_, targets)| !targets.is_empty())
+                        .map(|(seq, _)| seq),
+                );
             }
             Ok(seqs)
         })
@@ -29,7 +41,10 @@ impl Store {
         mut progress: impl FnMut(usize),
     ) -> Result<usize> {
         let mut queued = 0;
-        for chunk in seqs.chunks(CHUNK).map(<[_]>::to_vec) {
+        // On a shared store, each event costs round trips during which no gateway can write.
+        for chunk in
+            seqs.chunks(if self.is_shared() { CHUNK / 10 } else { CHUNK }).map(<[_]>::to_vec)
+        {
             let (started, to) = (Instant::now(), to.clone());
             let replay_all = move |db: &Db| {
                 chunk
@@ -54,8 +69,8 @@ impl Db<'_> {
         let rows = self.rows(sql, params![seq], |row| {
             <(String, String, Option<String>, Option<State>)>::try_from(row)
         })?;
-        let Some((kind, app, ..)) = rows.first() else { return Ok(Vec::new()) };
         let destinations = self.destinations()?;
+        let Some((kind, app, ..)) = rows.first() else { return Ok(Vec::new()) };
         let wanting = destinations
             .iter()
             .filter(|it| it.wants(kind, app) && only.is_none_or(|name| name == it.name));
@@ -75,12 +90,15 @@ impl Db<'_> {
         if let Some((earlier, Some(at))) = self.row(sql, params![seq], |row| row.try_into())? {
             self.add_history(seq, at, earlier, None, None)?;
         }
-        self.run("UPDATE events SET replays = replays + 1 WHERE seq = ?", params![seq])?;
+        self.execute("UPDATE events SET replays = replays + 1 WHERE seq = ?", params![seq])?;
         for (name, state) in targets {
-            self.run("DELETE FROM outbox WHERE seq = ? AND destination = ?", params![seq, name])?;
+            self.execute(
+                "DELETE FROM outbox WHERE seq = ? AND destination = ?",
+                params![seq, name],
+            )?;
             self.owe_again(seq, &name, state)?;
             self.add_history(seq, self.now, state, Some("an operator asked for it"), Some(&name))?;
         }
-        self.summarize(seq, State::Replaying).map(|()| true)
+        self.summarize(&[seq]).map(|()| true)
     }
 }

@@ -1,11 +1,12 @@
 //! The states of a delivery, and what moves it from one to the next. No I/O.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::{
+    config::Destination,
     event::Timestamp,
     store::sql::{ToValue, Value, stored_as_word},
 };
@@ -134,6 +135,24 @@ impl ToValue for Turn {
             Self::Retry(time) => time.to_value(),
         }
     }
+}
+
+/// During a deploy, gateways may differ in what a destination wants. It gets what any of them says.
+pub fn merged(destinations: impl IntoIterator<Item = Destination>) -> Vec<Destination> {
+    let union = |one: Option<Vec<String>>, other: Option<Vec<String>>| {
+        Some(Vec::from_iter(BTreeSet::from_iter([one?, other?].concat())))
+    };
+    let mut merged: Vec<Destination> = Vec::new();
+    for new in destinations {
+        match merged.iter_mut().find(|it| it.name == new.name) {
+            Some(old) => {
+                (old.types, old.apps) =
+                    (union(old.types.take(), new.types), union(old.apps.take(), new.apps))
+            }
+            None => merged.push(new),
+        }
+    }
+    merged
 }
 
 /// What an attempt makes of a delivery.

@@ -70,8 +70,7 @@ impl Store {
     pub async fn erase(&self, users: Vec<ErasedUser>, cause: Cause) -> Result<i64> {
         let mut last = 0;
         for users in users.chunks(CHUNK).map(<[_]>::to_vec) {
-            let chunk =
-                self.write(move |db| users.iter().try_fold(0, |_, it| db.erase(it, cause, None)));
+            let chunk = self.write(move |db| users.iter().try_fold(0, |_, it| db.erase(it, cause)));
             last = chunk.await?;
         }
         self.write_chunks(|db| db.sweep()).await?;
@@ -80,7 +79,7 @@ impl Store {
 
     /// Applies another store's tombstones under one audit record, and returns its id.
     pub async fn import_tombstones(&self, tombstones: &[Tombstone]) -> Result<i64> {
-        let id = self.write(|db| db.erase(&ErasedUser::default(), Cause::Import, None)).await?;
+        let id = self.write(|db| db.erase(&ErasedUser::default(), Cause::Import)).await?;
         self.index_orders_among(tombstones).await?;
         for chunk in tombstones.chunks(10 * CHUNK).map(<[_]>::to_vec) {
             let exclude = move |db: &Db| {
@@ -162,10 +161,8 @@ impl Store {
     }
 
     pub async fn shared_up_to(&self, id: i64) -> Result<()> {
-        self.write(move |db| {
-            db.run("DELETE FROM erasure_outbox WHERE id <= ?", params![id]).map(drop)
-        })
-        .await
+        self.write(move |db| db.execute("DELETE FROM erasure_outbox WHERE id <= ?", params![id]))
+            .await
     }
 
     /// What tells this store from those of other gateways.
@@ -175,33 +172,67 @@ impl Store {
 }
 
 impl Db<'_> {
-    pub fn erase(&self, user: &ErasedUser, cause: Cause, event: Option<Uuid>) -> Result<i64> {
-        let id = self.insert_row(
-            "INSERT INTO erasures (at, cause, event_id) VALUES (?, ?, ?)",
-            params![self.now, cause, event],
-            "id",
+    pub fn erase(&self, user: &ErasedUser, cause: Cause) -> Result<i64> {
+        let (last_id, last_seq) =
+            self.together(|| Ok((self.last_erasure()?, self.last_naming(user, i64::MAX)?)))?;
+        self.record_erasure(last_id + 1, user, cause, None)?;
+        self.exclude_from(last_seq.map(|(seq, _)| seq), user, self.now, Some(last_id + 1))
+            .map(|()| last_id + 1)
+    }
+
+    pub fn last_erasure(&self) -> Result<i64> {
+        Ok(self.value("SELECT max(id) FROM erasures", params![])?.unwrap_or(0))
+    }
+
+    pub fn record_erasure(
+        &self,
+        id: i64,
+        user: &ErasedUser,
+        cause: Cause,
+        event: Option<Uuid>,
+    ) -> Result<()> {
+        self.execute(
+            "INSERT INTO erasures (id, at, cause, event_id) VALUES (?, ?, ?, ?)",
+            params![id, self.now, cause, event],
         )?;
-        if cause != Cause::Peer {
-            self.share(user)?;
-        }
-        self.exclude(user, self.now, Some(id)).map(|()| id)
+        if cause == Cause::Peer { Ok(()) } else { self.share(user) }
     }
 
     /// Keeps a user out from now on, and starts the sweep, which counts in the record `erasure`.
     pub fn exclude(&self, user: &ErasedUser, at: Timestamp, erasure: Option<i64>) -> Result<()> {
+        self.exclude_from(self.last_naming(user, i64::MAX)?.map(|(seq, _)| seq), user, at, erasure)
+    }
+
+    /// `last_seq` is the last body that names the user. What comes after it meets the tombstones, so no
+    /// flood can keep a sweep from ending.
+    pub fn exclude_from(
+        &self,
+        last_seq: Option<i64>,
+        user: &ErasedUser,
+        at: Timestamp,
+        erasure: Option<i64>,
+    ) -> Result<()> {
         if user.tombstones().next().is_none() {
             return Ok(());
         }
         self.add_tombstones(user, at)?;
-        self.start_sweep(erasure, user)?;
+        // Most deletions are of users that this application has never seen.
+        if let Some(seq) = last_seq {
+            let [hashes, usernames, owner] = columns(user);
+            self.execute(
+                "INSERT INTO pending_sweeps VALUES (?, ?, ?, ?, ?)",
+                params![erasure, seq, hashes, usernames, owner],
+            )?;
+        }
         // The log may hold rows about the user that were deleted for another reason.
         self.want_scrub()
     }
 
+    /// Gateways on one store need no messages.
     pub fn share(&self, user: &ErasedUser) -> Result<()> {
         let [hashes, usernames, owner] = columns(user);
-        if !hashes.is_empty() || !usernames.is_empty() {
-            self.run(
+        if !self.is_shared && (!hashes.is_empty() || !usernames.is_empty()) {
+            self.execute(
                 "INSERT INTO erasure_outbox (at, hashes, usernames, owner) VALUES (?, ?, ?, ?)",
                 params![self.now, hashes, usernames, owner],
             )?;
@@ -210,7 +241,7 @@ impl Db<'_> {
     }
 
     pub fn want_scrub(&self) -> Result<()> {
-        if !self.wants_scrub.replace(true) {
+        if !self.is_shared && !self.wants_scrub.replace(true) {
             self.set_meta("scrub", fastrand::i64(..))?;
         }
         Ok(())

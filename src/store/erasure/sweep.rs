@@ -4,37 +4,21 @@ use super::rules::{self, Verdict};
 use crate::{
     event::Environment,
     notification::privacy::{ErasedUser, Match, UserHash},
-    store::{
-        CHUNK, Db, Progress, Query, Result,
-        erasure::tombstones::{columns, read_user},
-        params,
-    },
+    store::{CHUNK, Db, Progress, Query, Result, erasure::tombstones::read_user, params},
 };
 
 /// The column of the audit record in which an erased body counts.
 type Counter = &'static str;
 
 impl Db<'_> {
-    /// What comes from now on meets the tombstones, so no flood can keep a sweep from ending.
-    pub fn start_sweep(&self, erasure: Option<i64>, user: &ErasedUser) -> Result<()> {
-        // Most deletions are of users that this application has never seen.
-        if let Some((seq, _)) = self.last_naming(user, i64::MAX)? {
-            let [hashes, usernames, owner] = columns(user);
-            self.run(
-                "INSERT INTO pending_sweeps VALUES (?, ?, ?, ?, ?)",
-                params![erasure, seq, hashes, usernames, owner],
-            )?;
-        }
-        Ok(())
-    }
-
-    fn last_naming(&self, user: &ErasedUser, last_seq: i64) -> Result<Option<(i64, UserHash)>> {
-        let hashes = user.tombstones().map(|(hash, _)| hash).chain([UserHash::ANYONE]);
-        let mut last = None;
-        for hash in hashes {
-            last = last.max(self.naming(hash, last_seq)?.map(|seq| (seq, hash)));
-        }
-        Ok(last)
+    pub fn last_naming(&self, user: &ErasedUser, last_seq: i64) -> Result<Option<(i64, UserHash)>> {
+        self.together(|| {
+            let mut last = None;
+            for hash in user.tombstones().map(|(hash, _)| hash).chain([UserHash::ANYONE]) {
+                last = last.max(self.naming(hash, last_seq)?.map(|seq| (seq, hash)));
+            }
+            Ok(last)
+        })
     }
 
     /// Does one chunk of the unfinished erasures.
@@ -54,10 +38,10 @@ impl Db<'_> {
             )?;
             let Some((id, erasure, last_seq, user)) = next else { return Ok(Progress::Done) };
             let Some((seq, hash)) = self.last_naming(&user, last_seq)? else {
-                self.run("DELETE FROM pending_sweeps WHERE rowid = ?", params![id])?;
+                self.execute("DELETE FROM pending_sweeps WHERE rowid = ?", params![id])?;
                 continue;
             };
-            self.run(
+            self.execute(
                 "UPDATE pending_sweeps SET last_seq = ? WHERE rowid = ?",
                 params![seq - 1, id],
             )?;
@@ -66,7 +50,7 @@ impl Db<'_> {
                 self.unindex(seq, hash)?;
             }
             if let Some(counter) = self.erase_body(seq, &user, erasure)? {
-                self.run(
+                self.execute(
                     &format!("UPDATE erasures SET {counter} = {counter} + 1 WHERE id = ?"),
                     params![erasure],
                 )?;
@@ -138,7 +122,7 @@ impl Db<'_> {
         self.unindex_body(seq)?;
         self.replace_body(seq, json, hashes)?;
         self.index(seq, hashes)?;
-        self.run("UPDATE events SET redacted = redacted + 1 WHERE seq = ?", params![seq]).map(drop)
+        self.execute("UPDATE events SET redacted = redacted + 1 WHERE seq = ?", params![seq])
     }
 
     /// This also ends its replays.
@@ -147,12 +131,12 @@ impl Db<'_> {
             "DELETE FROM outbox WHERE seq = ? RETURNING destination",
             params![seq],
         )? {
-            self.unpark(&to, subject)?;
+            self.unpark(&to, subject.as_slice())?;
         }
         let sql = "UPDATE events SET gone = 'erased', subject = NULL, settled_at = coalesce(settled_at, ?),
                        state = CASE state WHEN 'replaying' THEN 'delivered' ELSE state END
                    WHERE seq = ?";
-        self.run(sql, params![self.now, seq])?;
+        self.execute(sql, params![self.now, seq])?;
         self.drop_body(seq)
     }
 

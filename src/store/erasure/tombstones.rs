@@ -1,15 +1,10 @@
 //! The hashes of the users who were erased in the last 30 days. They keep those users out.
 
-use std::collections::BTreeMap;
-
 use crate::{
     event::Timestamp,
     notification::privacy::{ErasedUser, Match, Mentions, Owner, UserHash},
-    store::{Db, ID_RETENTION, Query, Result, Row, Store, params},
+    store::{Db, ID_RETENTION, Query, Result, Row, Store, params, sql::Statements},
 };
-
-/// How many users' tombstones may wait in a run of deletions.
-const MAX_PENDING: i64 = 2048;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Tombstone {
@@ -30,6 +25,16 @@ pub fn read_user(row: &Row) -> Result<ErasedUser> {
         usernames: UserHash::unpack(&blob("usernames")?),
         owner: Owner::unpack(&blob("owner")?),
     })
+}
+
+pub fn set_tombstone(
+    db: &impl Statements,
+    (hash, owner): (UserHash, Owner),
+    at: Timestamp,
+) -> Result<()> {
+    let sql = "INSERT INTO tombstones VALUES (?, ?, ?)
+               ON CONFLICT (hash, owner) DO UPDATE SET at = excluded.at WHERE tombstones.at < excluded.at";
+    db.execute(sql, params![hash, owner.pack(), at])
 }
 
 impl Store {
@@ -53,43 +58,21 @@ impl Store {
 }
 
 impl Db<'_> {
-    pub fn add_tombstones(&self, user: &ErasedUser, at: Timestamp) -> Result<()> {
-        let [hashes, usernames, owner] = columns(user);
-        let sql = "INSERT INTO pending_tombstones VALUES (?, ?, ?, ?)";
-        let position = self.insert_row(sql, params![at, hashes, usernames, owner], "rowid")?;
-        if position % MAX_PENDING == 0 { self.flush_tombstones() } else { Ok(()) }
-    }
-
-    /// Sets the tombstones that wait, in the order of the table.
-    pub fn flush_tombstones(&self) -> Result<()> {
-        let pending = self.rows("SELECT * FROM pending_tombstones", params![], |row| {
-            Ok((read_user(row)?, row.named::<i64>("at")?))
-        })?;
-        let tombstones: BTreeMap<_, _> = pending
-            .iter()
-            .flat_map(|(user, at)| user.tombstones().map(move |it| (it, at)))
-            .collect();
-        if !pending.is_empty() {
-            self.run("DELETE FROM pending_tombstones", params![])?;
-        }
-        let sql = "INSERT INTO tombstones VALUES (?1, ?2, ?3) ON CONFLICT (hash, owner) DO UPDATE SET at = ?3 WHERE tombstones.at < ?3";
-        tombstones.into_iter().try_for_each(|((hash, owner), at)| {
-            self.run(sql, params![hash, owner.pack(), at]).map(drop)
-        })
-    }
-
     /// The erased users who have any of these hashes. A username may be another user's by now.
     pub fn erased_among(&self, hashes: &[UserHash]) -> Result<Vec<ErasedUser>> {
         self.flush_tombstones()?;
-        let (since, mut users) = (self.ago(ID_RETENTION), Vec::new());
-        for &hash in hashes {
-            users.extend(self.rows(
-                "SELECT owner FROM tombstones WHERE hash = ? AND at > ?",
-                params![hash, since],
-                |row| Ok(ErasedUser::from_tombstone(hash, Owner::unpack(&row.get::<Vec<u8>>(0)?))),
-            )?);
-        }
-        Ok(users)
+        let (sql, since) =
+            ("SELECT owner FROM tombstones WHERE hash = ? AND at > ?", self.ago(ID_RETENTION));
+        self.together(|| {
+            let mut users = Vec::new();
+            for &hash in hashes {
+                let read = |row: &Row| {
+                    Ok(ErasedUser::from_tombstone(hash, Owner::unpack(&row.get::<Vec<u8>>(0)?)))
+                };
+                users.extend(self.rows(sql, params![hash, since], read)?);
+            }
+            Ok(users)
+        })
     }
 
     /// How a new document is about erased users. `mentions` is called only if one of `hashes` is known.

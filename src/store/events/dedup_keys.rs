@@ -13,7 +13,7 @@ impl Db<'_> {
     pub fn queue_keys(&self, keys: &[DedupKey]) -> Result<()> {
         let sql = "INSERT INTO pending_dedup_keys (hash, value, missing, at) VALUES (?, ?, ?, ?)";
         keys.iter().try_for_each(|key| {
-            self.run(sql, params![key.about, key.value, key.missing, self.now]).map(drop)
+            self.execute(sql, params![key.about, key.value, key.missing, self.now])
         })
     }
 

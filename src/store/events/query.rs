@@ -253,8 +253,9 @@ impl Filter {
             arms.push(format!("events {} WHERE", self.index()));
         }
         let terms = clause.terms.join(" AND ");
-        let arms =
-            Vec::from_iter(arms.iter().map(|arm| format!("SELECT {columns} FROM {arm} {terms}")));
+        let arms = Vec::from_iter(arms.iter().map(|arm| {
+            format!("SELECT * FROM (SELECT {columns} FROM {arm} {terms} {order}) AS arm")
+        }));
         clause.rows(db, &format!("{} {order}", arms.join(" UNION ")), map)
     }
 }
@@ -320,6 +321,7 @@ impl Db<'_> {
         let mut clause = Clause::default();
         let arms: Vec<_> = clause.indexed_under(self, text, search_term).into_iter()
             .map(|source| format!("SELECT seq, subject FROM {source} WHERE {condition} AND type LIKE 'ebay.order.%' AND subject IS NOT NULL"))
+            .map(|arm| format!("SELECT * FROM ({arm} ORDER BY seq DESC LIMIT {ORDERS_COMPLETED}) AS arm"))
             .collect();
         let sql = format!("{} ORDER BY seq DESC LIMIT {ORDERS_COMPLETED}", arms.join(" UNION "));
         clause.rows(self, &sql, |row| row.get(1))

@@ -16,11 +16,14 @@ use crate::{
     store::{Result, unreadable},
 };
 
+/// An index takes no key of any length. The event itself keeps its whole subject.
+const MAX_SUBJECT: usize = 1024;
+
 /// It is made outside the writer's thread.
 pub struct Record {
-    pub(super) id: Uuid,
-    pub(super) app: String,
-    pub(super) environment: Environment,
+    pub(in crate::store) id: Uuid,
+    pub(in crate::store) app: String,
+    pub(in crate::store) environment: Environment,
     pub(super) kind: String,
     pub(super) protocol: Protocol,
     pub(super) subject: Option<String>,
@@ -34,7 +37,7 @@ pub struct Record {
     pub(super) order_terms: Vec<UserHash>,
     pub(super) search_terms: Vec<UserHash>,
     pub(super) keys: Vec<DedupKey>,
-    pub(super) orders_to_fetch: Option<NamedOrders>,
+    pub(in crate::store) orders_to_fetch: Option<NamedOrders>,
     /// Users who are left out whether or not their erasure is remembered.
     pub(super) hidden_users: Vec<UserHash>,
 }
@@ -129,7 +132,7 @@ impl Record {
             environment: event.data.origin.environment,
             kind: event.kind,
             protocol: event.data.origin.protocol,
-            subject: event.subject,
+            subject: event.subject.map(|it| it[..it.floor_char_boundary(MAX_SUBJECT)].to_owned()),
             received_at: event.data.origin.received_at,
         })
     }

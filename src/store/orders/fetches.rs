@@ -8,8 +8,8 @@ use uuid::Uuid;
 use crate::{
     event::{Environment, Timestamp, User},
     model::Seller,
-    notification::references::{Expectation, NamedOrders},
-    store::{Db, Query, Result, Row, State, Store, params},
+    notification::references::Expectation,
+    store::{Db, Query, Record, Result, Row, State, Store, params},
 };
 
 /// The most sellers whose fetches are read at one time.
@@ -78,19 +78,21 @@ impl Store {
         let ids = "SELECT rowid FROM order_fetches INDEXED BY order_fetches_of_seller
                    WHERE seller = ? AND (attempts > 0) IN (FALSE, TRUE) AND due_at <= ? ORDER BY attempts > 0, due_at LIMIT ?";
         self.read(move |db| {
-            let mut due = Vec::new();
-            for seller in db.column::<i64>(sellers, params![db.now, after, SELLERS_AT_ONCE])? {
-                let ids: Vec<i64> =
-                    db.column(ids, params![seller, db.now, each + under_way.len()])?;
-                for id in ids.into_iter().filter(|id| !under_way.contains(id)).take(each) {
-                    due.extend(db.row(
-                        "SELECT rowid, * FROM order_fetches WHERE rowid = ?",
-                        params![id],
-                        Fetch::read,
-                    )?);
+            db.together(|| {
+                let mut due = Vec::new();
+                for seller in db.column::<i64>(sellers, params![db.now, after, SELLERS_AT_ONCE])? {
+                    let ids: Vec<i64> =
+                        db.column(ids, params![seller, db.now, each + under_way.len()])?;
+                    for id in ids.into_iter().filter(|id| !under_way.contains(id)).take(each) {
+                        due.extend(db.row(
+                            "SELECT rowid, * FROM order_fetches WHERE rowid = ?",
+                            params![id],
+                            Fetch::read,
+                        )?);
+                    }
                 }
-            }
-            Ok(due)
+                Ok(due)
+            })
         })
         .await
     }
@@ -103,7 +105,7 @@ impl Store {
                 let sql = "UPDATE order_fetches SET attempts = attempts + 1, tried_at = ?1, due_at = ?2, is_unpaid = ?3,
                                unknown_since = CASE WHEN ?4 THEN coalesce(unknown_since, ?1) END, error = ?5
                            WHERE rowid = ?6 AND version = ?7";
-                return db.run(sql, params![db.now, Timestamp(db.now.0 + *wait), is_unpaid, is_unknown, error, id, version]).map(drop);
+                return db.execute(sql, params![db.now, Timestamp(db.now.0 + *wait), is_unpaid, is_unknown, error, id, version]);
             }
             let is_ended = db.run("DELETE FROM order_fetches WHERE rowid = ? AND version = ?", params![id, version])? == 1;
             match outcome {
@@ -138,21 +140,30 @@ impl Fetch {
 }
 
 impl Db<'_> {
-    pub fn add_fetches(
-        &self,
-        app: (&str, Environment),
-        orders: &NamedOrders,
-        event: Uuid,
-    ) -> Result<()> {
-        let (sellers, mut ids) = (self.find_sellers(app, &orders.seller)?, orders.order_ids.iter());
-        match sellers.iter().find(|(_, has_whole_orders)| *has_whole_orders) {
-            Some(&(seller, _)) => ids.try_for_each(|id| {
-                self.add_fetch(app, id, seller, Some(event), orders.expectation)
-            }),
-            // eBay's test notifications name no seller, and need no attention.
-            None if orders.seller == User::default() => self.add_to_meta("orders_without_token", 1),
-            None => self.lack_token(app.0, ids.next().map_or("", |id| id), Some(event)),
-        }
+    /// For the orders that these new events name.
+    pub fn add_fetches(&self, records: &[&Record]) -> Result<()> {
+        let named = Vec::from_iter(records.iter().filter_map(|it| {
+            Some(((&*it.app, it.environment), it.orders_to_fetch.as_ref()?, it.id))
+        }));
+        let sellers = self.together(|| {
+            named
+                .iter()
+                .map(|(app, orders, _)| self.find_sellers(*app, &orders.seller))
+                .collect::<Result<Vec<_>>>()
+        })?;
+        named.iter().zip(sellers).try_for_each(|(&(app, orders, event), sellers)| {
+            let mut ids = orders.order_ids.iter();
+            match sellers.iter().find(|(_, has_whole_orders)| *has_whole_orders) {
+                Some(&(seller, _)) => ids.try_for_each(|id| {
+                    self.add_fetch(app, id, seller, Some(event), orders.expectation)
+                }),
+                // eBay's test notifications name no seller, and need no attention.
+                None if orders.seller == User::default() => {
+                    self.add_to_meta("orders_without_token", 1)
+                }
+                None => self.lack_token(app.0, ids.next().map_or("", |id| id), Some(event)),
+            }
+        })
     }
 
     pub fn add_fetch(
@@ -168,8 +179,7 @@ impl Db<'_> {
                    DO UPDATE SET caused_by = coalesce(?5, old.caused_by), expectation = coalesce(nullif(?6, 'nothing'), old.expectation),
                        noted_at = ?7, due_at = CASE WHEN old.due_at < ?7 THEN old.due_at ELSE ?7 END, version = old.version + 1,
                        attempts = 0, tried_at = NULL, unknown_since = NULL, is_unpaid = FALSE, error = NULL";
-        self.run(sql, params![app, environment, order_id, seller, event, expectation, self.now])
-            .map(drop)
+        self.execute(sql, params![app, environment, order_id, seller, event, expectation, self.now])
     }
 
     fn lack_token(&self, app: &str, order_id: &str, event: Option<Uuid>) -> Result<()> {
@@ -203,6 +213,6 @@ impl Db<'_> {
     pub fn reschedule_fetches(&self) -> Result<()> {
         let sql = "UPDATE order_fetches SET due_at = ?1, noted_at = CASE WHEN noted_at < ?1 THEN noted_at ELSE ?1 END
                    WHERE due_at > ?1 AND (attempts = 0 OR tried_at > ?1)";
-        self.run(sql, params![self.now]).map(drop)
+        self.execute(sql, params![self.now])
     }
 }

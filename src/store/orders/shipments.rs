@@ -99,7 +99,7 @@ impl Store {
     /// Records that eBay is about to get the shipment, so that a crash does not send it twice.
     pub async fn begin_sending(&self, seq: i64, unsure_until: Timestamp) -> Result<()> {
         let sql = "UPDATE shipments SET unsure_until = ?, tried_at = ? WHERE seq = ?";
-        self.write(move |db| db.run(sql, params![unsure_until, db.now, seq]).map(drop)).await
+        self.write(move |db| db.execute(sql, params![unsure_until, db.now, seq])).await
     }
 
     /// `buyer` is set where the try has read the order. `event` is stored with the update.
@@ -215,7 +215,7 @@ impl Db<'_> {
     pub fn reschedule_shipments(&self) -> Result<()> {
         let sql = "UPDATE shipments SET unsure_until = unsure_until - tried_at + ?1, tried_at = ?1, due_at = ?1
                    WHERE due_at IS NOT NULL AND tried_at > ?1";
-        self.run(sql, params![self.now]).map(drop)
+        self.execute(sql, params![self.now])
     }
 
     pub fn shipment_status(&self) -> Result<ShipmentStatus> {

@@ -32,7 +32,7 @@ impl Store {
                 state.to_bytes(),
                 Timestamp(db.now.0 + LIFETIME)
             ];
-            db.run("INSERT INTO consents VALUES (?, ?, ?)", row).map(drop)
+            db.execute("INSERT INTO consents VALUES (?, ?, ?)", row)
         })
         .await
     }

@@ -96,7 +96,7 @@ impl Store {
         let sql = format!(
             "UPDATE sellers SET {cursor} = ?1 WHERE seq = ?2 AND {cursor} NOT BETWEEN ?1 AND ?3"
         );
-        self.write(move |db| db.run(&sql, params![until, id, now]).map(drop)).await
+        self.write(move |db| db.execute(&sql, params![until, id, now])).await
     }
 
     /// Records how a poll ended. Without `polled_at`, the seller keeps its place in the queue.
@@ -111,7 +111,7 @@ impl Store {
         let sql = format!(
             "UPDATE sellers SET {feed}_polled_at = coalesce(?, {feed}_polled_at), {feed}_error = ? WHERE seq = ?"
         );
-        self.write(move |db| db.run(&sql, params![polled_at, error, id]).map(drop)).await
+        self.write(move |db| db.execute(&sql, params![polled_at, error, id])).await
     }
 }
 
@@ -119,7 +119,7 @@ impl Db<'_> {
     pub fn ask_for_job(&self, seller: i64, task: SellerTask, due_at: Timestamp) -> Result<()> {
         let sql = "INSERT INTO seller_jobs (seller, task, set_at, due_at, version) VALUES (?1, ?2, ?3, ?4, ?5)
                    ON CONFLICT (seller, task) DO UPDATE SET set_at = ?3, due_at = ?4, version = ?5";
-        self.run(sql, params![seller, task.as_str(), self.now, due_at, fastrand::i64(..)]).map(drop)
+        self.execute(sql, params![seller, task.as_str(), self.now, due_at, fastrand::i64(..)])
     }
 
     /// A revocation may be a replay of another application's, so it only has the tokens checked.
@@ -147,11 +147,10 @@ impl Db<'_> {
                    ON CONFLICT (seller, task) DO UPDATE SET set_at = ?3, due_at = ?4, failures = old.failures + 1, error = ?6
                    WHERE old.version = ?7";
         let version = run.as_ref().map(|it| it.version);
-        self.run(
+        self.execute(
             sql,
             params![seller, task.as_str(), self.now, due_at, fastrand::i64(..), error, version],
         )
-        .map(drop)
     }
 
     /// False if the job has been asked for since `run` began.
@@ -169,14 +168,13 @@ impl Db<'_> {
         let sql = "UPDATE order_fetches SET seller = ?, due_at = ?, version = version + 1 WHERE seller = ?";
         self.run(sql, params![id, self.now, old_id])?;
         let sql = "UPDATE shipments SET seller = ?, due_at = CASE WHEN due_at IS NOT NULL THEN ? END WHERE seller = ?";
-        self.run(sql, params![id, self.now, old_id]).map(drop)
+        self.execute(sql, params![id, self.now, old_id])
     }
 
     pub fn reschedule_seller_jobs(&self) -> Result<()> {
-        self.run(
+        self.execute(
             "UPDATE seller_jobs SET set_at = ?1, due_at = ?1 WHERE set_at > ?1",
             params![self.now],
         )
-        .map(drop)
     }
 }

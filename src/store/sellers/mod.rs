@@ -12,8 +12,8 @@ use crate::{
     notification::{privacy, references::seller_term},
     secret::Credential,
     store::{
-        CHUNK, Db, Error, Query, Record, Result, Row, Store, db::Surroundings, engine::Engine,
-        params, sql::Params, unreadable,
+        CHUNK, Db, Query, Record, Result, Row, Store, db::Surroundings, engine::Engine, params,
+        sql::Params, unreadable,
     },
 };
 
@@ -73,7 +73,7 @@ impl Store {
     pub async fn set_whole_orders(&self, ids: Vec<i64>, apply: bool) -> Result<()> {
         let sql = "UPDATE sellers SET whole_orders_since = CASE WHEN ? THEN coalesce(whole_orders_since, ?) END WHERE seq = ?";
         self.write(move |db| {
-            ids.iter().try_for_each(|id| db.run(sql, params![apply, db.now, id]).map(drop))
+            ids.iter().try_for_each(|id| db.execute(sql, params![apply, db.now, id]))
         })
         .await
     }
@@ -144,26 +144,19 @@ pub(super) fn finish_upgrade(engine: &dyn Engine, surroundings: &Surroundings) -
             .meta::<i64>("unindexed_sellers")
             .map(|mark| is_due = mark.is_some())
     })?;
-    let index = || {
+    if is_due {
         engine.write(&mut |transaction| {
             let db = Db::new(transaction, surroundings);
             for Seller { id, name, environment, .. } in db.sellers("TRUE", params![])? {
-                db.run(
+                db.execute(
                     "INSERT INTO seller_keys VALUES (?, ?) ON CONFLICT DO NOTHING",
                     params![seller_term(environment, &name), id],
                 )?;
             }
-            db.run("DELETE FROM meta WHERE name = 'unindexed_sellers'", params![]).map(drop)
-        })
-    };
-    // An engine may not block a thread of the runtime.
-    if is_due {
-        std::thread::scope(|scope| scope.spawn(index).join())
-            .map_err(|_| Error::Panicked)?
-            .map(drop)
-    } else {
-        Ok(())
+            db.execute("DELETE FROM meta WHERE name = 'unindexed_sellers'", params![])
+        })?;
     }
+    Ok(())
 }
 
 impl Db<'_> {
@@ -244,12 +237,20 @@ impl Db<'_> {
         Ok(sellers.into_iter().rfind(|seller| seller.name.eq_ignore_ascii_case(name)))
     }
 
-    /// The name of the seller who is this user, if one is. It also notes the time of the seller's last event.
-    pub fn note_event_for(&self, app: (&str, Environment), user: &User) -> Result<Option<String>> {
+    /// The id and the name of the seller who is this user, if one is.
+    pub fn seller_who_is(
+        &self,
+        app: (&str, Environment),
+        user: &User,
+    ) -> Result<Option<(i64, String)>> {
         let Some(&(id, _)) = self.find_sellers(app, user)?.first() else { return Ok(None) };
+        Ok(self.seller_name(id)?.map(|name| (id, name)))
+    }
+
+    /// Notes the time of the seller's last event, to the minute.
+    pub fn note_event_for(&self, seller: i64) -> Result<()> {
         let sql = "UPDATE sellers SET last_event_at = ?1 WHERE seq = ?2 AND abs(coalesce(last_event_at, 0) - ?1) > 60000";
-        self.run(sql, params![self.now, id])?;
-        self.seller_name(id)
+        self.execute(sql, params![self.now, seller])
     }
 
     pub fn seller_name(&self, id: i64) -> Result<Option<String>> {

@@ -24,7 +24,7 @@ impl Bodies for Session<'_> {
     fn put_body(&self, seq: Option<i64>, content: &[u8], users: &[UserHash]) -> Result<i64> {
         let users = UserHash::pack(users);
         let row = params![seq, padding(users.len() + content.len()), users, content];
-        self.insert_row("INSERT INTO bodies VALUES (?, zeroblob(?), ?, ?)", row, "seq")
+        self.insert_row("INSERT INTO bodies VALUES (?, zeroblob(?), ?, ?)", row)
     }
 
     fn put_packed_body(&self, kind: &str, content: &[u8], users: &[UserHash]) -> Result<i64> {
@@ -34,7 +34,6 @@ impl Bodies for Session<'_> {
         let seq = self.insert_row(
             "INSERT INTO bodies VALUES (NULL, x'', ?, x'')",
             params![UserHash::pack(users)],
-            "seq",
         )?;
         self.pack(seq, kind, content).map(|()| seq)
     }

@@ -71,7 +71,7 @@ pub fn open(
     if !path.try_exists().map_err(failed(dir))? {
         if dir.join(WAL).metadata().is_ok_and(|wal| wal.len() > 0) {
             return Err(damaged("only its log is there"));
-        } else if access == Access::Existing {
+        } else if matches!(access, Access::Existing | Access::Move) {
             return Err(Error::Missing(dir.to_owned()));
         }
         create(dir)?;
@@ -82,7 +82,8 @@ pub fn open(
     if metadata.len() == 0 {
         return Err(damaged("it is empty"));
     }
-    let lock = (access == Access::Serve).then(|| take_lock(dir)).transpose()?;
+    let lock =
+        matches!(access, Access::Serve | Access::Move).then(|| take_lock(dir)).transpose()?;
     // On a full volume, even opening needs some of the reserve.
     let space = Space::new(dir, max_size).map_err(failed(dir))?;
     let mut connection = connect(&path)?;

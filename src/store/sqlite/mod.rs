@@ -10,6 +10,7 @@ mod migration;
 mod segments;
 mod space;
 mod statements;
+mod tombstones;
 mod user_index;
 
 use std::{
@@ -183,19 +184,19 @@ impl Engine for Sqlite {
         self.space.room()
     }
 
-    fn bytes(&self) -> u64 {
-        (self.space.size_of(DATABASE) + self.space.size_of(WAL)) as u64
+    fn bytes(&self) -> Result<u64> {
+        Ok((self.space.size_of(DATABASE) + self.space.size_of(WAL)) as u64)
     }
 
-    fn is_served(&self) -> bool {
-        self.lock.is_some() || file::is_locked(&self.dir)
+    fn is_served(&self) -> Result<bool> {
+        Ok(self.lock.is_some() || file::is_locked(&self.dir))
     }
 
     fn backup(&self, target: &Path) -> Result<u64> {
         self.with_reader(|reader| file::back_up(reader, target))
     }
 
-    fn damage(&self) -> Result<Option<String>> {
+    fn complaint(&self) -> Result<Option<String>> {
         let complaint = self
             .with_reader(|reader| Session::new(reader).value("PRAGMA quick_check(1)", params![]))?;
         Ok(complaint.filter(|it: &String| it != "ok"))

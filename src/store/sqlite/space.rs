@@ -174,6 +174,6 @@ impl Space {
 
     pub fn room(&self) -> Room {
         let room = self.room.load(Relaxed);
-        Room { free_bytes: room.max(0) as u64, is_low: room < self.low_mark() }
+        Room { free_bytes: Some(room.max(0) as u64), is_low: room < self.low_mark() }
     }
 }

@@ -32,6 +32,11 @@ impl<'a> Session<'a> {
         self.dropped.set(self.dropped.get() + bytes);
     }
 
+    /// Returns the new row's `rowid`.
+    pub fn insert_row(&self, sql: &str, params: Params) -> Result<i64> {
+        self.run(sql, params).map(|_| self.connection.last_insert_rowid())
+    }
+
     fn bound(&self, sql: &str, params: Params) -> Result<CachedStatement<'_>> {
         let mut statement = self.connection.prepare_cached(sql)?;
         if statement.parameter_count() != params.len() {
@@ -57,10 +62,6 @@ impl<'a> Session<'a> {
 impl Statements for Session<'_> {
     fn run(&self, sql: &str, params: Params) -> Result<usize> {
         Ok(self.bound(sql, params)?.raw_execute()?)
-    }
-
-    fn insert_row(&self, sql: &str, params: Params, _: &str) -> Result<i64> {
-        self.run(sql, params).map(|_| self.connection.last_insert_rowid())
     }
 
     fn each_row(

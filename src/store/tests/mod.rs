@@ -12,13 +12,15 @@ use uuid::Uuid;
 
 use super::*;
 use crate::{
-    config::Destination,
+    config::{Database, Destination},
     event::{Environment, Timestamp},
 };
 
 /// Where a store lives between restarts, and the clock that only the test moves.
 struct Home {
     dir: TempDir,
+    /// A new schema in the PostgreSQL of `TEST_STORE_URL`, if that is set.
+    database: Option<Database>,
     time: Arc<Mutex<DateTime<Utc>>>,
 }
 
@@ -26,13 +28,21 @@ impl Home {
     fn new() -> Self {
         Self {
             dir: tempfile::tempdir().unwrap(),
+            database: std::env::var("TEST_STORE_URL").ok().map(|url| Database {
+                schema: format!("test_{}", fastrand::u64(..)),
+                ..Database::parse(&url).unwrap()
+            }),
             time: Arc::new(DateTime::from_timestamp(1_800_000_000, 0).unwrap().into()),
         }
     }
 
     fn open(&self) -> Store {
         let (settings, time) = (
-            StoreSettings { dir: self.dir.path().into(), ..Default::default() },
+            StoreSettings {
+                dir: self.dir.path().into(),
+                database: self.database.clone(),
+                ..Default::default()
+            },
             self.time.clone(),
         );
         Store::with_clock(&settings, Access::Serve, Clock::new(move || *time.lock().unwrap()))

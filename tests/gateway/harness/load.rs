@@ -30,6 +30,12 @@ pub struct Ledger {
 impl Load {
     /// Each sender repeats a notification until it gets a 200, as eBay does with deletions.
     pub fn start(site: &Site, senders: usize) -> Self {
+        Self::across(std::slice::from_ref(site), senders)
+    }
+
+    /// Each try goes to one of these gateways, as through a load balancer that checks nothing.
+    pub fn across(sites: &[Site], senders: usize) -> Self {
+        let site = &sites[0];
         let mut it = Self {
             ledger: Arc::default(),
             stop: CancellationToken::new(),
@@ -39,9 +45,11 @@ impl Load {
             let (ebay, ledger, stop, client) =
                 (site.ebay.clone(), it.ledger.clone(), it.stop.clone(), client());
             let routes = [(SALE, Protocol::Platform), (DELETION, Protocol::Commerce)];
-            let routes = routes.map(|(name, protocol)| (draft(name), site.route(protocol)));
+            let routes = routes.map(|(name, protocol)| {
+                (draft(name), Vec::from_iter(sites.iter().map(|it| it.route(protocol))))
+            });
             it.senders.spawn(async move {
-                for (draft, url) in routes.iter().cycle() {
+                for (draft, urls) in routes.iter().cycle() {
                     let notice = ebay.signer.sign(draft);
                     loop {
                         tokio::time::sleep(Duration::from_millis(10)).await;
@@ -49,7 +57,10 @@ impl Load {
                             return;
                         }
                         let sent_at = Instant::now();
-                        let answer = notice.post(&client, url).await.unwrap_or_default();
+                        let answer = notice
+                            .post(&client, &urls[fastrand::usize(..urls.len())])
+                            .await
+                            .unwrap_or_default();
                         let slowest = ledger.lock().unwrap().slowest.max(sent_at.elapsed());
                         ledger.lock().unwrap().slowest = slowest;
                         match answer {

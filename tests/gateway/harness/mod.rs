@@ -7,6 +7,7 @@ mod certificates;
 mod daemon;
 mod load;
 mod orders;
+mod postgres;
 mod queue;
 mod rabbit;
 mod receiver;
@@ -26,8 +27,8 @@ pub use baygate::simulator::{Draft, Notice};
 pub use serde_json::{Value, json};
 
 pub use self::{
-    api::*, browser::*, calls::*, certificates::*, daemon::*, load::*, orders::*, queue::*,
-    rabbit::*, receiver::*, site::*, wire::*,
+    api::*, browser::*, calls::*, certificates::*, daemon::*, load::*, orders::*, postgres::*,
+    queue::*, rabbit::*, receiver::*, site::*, wire::*,
 };
 
 pub const SALE: &str = "FixedPriceTransaction";

@@ -75,6 +75,10 @@ impl Site {
         };
         it.set("server.listen", format!("127.0.0.1:{port}"))
             .set("admin.listen", format!("127.0.0.1:{admin_port}"));
+        // `scripts/test` runs some tests a second time, with this set.
+        if let Ok(url) = std::env::var("TEST_STORE_URL") {
+            it.store_in(url).set("store.schema", format!("site_{}", fastrand::u64(..)));
+        }
         it
     }
 
@@ -295,6 +299,9 @@ commerce.verification_token = "{VERIFICATION_TOKEN}"
     /// Whether any file of the store has this text, in any letter case. Another process reads them,
     /// since closing a file would drop this one's SQLite locks.
     pub async fn store_has(&self, text: &str) -> bool {
+        if let Some(dump) = self.dump().await {
+            return dump.contains(&text.to_lowercase());
+        }
         let status = Command::new("grep")
             .args(["-rqaiF", "--exclude=reserve", text, "data"])
             .current_dir(&self.dir)
@@ -304,11 +311,6 @@ commerce.verification_token = "{VERIFICATION_TOKEN}"
             Some(code @ (0 | 1)) => code == 0,
             other => panic!("grep ended with {other:?}"),
         }
-    }
-
-    /// Changes the store behind the gateway's back.
-    pub async fn sql(&self, statements: &str) {
-        self.database().execute_batch(statements).unwrap();
     }
 
     pub fn database(&self) -> rusqlite::Connection {

@@ -67,7 +67,9 @@ impl Cable {
         let (cuts, unplugged) = (it.cuts.clone(), it.unplugged.clone());
         tokio::spawn(async move {
             while let Ok((near, _)) = listener.accept().await {
-                let (near, far) = (near.into_split(), opened(target, "").await.into_split());
+                let Ok(far) = TcpStream::connect(("127.0.0.1", target)).await else { continue };
+                [&near, &far].iter().for_each(|it| it.set_nodelay(true).unwrap());
+                let (near, far) = (near.into_split(), far.into_split());
                 let ways = [pass(near.0, far.1, cuts.clone()), pass(far.0, near.1, cuts.clone())];
                 let unplugged = unplugged.clone();
                 tokio::spawn(async move {

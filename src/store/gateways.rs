@@ -1,0 +1,276 @@
+//! The gateways that share a store, and the leases by which one of them does each background job.
+//!
+//! A lease lasts as long as its gateway's heartbeat. A job is not run beyond that, and each of its
+//! writes checks the lease in its own transaction. On a store that is not shared, nothing needs one.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    future::poll_fn,
+    pin::pin,
+    sync::Arc,
+    task::Poll,
+    time::{Duration, Instant},
+};
+
+use serde::{Deserialize, Serialize};
+use tokio::{
+    sync::watch,
+    time::{sleep, timeout},
+};
+use tokio_util::sync::CancellationToken;
+
+use super::{Db, Query, Result, Store, params, unreadable};
+use crate::{config::Destination, event::Timestamp};
+
+const HEARTBEAT: Duration = Duration::from_millis(500);
+/// A second less than the database keeps a lease after a heartbeat.
+const LEASE: Duration = Duration::from_secs(10);
+/// How long a job rests while the store has no work.
+const LONGEST_REST: Duration = Duration::from_mins(1);
+
+tokio::task_local! {
+    static CURRENT: Lease;
+}
+
+/// What a gateway tells the others about itself.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Profile {
+    /// Its host and its public listener.
+    pub name: String,
+    pub version: String,
+    pub started_at: Timestamp,
+    pub destinations: Vec<Destination>,
+    pub apps_with_orders: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct GatewayStatus {
+    pub name: String,
+    pub version: String,
+    pub started_at: Timestamp,
+    pub leases: Vec<String>,
+}
+
+/// The answer to a heartbeat.
+#[derive(Default, Deserialize)]
+struct Survey {
+    gateways: BTreeMap<String, Profile>,
+    /// The holder and the token of each job that has a holder.
+    leases: BTreeMap<String, (String, i64)>,
+    has_work: bool,
+}
+
+/// What this process knows of the gateways.
+#[derive(Default)]
+pub(super) struct Membership {
+    id: String,
+    profile: String,
+    wanted: BTreeSet<String>,
+    survey: Survey,
+    good_until: Option<Instant>,
+    has_failed: bool,
+}
+
+impl Membership {
+    fn token(&self, job: &str) -> Option<i64> {
+        let (holder, token) = self.survey.leases.get(job)?;
+        (*holder == self.id && Some(Instant::now()) < self.good_until).then_some(*token)
+    }
+}
+
+#[derive(Clone)]
+pub struct Lease {
+    job: Arc<str>,
+    token: i64,
+    membership: watch::Receiver<Membership>,
+    lost: CancellationToken,
+}
+
+impl Lease {
+    /// That of the job which this task belongs to.
+    pub fn current() -> Option<Self> {
+        CURRENT.try_with(Self::clone).ok()
+    }
+
+    /// Once this is false, it stays so.
+    fn is_held(&self) -> bool {
+        if self.membership.borrow().token(&self.job) != Some(self.token) {
+            self.lost.cancel();
+        }
+        !self.lost.is_cancelled()
+    }
+
+    pub async fn lost(&self) {
+        while self.is_held() {
+            let _ = timeout(HEARTBEAT, self.lost.cancelled()).await;
+        }
+    }
+
+    /// Runs `work` under the lease. Once that is lost, `work` takes no further step, even after a freeze.
+    pub async fn scope<T>(lease: Option<Self>, work: impl Future<Output = T>) -> T {
+        let Some(lease) = lease else { return work.await };
+        let mut work = pin!(CURRENT.scope(lease.clone(), work));
+        poll_fn(|context| if lease.is_held() { work.as_mut().poll(context) } else { Poll::Pending })
+            .await
+    }
+
+    pub(super) fn check(&self, db: &Db) -> Result<()> {
+        db.execute("SELECT check_lease(?, ?)", params![&*self.job, self.token])
+    }
+}
+
+impl Store {
+    /// Whether several gateways may serve it.
+    pub fn is_shared(&self) -> bool {
+        self.0.surroundings.is_shared
+    }
+
+    /// Makes this process one of the store's gateways. It must then [`keep_leases`](Self::keep_leases).
+    pub async fn join(&self, profile: &Profile) -> Result<()> {
+        let (id, profile) =
+            (uuid::Uuid::new_v4().to_string(), serde_json::to_string(profile).map_err(unreadable)?);
+        self.0.membership.send_modify(|it| (it.id, it.profile) = (id, profile));
+        self.heartbeat().await
+    }
+
+    /// Lets the others take over at once.
+    pub async fn leave(&self) -> Result<()> {
+        let id = self.0.membership.borrow().id.clone();
+        self.write(move |db| db.execute("DELETE FROM gateways WHERE id = ?", params![id])).await
+    }
+
+    /// Does one heartbeat after its pause, and takes the wanted leases that nobody holds.
+    pub async fn keep_leases(&self) -> Result<()> {
+        let _ = timeout(HEARTBEAT, self.0.lease_wanted.notified()).await;
+        self.heartbeat().await?;
+        let (id, free) = {
+            let it = self.0.membership.borrow();
+            (
+                it.id.clone(),
+                Vec::from_iter(
+                    it.wanted.iter().filter(|job| !it.survey.leases.contains_key(*job)).cloned(),
+                ),
+            )
+        };
+        if free.is_empty() {
+            return Ok(());
+        }
+        // If the writer is slow, the heartbeat must go on.
+        let taken = timeout(4 * HEARTBEAT, self.write(move |db| db.take_leases(&id, &free))).await;
+        self.heartbeat().await.and(taken.unwrap_or(Ok(())))
+    }
+
+    async fn heartbeat(&self) -> Result<()> {
+        let (id, profile) = {
+            let membership = self.0.membership.borrow();
+            (membership.id.clone(), membership.profile.clone())
+        };
+        let asked_at = Instant::now();
+        let answer = self.with_engine(move |engine| engine.heartbeat(&id, &profile)).await;
+        let survey = answer.and_then(|it| {
+            serde_json::from_str::<Survey>(&it.unwrap_or_default()).map_err(unreadable)
+        });
+        self.0.membership.send_modify(|it| it.has_failed = survey.is_err());
+        let survey = survey?;
+        if survey.has_work {
+            self.announce_work();
+        }
+        self.0
+            .membership
+            .send_modify(|it| (it.survey, it.good_until) = (survey, Some(asked_at + LEASE)));
+        Ok(())
+    }
+
+    pub(super) fn has_heartbeat_failed(&self) -> bool {
+        self.0.membership.borrow().has_failed
+    }
+
+    /// Waits until this gateway holds the job. `None` at once on a store that is not shared.
+    pub async fn lease(&self, job: &str) -> Option<Lease> {
+        let mut membership = self.is_shared().then(|| self.0.membership.subscribe())?;
+        self.0.membership.send_modify(|it| _ = it.wanted.insert(job.to_owned()));
+        self.0.lease_wanted.notify_one();
+        let mut token = None;
+        membership
+            .wait_for(|it| it.token(job).map(|held| token = Some(held)).is_some())
+            .await
+            .ok()?;
+        Some(Lease { job: job.into(), token: token?, membership, lost: CancellationToken::new() })
+    }
+
+    /// Whether the last heartbeat found nothing for any job to do.
+    pub fn is_idle(&self) -> bool {
+        self.is_shared() && !self.0.membership.borrow().survey.has_work
+    }
+
+    /// The pause of a job that looks for work. It is longer while a shared store has none.
+    pub async fn rest(&self, pause: Duration) {
+        sleep(pause).await;
+        if self.is_idle() {
+            let mut membership = self.0.membership.subscribe();
+            let _ = timeout(
+                LONGEST_REST.saturating_sub(pause),
+                membership.wait_for(|it| it.survey.has_work),
+            )
+            .await;
+        }
+    }
+
+    /// The ids of the gateways that the last heartbeat found.
+    pub fn gateway_ids(&self) -> Vec<String> {
+        self.0.membership.borrow().survey.gateways.keys().cloned().collect()
+    }
+
+    /// Whether another gateway fetches this app's orders. Settings differ during a deploy.
+    pub fn has_orders_elsewhere(&self, app: &str) -> bool {
+        let membership = self.0.membership.borrow();
+        let mut others = membership.survey.gateways.iter().filter(|(id, _)| **id != membership.id);
+        others.any(|(_, profile)| profile.apps_with_orders.iter().any(|it| it == app))
+    }
+}
+
+impl Db<'_> {
+    /// A job's error goes with its last holder.
+    fn take_leases(&self, gateway: &str, jobs: &[String]) -> Result<()> {
+        self.execute(
+            "DELETE FROM gateways WHERE id NOT IN (SELECT id FROM live_gateways)",
+            params![],
+        )?;
+        self.execute(
+            "DELETE FROM leases WHERE gateway NOT IN (SELECT id FROM gateways)",
+            params![],
+        )?;
+        self.execute(
+            "DELETE FROM failed_jobs WHERE job NOT IN (SELECT job FROM leases)",
+            params![],
+        )?;
+        let sql = "INSERT INTO leases VALUES (?, ?, ?) ON CONFLICT DO NOTHING";
+        self.in_bulk(|| {
+            jobs.iter()
+                .try_for_each(|job| self.execute(sql, params![job, gateway, fastrand::i64(..)]))
+        })
+    }
+
+    /// The running gateways by their ids, the oldest first. A store that is not shared has no such list.
+    pub fn gateways(&self) -> Result<Vec<(String, Profile)>> {
+        if !self.is_shared {
+            return Ok(Vec::new());
+        }
+        let mut gateways: Vec<(_, Profile)> =
+            self.rows("SELECT id, profile FROM live_gateways", params![], |row| {
+                Ok((row.get(0)?, serde_json::from_str(&row.get::<String>(1)?).map_err(unreadable)?))
+            })?;
+        gateways.sort_by_key(|(_, profile)| profile.started_at);
+        Ok(gateways)
+    }
+
+    pub fn gateway_statuses(&self) -> Result<Vec<GatewayStatus>> {
+        let each =
+            self.gateways()?.into_iter().map(|(id, Profile { name, version, started_at, .. })| {
+                let leases = self
+                    .column("SELECT job FROM leases WHERE gateway = ? ORDER BY job", params![id])?;
+                Ok(GatewayStatus { name, version, started_at, leases })
+            });
+        each.collect()
+    }
+}

@@ -1,0 +1,171 @@
+//! The engine for a PostgreSQL that any number of gateways share. `format_1.sql` shows its tables.
+//!
+//! - Writers take turns by one lock, which lasts for a transaction. So the store's rules hold across
+//!   gateways just as they do in one. Readers take no lock.
+//! - A gateway that freezes with the lock loses its connection to the first one that waits.
+//! - Nothing outlives a transaction, so a pooler may give each another connection.
+
+mod connection;
+mod content;
+pub mod copy;
+mod dialect;
+mod migration;
+mod session;
+mod tls;
+
+use std::{
+    path::Path,
+    time::{Duration, Instant},
+};
+
+use self::{connection::Pool, migration::MIGRATIONS, session::Session};
+use super::{
+    Access, Error, Progress, Query, Result,
+    engine::{Chore, Claim, Engine, Room, Work},
+    params,
+    sql::{Params, Statements},
+};
+use crate::{config::Database, notification::dedup};
+
+/// Each statement must see what was committed before the lock was taken.
+const BEGIN_WRITE: &str = "BEGIN ISOLATION LEVEL READ COMMITTED";
+/// For one round trip. A write also waits this long for the lock.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
+const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(3);
+
+pub struct Postgres {
+    pool: Pool,
+    schema: String,
+    lock: i64,
+}
+
+impl Postgres {
+    pub fn open(database: &Database, access: Access) -> Result<Self> {
+        let (schema, lock) = (database.schema.clone(), dedup::hash(&["baygate", &database.schema]));
+        let engine = Self { pool: Pool::new(database)?, schema, lock };
+        engine.migrate(access).map(|()| engine)
+    }
+
+    /// With the error comes whether the transaction may have been committed all the same.
+    fn transact(&self, is_write: bool, work: Work) -> std::result::Result<bool, (Error, bool)> {
+        let connection = self.pool.get().map_err(|error| (error, false))?;
+        let (schema, format) = (&self.schema, MIGRATIONS.len());
+        let session =
+            Session::new(&connection, if is_write { WRITE_TIMEOUT } else { READ_TIMEOUT });
+        let mut may_have_committed = false;
+        let ended = (|| {
+            if is_write {
+                session.execute(BEGIN_WRITE, params![])?;
+                session.execute(
+                    &format!(r#"SELECT "{schema}".begin_write(?, ?, ?)"#),
+                    params![schema, format, self.lock],
+                )?;
+            } else {
+                session.execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY", params![])?;
+                session.execute(
+                    &format!(r#"SELECT "{schema}".begin_read(?, ?)"#),
+                    params![schema, format],
+                )?;
+            }
+            work(&session)?;
+            session.last_seq.get().map_or(Ok(()), |seq| {
+                session.execute("UPDATE store SET last_seq = ?", params![seq])
+            })?;
+            may_have_committed = is_write;
+            session.run("COMMIT", params![]).map(|_| session.has_changed.get())
+        })();
+        let is_lost = matches!(ended, Err(Error::Unavailable(..)));
+        if ended.is_ok() || (!is_lost && connection.run_script("ROLLBACK", WRITE_TIMEOUT).is_ok()) {
+            connection.give_back();
+        }
+        ended.map_err(|error| (error, is_lost && may_have_committed))
+    }
+
+    /// Waits for the lock, and tries once more on a new connection if one breaks early.
+    fn persist(&self, is_write: bool, work: Work) -> Result<bool> {
+        let (started, mut is_retry) = (Instant::now(), false);
+        loop {
+            match self.transact(is_write, work) {
+                Err((Error::Busy, _)) if started.elapsed() < WRITE_TIMEOUT => {
+                    self.evict_frozen_writer()
+                }
+                Err((Error::Unavailable(..), false))
+                    if !is_retry && started.elapsed() < WRITE_TIMEOUT =>
+                {
+                    is_retry = true
+                }
+                ended => return ended.map_err(|(error, _)| error),
+            }
+        }
+    }
+
+    /// A user may end their own sessions. Another user's ends by its timeout for idle transactions.
+    fn evict_frozen_writer(&self) {
+        let sql = "SELECT CAST(count(pg_terminate_backend(pid)) AS TEXT) FROM pg_locks JOIN pg_stat_activity USING (pid)
+                   WHERE locktype = 'advisory' AND granted AND objsubid = 1 AND (classid::bigint << 32 | objid::bigint) = ?
+                       AND datname = current_database() AND usename = session_user
+                       AND wait_event_type = 'Client' AND query_start < clock_timestamp() - interval '800ms'";
+        let _ = self.ask(sql, params![self.lock], HEARTBEAT_TIMEOUT);
+    }
+
+    /// One statement, which is its own transaction and gives one text.
+    fn ask(&self, sql: &str, params: Params, timeout: Duration) -> Result<Option<String>> {
+        let connection = self.pool.get()?;
+        let text = Session::new(&connection, timeout).value(sql, params)?;
+        connection.give_back();
+        Ok(text)
+    }
+}
+
+impl Engine for Postgres {
+    fn write(&self, work: Work) -> Result<bool> {
+        self.persist(true, work)
+    }
+
+    fn read(&self, work: Work) -> Result<()> {
+        self.persist(false, work).map(drop)
+    }
+
+    /// The server does its own upkeep.
+    fn maintain(&self, _: Chore) -> Result<Progress> {
+        Ok(Progress::Done)
+    }
+
+    fn take_room(&self, _: usize, _: Claim) -> bool {
+        true
+    }
+
+    fn room(&self) -> Room {
+        Room { free_bytes: None, is_low: false }
+    }
+
+    fn bytes(&self) -> Result<u64> {
+        let sql = "SELECT CAST(sum(pg_total_relation_size(oid)) AS TEXT) FROM pg_class
+                   WHERE relkind = 'r' AND relnamespace = to_regnamespace(quote_ident(?))";
+        Ok(self
+            .ask(sql, params![self.schema], READ_TIMEOUT)?
+            .and_then(|it| it.parse().ok())
+            .unwrap_or(0))
+    }
+
+    fn is_served(&self) -> Result<bool> {
+        let sql = format!(r#"SELECT id FROM "{}".live_gateways LIMIT 1"#, self.schema);
+        Ok(self.ask(&sql, params![], READ_TIMEOUT)?.is_some())
+    }
+
+    fn heartbeat(&self, gateway: &str, profile: &str) -> Result<Option<String>> {
+        let sql = format!(r#"SELECT "{}".heartbeat(?, ?, ?, ?)"#, self.schema);
+        self.ask(&sql, params![self.schema, MIGRATIONS.len(), gateway, profile], HEARTBEAT_TIMEOUT)
+    }
+
+    fn backup(&self, _: &Path) -> Result<u64> {
+        Err(Error::NoBackup(self.schema.clone()))
+    }
+
+    fn complaint(&self) -> Result<Option<String>> {
+        let sql = "SELECT 'a crash of the server can lose what eBay got a 200 for, because `' || name || '` is off'
+                   FROM pg_settings WHERE name = 'fsync' AND setting = 'off'";
+        self.ask(sql, params![], READ_TIMEOUT)
+    }
+}

@@ -1,0 +1,326 @@
+//! Three gateways on one PostgreSQL, with a ledger outside them. `ROUNDS` repeats the faults.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use futures_util::future::join_all;
+
+use crate::harness::*;
+
+const FULFILLED: &str = "ebay.order.fulfilled";
+
+struct Cluster {
+    sites: [Site; 3],
+    shop: Receiver,
+    /// Those that got a 200, and whose shipment got a 202.
+    orders: Vec<u64>,
+}
+
+impl Cluster {
+    /// They start at the same moment, on an empty database.
+    async fn start(url: &str) -> Self {
+        let (first, mut shop) = (Site::new(), Receiver::stopped());
+        let mut sites = [first.beside(), first.beside(), first].map(Site::allow_calls);
+        let exchange = sites[0].exchange.clone();
+        for site in &mut sites {
+            site.store_in(url)
+                .set("app.orders.enabled", true)
+                .set("app.exchange", &exchange)
+                .add_webhook("shop", shop.port);
+        }
+        shop.start().await;
+        join_all(sites.iter_mut().map(Site::start)).await;
+        sites[0].add_seller("a_seller").await;
+        Self { sites, shop, orders: Vec::new() }
+    }
+
+    /// The position of the gateway that holds this lease.
+    async fn holder(&self, job: &str) -> usize {
+        let find = async || {
+            let status = json_lines(&self.sites[0].run("status --json").await.out).pop()?;
+            let holder = status["gateways"]
+                .as_array()?
+                .iter()
+                .find(|it| it["leases"].as_array().unwrap().contains(&json!(job)))?;
+            self.sites
+                .iter()
+                .position(|site| text(&holder["name"]).ends_with(&format!(":{}", site.port)))
+        };
+        let mut found = None;
+        until(job, async || find().await.inspect(|it| found = Some(*it)).is_some()).await;
+        found.unwrap()
+    }
+
+    /// Sells an order and ships it, each at whichever gateway takes it, and the shipment at two.
+    async fn sell_and_ship(&mut self) {
+        let ebay = &self.sites[0].ebay;
+        let order = ebay.place_order("a_seller", "a_buyer");
+        let notice = ebay.signer.sign(&ebay.about_order(order, CONFIRMATION).unwrap());
+        let any = || &self.sites[fastrand::usize(..3)];
+        until("a 200", async || {
+            matches!(notice.post(&client(), &any().route(notice.protocol)).await, Ok((200, _)))
+        })
+        .await;
+        until(PAID, async || self.steps().contains_key(&(order_id(order), PAID.to_owned()))).await;
+        let ship = async || {
+            let request = client()
+                .post(any().admin(&format!("{SELLER}/orders/{}/shipments", order_id(order))));
+            let parcel = json!({"carrier": "DHL", "tracking_number": order.to_string()});
+            request
+                .bearer_auth(API_TOKEN)
+                .json(&parcel)
+                .send()
+                .await
+                .is_ok_and(|it| it.status() == 202)
+        };
+        tokio::join!(until("a 202", ship), until("a 202", ship));
+        self.orders.push(order);
+    }
+
+    /// The ids of each order's steps.
+    fn steps(&self) -> BTreeMap<(String, String), BTreeSet<String>> {
+        let mut steps = BTreeMap::<_, BTreeSet<_>>::new();
+        for post in
+            self.shop.taken().iter().filter(|post| {
+                memchr::memmem::find(&post.body, br#""verified_by":"api""#).is_some()
+            })
+        {
+            let event = post.event();
+            let step = (
+                event["subject"].as_str().unwrap_or_default().to_owned(),
+                text(&event["type"]).to_owned(),
+            );
+            steps.entry(step).or_default().insert(post.id().to_owned());
+        }
+        steps
+    }
+
+    async fn assert_nothing_is_lost(&self, load: Load) {
+        self.shop.until_taken(&load.finish().await.acknowledged).await;
+        for &order in &self.orders {
+            until(FULFILLED, async || {
+                self.steps().contains_key(&(order_id(order), FULFILLED.to_owned()))
+            })
+            .await;
+            assert_eq!(self.sites[0].parcels(order).len(), 1);
+        }
+        assert!(self.steps().values().all(|ids| ids.len() == 1));
+        until("all to be well", async || self.sites[1].status().await["failed_jobs"] == json!({}))
+            .await;
+    }
+}
+
+fn rounds() -> usize {
+    std::env::var("ROUNDS").map_or(1, |it| it.parse().unwrap())
+}
+
+/// With no fault: one arrival for each notification, and one state that all show.
+async fn act_as_one(url: &str) {
+    let mut cluster = Cluster::start(url).await;
+    let [first, second, third] = &cluster.sites;
+    for name in [SALE, DELETION, "ItemRevised"].repeat(10) {
+        let notice = first.sign(&draft(name));
+        let mut answers = join_all(cluster.sites.iter().map(|site| site.post(&notice))).await;
+        answers.sort();
+        assert_eq!(answers, ["200 duplicate", "200 duplicate", "200 stored"]);
+    }
+    // The seller comes back from eBay to another gateway than the one that gave the link.
+    second.ebay.world().oauth.return_url = Some(third.url("/ebay/consent").parse().unwrap());
+    let (_, link) = second.api("POST", "/api/v1/sellers/other/consent", json!({})).await;
+    let agreed = client()
+        .get(format!("{}&seller=other&answer=agree", text(&link["url"])))
+        .send()
+        .await
+        .unwrap();
+    patient_client()
+        .get(agreed.headers()["location"].to_str().unwrap())
+        .send()
+        .await
+        .unwrap()
+        .error_for_status()
+        .unwrap();
+    assert_eq!(first.api("GET", "/api/v1/sellers/other", Value::Null).await.0, 200);
+
+    let load = Load::across(&cluster.sites, 4);
+    for _ in 0..5 {
+        cluster.sell_and_ship().await;
+    }
+    assert!(!load.has_seen(503) && !load.has_seen(0));
+    cluster.assert_nothing_is_lost(load).await;
+    let ids = cluster.shop.ids();
+    assert_eq!(BTreeSet::from_iter(&ids).len(), ids.len());
+    for site in &cluster.sites {
+        assert_eq!(site.metric("baygate_gateways").await, 3.0);
+    }
+}
+
+#[tokio::test]
+async fn three_gateways_act_as_one() {
+    act_as_one(&Postgres::running(&[]).await.url()).await;
+}
+
+#[tokio::test]
+async fn they_do_so_behind_pgbouncer_in_transaction_mode() {
+    let postgres = Postgres::running(&[]).await;
+    let (port, _pooler) = postgres.pooler().await;
+    act_as_one(&store_url(port)).await;
+}
+
+/// Each round hits the gateway that has the work, and so goes on to the next.
+async fn outlive(fault: &str) {
+    let postgres = Postgres::running(&[]).await;
+    let mut cluster = Cluster::start(&postgres.url()).await;
+    cluster.sites[0].ebay.world().delay = std::time::Duration::from_millis(30);
+    let load = Load::across(&cluster.sites, 4);
+    for job in ["deliver to `shop`", "send shipments", "fetch orders"].repeat(rounds()) {
+        let holder = cluster.holder(job).await;
+        cluster.sell_and_ship().await;
+        tokio::time::sleep(std::time::Duration::from_millis(fastrand::u64(..200))).await;
+        match fault {
+            "KILL" => cluster.sites[holder].kill().await,
+            "TERM" => cluster.sites[holder].stop().await,
+            _ => cluster.sites[holder].signal(fault).await,
+        }
+        if fault == "TERM" {
+            assert_eq!(postgres.sql("SELECT count(*) FROM baygate.gateways").await, "2");
+        }
+        cluster.sites[(holder + 1) % 3].notify(SALE).await;
+        until("another holder", async || cluster.holder(job).await != holder).await;
+        cluster.sell_and_ship().await;
+        if fault == "STOP" {
+            cluster.sites[holder].signal("CONT").await
+        } else {
+            cluster.sites[holder].start().await
+        }
+        load.advance(20).await;
+    }
+    cluster.assert_nothing_is_lost(load).await;
+}
+
+#[tokio::test]
+async fn kills_lose_nothing() {
+    outlive("KILL").await;
+}
+
+#[tokio::test]
+async fn freezes_lose_nothing() {
+    outlive("STOP").await;
+}
+
+#[tokio::test]
+async fn a_rolling_restart_loses_nothing() {
+    outlive("TERM").await;
+}
+
+#[tokio::test]
+async fn a_gateway_that_freezes_with_the_lock_holds_up_no_answer_and_then_records_nothing() {
+    let postgres = Postgres::running(&[]).await;
+    let cluster = Cluster::start(&postgres.url()).await;
+    let holder = cluster.holder("deliver to `shop`").await;
+    let (frozen, other) = (&cluster.sites[holder], &cluster.sites[(holder + 1) % 3]);
+    let load = Load::start(frozen, 8);
+    until("a freeze inside a transaction", async || {
+        frozen.signal("CONT").await;
+        load.advance(8).await;
+        frozen.signal("STOP").await;
+        let sql = "SELECT count(*) FROM pg_locks JOIN pg_stat_activity USING (pid) WHERE locktype = 'advisory' AND granted AND state ~ 'idle'";
+        postgres.sql(sql).await == "1"
+    })
+    .await;
+    other.notify(SALE).await;
+
+    // The database has given its lease away, though by its own clock it still has it.
+    other.sql("UPDATE leases SET token = token + 1").await;
+    frozen.signal("CONT").await;
+    frozen.until_logged("no longer holds the lease").await;
+    cluster.assert_nothing_is_lost(load).await;
+}
+
+#[tokio::test]
+async fn cut_connections_and_a_crash_of_the_server_lose_nothing() {
+    let mut postgres = Postgres::running(&[]).await;
+    let cable = Cable::to(postgres.port).await;
+    let mut cluster = Cluster::start(&store_url(cable.port)).await;
+    let load = Load::across(&cluster.sites, 4);
+    for fault in ["unplug", "crash", "unplug", "silence"].repeat(rounds()) {
+        cluster.sell_and_ship().await;
+        match fault {
+            "unplug" => cable.unplug(),
+            "silence" => cable.silence(),
+            _ => {
+                postgres.crash().await;
+                postgres.start(&[], None).await;
+            }
+        }
+        load.advance(20).await;
+    }
+    cluster.assert_nothing_is_lost(load).await;
+}
+
+#[tokio::test]
+async fn the_promotion_of_a_synchronous_standby_loses_nothing() {
+    let (mut primary, mut standby) =
+        (Postgres::running(&["synchronous_standby_names=*"]).await, Postgres::stopped());
+    standby.start(&[], Some(primary.port)).await;
+    let url = primary.url().replace("/shop", &format!(",127.0.0.1:{}/shop", standby.port));
+    let mut cluster = Cluster::start(&url).await;
+    let load = Load::across(&cluster.sites, 4);
+    cluster.sell_and_ship().await;
+    primary.crash().await;
+    standby.sql("SELECT pg_promote()").await;
+    cluster.sell_and_ship().await;
+    cluster.assert_nothing_is_lost(load).await;
+}
+
+#[tokio::test]
+async fn a_dump_has_nothing_of_a_user_whose_order_came_to_another_gateway_at_that_moment() {
+    let postgres = Postgres::running(&[]).await;
+    let cluster = Cluster::start(&postgres.url()).await;
+    let [first, second, third] = &cluster.sites;
+    for n in 0..20 {
+        let buyer = format!("leaver{n}x");
+        let (order, deletion) = (first.ebay.place_order("a_seller", &buyer), deletion(&buyer));
+        tokio::join!(
+            first.notify_of(order, SALE),
+            second.send(&deletion),
+            third.notify_of(order, CONFIRMATION)
+        );
+    }
+    first.until_status("orders_to_fetch", 0).await;
+    first.until_status("backlog", 0).await;
+    until("no trace", async || !first.store_has("leaver").await).await;
+    assert!(first.store_has("a_seller").await && !first.store_has("v^1.1").await);
+    let posts = Vec::from_iter(
+        cluster.shop.taken().iter().map(|post| String::from_utf8_lossy(&post.body).into_owned()),
+    );
+    for buyer in (0..20).map(|n| format!("leaver{n}x")) {
+        assert_says(
+            posts.iter().rfind(|body| body.contains(&buyer)).unwrap(),
+            &["ebay.account.deleted"],
+        );
+    }
+}
+
+#[tokio::test]
+async fn gateways_whose_settings_differ_lose_nothing_and_the_console_lists_them() {
+    let (postgres, browser) = (Postgres::running(&[]).await, Browser::start().await);
+    let mut cluster = Cluster::start(&postgres.url()).await;
+    let [new, old, third] = &mut cluster.sites;
+    third.stop().await;
+    let archive = new.webhook("archive").await;
+    new.restart().await;
+    old.set("app.orders.enabled", false).restart().await;
+    archive.until_taken(&[old.notify("ItemRevised").await]).await;
+    let order = new.sell(|_, _| ()).await;
+    until(PAID, async || cluster.steps().contains_key(&(order_id(order), PAID.to_owned()))).await;
+
+    let [new, old, _] = &mut cluster.sites;
+    browser.open(&old.admin("/")).await;
+    browser.until_shown("deliver to `archive`").await;
+    old.run("status").await.ends(0, &[&format!(":{}", new.port), "deliver to `archive`"]);
+    old.until_status("backlog", 0).await;
+    new.stop().await;
+    until("the webhook to go", async || {
+        column(old.status().await["destinations"].as_array().unwrap(), "/name") == ["shop"]
+    })
+    .await;
+}

@@ -1,0 +1,132 @@
+use tokio::process::Command;
+
+use super::{Daemon, Site, free_port, listens, repository, tool, until};
+
+pub const STORE_KEY: &str = "a 5ecret key that is long enough to be taken";
+
+/// A private server, with its files in a folder that goes with it.
+pub struct Postgres {
+    pub port: u16,
+    pub dir: tempfile::TempDir,
+    daemon: Option<Daemon>,
+}
+
+pub fn store_url(port: u16) -> String {
+    format!("postgres://baygate:pg-5ecret@127.0.0.1:{port}/shop")
+}
+
+async fn psql(url: &str, sql: &str) -> String {
+    tool(Command::new("psql").args(["-XqAt", "-v", "ON_ERROR_STOP=1", "-c", sql, url]))
+        .await
+        .trim()
+        .to_owned()
+}
+
+impl Postgres {
+    pub fn stopped() -> Self {
+        // Its user must be able to reach the folder.
+        Self { port: free_port(), dir: tempfile::tempdir_in("/var/tmp").unwrap(), daemon: None }
+    }
+
+    pub async fn running(settings: &[&str]) -> Self {
+        let mut it = Self::stopped();
+        it.start(settings, None).await;
+        it
+    }
+
+    pub async fn start(&mut self, settings: &[&str], primary: Option<u16>) {
+        let mut command = Daemon::command(repository("scripts/postgres"));
+        command.arg(self.dir.path()).arg(self.port.to_string()).args(settings);
+        command.envs(primary.map(|port| ("PRIMARY", port.to_string())));
+        self.daemon = Some(Daemon::start(&mut command, &self.dir.path().join("log")));
+        let mut is_ready = Command::new("pg_isready");
+        is_ready.args(["-q", "-h", "127.0.0.1", "-U", "postgres", "-p", &self.port.to_string()]);
+        until("PostgreSQL", async || is_ready.status().await.expect("run scripts/test").success())
+            .await;
+    }
+
+    /// Ends all its processes at once, with nothing written back.
+    pub async fn crash(&mut self) {
+        let pids = std::fs::read_to_string(self.dir.path().join("data/postmaster.pid")).unwrap();
+        super::signal("QUIT", pids.lines().next().unwrap()).await;
+        until("the server's end", async || !self.dir.path().join("data/postmaster.pid").exists())
+            .await;
+        self.daemon = None;
+    }
+
+    pub fn url(&self) -> String {
+        store_url(self.port)
+    }
+
+    /// As the superuser.
+    pub async fn sql(&self, sql: &str) -> String {
+        psql(&format!("postgres://postgres@127.0.0.1:{}/shop", self.port), sql).await
+    }
+
+    /// A PgBouncer in transaction mode before it, with fewer connections than one gateway has.
+    pub async fn pooler(&self) -> (u16, Daemon) {
+        let (port, file) = (free_port(), |name: &str| self.dir.path().join(name));
+        std::fs::write(file("users"), r#""baygate" "pg-5ecret""#).unwrap();
+        let settings = format!(
+            "[databases]\nshop = host=127.0.0.1 port={}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n\
+             pool_mode = transaction\ndefault_pool_size = 4\nserver_round_robin = 1\nauth_type = scram-sha-256\nauth_file = {}\n\
+             server_reset_query_always = 1\n",
+            self.port,
+            file("users").display()
+        );
+        std::fs::write(file("pgbouncer.ini"), settings).unwrap();
+        let mut command = Daemon::command("/usr/sbin/pgbouncer");
+        command
+            .args(rustix::process::geteuid().is_root().then_some("-unobody"))
+            .arg(file("pgbouncer.ini"));
+        let daemon = Daemon::start(&mut command, &file("log"));
+        until("PgBouncer", async || listens(port).await).await;
+        (port, daemon)
+    }
+}
+
+impl Drop for Postgres {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!(
+                "PostgreSQL's log:\n{}",
+                std::fs::read_to_string(self.dir.path().join("log")).unwrap_or_default()
+            );
+        }
+    }
+}
+
+impl Site {
+    pub fn store_in(&mut self, url: impl ToString) -> &mut Self {
+        self.set("store.url", url).set("store.key", STORE_KEY)
+    }
+
+    fn database_url(&self) -> Option<(&str, &str)> {
+        let schema =
+            self.environment.get("BAYGATE_STORE__SCHEMA").map_or("baygate", String::as_str);
+        Some((self.environment.get("BAYGATE_STORE__URL")?, schema))
+    }
+
+    /// Changes the store behind the gateway's back.
+    pub async fn sql(&self, statements: &str) {
+        match self.database_url() {
+            Some((url, schema)) => {
+                drop(psql(url, &format!("SET search_path = {schema}; {statements}")).await)
+            }
+            None => self.database().execute_batch(statements).unwrap(),
+        }
+    }
+
+    /// All rows in lower case, with bytes as text. `None` if the store is not in PostgreSQL.
+    pub async fn dump(&self) -> Option<String> {
+        let (url, schema) = self.database_url()?;
+        let mut command = Command::new("pg_dump");
+        command.env("PGOPTIONS", "-c bytea_output=escape").args([
+            "--data-only",
+            "--schema",
+            schema,
+            url,
+        ]);
+        Some(tool(&mut command).await.to_lowercase())
+    }
+}

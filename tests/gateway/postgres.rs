@@ -1,0 +1,211 @@
+//! One gateway on PostgreSQL: setting it up, and moving a store there. `cluster` has several.
+
+use crate::harness::*;
+
+fn site_on(url: impl ToString) -> Site {
+    let mut site = Site::new();
+    site.store_in(url);
+    site
+}
+
+#[tokio::test]
+async fn what_is_wrong_with_the_url_the_password_or_the_rights_is_named_and_no_secret_is() {
+    let postgres = Postgres::running(&["fsync=off"]).await;
+    postgres.sql("CREATE DATABASE foreign_one").await;
+    let url = postgres.url();
+    for (url, code, cause) in [
+        (url.replace("postgres:", "mysql:"), 2, "must be like postgres://"),
+        (url.replace("pg-", "p@g/"), 2, "percent-encoded"),
+        (url.replace("pg-", "p?g="), 2, "percent-encoded"),
+        (format!("{url}?sslmod=require"), 2, "sslmod"),
+        (url.replace("pg-", "wrong-"), 1, "password authentication failed"),
+        (url.replace(":pg-5ecret", ""), 1, "put the password into"),
+        (url.replace("shop", "shap"), 1, "create the database"),
+        (url.replace("shop", "foreign_one"), 1, "let this user create a schema"),
+        (store_url(free_port()), 1, "check that the server runs"),
+        (format!("{url}?sslmode=require"), 1, "turn on TLS at the server"),
+    ] {
+        site_on(url).run("serve").await.ends(code, &[cause]);
+    }
+    let mut site = site_on(format!("{url}?pgbouncer=true"));
+    site.run("status").await.ends(1, &["has no schema `baygate`"]);
+    site.run("doctor").await.ends(1, &["`fsync` is off"]);
+    site.run("backup copy").await.ends(1, &["pg_dump --schema=baygate"]);
+    site.set("server.tls.acme_domains", "ebay.example.com").set("store.key", "");
+    site.run("serve").await.ends(2, &["needs a disk", "store.key"]);
+
+    // A schema that is given to the user needs no right in the database.
+    postgres
+        .sql("ALTER DATABASE shop OWNER TO postgres; CREATE SCHEMA baygate2 AUTHORIZATION baygate")
+        .await;
+    site_on(url).set("store.schema", "baygate2").start().await;
+}
+
+#[tokio::test]
+async fn the_servers_certificate_is_checked_as_sslmode_says() {
+    let mut postgres = Postgres::stopped();
+    let other = tempfile::tempdir().unwrap();
+    [postgres.dir.path(), other.path()].into_iter().for_each(make_certificates);
+    postgres
+        .start(&["ssl=on", "ssl_cert_file=../chain.pem", "ssl_key_file=../key.pem"], None)
+        .await;
+    let [ours, foreign] =
+        [postgres.dir.path(), other.path()].map(|dir| dir.join("root.pem").display().to_string());
+    let pem = std::fs::read_to_string(&ours).unwrap();
+    for (host, mode, ca, works) in [
+        ("localhost", "verify-full", &*ours, true),
+        ("localhost", "verify-full", &pem, true),
+        ("localhost", "verify-full", &foreign, false),
+        ("localhost", "verify-full", "", false),
+        ("other.example", "verify-full", &ours, false),
+        ("other.example", "verify-ca", &ours, true),
+        ("localhost", "require", &foreign, false),
+        ("other.example", "require", "", true),
+    ] {
+        let url = format!(
+            "{}?sslmode={mode}&hostaddr=127.0.0.1",
+            postgres.url().replace("127.0.0.1", host)
+        );
+        let ran = site_on(url).set("store.ca", ca).run("sellers list").await;
+        if works { ran.ends(0, &[]) } else { ran.ends(1, &["certificate", "store.ca"]) }
+    }
+    let mut site = site_on(postgres.url());
+    site.start().await;
+    assert_eq!(postgres.sql("SELECT bool_and(ssl) FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) WHERE usename = 'baygate'").await, "t");
+}
+
+#[tokio::test]
+async fn a_gateway_runs_from_variables_alone_on_one_port_and_writes_no_file() {
+    let (postgres, mut site) = (Postgres::running(&[]).await, Site::bare());
+    let flags = format!(
+        "--environment sandbox --app-id {APP_ID} --dev-id {DEV_ID} --cert-id {CERT_ID} --api-url {}",
+        site.ebay.url
+    );
+    let written = Site::bare();
+    written
+        .run(&format!("init --url {} {flags} --store-url {}", site.url(""), postgres.url()))
+        .await
+        .ok();
+    assert!(
+        written.read(".env").contains("BAYGATE_STORE__URL")
+            && !written.read("config.toml").contains(SECRET)
+    );
+
+    let (token, api_url) = (format!("{API_TOKEN}-0123456789-0123456789-"), site.ebay.url.clone());
+    site.store_in(postgres.url()).set("admin.api_token", &token).set("admin.public_api", true);
+    site.set("app.environment", "sandbox")
+        .set("app.api_url", api_url)
+        .set("app.platform.url_token", URL_TOKEN);
+    site.set("app.app_id", APP_ID)
+        .set("app.dev_id", DEV_ID)
+        .set("app.cert_id", CERT_ID)
+        .set("server.listen", "127.0.0.1:1");
+    let port = site.port;
+    let trace = [
+        "strace",
+        "-fo",
+        "trace",
+        "-e",
+        "trace=%file",
+        "sh",
+        "-c",
+        &format!(r#"exec "$0" serve --port {port}"#),
+    ];
+    site.start_in(&trace).await;
+    let id = site.notify(SALE).await;
+    assert_eq!(column(&site.events().await, "/id"), [&id]);
+    let shown = client()
+        .get(site.url(&format!("/api/v1/events/{id}")))
+        .bearer_auth(token)
+        .send()
+        .await
+        .unwrap();
+    assert_eq!(shown.status(), 200);
+    let trace = site.read("trace");
+    signal("TERM", trace.split(' ').next().unwrap()).await;
+    assert!(
+        trace.contains("O_RDONLY")
+            && !["O_CREAT", "O_WRONLY", "O_RDWR", "mkdir"].iter().any(|it| trace.contains(it)),
+        "{trace}"
+    );
+}
+
+#[tokio::test]
+async fn commits_are_durable_whatever_the_server_says_and_without_it_the_answer_is_503_in_time() {
+    let settings = ["synchronous_commit=off", "wal_writer_delay=10s"];
+    let mut postgres = Postgres::running(&settings).await;
+    let cable = Cable::to(postgres.port).await;
+    let mut site = site_on(store_url(cable.port));
+    site.start().await;
+    let id = site.notify(SALE).await;
+    postgres.crash().await;
+    let readiness = async || client().get(site.admin("/readyz")).send().await.unwrap().status();
+    assert_eq!(site.post(&site.sign(&draft(SALE))).await, "503 store_unavailable");
+    assert_eq!(readiness().await, 503);
+    postgres.start(&settings, None).await;
+    until("readiness", async || readiness().await == 200).await;
+    site.run(&format!("events show {id}")).await.ok();
+
+    cable.silence();
+    let notice = site.sign(&draft(SALE));
+    assert_eq!(site.post(&notice).await, "503 store_unavailable");
+    until("a 200", async || site.post(&notice).await.starts_with("200")).await;
+}
+
+#[tokio::test]
+async fn text_that_postgresql_cannot_index_or_hold_is_stored_and_found() {
+    let postgres = Postgres::running(&[]).await;
+    let mut site = site_on(postgres.url());
+    site.start().await;
+    let long = String::from_iter(std::iter::repeat_with(fastrand::alphanumeric).take(9000));
+    for item in [&*long, r"a\u0000b"] {
+        let id = site.send(&draft("ITEM_AVAILABILITY").with("110588541086", item)).await;
+        assert!(
+            site.events()
+                .await
+                .iter()
+                .any(|event| event["id"] == id && event.to_string().contains(item))
+        );
+    }
+    let search = client().get(site.admin("/events?q=%00%27")).send().await.unwrap();
+    assert_eq!(search.status(), 200);
+}
+
+#[tokio::test]
+async fn an_older_gateway_that_meets_a_newer_format_stops_and_says_so() {
+    let postgres = Postgres::running(&[]).await;
+    let mut site = site_on(postgres.url());
+    site.start().await;
+    site.sql("UPDATE store SET format = 2").await;
+    site.until_logged("a newer baygate has upgraded").await;
+    assert_eq!(site.gateway.take().unwrap().wait().await.unwrap().code(), Some(1));
+    site.run("serve").await.ends(1, &["a newer baygate has upgraded"]);
+}
+
+#[tokio::test]
+async fn a_copy_can_be_interrupted_and_leaves_only_one_store_that_opens() {
+    use tokio::io::{AsyncBufReadExt, BufReader};
+
+    let postgres = Postgres::running(&[]).await;
+    let mut site = Site::with_large_store_of_format_1(30_000, &["waiting", "delivered"]);
+    site.publish_to(format!("amqp://127.0.0.1:{}", free_port())).start().await;
+    site.store_in(postgres.url()).run("store copy").await.ends(1, &["another `baygate serve`"]);
+    site.stop().await;
+
+    let mut copy = site.command(&[], "store copy").spawn().unwrap();
+    let progress = BufReader::new(copy.stderr.as_mut().unwrap()).lines().next_line().await.unwrap();
+    assert_says(&progress.unwrap(), &["10000 of"]);
+    copy.kill().await.unwrap();
+    assert!(site.rows("events list").await.is_empty());
+    let backlog = site.set("store.url", "").status().await["backlog"].clone();
+    assert_eq!(backlog, 15_001);
+
+    site.store_in(postgres.url()).run("store copy").await.ends(0, &["Copied"]);
+    site.run("store copy").await.ends(0, &["already been copied"]);
+    assert_eq!(site.status().await["backlog"], backlog);
+    site.set("store.url", "").run("serve").await.ends(1, &["has been moved to PostgreSQL"]);
+
+    let mut other = Site::with_store_of_format(1);
+    other.store_in(postgres.url()).run("store copy").await.ends(1, &["already has a store"]);
+    other.set("store.url", "").run("events list").await.ok();
+}
