@@ -38,6 +38,12 @@ need_broker() {
     [ -x /usr/lib/rabbitmq/bin/rabbitmq-server ] || need rabbitmq-server:rabbitmq-server
 }
 
+need_postgres() {
+    [ -n "${POSTGRES_BIN:-}" ] || ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1 || install_packages " postgresql"
+    need psql:postgresql-client setpriv:util-linux
+    [ -x /usr/sbin/pgbouncer ] || install_packages " pgbouncer"
+}
+
 need_php() {
     need php:php-cli
     php -r 'exit(stream_resolve_include_path("PhpAmqpLib/autoload.php") ? 0 : 1);' || install_packages " php-amqplib"

@@ -11,13 +11,13 @@ use crate::{
 };
 
 /// 500 a second.
-const PACE: Option<Duration> = Some(Duration::from_millis(2));
+pub const PACE: Option<Duration> = Some(Duration::from_millis(2));
 /// The stored events that a chore works on.
 const CHORE: usize = 20_000;
 /// The requests of one run with the broker down.
-const STEP: usize = 20_000;
+pub const STEP: usize = 20_000;
 
-fn mixed() -> [Draft; 4] {
+pub fn mixed() -> [Draft; 4] {
     [traffic::sale(), traffic::deletion(), draft("ItemRevised"), draft("NEW_MESSAGE")]
 }
 
@@ -69,22 +69,27 @@ async fn beside(chore: &str) -> Runs {
     times
 }
 
-fn without_broker() -> Site {
+pub fn without_broker() -> Site {
     let mut site = Site::new();
     site.publish_to(format!("amqp://127.0.0.1:{}", free_port()));
     site
 }
 
 /// Answers a second.
-async fn intake(site: &Site, drafts: &[Draft]) -> f64 {
+pub async fn intake(site: &Site, drafts: &[Draft]) -> f64 {
     let (batch, start) = (requests(site, drafts, STEP), Instant::now());
     send(site.port, &batch, None).await;
     STEP as f64 / start.elapsed().as_secs_f64()
 }
 
+/// Each to another buyer.
+pub fn small_sales() -> [Draft; 1] {
+    [draft(SALE).with("a_buyer", "buyer_@ID@").with("YnV5ZXIt", "@ID@")]
+}
+
 pub async fn backlog() {
     let mut site = without_broker();
-    let drafts = [draft(SALE).with("a_buyer", "buyer_@ID@").with("YnV5ZXIt", "@ID@")];
+    let drafts = small_sales();
     let (mut server, mut count) = (Server::baygate(&site).await, 0);
     table(&[
         "backlog of sales",

@@ -1,6 +1,6 @@
 //! The benchmark behind docs/performance.md. `benches/run` installs what it needs, and passes on the
 //! names of the parts to run: `peer`, `latency`, `backlog`, `sizes`, `idle`, `webhooks`, `orders`,
-//! `calls`, `sellers`, `upgrade`, `day` and `build`. For a profiler there is `profile deletions|sales stdout|queue`.
+//! `calls`, `postgres`, `postgres-backlog`, `sellers`, `upgrade`, `day` and `build`. For a profiler there is `profile deletions|sales stdout|queue`.
 
 #![allow(
     clippy::unwrap_used,
@@ -18,6 +18,7 @@ mod first_run;
 mod harness;
 mod orders;
 mod peer;
+mod postgres;
 mod sellers;
 mod server;
 mod traffic;
@@ -37,7 +38,7 @@ async fn main() {
         peer::profile(name, sink == "queue").await;
     }
     if wants("peer") {
-        peer::compare().await;
+        peer::compare(&[peer::Side::Peer, peer::Side::Released, peer::Side::Current]).await;
     }
     if wants("latency") {
         alone::latency().await;
@@ -61,6 +62,12 @@ async fn main() {
     }
     if wants("calls") {
         calls::all().await;
+    }
+    if wants("postgres") {
+        postgres::all().await;
+    }
+    if wants("postgres-backlog") {
+        postgres::backlog().await;
     }
     if wants("sellers") {
         sellers::many().await;

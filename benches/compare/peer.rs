@@ -7,11 +7,24 @@ use crate::{RUNS, Runs, harness::*, server::Server, table, traffic};
 const WARM_UP: usize = 3000;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Side {
+pub enum Side {
     Peer,
     /// The last release, which `benches/run` builds.
     Released,
     Current,
+    /// This version, with its store at this port.
+    Postgres(u16),
+}
+
+impl Side {
+    fn label(self) -> &'static str {
+        match self {
+            Self::Peer => "Node",
+            Self::Released => "the last release",
+            Self::Current => "baygate",
+            Self::Postgres(_) => "baygate on PostgreSQL",
+        }
+    }
 }
 
 /// The peer gets a quarter of the requests, so that each side runs for some seconds.
@@ -26,13 +39,14 @@ pub async fn profile(name: &str, has_broker: bool) {
     }
 }
 
-pub async fn compare() {
+/// The first side is the peer.
+pub async fn compare(sides: &[Side]) {
     table(&["workload", "server", "events/s", "ratio", "peak MB", "share of the peer's"]);
     for (name, draft, count) in workloads() {
         for (sink, has_broker) in [("stdout", false), ("a quorum queue", true)] {
-            let mut sides =
-                [(Side::Peer, "Node"), (Side::Released, "0.2"), (Side::Current, "baygate")]
-                    .map(|(side, label)| (side, label, Runs::default(), Runs::default()));
+            let mut sides = Vec::from_iter(
+                sides.iter().map(|&side| (side, side.label(), Runs::default(), Runs::default())),
+            );
             for _ in 0..RUNS {
                 for (side, _, rates, memory) in &mut sides {
                     let (rate, megabytes) = run(&draft, count, has_broker, *side).await;
@@ -59,6 +73,10 @@ async fn run(draft: &Draft, count: usize, has_broker: bool, side: Side) -> (f64,
         Side::Peer => (peer(&site), count / 4),
         Side::Released => (released(&site), count),
         Side::Current => (site.command(&[], "serve"), count),
+        Side::Postgres(port) => {
+            crate::postgres::use_store(&mut site, port);
+            (site.command(&[], "serve"), count / 2)
+        }
     };
     let server = Server::start(&site, command).await;
     let requests = traffic::requests(&site, std::slice::from_ref(draft), WARM_UP + count);

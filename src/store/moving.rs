@@ -28,14 +28,14 @@ impl Store {
             let mut rows = None;
             Postgres::open(&database, Access::Create)?.write(&mut |new| {
                 let new = Db::new(new, &surroundings);
-                if new.meta_text(COPIED)?.as_ref() == Some(&id) {
-                    return Ok(());
-                }
+                let is_copied = new.meta_text(COPIED)?.as_ref() == Some(&id);
                 let copied = source.write(&mut |old| {
                     let old = Db::new(old, &surroundings);
                     let place = database.place();
-                    if let Some(other) = old.meta_text(MOVED)?.filter(|it| *it != place) {
-                        return Err(Error::Moved(other));
+                    match old.meta_text(MOVED)? {
+                        Some(_) if is_copied => return Ok(()),
+                        Some(other) if other != place => return Err(Error::Moved(other)),
+                        _ => {}
                     }
                     rows = Some(postgres::copy::fill(&*new, &*old, &progress)?);
                     old.set_meta_text(MOVED, &place)

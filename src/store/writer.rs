@@ -23,8 +23,9 @@ use super::{
 /// Jobs that may wait.
 const QUEUE: usize = 512;
 /// On a shared store each answer costs a round trip. So new events have transactions of their own, and
-/// the other jobs make way for them after this time.
-const TIME_SLICE: Duration = Duration::from_millis(5);
+/// the other jobs make way for them after this time for each that waits, or after the longest.
+const TIME_PER_JOB: Duration = Duration::from_millis(2);
+const LONGEST_TIME: Duration = Duration::from_millis(50);
 
 /// It is run again if another job of its transaction fails.
 enum Job {
@@ -150,7 +151,8 @@ impl Committer {
         }
         let others = jobs.split_off(jobs.partition_point(|job| job.record().is_some()));
         self.commit(jobs, Duration::MAX);
-        self.commit(others, TIME_SLICE)
+        let limit = LONGEST_TIME.min(TIME_PER_JOB * others.len() as u32);
+        self.commit(others, limit)
     }
 
     /// Begins no job after `limit`, and returns those that are left.

@@ -79,10 +79,12 @@ impl Cluster {
     /// The ids of each order's steps.
     fn steps(&self) -> BTreeMap<(String, String), BTreeSet<String>> {
         let mut steps = BTreeMap::<_, BTreeSet<_>>::new();
-        for post in
-            self.shop.taken().iter().filter(|post| {
-                memchr::memmem::find(&post.body, br#""verified_by":"api""#).is_some()
-            })
+        for post in self
+            .shop
+            .state()
+            .posts
+            .iter()
+            .filter(|post| memchr::memmem::find(&post.body, br#""event":"getOrder""#).is_some())
         {
             let event = post.event();
             let step = (
@@ -217,7 +219,7 @@ async fn a_gateway_that_freezes_with_the_lock_holds_up_no_answer_and_then_record
     let cluster = Cluster::start(&postgres.url()).await;
     let holder = cluster.holder("deliver to `shop`").await;
     let (frozen, other) = (&cluster.sites[holder], &cluster.sites[(holder + 1) % 3]);
-    let load = Load::start(frozen, 8);
+    let load = Load::across(std::slice::from_ref(frozen), 8);
     until("a freeze inside a transaction", async || {
         frozen.signal("CONT").await;
         load.advance(8).await;

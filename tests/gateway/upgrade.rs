@@ -45,6 +45,7 @@ async fn has_all_of_format_1(mut site: Site) {
     );
 
     site.start().await;
+    site.until_status("backlog", 0).await;
     assert_eq!(site.post(&site.sign(&draft(SALE).with("@ID@", 1))).await, "200 duplicate");
     site.send(&draft(SALE).with("a_buyer", "gone")).await;
     let events = site.events().await;

@@ -30,11 +30,15 @@ pub struct Ledger {
 impl Load {
     /// Each sender repeats a notification until it gets a 200, as eBay does with deletions.
     pub fn start(site: &Site, senders: usize) -> Self {
-        Self::across(std::slice::from_ref(site), senders)
+        Self::of(SALE, std::slice::from_ref(site), senders)
     }
 
     /// Each try goes to one of these gateways, as through a load balancer that checks nothing.
     pub fn across(sites: &[Site], senders: usize) -> Self {
+        Self::of("ItemRevised", sites, senders)
+    }
+
+    fn of(soap_event: &str, sites: &[Site], senders: usize) -> Self {
         let site = &sites[0];
         let mut it = Self {
             ledger: Arc::default(),
@@ -44,7 +48,7 @@ impl Load {
         for _ in 0..senders {
             let (ebay, ledger, stop, client) =
                 (site.ebay.clone(), it.ledger.clone(), it.stop.clone(), client());
-            let routes = [(SALE, Protocol::Platform), (DELETION, Protocol::Commerce)];
+            let routes = [(soap_event, Protocol::Platform), (DELETION, Protocol::Commerce)];
             let routes = routes.map(|(name, protocol)| {
                 (draft(name), Vec::from_iter(sites.iter().map(|it| it.route(protocol))))
             });

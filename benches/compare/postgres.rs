@@ -1,0 +1,128 @@
+//! The store in a PostgreSQL on the same cores, with durable commits.
+
+use std::time::{Duration, Instant};
+
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::{TcpListener, TcpStream, tcp},
+    sync::mpsc,
+};
+
+use crate::{
+    RUNS, Runs, alone,
+    harness::*,
+    peer::{self, Side},
+    server::Server,
+    table,
+    traffic::{requests, send},
+};
+
+/// On a schema of its own.
+pub fn use_store(site: &mut Site, port: u16) {
+    site.store_in(store_url(port)).set("store.schema", format!("run_{}", fastrand::u32(..)));
+}
+
+pub async fn all() {
+    let postgres = Postgres::running(&["shared_preload_libraries=pg_stat_statements"]).await;
+    peer::compare(&[Side::Peer, Side::Postgres(postgres.port)]).await;
+    table(&[
+        "500/s of mixed traffic into a quorum queue, added to each round trip",
+        "median, ms",
+        "p99, ms",
+    ]);
+    for (name, port) in [("nothing", postgres.port), ("5 ms", distant(postgres.port).await)] {
+        let mut figures: [Runs; 2] = Default::default();
+        for _ in 0..RUNS {
+            let mut site = Site::new();
+            use_store(&mut site, port);
+            let queue = site.queue("#").await;
+            let server = Server::baygate(&site).await;
+            server.rate(&requests(&site, &alone::mixed(), 200), Some(&queue)).await;
+            let times = send(site.port, &requests(&site, &alone::mixed(), 5000), alone::PACE).await;
+            server.until_arrived(Some(&queue), 5200).await;
+            figures
+                .iter_mut()
+                .zip([0.5, 0.99])
+                .for_each(|(runs, share)| runs.0.push(times.quantile(share)));
+        }
+        println!("| {name} | {:.1} | {:.1} |", figures[0], figures[1]);
+    }
+    idle(&postgres).await;
+}
+
+/// Every statement counts, BEGIN and COMMIT too.
+async fn idle(postgres: &Postgres) {
+    const SECONDS: u64 = 65;
+    let mut site = Site::new().allow_calls();
+    use_store(&mut site, postgres.port);
+    let (_queue, _shop) = (site.queue("#").await, site.webhook("shop").await);
+    let _site = site.serving_orders().await;
+    tokio::time::sleep(Duration::from_secs(6)).await;
+    postgres.sql("CREATE EXTENSION pg_stat_statements; SELECT pg_stat_statements_reset()").await;
+    tokio::time::sleep(Duration::from_secs(SECONDS)).await;
+    let calls = postgres
+        .sql("SELECT sum(calls) FROM pg_stat_statements WHERE userid = 'baygate'::regrole")
+        .await;
+    println!(
+        "\nAn idle gateway: {:.1} statements a second.",
+        calls.parse::<f64>().unwrap() / SECONDS as f64
+    );
+}
+
+pub async fn backlog() {
+    let postgres = Postgres::running(&[]).await;
+    let on_postgres = || {
+        let mut site = alone::without_broker();
+        use_store(&mut site, postgres.port);
+        site
+    };
+    let (site, drafts, started) = (on_postgres(), alone::small_sales(), Instant::now());
+    let _server = Server::baygate(&site).await;
+    for _ in 0..1_000_000 / alone::STEP {
+        alone::intake(&site, &drafts).await;
+    }
+    let [mut full, mut empty]: [Runs; 2] = Default::default();
+    for _ in 0..RUNS {
+        let other = on_postgres();
+        let _server = Server::baygate(&other).await;
+        empty.0.push(alone::intake(&other, &drafts).await);
+        full.0.push(alone::intake(&site, &drafts).await);
+    }
+    println!(
+        "\nIntake with a million waiting: {full} events/s, and with none {empty}. That took {:.0?}.",
+        started.elapsed()
+    );
+}
+
+/// A port that leads to `target`, with each answer 5 ms late. The timer adds up to one more.
+async fn distant(target: u16) -> u16 {
+    let (port, delay) = (free_port(), Duration::from_millis(5));
+    let listener = TcpListener::bind(("127.0.0.1", port)).await.unwrap();
+    tokio::spawn(async move {
+        while let Ok((near, _)) = listener.accept().await {
+            let far = TcpStream::connect(("127.0.0.1", target)).await.unwrap();
+            [&near, &far].iter().for_each(|it| it.set_nodelay(true).unwrap());
+            let (near, far) = (near.into_split(), far.into_split());
+            tokio::spawn(async move {
+                let (mut from, mut to) = (near.0, far.1);
+                tokio::io::copy(&mut from, &mut to).await
+            });
+            tokio::spawn(pass_late(far.0, near.1, delay));
+        }
+    });
+    port
+}
+
+async fn pass_late(mut from: tcp::OwnedReadHalf, mut to: tcp::OwnedWriteHalf, delay: Duration) {
+    let (chunks, mut queue) = mpsc::channel::<(Instant, Vec<u8>)>(1024);
+    tokio::spawn(async move {
+        while let Some((due, chunk)) = queue.recv().await {
+            tokio::time::sleep_until(due.into()).await;
+            let _ = to.write_all(&chunk).await;
+        }
+    });
+    let mut buffer = vec![0; 1 << 16];
+    while let Ok(length @ 1..) = from.read(&mut buffer).await {
+        let _ = chunks.send((Instant::now() + delay, buffer[..length].to_vec())).await;
+    }
+}
