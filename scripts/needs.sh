@@ -47,6 +47,7 @@ need_postgres() {
 need_php() {
     need php:php-cli
     php -r 'exit(stream_resolve_include_path("PhpAmqpLib/autoload.php") ? 0 : 1);' || install_packages " php-amqplib"
+    [ -f /usr/share/php/Illuminate/autoload.php ] || install_packages " php-laravel-framework"
 }
 
 # need_node FOLDER  Installs that folder's packages into its node_modules.

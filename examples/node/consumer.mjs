@@ -50,6 +50,7 @@ const { AMQP_URL = "amqp://127.0.0.1", EXCHANGE = "ebay", QUEUE = "shop" } = pro
 const DEAD = `${QUEUE}.dead`;
 
 // In production, use a unique column that is written in the same transaction as the work.
+// A replay has the same id. To handle an event again, delete its id here before you replay it.
 /** @type {Set<string>} */
 const seen = new Set();
 

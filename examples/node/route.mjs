@@ -11,6 +11,7 @@ import { Webhook } from "standardwebhooks";
  */
 
 // In production, use a unique column that is written in the same transaction as the work.
+// A replay has the same id. To handle an event again, delete its id here before you replay it.
 /** @type {Set<string>} */
 const seen = new Set();
 

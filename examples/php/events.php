@@ -61,6 +61,7 @@ function handle_once(string $json): void
      */
     $event = json_decode($json, true, flags: JSON_THROW_ON_ERROR);
     // In production, use a unique column that is written in the same transaction as the work.
+    // A replay has the same id. To handle an event again, delete its file before you replay it.
     $seen = sys_get_temp_dir() . '/ebay-event-' . hash('sha256', $event['id']);
     if (file_exists($seen)) {
         return;

@@ -1,15 +1,7 @@
 <?php
 
 // A webhook receiver that needs no package: set WEBHOOK_SECRET, then `php -S 127.0.0.1:3000 receiver.php`.
-//
-// In Laravel, put the secret in config/services.php, and this in routes/api.php, which has no CSRF check:
-//
-//     Route::post('/ebay', function (Request $request) {
-//         $headers = array_map(fn ($name) => $request->header("webhook-$name", ''), ['id', 'timestamp', 'signature']);
-//         abort_unless(is_signed(config('services.baygate.secret'), ...$headers, body: $request->getContent()), 401);
-//         handle_once($request->getContent());
-//         return response()->noContent();
-//     });
+// For Laravel, see laravel.php.
 
 declare(strict_types=1);
 

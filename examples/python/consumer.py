@@ -17,6 +17,7 @@ QUEUE = os.environ.get("QUEUE", "shop")
 DEAD = f"{QUEUE}.dead"
 
 # In production, use a unique column that is written in the same transaction as the work.
+# A replay has the same id. To handle an event again, delete its id here before you replay it.
 seen: set[str] = set()
 # The paid orders that wait for the answer to a request to cancel. In production, store these too.
 held: set[str] = set()

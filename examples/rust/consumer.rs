@@ -15,6 +15,7 @@ use lapin::{
 };
 
 /// In production, store these in the same transaction as the work.
+/// A replay has the same id. To handle an event again, delete its id here before you replay it.
 #[derive(Default)]
 struct Shop {
     seen: HashSet<String>,

@@ -3,6 +3,7 @@
 mod backup;
 mod call;
 mod demo;
+mod dev;
 mod doctor;
 mod erase;
 mod events;
@@ -23,13 +24,19 @@ mod token;
 mod usage;
 mod webhooks;
 
-use std::{io, path::PathBuf, process::ExitCode, sync::Arc, time::Duration};
+use std::{
+    io,
+    path::{Path, PathBuf},
+    process::ExitCode,
+    sync::Arc,
+    time::Duration,
+};
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{
-    config::{Config, Invalid},
+    config::{Config, Invalid, Sources},
     context::Context,
     gateway::Gateway,
     store::{Access, Store},
@@ -45,6 +52,7 @@ use crate::{
     after_help = "\
 Examples:
   baygate demo                            see it work, with no settings
+  baygate dev --webhook URL               develop against a simulated eBay
   baygate init --url https://example.com  write the settings for a keyset
   baygate serve                           run the gateway
   baygate events list --subject 30-14567-89012
@@ -63,6 +71,9 @@ struct Global {
     /// The settings [default: ./config.toml, if there is one]
     #[arg(long, global = true, value_name = "FILE", env = "BAYGATE_CONFIG", display_order = 100)]
     config: Option<PathBuf>,
+    /// Work on the gateway of `baygate dev`, even where there are real settings
+    #[arg(long, global = true, display_order = 100)]
+    dev: bool,
     /// Print one JSON object a line
     #[arg(long, global = true, display_order = 101)]
     json: bool,
@@ -77,6 +88,7 @@ enum Command {
         port: Option<u16>,
     },
     Demo(demo::Args),
+    Dev(dev::Args),
     Simulate(simulate::Args),
     Init(init::Args),
     Token(token::Args),
@@ -146,6 +158,10 @@ impl Command {
             process::log_notices();
         }
         match self {
+            Self::Serve { .. } | Self::Init(_) | Self::Token(_) | Self::Store(_) if global.dev => {
+                Err(Invalid::because("this command is for real settings, so it takes no --dev")
+                    .into())
+            }
             Self::Serve { port } => {
                 let mut config = Config::load(global.config.as_deref())?;
                 config.listen.set_port(port.unwrap_or(config.listen.port()));
@@ -155,6 +171,7 @@ impl Command {
                 Gateway::start(config).await?.run_until(stop).await
             }
             Self::Demo(args) => args.run().await,
+            Self::Dev(args) => args.run(global).await,
             Self::Simulate(args) => args.run(global).await,
             Self::Init(args) => args.run(global),
             Self::Token(args) => args.run(global),
@@ -183,8 +200,20 @@ impl Command {
 }
 
 impl Global {
+    /// Real settings win over those of `baygate dev`.
     fn config(&self) -> Result<Config, Invalid> {
-        let config = Config::load(self.config.as_deref())?;
+        let (sources, dev) = (Sources::gather(self.config.as_deref()), Path::new(dev::SETTINGS));
+        let are_real = self.config.is_some()
+            || Path::new("config.toml").exists()
+            || sources
+                .settings
+                .keys()
+                .any(|key| key.starts_with("apps.") || key.starts_with("store."));
+        let config = match (self.dev, dev.exists()) {
+            (true, false) => Err(Invalid::because("`baygate dev` has not been run in this folder")),
+            (is_asked, true) if is_asked || !are_real => Config::load_alone(dev),
+            _ => Config::read(sources),
+        }?;
         config.warnings.iter().for_each(|it| terminal::tell(format_args!("warning: {it}")));
         Ok(config)
     }

@@ -133,6 +133,17 @@ impl Config {
         Self::read(Sources::gather(file))
     }
 
+    /// Settings from this file alone, whatever the environment says.
+    pub fn load_alone(file: &Path) -> Result<Self, Invalid> {
+        let text = read_text(file).map_err(|error| {
+            Invalid::because(format_args!("cannot read {}: {error}", file.display()))
+        })?;
+        let mut sources = Sources::default();
+        sources.base = file.with_file_name("");
+        sources.add_toml(&file.display().to_string(), &text);
+        Self::read(sources)
+    }
+
     /// Settings from this text alone, whatever the environment says.
     pub fn from_toml(text: &str) -> Result<Self, Invalid> {
         let mut sources = Sources::default();

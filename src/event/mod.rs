@@ -133,8 +133,8 @@ pub struct Origin {
 }
 
 sparse! {
-    /// The typed members. An event has the one that is named after its type's family, if eBay's
-    /// payload for it is known.
+    /// The typed members. An event has the one that is named after its type's family. It is empty
+    /// where eBay's payload is not known.
     pub struct Typed {
         /// The user whose account it is.
         pub account: Option<User>,

@@ -52,6 +52,10 @@ impl Ebay {
 
     /// The fixture of this name, made to be about this order. Each call gives a new notification.
     pub fn about_order(&self, id: u64, name: &str) -> Result<Draft, String> {
+        self.made_about(id, Draft::named(name, None)?)
+    }
+
+    pub(super) fn made_about(&self, id: u64, draft: Draft) -> Result<Draft, String> {
         let world = self.world();
         let mut orders = world
             .fulfillment
@@ -61,7 +65,7 @@ impl Ebay {
         let (seller, order) =
             orders.find(|(_, order)| order.id == id).ok_or("there is no such order")?;
         let delivery = self.signer.next_id();
-        let draft = Draft::named(name, None)?
+        let draft = draft
             .with("simulated_@ID@", delivery)
             .with("<CorrelationID>@ID@", format_args!("<CorrelationID>{delivery}"));
         Ok(draft.with("@ID@", id).with_user("a_seller", seller).with_user("a_buyer", &order.buyer))

@@ -1,6 +1,8 @@
 //! A stand-in for eBay on loopback. It signs and sends notifications, and serves the calls that the
 //! gateway makes, strictly. A gateway trusts it only because its `api_url` points here.
 
+mod actions;
+mod control;
 mod draft;
 mod fulfillment;
 mod limits;
@@ -34,6 +36,10 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use url::Url;
 use uuid::Uuid;
 
+pub(crate) use self::{
+    actions::{Action, Instruction, Outcome, Purchase},
+    oauth::SHOP_SCOPES,
+};
 pub use self::{
     draft::Draft,
     market::{Listing, Sale},
@@ -205,17 +211,7 @@ impl Ebay {
             ("GET", ["developer", "analytics", "v1_beta", "rate_limit", ""]) => {
                 rest::respond(self.world().rate_limits(head))
             }
-            // By this, a sale from `baygate simulate` can be fetched.
-            ("PUT", ["simulator", "orders", id]) if let Ok(id) = id.parse() => {
-                self.world().add_order("a_seller", id, "a_buyer");
-                http::plain(200, "placed")
-            }
-            // By this, `baygate simulate` works beside a simulator that already has the port.
-            ("PUT", ["simulator", "keys", id]) => {
-                let document = serde_json::from_slice(&body).unwrap_or_default();
-                self.world().keys.insert((*id).to_owned(), document);
-                http::plain(200, "kept")
-            }
+            ("PUT", ["simulator", path @ ..]) => control::put(self, head, path, &body).await,
             _ => http::plain(404, "the simulator has no such call"),
         }
     }

@@ -1,6 +1,6 @@
 //! The simulator's OAuth: consent, codes and tokens.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use chrono::{DateTime, TimeDelta, Utc};
 use hyper::http::request::Parts;
@@ -11,6 +11,16 @@ use super::Ebay;
 use crate::http::{self, Response};
 
 pub const SCOPE: &str = "https://api.ebay.com/oauth/api_scope";
+
+/// What a seller of `baygate dev` has agreed to.
+pub const SHOP_SCOPES: [&str; 6] = [
+    "commerce.identity.readonly",
+    "commerce.notification.subscription",
+    "sell.finances",
+    "sell.fulfillment",
+    "sell.fulfillment.readonly",
+    "sell.inventory",
+];
 
 /// In seconds.
 const ACCESS_LIFETIME: i64 = 7200;
@@ -50,6 +60,13 @@ impl State {
         )
     }
 
+    /// Makes this text a refresh token of the seller's.
+    pub fn accept(&mut self, token: &str, seller: &str, scopes: &[&str]) {
+        let issued = self.grant(seller, scopes);
+        let holder = self.refresh.remove(&issued);
+        self.refresh.extend(holder.map(|it| (token.to_owned(), it)));
+    }
+
     pub(super) fn holder(&self, access_token: &str, now: DateTime<Utc>) -> Option<Holder> {
         self.access
             .get(access_token)
@@ -71,7 +88,16 @@ fn issue<T>(tokens: &mut HashMap<String, T>, holder: T) -> String {
     token
 }
 
-/// Consent is given by `a_seller`, unless `&seller=` names another.
+#[derive(askama::Template)]
+#[template(path = "simulated_consent.html")]
+struct ConsentPage<'a> {
+    parameters: Vec<(String, String)>,
+    scopes: Vec<&'a str>,
+    seller: String,
+    sellers: BTreeSet<String>,
+}
+
+/// Consent is given by `a_seller`, unless `&seller=` names another. Only a browser is asked first.
 pub(super) fn consent(ebay: &Ebay, head: &Parts) -> Response {
     let get = |name| http::parameter(head.uri.query().unwrap_or_default(), name);
     let is_ours = get("client_id").as_ref() == Some(&ebay.signer.keyset.app_id)
@@ -85,15 +111,29 @@ pub(super) fn consent(ebay: &Ebay, head: &Parts) -> Response {
         scopes: scopes.split(' ').map(str::to_owned).collect(),
     };
     let return_url = ebay.world().oauth.return_url.clone();
-    if return_url.is_some() && get("answer").is_none() {
-        let query = quick_xml::escape::escape(head.uri.query().unwrap_or_default());
-        let links = ["agree", "decline"]
-            .map(|it| format!(r#"<a id="{it}" href="?{query}&amp;answer={it}">{it}</a>"#));
-        return http::answer(
-            200,
-            "text/html",
-            format!("<h1>Simulated eBay</h1>{}", links.join(" ")),
+    let is_browser =
+        http::header(&head.headers, "accept").is_some_and(|it| it.contains("text/html"));
+    if return_url.is_some() && is_browser && get("answer").is_none() {
+        let parameters =
+            url::form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes())
+                .into_owned();
+        let sellers = BTreeSet::from_iter(
+            ebay.world().oauth.refresh.values().filter_map(|it| it.seller.clone()),
         );
+        let page = ConsentPage {
+            parameters: parameters.filter(|(name, _)| name != "seller").collect(),
+            scopes: scopes.split(' ').filter_map(|scope| scope.rsplit('/').next()).collect(),
+            // An account can be connected under one name only, so the page offers a new one.
+            seller: get("seller").unwrap_or_else(|| {
+                if sellers.is_empty() {
+                    "a_seller".to_owned()
+                } else {
+                    format!("seller_{}", sellers.len() + 1)
+                }
+            }),
+            sellers,
+        };
+        return http::answer(200, "text/html; charset=utf-8", page.to_string());
     }
     let mut url = return_url.unwrap_or(http::with_segment(&ebay.url, "accepted"));
     url.query_pairs_mut().extend_pairs(get("state").map(|it| ("state", it)));

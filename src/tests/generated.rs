@@ -38,7 +38,7 @@ fn all_members() -> Vec<String> {
 }
 
 /// The typed members that an event of this family can have.
-fn members(family: &str) -> Vec<String> {
+pub fn members(family: &str) -> Vec<String> {
     let fits = |name: &String| {
         name == family
             || [("account", "revocation"), ("order", "shipment_failure")].contains(&(family, name))
@@ -59,7 +59,7 @@ fn never_null(schema: &mut Schema) {
     }
 }
 
-fn event_schema() -> Value {
+pub fn event_schema() -> Value {
     let settings = SchemaSettings::draft2020_12()
         .for_serialize()
         .with_transform(RecursiveTransform(never_null));

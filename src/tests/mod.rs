@@ -3,5 +3,6 @@
 mod generated;
 mod orders;
 mod properties;
+mod strict_schema;
 
 pub use self::generated::check as check_generated;

@@ -12,6 +12,7 @@ mod commands;
 mod consent;
 mod console;
 mod delivery;
+mod dev;
 mod doctor;
 mod ebay_material;
 mod erasure;

@@ -185,6 +185,14 @@ impl EventParts {
         // The subject is an id that eBay sent, never a derived one.
         let subject = members::subject(&self.typed);
         members::line_ids::complete(&mut self.typed);
+        // A family's member is always there, even where nothing is known of it.
+        if self.typed == Typed::default() {
+            self.typed =
+                serde_json::from_value(serde_json::json!({catalogue::family(self.kind): {}}))
+                    .unwrap_or_default();
+        } else if self.typed.revocation.is_some() {
+            self.typed.account.get_or_insert_default();
+        }
         Event {
             specversion: "1.0".to_owned(),
             id: self.id.to_string(),

@@ -6,7 +6,10 @@ use std::collections::HashSet;
 use serde_json::{Map, Value};
 
 use super::{UserHash, names_in};
-use crate::{event::Environment, notification::document::json};
+use crate::{
+    event::Environment,
+    notification::{catalogue, document::json},
+};
 
 const USER_KEYS: [&str; 3] = ["username", "user_id", "eias_token"];
 /// Wholes that go, even though some of their fields look harmless.
@@ -74,6 +77,7 @@ pub fn redact(
         .filter_map(Value::as_object);
     let is_seller_erased =
         seller.flat_map(|user| gone.identifiers(user)).any(|hash| gone.hashes.contains(&hash));
+    let member = catalogue::family(event["type"].as_str().unwrap_or_default()).to_owned();
     if let Some(Value::Object(data)) = event.get_mut("data") {
         data.retain(|key, value| match (&**key, value) {
             ("origin", Value::Object(origin)) => {
@@ -82,7 +86,7 @@ pub fn redact(
                 });
                 true
             }
-            (key, value) => gone.keeps(key, value),
+            (key, value) => gone.keeps(key, value) || key == member,
         });
         data.insert("redacted".to_owned(), true.into());
     }

@@ -222,7 +222,11 @@ impl Order {
 
     /// Gives back all that is left.
     pub fn refund_rest(&mut self, now: DateTime<Utc>) -> &mut Refund {
-        let mut rest = self.refundable();
+        self.refund_part(now, self.refundable())
+    }
+
+    /// Gives back so much, from one line after the other.
+    pub(super) fn refund_part(&mut self, now: DateTime<Utc>, mut rest: i64) -> &mut Refund {
         let mut parts = Vec::new();
         for position in 0..self.lines.len() {
             let is_last = position + 1 == self.lines.len();
@@ -235,7 +239,7 @@ impl Order {
         refund
     }
 
-    fn left_of(&self, position: usize) -> i64 {
+    pub(super) fn left_of(&self, position: usize) -> i64 {
         let parts = self.refunds.iter().filter(|it| it.status != "FAILED").flat_map(|it| &it.parts);
         let refunded: i64 = parts.filter(|(of, _)| *of == position).map(|(_, cents)| cents).sum();
         self.lines.get(position).map_or(0, |line| line.total() - line.collected()) - refunded

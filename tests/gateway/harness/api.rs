@@ -1,6 +1,6 @@
 use std::sync::LazyLock;
 
-use super::{Site, Value, json, repository};
+use super::{STRICT_SCHEMA, Site, Value, json, repository};
 
 pub const API_TOKEN: &str = "api-5ecret";
 pub const SCOPES: [&str; 3] = [
@@ -9,8 +9,16 @@ pub const SCOPES: [&str; 3] = [
     "commerce.notification.subscription",
 ];
 
+/// With the strict schema of the events in it, which it refers to.
 pub static OPENAPI: LazyLock<Value> = LazyLock::new(|| {
-    serde_json::from_slice(&std::fs::read(repository("schemas/openapi.json")).unwrap()).unwrap()
+    let text = std::fs::read_to_string(repository("schemas/openapi.json")).unwrap();
+    let text = text
+        .replace("./event.strict.schema.json#", "#")
+        .replace("./event.strict.schema.json", "#/$defs/Event");
+    let mut document: Value = serde_json::from_str(&text).unwrap();
+    document["$defs"] = STRICT_SCHEMA["$defs"].clone();
+    document["$defs"]["Event"] = json!({"oneOf": STRICT_SCHEMA["oneOf"]});
+    document
 });
 
 impl Site {
@@ -52,7 +60,8 @@ impl Site {
         assert!(described.is_object(), "{method} {path} gave {status} {text}");
         let Some(media_type) = media_type else { return (status, Value::Null) };
         let mut schema = described["content"][media_type.to_str().unwrap()]["schema"].clone();
-        schema.as_object_mut().unwrap().insert("components".into(), OPENAPI["components"].clone());
+        (schema["components"], schema["$defs"]) =
+            (OPENAPI["components"].clone(), OPENAPI["$defs"].clone());
         let value = serde_json::from_str(&text).unwrap();
         jsonschema::validate(&schema, &value).unwrap();
         (status, value)

@@ -12,6 +12,7 @@ mod queue;
 mod rabbit;
 mod receiver;
 mod samples;
+mod schema;
 mod sellers;
 mod site;
 mod wire;
@@ -28,7 +29,7 @@ pub use serde_json::{Value, json};
 
 pub use self::{
     api::*, browser::*, calls::*, certificates::*, daemon::*, load::*, orders::*, postgres::*,
-    queue::*, rabbit::*, receiver::*, site::*, wire::*,
+    queue::*, rabbit::*, receiver::*, schema::*, site::*, wire::*,
 };
 
 pub const SALE: &str = "FixedPriceTransaction";

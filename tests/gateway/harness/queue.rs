@@ -74,6 +74,8 @@ impl Queue {
     }
 
     pub async fn event(&mut self) -> Value {
-        serde_json::from_slice(&self.delivery().await.data).unwrap()
+        let event: Value = serde_json::from_slice(&self.delivery().await.data).unwrap();
+        super::assert_strictly_valid(event.clone());
+        event
     }
 }

@@ -156,3 +156,11 @@ async fn answer(
         .fold(Response::builder().status(status), |it, (name, value)| it.header(*name, value));
     Ok(response.body(Empty::new()).unwrap())
 }
+
+impl Drop for Receiver {
+    fn drop(&mut self) {
+        if !std::thread::panicking() && cfg!(debug_assertions) {
+            self.state().posts.iter().map(Post::event).for_each(super::assert_strictly_valid);
+        }
+    }
+}

@@ -27,9 +27,7 @@ impl Site {
 
     /// Makes eBay take a sample's refresh token as `a_seller`'s.
     pub fn accept_token(&self, token: &str, scopes: &[&str]) {
-        let oauth = &mut self.ebay.world().oauth;
-        let granted = oauth.grant("a_seller", scopes);
-        oauth.refresh.insert(token.to_owned(), oauth.refresh[&granted].clone());
+        self.ebay.world().oauth.accept(token, "a_seller", scopes);
     }
 
     /// The sample of format 1 with `count` more events, which are in each of these states in turn.

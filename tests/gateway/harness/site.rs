@@ -326,6 +326,12 @@ impl Drop for Site {
     fn drop(&mut self) {
         if std::thread::panicking() {
             eprintln!("The gateway's log:\n{}", self.read("log"));
+        } else if cfg!(debug_assertions) {
+            // A kill can cut a line short.
+            self.read("events")
+                .lines()
+                .flat_map(serde_json::from_str)
+                .for_each(super::assert_strictly_valid);
         }
     }
 }

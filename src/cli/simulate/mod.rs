@@ -1,5 +1,7 @@
 //! `baygate simulate`.
 
+mod order;
+
 use std::{
     net::{Ipv4Addr, SocketAddr},
     path::PathBuf,
@@ -8,27 +10,44 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
 
+use self::order::Remote;
 use super::{Global, done_if, process, terminal};
 use crate::{
     config::{App, Config, Invalid, is_loopback, read_text, web_url},
     ebay::http_client,
     event::{Environment, Protocol},
-    notification::platform::SIMULATED_HEADER,
+    notification::{catalogue::ORDER_MARKED_PAID, platform::SIMULATED_HEADER},
     simulator::{Draft, Keyset, Signer, Simulator},
 };
 
-/// Simulate eBay: send a signed notification to the running gateway
+const SALES: [&str; 6] = [
+    "ORDER_CONFIRMATION",
+    "AUCTION_ENDED",
+    "FixedPriceTransaction",
+    "AuctionCheckoutComplete",
+    "ItemMarkedPaid",
+    "EndOfAuction",
+];
+
+/// Simulate eBay: send an event of any type to the running gateway, or drive an order
 #[derive(clap::Args)]
-#[command(after_help = "\
+#[command(
+    subcommand_negates_reqs = true,
+    after_help = "\
 SOAP is signed with the app's keyset. JSON is signed with a new key, which the gateway asks
 `api_url` for. So `api_url` must be a loopback address, where this command then answers.
 
 Examples:
+  baygate simulate order new
+  baygate simulate ebay.order.refunded
   baygate simulate FixedPriceTransaction
   baygate simulate ebay.return.closed --protocol commerce
   baygate simulate MARKETPLACE_ACCOUNT_DELETION --forged
-  baygate simulate --keep      serve eBay's APIs, for trying the other commands")]
+  baygate simulate --keep      serve eBay's APIs, for trying the other commands"
+)]
 pub struct Args {
+    #[command(subcommand)]
+    subject: Option<Subject>,
     /// eBay's event names or topics, or types
     #[arg(value_name = "EVENT", required_unless_present_any = ["file", "all", "keep"])]
     events: Vec<String>,
@@ -45,7 +64,7 @@ pub struct Args {
     #[arg(long)]
     forged: bool,
     /// The app, if there are several
-    #[arg(long)]
+    #[arg(long, global = true)]
     app: Option<String>,
     /// The gateway's address [default: from `server.listen`]
     #[arg(long, value_parser = web_url)]
@@ -58,14 +77,38 @@ pub struct Args {
     keep: bool,
 }
 
+#[derive(clap::Subcommand)]
+enum Subject {
+    Order(order::Args),
+}
+
 impl Args {
-    pub async fn run(self, global: &Global) -> Result<()> {
+    pub async fn run(mut self, global: &Global) -> Result<()> {
         let config = global.config()?;
-        let (app, mut drafts) = (config.select_one(self.app.as_deref())?, self.drafts()?);
-        if app.environment == Environment::Production && !self.production && !drafts.is_empty() {
+        let app = config.select_one(self.app.as_deref())?;
+        let is_played = |name: &mut String| {
+            self.protocol.is_none() && !self.forged && Remote::is_needed_for(name, app.whole_orders)
+        };
+        let (played, mut drafts) =
+            (Vec::from_iter(self.events.extract_if(.., is_played)), self.drafts()?);
+        let needs_remote = self.subject.is_some() || !played.is_empty();
+        let remote =
+            if needs_remote { Some(Remote::new(global, self.app.as_deref()).await?) } else { None };
+        let makes_events = needs_remote || !drafts.is_empty();
+        if app.environment == Environment::Production && !self.production && makes_events {
             bail!(Invalid::because(
                 "this is a production app, so real consumers would get a made-up event; add --production if you mean it"
             ));
+        }
+        if let Some(remote) = remote {
+            if let Some(Subject::Order(args)) = self.subject {
+                return args.run(global, &remote).await;
+            }
+            for kind in played {
+                let event = remote.play(&kind).await?;
+                let id = event["id"].as_str().unwrap_or_default();
+                global.print(&json!({"event": event}), format_args!("{kind} {id}"))?;
+            }
         }
         let stop = self.keep.then(process::stop_signal).transpose()?;
         let signer = Signer::new(keyset(app));
@@ -74,6 +117,8 @@ impl Args {
         let simulator =
             if needs_api { serve(app, signer, self.keep).await? } else { aside(signer)? };
 
+        simulator.world().oauth.return_url =
+            app.consent_url().and_then(|it| it.parse().ok()).filter(is_loopback);
         if app.whole_orders && is_loopback(&app.api_url) && !self.forged {
             place_order(app, simulator.signer.next_id(), &mut drafts).await?;
         }
@@ -121,8 +166,10 @@ impl Args {
     fn drafts(&self) -> Result<Vec<Draft>> {
         let protocol =
             self.protocol.as_ref().map(|it| serde_json::from_value(json!(it))).transpose()?;
-        let named =
-            self.events.iter().map(|name| Draft::named(name, protocol).map_err(Invalid::because));
+        let named = self.events.iter().map(|name| {
+            let name = if name == ORDER_MARKED_PAID { "ItemMarkedPaid" } else { name };
+            Draft::named(name, protocol).map_err(Invalid::because)
+        });
         let mut drafts = named.collect::<Result<Vec<_>, _>>()?;
         if self.all {
             drafts.extend(
@@ -173,10 +220,19 @@ async fn serve(app: &App, signer: Signer, alone: bool) -> Result<Simulator> {
 
 /// Makes the drafts that name an order all name one, which the simulator at `api_url` then has.
 async fn place_order(app: &App, id: u64, drafts: &mut [Draft]) -> Result<()> {
+    let is_any = |names: &[&str]| {
+        drafts.iter().any(|draft| names.iter().any(|name| draft.text.contains(name)))
+    };
+    // Only a sale is to give `ebay.order.paid`.
+    let state = match () {
+        () if is_any(&SALES) => "paid",
+        () if is_any(&["CANCELLATION_COMPLETED"]) => "cancelled",
+        () => "past",
+    };
     let mut about_orders =
         drafts.iter_mut().filter(|it| it.text.contains("30-14567-@ID@")).peekable();
     if about_orders.peek().is_some() {
-        let url = app.api_url.join(&format!("simulator/orders/{id}"))?;
+        let url = app.api_url.join(&format!("simulator/orders/{id}?{state}"))?;
         if http_client(&url).build()?.put(url).send().await.is_err() {
             terminal::tell(
                 "The gateway cannot fetch this order unless `baygate simulate --keep` is running.",

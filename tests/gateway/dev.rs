@@ -1,0 +1,292 @@
+//! Building an integration with no eBay account.
+
+use std::{collections::BTreeSet, fs::File};
+
+use tokio::process::{Child, Command};
+
+use crate::harness::*;
+
+/// With ports of its own, since the usual ones would be the same for all tests.
+async fn start(site: &mut Site, flags: &str) -> Value {
+    std::fs::create_dir(site.path(".baygate-dev")).unwrap();
+    let ports = [site.port, site.admin_port, free_port()];
+    let state = json!({"ports": ports, "secret": "s".repeat(40), "api_token": API_TOKEN, "webhook_secret": WEBHOOK_SECRETS[0]});
+    site.write(".baygate-dev/state.json", state.to_string());
+    start_as_is(site, flags).await
+}
+
+/// Runs `baygate dev` with no variables, and returns what it prints first.
+async fn start_as_is(site: &mut Site, flags: &str) -> Value {
+    site.environment.clear();
+    let [out, err] = ["feed", "log"].map(|name| File::create(site.path(name)).unwrap());
+    site.gateway = Some(
+        site.command(&[], &format!("dev --json {flags}")).stdout(out).stderr(err).spawn().unwrap(),
+    );
+    until("the secrets", async || site.read("feed").contains('\n')).await;
+    json_lines(&site.read("feed")).remove(0)
+}
+
+async fn with_receiver() -> (Site, Receiver) {
+    let (mut site, mut shop) = (Site::bare(), Receiver::stopped());
+    shop.start().await;
+    start(&mut site, &format!("--webhook http://127.0.0.1:{}/", shop.port)).await;
+    (site, shop)
+}
+
+/// The order in the event that an action gives.
+async fn act(site: &Site, arguments: &str, kind: &str) -> Value {
+    let event =
+        site.rows(&format!("simulate order {arguments} --wait")).await.remove(0)["event"].take();
+    assert_eq!(event["type"], format!("ebay.order.{kind}"), "{arguments}");
+    event["data"]["order"].clone()
+}
+
+#[tokio::test]
+async fn it_keeps_its_secrets_shows_each_delivery_and_leaves_real_settings_alone() {
+    let (mut site, mut shop) = (Site::bare(), Receiver::stopped());
+    let first = start_as_is(&mut site, &format!("--webhook http://127.0.0.1:{}/", shop.port)).await;
+    site.run("dev").await.ends(1, &["already running"]);
+    site.run("simulate order new").await.ends(0, &["ebay.order.paid follows"]);
+    until("the failure", async || site.read("feed").contains("refused")).await;
+    site.stop().await;
+
+    // Real settings in the same folder, which lead to eBay.
+    let real = "[apps.default]\napp_id = 'a'\ndev_id = 'd'\ncert_id = 'c'\n";
+    site.write("config.toml", real);
+    site.write(".env", "BAYGATE_STORE__DIR=real\nAMQP_URL=amqp://127.0.0.1:1\n");
+    shop.start().await;
+    let second = start_as_is(&mut site, "").await;
+    assert_eq!(
+        [&first["api_token"], &first["webhook_secret"]],
+        [&second["api_token"], &second["webhook_secret"]]
+    );
+    site.run("simulate order new").await.ends(2, &["add --dev"]);
+    site.run("serve --dev").await.ends(2, &["--dev"]);
+    site.run("simulate order refund --dev").await.ends(1, &["forgets its orders"]);
+    act(&site, "new --dev", "paid").await;
+    let is_shown =
+        |line: &Value| line["type"] == PAID && line["deliveries"][0]["state"] == "delivered";
+    until("the delivery", async || json_lines(&site.read("feed")).iter().any(is_shown)).await;
+    until("both orders", async || {
+        shop.taken().iter().filter(|post| post.event()["type"] == PAID).count() == 2
+    })
+    .await;
+    site.run("status --dev").await.ends(0, &["All is well"]);
+    assert!(
+        site.read("config.toml") == real
+            && !site.path("real").exists()
+            && !site.path("data").exists()
+    );
+}
+
+#[tokio::test]
+async fn it_publishes_to_a_broker() {
+    let (mut site, rabbit) = (Site::bare(), Rabbit::shared().await);
+    let mut queue = Queue::bound(rabbit, "ebay.dev", PAID).await;
+    start(&mut site, &format!("--amqp {}", rabbit.url())).await;
+    let order = act(&site, "new", "paid").await;
+    assert_eq!(queue.event().await["data"]["order"], order);
+}
+
+#[tokio::test]
+async fn an_order_is_driven_through_its_life() {
+    let (site, shop) = with_receiver().await;
+    let order = act(&site, "new --line MUG:2:19.90 --line TRAY --country fr", "paid").await;
+    assert_eq!(
+        json!([
+            order["total"]["value"],
+            order["shipping_address"]["country"],
+            order["line_items"][1]["sku"]
+        ]),
+        json!(["49.8", "FR", "TRAY"])
+    );
+    assert_eq!(
+        act(&site, "change-address --street Elsewhere", "updated").await["shipping_address"]["street1"],
+        "Elsewhere"
+    );
+    assert_eq!(act(&site, "cancel --request", "updated").await["cancel_state"], "requested");
+    assert_eq!(act(&site, "cancel --decline", "updated").await["cancel_state"], "declined");
+    assert_eq!(
+        act(&site, "refund --line TRAY", "refunded").await["line_items"][1]["refunded_in_full"],
+        true
+    );
+    assert_eq!(
+        act(&site, "ship --tracking-number 42", "fulfilled").await["shipment"]["tracking"][0]["number"],
+        "42"
+    );
+    assert_eq!(
+        act(&site, "refund --amount 4.5", "refunded").await["refunds"][1]["amount"]["value"],
+        "4.5"
+    );
+    site.run("simulate order refund --amount 40").await.ends(1, &["more than is left"]);
+    assert_eq!(act(&site, "refund", "refunded").await["payment"]["state"], "refunded");
+
+    site.run("simulate order new --scenario unpaid --wait").await.ends(0, &["no event follows"]);
+    site.run("simulate order ship").await.ends(1, &["not paid yet"]);
+    act(&site, "pay", "paid").await;
+    act(&site, "cancel", "cancelled").await;
+    site.run(&format!("simulate order delete-buyer --wait --order {}", text(&order["order_id"])))
+        .await
+        .ok();
+    let deletion = shop.taken().pop().unwrap().event();
+    assert_eq!(deletion["data"]["account"]["username"], order["buyer"]["username"]);
+
+    for (flags, pointer, expected) in [
+        ("--scenario pickup", "/fulfillment_method", "pickup"),
+        ("--method by_ebay", "/fulfillment_method", "by_ebay"),
+        ("--scenario hub", "/final_address/country", "AU"),
+        ("--scenario collected-tax --line A:1:100", "/tax_collected_by_ebay/value", "22.0"),
+        ("--scenario collected-tax", "/buyer_tax_id/value", "IT12345678901"),
+        ("--scenario other-currency", "/total/currency", "GBP"),
+    ] {
+        assert_eq!(
+            act(&site, &format!("new {flags}"), "paid").await.pointer(pointer),
+            Some(&json!(expected)),
+            "{flags}"
+        );
+    }
+}
+
+/// `BLESS=1` writes a sample for each type that has none. Read it.
+#[tokio::test]
+async fn every_type_can_be_simulated_by_its_name_and_has_a_sample() {
+    let (site, shop) = with_receiver().await;
+    let kinds = || {
+        BTreeSet::from_iter(shop.taken().iter().map(|post| text(&post.event()["type"]).to_owned()))
+    };
+    site.run("simulate ebay.cancellation.completed ebay.return.created").await.ok();
+    site.run("simulate ebay.order.shipped").await.ok();
+    site.until_status("orders_to_fetch", 0).await;
+    site.until_status("backlog", 0).await;
+    assert!(kinds().contains("ebay.order.cancelled") && !kinds().contains(PAID));
+
+    let variants = STRICT_SCHEMA["$defs"]
+        .as_object()
+        .unwrap()
+        .values()
+        .filter_map(|it| it["properties"]["type"]["enum"].as_array());
+    let all = Vec::from_iter(variants.flatten().map(text).filter(|kind| kind.starts_with("ebay.")));
+    assert!(all.len() > 100);
+    let samples = std::fs::read_dir(repository("fixtures/expected")).unwrap();
+    let samples = Vec::from_iter(samples.map(|file| {
+        serde_json::from_slice::<Value>(&std::fs::read(file.unwrap().path()).unwrap()).unwrap()
+    }));
+    for kind in all {
+        shop.state().posts.clear();
+        site.run(&format!("simulate {kind}")).await.ok();
+        until(kind, async || kinds().contains(kind)).await;
+        if samples.iter().all(|sample| sample["type"] != kind) {
+            assert!(std::env::var_os("BLESS").is_some(), "{kind} has no sample");
+            let event = shop.taken().iter().map(Post::event).find(|it| it["type"] == kind).unwrap();
+            std::fs::write(
+                repository(&format!("fixtures/expected/{kind}.json")),
+                format!("{event:#}\n"),
+            )
+            .unwrap();
+        }
+    }
+    samples.into_iter().for_each(assert_strictly_valid);
+    site.run("webhooks test").await.ok();
+}
+
+fn spawn(site: &Site, command: &mut Command) -> Child {
+    let out = File::create(site.path("handled")).unwrap();
+    command
+        .stdout(out.try_clone().unwrap())
+        .stderr(File::create(site.path("log")).unwrap())
+        .kill_on_drop(true)
+        .spawn()
+        .unwrap()
+}
+
+#[tokio::test]
+async fn the_example_shop_goes_from_consent_to_a_shipped_order_in_a_browser() {
+    let (mut site, port, browser) = (Site::bare(), free_port(), Browser::start().await);
+    let printed = start(&mut site, &format!("--webhook http://127.0.0.1:{port}/events")).await;
+    let settings =
+        [("BAYGATE_URL", "url"), ("API_TOKEN", "api_token"), ("WEBHOOK_SECRET", "webhook_secret")];
+    let mut node = Command::new("node");
+    node.arg(repository("examples/shop/dist/server.js"))
+        .env("PORT", port.to_string())
+        .envs(settings.map(|(name, key)| (name, text(&printed[key]))));
+    let (_shop, home) = (spawn(&site, &mut node), format!("http://127.0.0.1:{port}/"));
+    until("the shop, which scripts/test builds", async || listens(port).await).await;
+    let shows = async |part: &str| {
+        until(part, async || {
+            browser.open(&home).await;
+            text(&browser.eval("document.body.innerText").await).contains(part)
+        })
+        .await;
+    };
+
+    for (button, status) in [("#decline", "declined"), ("#agree", "connected")] {
+        browser.open(&home).await;
+        browser.keys("[name=name]", format!("customer-7{ENTER}")).await;
+        browser.until_shown("Simulated eBay").await;
+        browser.eval("document.querySelector('#seller').value = 'mugs_r_us'").await;
+        browser.keys(button, ENTER).await;
+        browser.until_shown("Sellers").await;
+        assert_eq!(browser.eval("location.href").await, format!("{home}?status={status}"));
+    }
+    shows("customer-7 is mugs_r_us at eBay, active").await;
+
+    let order = act(&site, "new --seller customer-7 --line <b>MUG:2", "paid").await;
+    shows("2 x <b>MUG").await;
+    browser.keys("[name=number]", format!("0034 777{ENTER}")).await;
+    until("the shipment", async || {
+        !site.rows(&format!("orders shipments {}", text(&order["order_id"]))).await.is_empty()
+    })
+    .await;
+    shows("shipped with DHL 0034777").await;
+    act(&site, "refund --amount 4.50", "refunded").await;
+    shows("refunded 4.5 EUR").await;
+    site.run("simulate order delete-buyer --wait").await.ok();
+    shows("Orders").await;
+    assert!(!text(&browser.eval("document.body.innerText").await).contains("buyer_"));
+}
+
+#[tokio::test]
+async fn the_laravel_file_works_in_laravel() {
+    let (mut site, port) = (Site::bare(), free_port());
+    let printed = start(&mut site, &format!("--webhook http://127.0.0.1:{port}/api/ebay")).await;
+    for folder in ["routes", "config", "bootstrap/cache"] {
+        std::fs::create_dir_all(site.path(&format!("app/{folder}"))).unwrap();
+    }
+    for name in ["laravel.php", "events.php"] {
+        std::fs::copy(repository("examples/php").join(name), site.path("app/routes").join(name))
+            .unwrap();
+    }
+    site.write("app/routes/api.php", "<?php require __DIR__ . '/laravel.php';");
+    site.write(
+        "app/config/services.php",
+        "<?php return ['baygate' => ['secret' => env('WEBHOOK_SECRET')]];",
+    );
+    site.write(
+        "app/config/app.php",
+        "<?php return ['providers' => [Illuminate\\Filesystem\\FilesystemServiceProvider::class]];",
+    );
+    site.write(
+        "app/config/logging.php",
+        "<?php return ['default' => 'log', 'channels' => ['log' => ['driver' => 'errorlog']]];",
+    );
+    let mut php = Command::new("php");
+    php.args(["-S", &format!("127.0.0.1:{port}")]).arg(repository("tests/clients/laravel.php"));
+    let _laravel = spawn(
+        &site,
+        php.env("TMPDIR", site.path("app")).env("WEBHOOK_SECRET", text(&printed["webhook_secret"])),
+    );
+    until("Laravel", async || listens(port).await).await;
+
+    assert_eq!(
+        client()
+            .post(format!("http://127.0.0.1:{port}/api/ebay"))
+            .body("{}")
+            .send()
+            .await
+            .unwrap()
+            .status(),
+        401
+    );
+    act(&site, "new --line MUG:2", "paid").await;
+    assert_eq!(site.read("handled"), "ship 2 x \"MUG\"\n");
+}
