@@ -50,7 +50,7 @@ pub fn printable_lines(text: &str) -> String {
 /// The same JSON, with escapes for what [`printable`] escapes and JSON allows bare.
 pub fn printable_json(json: &str) -> Cow<'_, str> {
     let is_bare = |c: char| c >= '\x7f' && is_unprintable(c);
-    if !json.bytes().fold(false, |seen, byte| seen | matches!(byte, 0x7f | 0xc2 | 0xe2)) {
+    if is_surely_printable(json.as_bytes()) {
         return json.into();
     }
     let mut shown = String::with_capacity(json.len());
@@ -63,6 +63,11 @@ pub fn printable_json(json: &str) -> Cow<'_, str> {
         }
     }
     shown.into()
+}
+
+/// Whether JSON lacks the first byte of every character that [`printable_json`] escapes.
+pub fn is_surely_printable(json: &[u8]) -> bool {
+    memchr::memchr3(0x7f, 0xc2, 0xe2, json).is_none()
 }
 
 pub fn is_unprintable(c: char) -> bool {

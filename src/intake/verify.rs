@@ -14,6 +14,7 @@ use crate::{
         commerce::{self, PublicKey, Signature},
         document::{Bounds, xml},
         normalize::{self, identity},
+        payload::Node,
         platform::{self, Delivery, Envelope, Verdict},
         refusal::{Reason, Refusal},
     },
@@ -61,10 +62,9 @@ pub fn read(
     bounds: Bounds,
 ) -> Result<Verified, Refusal> {
     let arrival = app.arrival(received.at.0);
-    let fresh = |event, proves_dev_id| {
-        let record =
-            if app.whole_orders { Record::with_fetches(event) } else { Record::new(event) };
-        Ok(Verified::Fresh { record: record.map_err(unavailable)?.into(), proves_dev_id })
+    let fresh = |event, xml: Option<Node>, proves_dev_id| {
+        let record = Record::of_notification(event, xml, app.whole_orders).map_err(unavailable)?;
+        Ok(Verified::Fresh { record: record.into(), proves_dev_id })
     };
     if received.way == Ingress::Commerce {
         let notification = match (key, trust) {
@@ -74,7 +74,7 @@ pub fn read(
             (None, Trust::Operator) => commerce::Notification::released(&received.body, bounds)?,
             (None, Trust::Proof { .. }) => return Err(Reason::KeyUnavailable.into()),
         };
-        return fresh(normalize::commerce(notification, arrival), false);
+        return fresh(normalize::commerce(notification, arrival), None, false);
     }
 
     let soap_action = received.header("soapaction");
@@ -103,7 +103,8 @@ pub fn read(
             // `baygate simulate` signs with the gateway's own settings, right or wrong.
             let is_ours = received.header(platform::SIMULATED_HEADER).is_some();
             let is_signed = notification.verified_by() == VerifiedBy::Signature;
-            fresh(normalize::platform(&notification, arrival), is_signed && !is_ours)
+            let (event, payload) = normalize::platform(&notification, arrival);
+            fresh(event, Some(payload), is_signed && !is_ours)
         }
         Ok(Verdict::Late(envelope, refusal)) => {
             Ok(Verified::Late(identity::of_envelope(&envelope, arrival), refusal))

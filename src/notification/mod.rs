@@ -9,6 +9,7 @@ pub mod dedup;
 pub mod document;
 pub mod normalize;
 pub mod pattern;
+pub mod payload;
 pub mod platform;
 pub mod privacy;
 pub mod references;

@@ -1,8 +1,9 @@
 //! The orders, listings and SKUs that an event refers to.
 
-use serde_json::Value;
-
-use super::privacy::UserHash;
+use super::{
+    payload::{Node, field::Field},
+    privacy::UserHash,
+};
 use crate::event::{Environment, Event, LineReference, User};
 
 /// How many orders of one notification are fetched, and how many search terms one event has.
@@ -51,14 +52,18 @@ fn after_sale(event: &Event) -> Option<(&[LineReference], &Option<User>)> {
         .or(typed.case.as_ref().map(|it| (&*it.line_items, &it.seller)))
 }
 
-pub fn named_orders(event: &Event) -> Option<NamedOrders> {
+/// `xml` is the event's payload, if that is still XML.
+pub fn named_orders(event: &Event, xml: Option<Node>) -> Option<NamedOrders> {
     let typed = &event.data.typed;
+    let extended = xml
+        .map(Field::of_xml)
+        .or(event.data.payload.as_ref().map(Field::of))
+        .and_then(extended_order_id);
     let (mut ids, seller): (Vec<_>, _) =
         match typed.order.as_ref().or(typed.auction.as_ref().and_then(|it| it.order.as_ref())) {
-            Some(order) => (
-                Vec::from_iter(extended_order_id(event).or(order.order_id.as_deref())),
-                &order.seller,
-            ),
+            Some(order) => {
+                (Vec::from_iter(extended.as_deref().or(order.order_id.as_deref())), &order.seller)
+            }
             None => after_sale(event).map(|(lines, seller)| {
                 (lines.iter().filter_map(|it| it.order_id.as_deref()).collect(), seller)
             })?,
@@ -78,10 +83,10 @@ pub fn named_orders(event: &Event) -> Option<NamedOrders> {
 }
 
 /// Once a SOAP sale is paid, this is the id that the Fulfillment API knows.
-fn extended_order_id(event: &Event) -> Option<&str> {
-    let sale = event.data.payload.as_ref()?.pointer("/TransactionArray/Transaction/0")?;
-    let places = [&sale["ContainingOrder"]["ExtendedOrderID"], &sale["ExtendedOrderID"]];
-    places.into_iter().filter_map(Value::as_str).map(str::trim).find(|id| is_order_id(id))
+fn extended_order_id(payload: Field) -> Option<String> {
+    let sale = payload.get("TransactionArray/Transaction");
+    let places = [sale.get("ContainingOrder/ExtendedOrderID"), sale.get("ExtendedOrderID")];
+    places.into_iter().filter_map(Field::text).find(|id| is_order_id(id))
 }
 
 /// Search terms share the index by users. No identifier of a user has this prefix.

@@ -74,7 +74,11 @@ fn write_lines(file: &File, mid_line: bool, events: &[Bytes]) -> Result<()> {
         lines.write_all(b"\n")?;
     }
     for event in events {
-        lines.write_all(text::printable_json(str::from_utf8(event)?).as_bytes())?;
+        if text::is_surely_printable(event) {
+            lines.write_all(event)?;
+        } else {
+            lines.write_all(text::printable_json(str::from_utf8(event)?).as_bytes())?;
+        }
         lines.write_all(b"\n")?;
     }
     Ok(lines.flush()?)

@@ -13,8 +13,10 @@ use crate::{
         commerce::{self, PublicKey, Signature},
         document::{Bounds, xml},
         normalize::{self, Arrival},
+        payload::{self, field::Field},
         platform::{self, Envelope},
         privacy,
+        references::named_orders,
     },
     simulator::{Draft, Keyset, Notice, Signer},
 };
@@ -72,6 +74,49 @@ fn edited(bytes: &[u8], edits: &[Edit]) -> Vec<u8> {
     })
 }
 
+/// The event, once it has come out the same straight from the XML as by way of a JSON tree.
+fn by_both_paths(notification: &platform::Notification, arrival: Arrival) -> Event {
+    let tree = payload::tree::of_root(notification.payload());
+    let mut expected = normalize::read_platform(notification, Field::of(&tree), arrival);
+    expected.data.payload = Some(tree);
+
+    let (event, xml) = normalize::platform(notification, arrival);
+    let written = payload::write_event(&event, Some(xml)).unwrap();
+    assert_eq!(String::from_utf8(written).unwrap(), serde_json::to_string(&expected).unwrap());
+    assert_eq!(privacy::in_event(&event, Some(xml)), privacy::in_event(&expected, None));
+    assert_eq!(
+        format!("{:?}", named_orders(&event, Some(xml))),
+        format!("{:?}", named_orders(&expected, None))
+    );
+    expected
+}
+
+/// Repeats, moves, drops, empties or respells elements without children, so the XML stays well-formed.
+fn rearranged(text: &str, edits: &[(Index, Index, u8)]) -> String {
+    let mut parts = Vec::from_iter(text.split_inclusive('>').map(str::to_owned));
+    for (which, place, how) in edits {
+        let is_leaf = |at: &usize| {
+            parts[*at].contains("</")
+                && !parts[at - 1].contains("</")
+                && !parts[at - 1].ends_with("/>")
+        };
+        let leaves = Vec::from_iter((1..parts.len()).filter(is_leaf));
+        let (at, place) = (*which.get(&leaves), *place.get(&leaves) + 1);
+        let (start, rest) = (parts[at - 1].clone(), parts[at].clone());
+        let end = &rest[rest.rfind("</").unwrap()..];
+        match how {
+            0 => parts[at] += &(start + &rest),
+            1 => parts[place - 1] += &(start + &rest),
+            2 => parts[at - 1..=at].fill("<!-- -->".to_owned()),
+            3 => parts[at] = end.to_owned(),
+            4 => parts[at] = format!("<value>1</value><type>eBayPartner</type>{end}"),
+            5 => parts[at - 1] = start.replace('>', " value='0' UserID='u'>"),
+            _ => parts[at - 1] = (start.clone() + &rest).to_lowercase() + &start,
+        }
+    }
+    parts.concat()
+}
+
 /// Takes bytes as far as they go by either protocol, as if an operator had released them.
 fn digest(bytes: &[u8]) {
     let (bounds, environment) = (Bounds::default(), Environment::Sandbox);
@@ -79,14 +124,14 @@ fn digest(bytes: &[u8]) {
     privacy::in_unverified(environment, bytes, bounds);
     let text = xml::decode(bytes, None).unwrap_or_default();
     let soap = Envelope::parse(&text, bounds)
-        .map(|it| normalize::platform(&platform::Notification::released(it, None), arrival));
+        .map(|it| by_both_paths(&platform::Notification::released(it, None), arrival));
     let json =
         commerce::Notification::released(bytes, bounds).map(|it| normalize::commerce(it, arrival));
     for event in soap.into_iter().chain(json) {
-        crate::notification::references::named_orders(&event);
+        named_orders(&event, None);
         let stored = serde_json::to_vec(&event).unwrap();
         let (redacted, _) =
-            privacy::redact(&stored, environment, &privacy::in_event(&event)).unwrap();
+            privacy::redact(&stored, environment, &privacy::in_event(&event, None)).unwrap();
         for json in [stored, redacted] {
             assert_eq!(serde_json::from_slice::<Event>(&json).unwrap().id, event.id);
         }
@@ -121,6 +166,15 @@ proptest! {
     fn no_damaged_notification_panics(which: Index, edits in edits()) {
         let text = which.get(&DRAFTS).text.replace("@TIMESTAMP@", "2026-11-17T09:15:33.456Z");
         digest(&edited(text.as_bytes(), &edits));
+    }
+
+    #[test]
+    fn an_event_is_the_same_straight_from_the_xml(which: Index, edits in prop::collection::vec((any::<Index>(), any::<Index>(), 0..7_u8), 0..6)) {
+        let envelopes = Vec::from_iter(DRAFTS.iter().filter(|it| it.text.matches("</").count() > 40));
+        let text = which.get(&envelopes).text.replace("@TIMESTAMP@", "2026-11-17T09:15:33.456Z");
+        let text = rearranged(&text, &edits);
+        prop_assume!(Envelope::parse(&text, Bounds::default()).is_ok());
+        digest(text.as_bytes());
     }
 
     #[test]

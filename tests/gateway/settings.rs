@@ -61,15 +61,25 @@ async fn the_reference_loads_as_it_is_and_with_every_line_in_force() {
         (Site::bare(), std::fs::read_to_string(repository("config.toml")).unwrap());
     site.write("config.toml", &reference);
     site.run("status").await.ends(1, &["there is no store"]);
-    // Settings are written `#key`, and words `# words`. ACME and certificate files exclude each other.
+    // Settings are written `#key`, and words `# words`. Some exclude each other.
     let lines = reference
         .lines()
         .map(|line| line.strip_prefix('#').filter(|it| !it.starts_with(' ')).unwrap_or(line));
+    let without = |starts: &[&str]| {
+        Vec::from_iter(lines.clone().filter(|line| !starts.iter().any(|it| line.starts_with(it))))
+            .join("\n")
+    };
     site.write(
         "config.toml",
-        lines.filter(|it| !it.starts_with("acme_domains")).collect::<Vec<_>>().join("\n"),
+        without(&["acme_domains", "url = \"postgres:", "schema", "ca = \"/etc/baygate/postgres"]),
     );
     site.run("status").await.ends(1, &["there is no store"]);
+    let on_postgres = without(&["acme_domains", "max_size", "ca = \"/etc/baygate/postgres"]);
+    site.write(
+        "config.toml",
+        on_postgres.replace("db.internal", &format!("127.0.0.1:{}", free_port())),
+    );
+    site.run("status").await.ends(1, &["PostgreSQL at 127.0.0.1"]);
 }
 
 #[tokio::test]

@@ -1,13 +1,13 @@
 //! XML into a tree that borrows from the text, with namespaces resolved and references replaced.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, io::BufRead};
 
 use encoding_rs::Encoding;
 use quick_xml::{
-    NsReader, XmlVersion,
+    Reader, XmlVersion,
     escape::resolve_xml_entity,
     events::{BytesStart, Event},
-    name::ResolveResult,
+    name::{NamespaceResolver, QName, ResolveResult},
 };
 
 use super::Bounds;
@@ -26,6 +26,19 @@ pub enum Namespace {
     Soap,
     Ebay,
     Other,
+}
+
+impl Namespace {
+    /// `None` for a prefix that is not declared.
+    fn of(resolved: &ResolveResult) -> Option<Self> {
+        match resolved {
+            ResolveResult::Unbound => Some(Self::None),
+            ResolveResult::Bound(uri) if uri.0 == EBAY_NAMESPACE => Some(Self::Ebay),
+            ResolveResult::Bound(uri) if uri.0 == SOAP_NAMESPACE => Some(Self::Soap),
+            ResolveResult::Bound(_) => Some(Self::Other),
+            ResolveResult::Unknown(_) => None,
+        }
+    }
 }
 
 #[derive(Debug)]
@@ -96,16 +109,62 @@ fn encoding_after(parameter: &str, text: &str) -> Option<&'static Encoding> {
 
 /// Reads a whole document. No entity is ever expanded but XML's own five.
 pub fn parse(document: &str, bounds: Bounds) -> Result<Element<'_>, Refusal> {
+    parse_with(document, bounds, plain_leaf)
+}
+
+/// The name and the text of `<Name>text</Name>` at the start of `source`, and the bytes up to its end.
+type Leaf<'a> = (&'a str, &'a str, usize);
+
+/// Four of five elements are as plain as this, and the full reader takes several times as long for one.
+fn plain_leaf(source: &str) -> Option<Leaf<'_>> {
+    let indent = source.bytes().position(|byte| !matches!(byte, b' ' | b'\t' | b'\r' | b'\n'))?;
+    let tag = source.get(indent..)?.strip_prefix('<')?;
+    let (name, rest) =
+        tag.split_at_checked(tag.bytes().position(|byte| !byte.is_ascii_alphanumeric())?)?;
+    let rest = rest.strip_prefix('>').filter(|_| !name.is_empty())?;
+    let (text, rest) =
+        rest.split_at_checked(rest.bytes().position(|byte| matches!(byte, b'<' | b'&' | b'\r'))?)?;
+    let rest = rest.strip_prefix("</")?.strip_prefix(name)?.strip_prefix('>')?;
+    Some((name, text, source.len() - rest.len()))
+}
+
+fn parse_with(
+    document: &str,
+    bounds: Bounds,
+    shortcut: impl Fn(&str) -> Option<Leaf<'_>>,
+) -> Result<Element<'_>, Refusal> {
     // quick-xml would skip a byte-order mark without counting it, and so shift every position.
     let document = document.trim_start_matches('\u{feff}');
-    let mut reader = NsReader::from_str(document);
+    let (mut reader, mut namespaces) = (Reader::from_str(document), NamespaceResolver::default());
     reader.config_mut().expand_empty_elements = true;
     let mut open: Vec<Element> = Vec::new();
     let mut root = None;
     let mut elements = 0;
     let mut high_surrogate: Option<u32> = None;
+    // Whether the reader is between two tags, and has no event left over from the first.
+    let mut is_after_tag = false;
     loop {
-        let at = usize::try_from(reader.buffer_position()).unwrap_or(usize::MAX);
+        let mut at = usize::try_from(reader.buffer_position()).unwrap_or(usize::MAX);
+        if std::mem::take(&mut is_after_tag)
+            && open.len() < bounds.depth
+            && let Some(parent) = open.last_mut().filter(|it| it.text.is_empty())
+            && let Some(namespace) = Namespace::of(&namespaces.resolve_element(QName("a")).0)
+        {
+            while elements < bounds.elements
+                && let Some((name, text, length)) = document.get(at..).and_then(&shortcut)
+            {
+                let (attributes, children) = Default::default();
+                parent.children.push(Element {
+                    namespace,
+                    name,
+                    attributes,
+                    text: text.into(),
+                    children,
+                });
+                reader.stream().consume(length);
+                (at, elements) = (at + length, elements + 1);
+            }
+        }
         let malformed = |what: &str| {
             let lines = document.bytes().take(at).filter(|&byte| byte == b'\n');
             Reason::Malformed.because(format_args!("{what} in line {}", lines.count() + 1))
@@ -119,7 +178,9 @@ pub fn parse(document: &str, bounds: Bounds) -> Result<Element<'_>, Refusal> {
             Event::Start(_) if root.is_some() => return Err(malformed("a second root")),
             Event::Start(_) if open.len() == bounds.depth => return Err(Reason::TooDeep.into()),
             Event::Start(tag) => {
-                let (namespace, _) = reader.resolver().resolve_element(tag.name());
+                namespaces.push(tag).map_err(|_| malformed("bad XML"))?;
+                let (namespace, _) = namespaces.resolve_element(tag.name());
+                is_after_tag = next.as_bytes().get(1 + tag.len()) == Some(&b'>');
                 let room = bounds.elements.saturating_sub(elements);
                 let element =
                     begin(tag, &namespace, next, room).ok_or_else(|| malformed("a bad tag"))?;
@@ -132,6 +193,8 @@ pub fn parse(document: &str, bounds: Bounds) -> Result<Element<'_>, Refusal> {
             }
             Event::End(_) => {
                 let mut element = open.pop().ok_or_else(|| malformed("a stray end tag"))?;
+                namespaces.pop();
+                is_after_tag = true;
                 if !element.children.is_empty() && element.text.trim_ascii().is_empty() {
                     element.text = Cow::Borrowed("");
                 }
@@ -178,13 +241,7 @@ fn begin<'a>(
     source: &'a str,
     room: usize,
 ) -> Option<Element<'a>> {
-    let namespace = match namespace {
-        ResolveResult::Unbound => Namespace::None,
-        ResolveResult::Bound(uri) if uri.0 == EBAY_NAMESPACE => Namespace::Ebay,
-        ResolveResult::Bound(uri) if uri.0 == SOAP_NAMESPACE => Namespace::Soap,
-        ResolveResult::Bound(_) => Namespace::Other,
-        ResolveResult::Unknown(_) => return None,
-    };
+    let namespace = Namespace::of(namespace)?;
     // The reader lends a name only for as long as its event lives, so take it from the source.
     let end = 1 + tag.name().0.len();
     let name = source.get(end - tag.local_name().as_ref().len()..end)?;
@@ -269,6 +326,53 @@ mod tests {
         for document in broken {
             assert_eq!(text_of(document), Err(Reason::Malformed), "{document}");
         }
+    }
+
+    #[test]
+    fn the_shortcut_for_plain_leaves_changes_nothing() {
+        let leaves = [
+            "<a>x</a>",
+            "<b> </b>",
+            "<a></a>",
+            "<a>ä\r\n</a>",
+            "<a>&lt;</a>",
+            "<a/>",
+            "<a b='/'/>",
+            "<p:a>x</p:a>",
+            "<a>x</a >",
+        ];
+        let between =
+            ["\n  ", "\r\n", "\x0c", "x", "&amp;", "<!-- -->", "<![CDATA[ ]]>", "<a>x</b>", "<"];
+        let parents = [
+            "<c>",
+            "<c xmlns=''>",
+            "<c xmlns='urn:ebay:apis:eBLBaseComponents'>",
+            "<c xmlns='o' xmlns:p='p'>",
+        ];
+        let (mut random, mut well_formed) = (fastrand::Rng::with_seed(1), 0);
+        for _ in 0..20_000 {
+            let (mut document, mut depth) = (parents[3].to_owned(), 1);
+            for _ in 0..random.usize(..12) {
+                let (choices, step): (&[_], _) = match random.u8(..8) {
+                    0 => (&parents, 1),
+                    1 if depth > 1 => (&["</c>"], -1),
+                    2 | 3 => (&between, 0),
+                    _ => (&leaves, 0),
+                };
+                document += random.choice(choices).unwrap();
+                depth += step;
+            }
+            document += &"</c>".repeat(depth as usize);
+            let bounds = Bounds { depth: 3, elements: 9 };
+            let expected = parse_with(&document, bounds, |_| None);
+            well_formed += usize::from(expected.is_ok());
+            assert_eq!(
+                format!("{:?}", parse(&document, bounds)),
+                format!("{expected:?}"),
+                "{document}"
+            );
+        }
+        assert!(well_formed > 10_000);
     }
 
     #[test]

@@ -64,24 +64,37 @@ pub fn of_shipment(order_id: &str, key: &str, arrival: Arrival) -> Uuid {
 }
 
 /// SHA-256 over parts that are each preceded by their length, so that no two sequences run together.
-struct IdHasher(Sha256);
+struct IdHasher {
+    hash: Sha256,
+    /// Hashing many small pieces one by one is slow.
+    unhashed: Vec<u8>,
+}
 
 impl IdHasher {
     fn new(protocol: &str, arrival: Arrival) -> Self {
-        let mut hash = Self(Sha256::new());
+        let mut hash = Self { hash: Sha256::new(), unhashed: Vec::with_capacity(1 << 10) };
         for part in [protocol, arrival.environment.as_str(), arrival.app] {
             hash.text(part);
         }
         hash
     }
 
+    #[inline]
+    fn bytes(&mut self, bytes: &[u8]) {
+        if self.unhashed.len() + bytes.len() > self.unhashed.capacity() {
+            self.hash.update(&self.unhashed);
+            self.unhashed.clear();
+        }
+        self.unhashed.extend_from_slice(bytes);
+    }
+
     fn length(&mut self, length: usize) {
-        self.0.update((length as u32).to_be_bytes());
+        self.bytes(&(length as u32).to_be_bytes());
     }
 
     fn text(&mut self, text: &str) {
         self.length(text.len());
-        self.0.update(text);
+        self.bytes(text.as_bytes());
     }
 
     fn element(&mut self, element: &Element) {
@@ -102,7 +115,7 @@ impl IdHasher {
 
     fn finish(self) -> Uuid {
         let mut bytes = [0; 16];
-        bytes.copy_from_slice(&self.0.finalize()[..16]);
+        bytes.copy_from_slice(&self.hash.chain_update(self.unhashed).finalize()[..16]);
         uuid::Builder::from_custom_bytes(bytes).into_uuid()
     }
 }

@@ -2,24 +2,28 @@
 //! out of the typed member, and stays in `payload`.
 
 mod fetched;
-mod field;
 pub mod identity;
 mod members;
 mod money;
-mod payload;
 mod polled;
 
 use chrono::{DateTime, Utc};
 use serde_json::Value;
 use uuid::Uuid;
 
-use self::field::Field;
 use crate::{
     event::{
         Data, Environment, Event, Order, Origin, Protocol, Seller, ShipmentFailure, Timestamp,
         Typed, User, VerifiedBy,
     },
-    notification::{catalogue, commerce, platform},
+    notification::{
+        catalogue, commerce,
+        payload::{
+            Node,
+            field::{self, Field},
+        },
+        platform,
+    },
 };
 
 pub use self::{
@@ -37,9 +41,20 @@ pub struct Arrival<'a> {
     pub at: DateTime<Utc>,
 }
 
-pub fn platform(notification: &platform::Notification, arrival: Arrival) -> Event {
-    let payload = payload::of_root(notification.payload());
-    let root = Field::of(&payload);
+/// The event has no `payload`: that stays XML until the event is written.
+pub fn platform<'a>(
+    notification: &'a platform::Notification,
+    arrival: Arrival,
+) -> (Event, Node<'a>) {
+    let payload = Node::of_root(notification.payload());
+    (read_platform(notification, Field::of_xml(payload), arrival), payload)
+}
+
+pub fn read_platform(
+    notification: &platform::Notification,
+    root: Field,
+    arrival: Arrival,
+) -> Event {
     let name = notification.envelope().event();
     let kind = match kind(Protocol::Platform, name, root) {
         // Anyone who has seen a signature can forge this, and a shop ships on `paid`.
@@ -61,7 +76,7 @@ pub fn platform(notification: &platform::Notification, arrival: Arrival) -> Even
             ..arrival.origin(Protocol::Platform, notification.verified_by())
         },
     };
-    draft.finish(payload)
+    draft.finish(None)
 }
 
 pub fn commerce(notification: commerce::Notification, arrival: Arrival) -> Event {
@@ -181,7 +196,7 @@ struct EventParts {
 }
 
 impl EventParts {
-    fn finish(mut self, payload: Value) -> Event {
+    fn finish(mut self, payload: impl Into<Option<Value>>) -> Event {
         // The subject is an id that eBay sent, never a derived one.
         let subject = members::subject(&self.typed);
         members::line_ids::complete(&mut self.typed);
@@ -205,7 +220,7 @@ impl EventParts {
                 origin: self.origin,
                 recipient: self.recipient,
                 typed: self.typed,
-                payload: Some(payload),
+                payload: payload.into(),
                 redacted: false,
             },
         }

@@ -2,10 +2,10 @@
 
 use serde_json::{Value, json};
 
-use super::{Arrival, EventParts, field::Field, identity, members, payload};
+use super::{Arrival, EventParts, field::Field, identity, members};
 use crate::{
     event::{Event, Origin, Protocol, Timestamp, Typed, User, VerifiedBy},
-    notification::document::xml::Element,
+    notification::{document::xml::Element, payload::Node},
 };
 
 /// One seller's answer to one call.
@@ -21,7 +21,7 @@ impl Poll<'_> {
     /// A confirmation comes twice: under the id of a line's first, and under an id that says what
     /// the line has by now. The store takes one only if it adds a payment or an address.
     pub fn order(self, order: &Element) -> Vec<Event> {
-        let mut order = payload::of_type(order, "OrderType");
+        let mut order = Node::of_type(order, "OrderType").to_value();
         let lines = order.pointer_mut("/TransactionArray/Transaction").map(Value::take);
         let (lines, mut events) = (lines.unwrap_or_default(), Vec::new());
         for line in lines.as_array().into_iter().flatten() {
@@ -58,7 +58,7 @@ impl Poll<'_> {
 
     /// An `Item` that has ended, or else may have been revised.
     pub fn listing(self, item: &Element) -> Option<Event> {
-        let item = payload::of_type(item, "ItemType");
+        let item = Node::of_type(item, "ItemType").to_value();
         let listing = members::trading_listing(Field::of(&item));
         let id = listing.item_id.clone()?;
         let (kind, identity, time) = match listing.status.as_deref() {

@@ -14,13 +14,16 @@ pub use self::{
 };
 use crate::{
     event::{Environment, Event, Protocol, User, is_empty},
-    notification::catalogue,
+    notification::{catalogue, payload::Node},
 };
 
 /// No identifier of eBay's is longer.
 const MAX_IDENTIFIER: usize = 256;
 /// How many texts of a document of unknown shape are indexed one by one.
 const MAX_TEXTS: usize = 512;
+
+/// A payer or payee of this type is a company such as PayPal.
+const PARTNER: &str = "eBayPartner";
 
 /// The hash of a user id, EIAS token or username, within one environment. It is the same on every
 /// gateway and in every release.
@@ -67,8 +70,9 @@ pub fn in_user(environment: Environment, user: &User) -> Vec<UserHash> {
     distinct(environment, identifiers)
 }
 
-/// Everyone whom an event names. For a deletion, that is the deleted user alone.
-pub fn in_event(event: &Event) -> Vec<UserHash> {
+/// Everyone whom an event names, with its payload if that is still `xml`. For a deletion, that is the
+/// deleted user alone.
+pub fn in_event(event: &Event, xml: Option<Node>) -> Vec<UserHash> {
     let (origin, typed) = (&event.data.origin, &event.data.typed);
     if event.kind == catalogue::ACCOUNT_DELETED {
         return typed.account.iter().flat_map(|user| in_user(origin.environment, user)).collect();
@@ -84,6 +88,7 @@ pub fn in_event(event: &Event) -> Vec<UserHash> {
         texts.truncate(MAX_TEXTS);
     }
     collect(payload, false, &mut texts);
+    xml.into_iter().for_each(|node| collect_xml(node, "", &mut texts));
     distinct(origin.environment, texts)
 }
 
@@ -148,9 +153,8 @@ fn collect<'a>(value: &'a Value, all: bool, texts: &mut Vec<&'a str>) {
             Value::String(text) if all || names_user(key) => texts.push(text),
             Value::Number(number) if names_user(key) => texts.push(number.as_str()),
             Value::Array(items) => items.iter().for_each(|item| walk(item, key, all, texts)),
-            // The payer or payee is then a company such as PayPal.
             Value::Object(map)
-                if names_user(key) && map.get("type").is_some_and(|it| it == "eBayPartner") => {}
+                if names_user(key) && map.get("type").is_some_and(|it| it == PARTNER) => {}
             Value::Object(map) => {
                 for (name, item) in map {
                     walk(item, if name == "value" { key } else { name }, all, texts);
@@ -160,6 +164,23 @@ fn collect<'a>(value: &'a Value, all: bool, texts: &mut Vec<&'a str>) {
         }
     }
     walk(value, "", all, texts);
+}
+
+/// What [`collect`] finds in the JSON of this node.
+fn collect_xml<'a>(node: Node<'a>, key: &str, texts: &mut Vec<&'a str>) {
+    match node {
+        Node::Text(text) | Node::Count(_, text) if names_user(key) => texts.push(text),
+        Node::Object(object) if names_user(key) && object.text("type") == Some(PARTNER) => {}
+        Node::Object(object) => {
+            for member in object.members() {
+                let key = if member.name == "value" { key } else { member.name };
+                if !member.is_plain() || names_user(key) {
+                    collect_xml(member.node(), key, texts);
+                }
+            }
+        }
+        _ => {}
+    }
 }
 
 fn distinct(

@@ -26,10 +26,10 @@ const DROPPED: [&str; 11] = [
     "attachments",
     "specifics",
 ];
-/// Wholes that stay, because they are eBay's own.
-const KEPT_WHOLE: [&str; 2] = ["programs", "tax_references"];
-/// Texts that stay, beside ids, times and states: amounts, and words from eBay's enumerations.
-const KEPT: [&str; 30] = [
+/// What stays even where it reads like a username, because it is eBay's own or an amount.
+const KEPT_WHOLE: [&str; 4] = ["programs", "tax_references", "value", "currency"];
+/// Texts that stay, beside ids, times and states: mostly words from eBay's enumerations.
+const KEPT: [&str; 28] = [
     "advice",
     "ship_by",
     "deliver_from",
@@ -40,8 +40,6 @@ const KEPT: [&str; 30] = [
     "cancel_reason",
     "cancel_initiator",
     "sales_record",
-    "value",
-    "currency",
     "sku",
     "status",
     "state",

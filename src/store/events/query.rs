@@ -301,7 +301,8 @@ impl Store {
             history.extend(row.settled_at.map(|at| step(at, row.state)));
             let event =
                 db.body(row.seq)?.map(|it| json::parse_own(&it)).transpose().map_err(unreadable)?;
-            let orders = event.as_ref().and_then(|it| named_orders(&Event::deserialize(it).ok()?));
+            let orders =
+                event.as_ref().and_then(|it| named_orders(&Event::deserialize(it).ok()?, None));
             Ok(Some(EventDetail {
                 is_replayable: !db.replay_targets(row.seq, None)?.is_empty(),
                 deliveries: db.deliveries(row.seq)?,

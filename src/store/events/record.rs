@@ -10,6 +10,7 @@ use crate::{
         catalogue::ACCOUNT_DELETED,
         dedup::{self, DedupKey},
         document::json,
+        payload::{self, Node},
         privacy::{self, ErasedUser, Mentions, UserHash},
         references::{self, NamedOrders},
     },
@@ -61,9 +62,11 @@ fn with_seller(json: &[u8], name: &str) -> Option<Vec<u8>> {
 }
 
 impl Record {
-    /// For a notification in an app that fetches whole orders.
-    pub fn with_fetches(event: Event) -> Result<Self> {
-        Ok(Self { orders_to_fetch: references::named_orders(&event), ..Self::new(event)? })
+    /// For a notification, whose payload may still be `xml`.
+    pub fn of_notification(event: Event, xml: Option<Node>, fetches_orders: bool) -> Result<Self> {
+        let orders_to_fetch =
+            fetches_orders.then(|| references::named_orders(&event, xml)).flatten();
+        Ok(Self { orders_to_fetch, ..Self::with_payload(event, xml)? })
     }
 
     /// It is stored redacted, as if this user had been erased.
@@ -104,6 +107,10 @@ impl Record {
     }
 
     pub fn new(event: Event) -> Result<Self> {
+        Self::with_payload(event, None)
+    }
+
+    fn with_payload(event: Event, xml: Option<Node>) -> Result<Self> {
         let deleted_user = (event.kind == ACCOUNT_DELETED).then(|| {
             ErasedUser::of(
                 event.data.origin.environment,
@@ -126,8 +133,8 @@ impl Record {
             hidden_users: Vec::new(),
             keys: dedup::keys(&event),
             id: event.id.parse().map_err(unreadable)?,
-            json: serde_json::to_vec(&event).map_err(unreadable)?,
-            users: privacy::in_event(&event),
+            json: payload::write_event(&event, xml).map_err(unreadable)?,
+            users: privacy::in_event(&event, xml),
             app: event.data.origin.app,
             environment: event.data.origin.environment,
             kind: event.kind,

@@ -2,7 +2,7 @@
 
 use crate::{
     event::{Cancellation, Case, Dispute, Inquiry, LineReference, Return, User},
-    notification::normalize::field::{Field, non_empty},
+    notification::payload::field::{Field, non_empty},
 };
 
 pub fn trading_return(root: Field, recipient: Option<&User>) -> Option<Return> {

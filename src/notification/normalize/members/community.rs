@@ -2,7 +2,7 @@
 
 use crate::{
     event::{Attachment, Feedback, Message, Reputation, Revocation, User},
-    notification::normalize::field::{Field, non_empty},
+    notification::payload::field::{Field, non_empty},
 };
 
 pub fn trading_revocation(root: Field) -> Option<Revocation> {

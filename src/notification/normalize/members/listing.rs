@@ -3,7 +3,7 @@
 use super::{order::trading_order, specifics};
 use crate::{
     event::{Auction, Bid, Campaign, Listing, Offer, User, Variation, Watchlist},
-    notification::normalize::field::{Field, non_empty},
+    notification::payload::field::{Field, non_empty},
 };
 
 /// From an `ItemType`.

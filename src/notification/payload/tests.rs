@@ -1,13 +1,13 @@
 use proptest::{prelude::*, test_runner::RngSeed};
 use quick_xml::escape::escape;
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::*;
+use super::{HashMap, tree};
 use crate::notification::document::{Bounds, xml};
 
 fn payload(content: &str) -> Value {
     let document = format!("<GetItemResponse>{content}</GetItemResponse>");
-    of_root(&xml::parse(&document, Bounds::default()).unwrap())
+    super::Node::of_root(&xml::parse(&document, Bounds::default()).unwrap()).to_value()
 }
 
 #[test]
@@ -119,10 +119,12 @@ proptest! {
     })]
 
     #[test]
-    fn no_element_attribute_or_text_is_lost(root in node()) {
+    fn the_bytes_are_those_of_the_tree_and_nothing_is_lost(root in node()) {
         let root = Node { name: "GetItemResponse", ..root };
         let document = write(&root);
-        let payload = of_root(&xml::parse(&document, Bounds::default()).unwrap());
+        let element = xml::parse(&document, Bounds::default()).unwrap();
+        let (node, payload) = (super::Node::of_root(&element), tree::of_root(&element));
+        prop_assert_eq!(serde_json::to_string(&node).unwrap(), payload.to_string());
         prop_assert!(tells(&payload, &root), "{document} became {payload}");
     }
 }

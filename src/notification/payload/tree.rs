@@ -1,55 +1,10 @@
-//! Trading XML as JSON, shaped by `shapes.tsv` so that a consumer meets the same shape every time.
+//! The payload as a JSON tree, built in the plainest way. These are the bytes that have been released, so
+//! the tests hold [`Node`](super::Node) against it.
 
-use std::sync::LazyLock;
-
-use foldhash::HashMap;
 use serde_json::{Map, Value, map::Entry};
 
+use super::{exact, shapes::*};
 use crate::notification::document::xml::Element;
-
-/// The largest integer that every JSON reader keeps exact.
-const MAX_EXACT: u64 = (1 << 53) - 1;
-
-#[derive(Clone, Copy)]
-enum Shape {
-    Text,
-    Boolean,
-    Count,
-    /// Text that can have attributes.
-    Valued,
-    /// Child elements, by the name of their type.
-    Complex(&'static str),
-}
-
-#[derive(Clone, Copy)]
-struct Slot {
-    shape: Shape,
-    repeats: bool,
-}
-
-const UNLISTED: Slot = Slot { shape: Shape::Text, repeats: false };
-
-type Slots = HashMap<&'static str, Slot>;
-
-static TYPES: LazyLock<HashMap<&'static str, Slots>> = LazyLock::new(|| {
-    let mut types = HashMap::<_, Slots>::default();
-    let rows = include_str!("shapes.tsv").lines();
-    for row in rows.filter(|row| !row.starts_with('#')) {
-        if let [parent, element, shape, occurs] = row.split('\t').collect::<Vec<_>>()[..] {
-            let shape = match shape {
-                "text" => Shape::Text,
-                "boolean" => Shape::Boolean,
-                "count" => Shape::Count,
-                "valued" => Shape::Valued,
-                name => Shape::Complex(name),
-            };
-            let repeats = occurs == "many";
-            let slots = types.entry(parent).or_default();
-            slots.insert(element, Slot { shape, repeats });
-        }
-    }
-    types
-});
 
 /// The content of a payload root.
 pub fn of_root(root: &Element) -> Value {
@@ -74,12 +29,6 @@ fn value(element: &Element, shape: Shape) -> Value {
         Shape::Count if let Some(count) = exact(trimmed) => count.into(),
         _ => (*element.text).into(),
     }
-}
-
-/// The integer that is written just so.
-fn exact(text: &str) -> Option<i64> {
-    let number: i64 = text.parse().ok()?;
-    (number.unsigned_abs() <= MAX_EXACT && number.to_string() == text).then_some(number)
 }
 
 fn object(element: &Element, slots: Option<&Slots>, textless: bool) -> Value {
@@ -110,6 +59,3 @@ fn add(map: &mut Map<String, Value>, name: &str, value: Value, repeats: bool) {
         },
     }
 }
-
-#[cfg(test)]
-mod tests;

@@ -1,8 +1,10 @@
 //! A forgiving view into a payload. It hides the oddities that both protocols share: names whose
 //! letter case varies, ids sent as numbers, single values sent twice, and placeholders.
 
+use either::Either;
 use serde_json::Value;
 
+use super::{Node, Object};
 use crate::{
     event::{Money, Timestamp, User, is_empty},
     notification::document,
@@ -18,49 +20,76 @@ const MAX_WORDS: usize = 8;
 
 /// A place in a payload, which may be empty.
 #[derive(Clone, Copy)]
-pub struct Field<'a>(Option<&'a Value>);
+pub struct Field<'a>(Place<'a>);
+
+#[derive(Clone, Copy)]
+enum Place<'a> {
+    Absent,
+    Json(&'a Value),
+    Xml(Node<'a>),
+    /// The object's members with this name, and the first of them.
+    Members(Object<'a>, &'a str, Node<'a>),
+}
 
 impl<'a> Field<'a> {
-    pub const ABSENT: Self = Self(None);
+    pub const ABSENT: Self = Self(Place::Absent);
 
     pub fn of(value: &'a Value) -> Self {
-        Self((!value.is_null()).then_some(value))
+        if value.is_null() { Self::ABSENT } else { Self(Place::Json(value)) }
+    }
+
+    pub fn of_xml(node: Node<'a>) -> Self {
+        Self(Place::Xml(node))
     }
 
     /// The place at a path of names, such as `Item/Seller`. An array stands for its first element.
     pub fn get(self, path: &str) -> Self {
-        path.split('/').fold(self, Self::child)
+        path.as_bytes().split(|&byte| byte == b'/').fold(self, Self::child)
     }
 
-    fn child(self, name: &str) -> Self {
-        let Some(Value::Object(map)) = self.first() else {
-            return Self::ABSENT;
+    /// The objects are small, so comparing lengths is quicker than hashing the name.
+    fn child(self, name: &[u8]) -> Self {
+        let is_same = |key: &str| key.as_bytes() == name;
+        let is_similar = |key: &str| key.as_bytes().eq_ignore_ascii_case(name);
+        let found = match self.first() {
+            Place::Json(Value::Object(map)) => (map.iter().find(|(key, _)| is_same(key)))
+                .or_else(|| map.iter().find(|(key, _)| is_similar(key)))
+                .map(|(_, value)| Self::of(value)),
+            Place::Xml(Node::Object(object)) => (object.members().find(|it| is_same(it.name)))
+                .or_else(|| object.members().find(|it| is_similar(it.name)))
+                .map(|first| Self(Place::Members(object, first.name, first.node()))),
+            _ => None,
         };
-        // The maps are small, so comparing lengths is quicker than hashing the name.
-        let mut matches = map.iter().filter(|(key, _)| key.eq_ignore_ascii_case(name));
-        let value = matches.next().map(|first| match first {
-            (key, value) if key == name => value,
-            (_, value) => map.get(name).unwrap_or(value),
-        });
-        value.map_or(Self::ABSENT, Self::of)
+        found.unwrap_or(Self::ABSENT)
     }
 
-    fn first(self) -> Option<&'a Value> {
-        self.each().next()?.0
+    fn first(self) -> Place<'a> {
+        match self.0 {
+            Place::Json(Value::Array(values)) => values.first().map_or(Self::ABSENT, Self::of).0,
+            Place::Members(.., first) => Place::Xml(first),
+            single => single,
+        }
     }
 
     pub fn exists(self) -> bool {
-        self.first().is_some()
+        !matches!(self.first(), Place::Absent)
     }
 
     /// An array's elements, or the single value.
     pub fn each(self) -> impl DoubleEndedIterator<Item = Self> {
-        let values = match self.0 {
-            Some(Value::Array(values)) => values.as_slice(),
-            Some(value) => std::slice::from_ref(value),
-            None => &[],
-        };
-        values.iter().map(Self::of)
+        match self.0 {
+            Place::Members(object, name, _) => Either::Left(
+                object
+                    .members()
+                    .filter(move |it| it.name == name)
+                    .map(|it| Self::of_xml(it.node())),
+            ),
+            Place::Json(Value::Array(values)) => {
+                Either::Right(Either::Left(values.iter().map(Self::of)))
+            }
+            Place::Absent => Either::Right(Either::Right(None.into_iter())),
+            _ => Either::Right(Either::Right(Some(self).into_iter())),
+        }
     }
 
     /// What `read` makes of each element, without those of which it makes nothing.
@@ -70,22 +99,26 @@ impl<'a> Field<'a> {
 
     /// This place, or if there is nothing in it, the other.
     pub fn or(self, other: Self) -> Self {
-        match self.first() {
-            Some(Value::String(_)) if self.str().is_none() => other,
-            Some(Value::Object(map)) if map.is_empty() => other,
-            Some(_) => self,
-            None => other,
-        }
+        let is_empty = match self.first() {
+            Place::Absent => true,
+            Place::Json(Value::String(_)) | Place::Xml(Node::Text(_)) => self.str().is_none(),
+            Place::Json(Value::Object(map)) => map.is_empty(),
+            Place::Xml(Node::Object(object)) => object.members().next().is_none(),
+            _ => false,
+        };
+        if is_empty { other } else { self }
     }
 
     fn str(self) -> Option<&'a str> {
-        let text = match self.first()? {
-            Value::String(text) => text.trim(),
-            Value::Number(number) => number.as_str(),
-            Value::Object(map) => map.get("value")?.as_str()?.trim(),
+        let text = match self.first() {
+            Place::Json(Value::String(text)) => text,
+            Place::Json(Value::Number(number)) => number.as_str(),
+            Place::Json(Value::Object(map)) => map.get("value")?.as_str()?,
+            Place::Xml(Node::Text(text) | Node::Count(_, text)) => text,
+            Place::Xml(Node::Object(object)) => object.text("value")?,
             _ => return None,
         };
-        (!PLACEHOLDERS.contains(&text)).then_some(text)
+        Some(text.trim()).filter(|text| !PLACEHOLDERS.contains(text))
     }
 
     pub fn is(self, word: &str) -> bool {
@@ -140,7 +173,10 @@ impl<'a> Field<'a> {
     }
 
     pub fn flag(self) -> Option<bool> {
-        self.first()?.as_bool().or_else(|| self.str()?.parse().ok())
+        match self.first() {
+            Place::Json(&Value::Bool(flag)) | Place::Xml(Node::Boolean(flag)) => Some(flag),
+            _ => self.str()?.parse().ok(),
+        }
     }
 
     pub fn time(self) -> Option<Timestamp> {
