@@ -26,6 +26,8 @@ const MAX_BATCH: usize = 1024;
 const SMALL_BATCH: usize = 64;
 /// The pause after a short batch, so that more events share the next syncs.
 const BATCH_LINGER: Duration = Duration::from_millis(10);
+/// The same on a shared store, where each batch costs round trips.
+const SHARED_LINGER: Duration = Duration::from_millis(50);
 /// After a connection that lasted this long, the back-off starts again.
 const STABLE_CONNECTION: Duration = Duration::from_secs(20);
 
@@ -89,6 +91,7 @@ impl Worker {
     /// Once stopped, it goes on until nothing more can be sent.
     async fn deliver(&mut self, mut sink: impl Sink) -> Result<()> {
         let mut work = self.store.work_added();
+        let linger = if self.store.is_shared() { SHARED_LINGER } else { BATCH_LINGER };
         loop {
             sink.maintain().await?;
             work.mark_unchanged();
@@ -105,7 +108,7 @@ impl Worker {
             }
             match turn {
                 Turn::MoreWaits => {}
-                Turn::CaughtUp => _ = self.stop.run_until_cancelled(sleep(BATCH_LINGER)).await,
+                Turn::CaughtUp => _ = self.stop.run_until_cancelled(sleep(linger)).await,
                 Turn::NothingToSend if self.stop.is_cancelled() => break,
                 Turn::NothingToSend => {
                     while let Some(Err(_)) =

@@ -13,8 +13,12 @@ use crate::{
 pub type Work<'a> = &'a mut dyn FnMut(&dyn Transaction) -> Result<()>;
 
 pub trait Engine: Send + Sync {
-    /// Runs `work` while no other process writes, and commits it durably. Returns whether it changed anything.
+    /// Runs `work` while no other process writes, and commits it. Returns whether it changed anything.
     fn write(&self, work: Work) -> Result<bool>;
+    /// Makes durable all that a write has seen or done so far, unless its commit has done that.
+    fn sync(&self) -> Result<()> {
+        Ok(())
+    }
     /// Runs `work` on a snapshot.
     fn read(&self, work: Work) -> Result<()>;
     fn maintain(&self, chore: Chore) -> Result<Progress>;

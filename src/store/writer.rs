@@ -1,4 +1,5 @@
 //! The one thread that writes. The jobs that have queued up during a commit share the next one.
+//! A second thread syncs each commit and then answers its jobs, while the first runs the next.
 
 use std::{
     io,
@@ -6,6 +7,7 @@ use std::{
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
+        mpsc::{SyncSender, sync_channel},
     },
     thread,
     time::{Duration, Instant},
@@ -22,8 +24,13 @@ use super::{
 
 /// Jobs that may wait.
 const QUEUE: usize = 512;
-/// On a shared store each answer costs a round trip. So new events have transactions of their own, and
-/// the other jobs make way for them after this time for each that waits, or after the longest.
+/// With this many jobs at once, the writer is under load. It then waits for enough, in so many pauses at most.
+const LOAD: usize = 2;
+const ENOUGH: usize = 20;
+const GATHER_PAUSE: Duration = Duration::from_micros(500);
+const GATHER_PAUSES: usize = 10;
+/// On a shared store each answer costs a round trip. So the jobs other than new events make way after this
+/// time for each that waits, or after the longest.
 const TIME_PER_JOB: Duration = Duration::from_millis(2);
 const LONGEST_TIME: Duration = Duration::from_millis(50);
 
@@ -73,36 +80,42 @@ impl<T: Send, F: Fn(&Db) -> Result<T> + Send> Work for Call<F, T> {
 
 pub struct Writer {
     jobs: Option<mpsc::Sender<Job>>,
-    thread: Option<thread::JoinHandle<()>>,
+    threads: Vec<thread::JoinHandle<()>>,
     is_healthy: Arc<AtomicBool>,
 }
 
 struct Committer {
     engine: Arc<dyn Engine>,
     surroundings: Arc<Surroundings>,
-    is_healthy: Arc<AtomicBool>,
+    commits: SyncSender<Commit>,
 }
+
+/// The jobs of a transaction, and whether it has changed anything.
+type Commit = (Vec<Job>, Result<bool>);
 
 impl Writer {
     pub fn start(engine: Arc<dyn Engine>, surroundings: Arc<Surroundings>) -> io::Result<Self> {
         let ((jobs, mut queue), is_healthy) =
             (mpsc::channel(QUEUE), Arc::new(AtomicBool::new(true)));
-        let committer = Committer { engine, surroundings, is_healthy: is_healthy.clone() };
-        let thread = thread::Builder::new().name("store".to_owned()).spawn(move || {
+        let (commits, unsynced) = sync_channel(0);
+        let committer = Committer { engine: engine.clone(), surroundings, commits };
+        let health = is_healthy.clone();
+        let syncer = thread::Builder::new().name("store sync".to_owned()).spawn(move || {
+            unsynced.into_iter().for_each(|commit| answer(&*engine, commit, &health));
+        })?;
+        let writer = thread::Builder::new().name("store".to_owned()).spawn(move || {
             let mut jobs = Vec::new();
             while !jobs.is_empty() || queue.blocking_recv_many(&mut jobs, QUEUE) > 0 {
+                gather(&mut queue, &mut jobs);
                 jobs = committer.take_turn(jobs);
-                jobs.extend(
-                    std::iter::from_fn(|| queue.try_recv().ok())
-                        .take(QUEUE.saturating_sub(jobs.len())),
-                );
+                take_waiting(&mut queue, &mut jobs);
             }
         })?;
-        Ok(Self { jobs: Some(jobs), thread: Some(thread), is_healthy })
+        Ok(Self { jobs: Some(jobs), threads: vec![writer, syncer], is_healthy })
     }
 
     pub fn is_alive(&self) -> bool {
-        self.jobs.as_ref().is_some_and(|jobs| !jobs.is_closed())
+        !self.threads.iter().any(thread::JoinHandle::is_finished)
     }
 
     /// False from a failed write until the next that succeeds.
@@ -110,7 +123,7 @@ impl Writer {
         self.is_healthy.load(Relaxed) && self.is_alive()
     }
 
-    /// Resolves after the commit.
+    /// Resolves once the commit is durable.
     pub async fn write<T: Send + 'static>(
         &self,
         work: impl Fn(&Db) -> Result<T> + Send + 'static,
@@ -134,11 +147,11 @@ impl Writer {
     }
 }
 
-/// Waits until the thread has let go of the engine, so that the database is closed in good order.
+/// Waits until the threads have let go of the engine, so that the database is closed in good order.
 impl Drop for Writer {
     fn drop(&mut self) {
         self.jobs = None;
-        self.thread.take().map(thread::JoinHandle::join);
+        self.threads.drain(..).for_each(|thread| drop(thread.join()));
     }
 }
 
@@ -146,16 +159,12 @@ impl Committer {
     /// Returns the jobs that have not had their turn.
     fn take_turn(&self, mut jobs: Vec<Job>) -> Vec<Job> {
         jobs.sort_by_key(|job| job.record().is_none());
-        if !self.surroundings.is_shared {
-            return self.commit(jobs, Duration::MAX);
-        }
-        let others = jobs.split_off(jobs.partition_point(|job| job.record().is_some()));
-        self.commit(jobs, Duration::MAX);
-        let limit = LONGEST_TIME.min(TIME_PER_JOB * others.len() as u32);
-        self.commit(others, limit)
+        let others = jobs.iter().filter(|job| job.record().is_none()).count();
+        let limit = LONGEST_TIME.min(TIME_PER_JOB * others as u32);
+        self.commit(jobs, if self.surroundings.is_shared { limit } else { Duration::MAX })
     }
 
-    /// Begins no job after `limit`, and returns those that are left.
+    /// Gives the jobs other than inserts the time `limit`, but runs at least one. Returns those that are left.
     ///
     /// A job that fails takes no other with it. Undoing it alone would cost every job a savepoint, so
     /// the transaction is rolled back, and each half of its jobs gets a new one.
@@ -169,10 +178,6 @@ impl Committer {
             catch_unwind(AssertUnwindSafe(|| run(&db, &mut jobs, limit, &mut begun)))
                 .unwrap_or(Err(Error::Panicked))
         });
-        // A transaction that only read says nothing about a full disk.
-        if !matches!(ended, Ok(false) | Err(Error::LeaseLost)) {
-            self.is_healthy.store(ended.is_ok(), Relaxed);
-        }
         let is_outage = begun == 0
             || matches!(ended, Err(Error::Unavailable(..) | Error::Busy | Error::NewerDatabase(_)));
         let left = jobs.split_off(if is_outage { jobs.len() } else { begun });
@@ -181,22 +186,53 @@ impl Committer {
             self.commit(jobs, Duration::MAX);
             self.commit(later, Duration::MAX);
         } else {
-            jobs.into_iter().for_each(|job| job.finish(ended.clone().map(drop)));
+            // If the other thread has ended, the jobs are dropped, and so fail.
+            let _ = self.commits.send((jobs, ended));
         }
         left
     }
 }
 
+fn take_waiting(queue: &mut mpsc::Receiver<Job>, jobs: &mut Vec<Job>) -> usize {
+    let before = jobs.len();
+    jobs.extend(std::iter::from_fn(|| queue.try_recv().ok()).take(QUEUE.saturating_sub(before)));
+    jobs.len() - before
+}
+
+/// A commit writes some twenty pages, however few jobs it has. So under load it waits while more keep coming.
+fn gather(queue: &mut mpsc::Receiver<Job>, jobs: &mut Vec<Job>) {
+    for _ in 0..GATHER_PAUSES {
+        if !(LOAD..ENOUGH).contains(&jobs.len()) {
+            return;
+        }
+        thread::sleep(GATHER_PAUSE);
+        if take_waiting(queue, jobs) == 0 {
+            return;
+        }
+    }
+}
+
+/// Even a job that only read waits for the sync, since it may have seen what the one before it wrote.
+fn answer(engine: &dyn Engine, (jobs, ended): Commit, is_healthy: &AtomicBool) {
+    let ended = ended.and_then(|has_changed| engine.sync().map(|()| has_changed));
+    // A transaction that only read says nothing about a full disk.
+    if !matches!(ended, Ok(false) | Err(Error::LeaseLost)) {
+        is_healthy.store(ended.is_ok(), Relaxed);
+    }
+    jobs.into_iter().for_each(|job| job.finish(ended.clone().map(drop)));
+}
+
 /// The inserts come first in `jobs`.
 fn run(db: &Db, jobs: &mut [Job], limit: Duration, begun: &mut usize) -> Result<()> {
-    let (started, records) = (Instant::now(), Vec::from_iter(jobs.iter().map_while(Job::record)));
+    let records = Vec::from_iter(jobs.iter().map_while(Job::record));
     *begun = records.len();
     let mut stored =
         if records.is_empty() { Vec::new() } else { db.insert_all(records)? }.into_iter();
+    let (started, inserts) = (Instant::now(), *begun);
     for job in jobs {
         match job {
             Job::Insert(_, outcome, _) => *outcome = stored.next(),
-            Job::Other(_) if *begun > 0 && started.elapsed() > limit => break,
+            Job::Other(_) if *begun > inserts && started.elapsed() > limit => break,
             Job::Other(work) => {
                 *begun += 1;
                 work.run(db)?;
@@ -208,7 +244,7 @@ fn run(db: &Db, jobs: &mut [Job], limit: Duration, begun: &mut usize) -> Result<
 
 #[cfg(test)]
 impl Writer {
-    /// Ends the thread, as a bug outside any job would.
+    /// Ends a thread, as a bug outside any job would.
     pub async fn crash(&self) {
         struct Crash;
 
@@ -224,6 +260,8 @@ impl Writer {
 
         let jobs = self.jobs.as_ref().unwrap();
         let _ = jobs.send(Job::Other(Box::new(Crash))).await;
-        jobs.closed().await;
+        while self.is_alive() {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
     }
 }

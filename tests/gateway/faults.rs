@@ -300,3 +300,23 @@ async fn the_log_is_synced_before_the_200_is_written() {
         assert!(synced < find(0, &|it| it.contains("200 OK") && it.contains(&id)), "{id}");
     }
 }
+
+/// The kernel then drops the pages, and the next sync succeeds without them.
+#[tokio::test]
+async fn after_a_failed_sync_nothing_is_answered_from_that_log() {
+    let mut site = Site::new();
+    let trace = "strace -f -D -y -o trace -e trace=fdatasync,ftruncate,write,writev,sendto -e inject=fdatasync:error=EIO:when=30";
+    site.publish_to(format!("amqp://127.0.0.1:{}", free_port()));
+    site.start_in(&trace.split(' ').collect::<Vec<_>>()).await;
+    for _ in 0..40 {
+        let sale = site.sign(&draft(SALE));
+        until("a 200", async || site.post(&sale).await.starts_with("200")).await;
+    }
+    assert_eq!(site.status().await["backlog"], 40);
+    site.stop().await;
+    let trace = site.read("trace");
+    let mut later = trace.lines().skip_while(|it| !it.contains("INJECTED"));
+    let next = later
+        .find(|it| it.contains("200 OK") || it.contains("ftruncate(") && it.contains("db-wal>, 0"));
+    assert!(next.unwrap().contains("ftruncate("), "{next:?}");
+}

@@ -1,5 +1,5 @@
-//! Choosing what a destination is sent next. This goes through the writer, after the unfinished
-//! erasures, so that no event can overtake one.
+//! Choosing what a destination is sent next. This comes after the unfinished erasures, so that
+//! no event can overtake one.
 //!
 //! An event that must wait for an earlier one is parked. It leaves the range that the next search
 //! reads, so no backlog is ever scanned twice.
@@ -15,7 +15,9 @@ use super::rules::{Outgoing, Route, Turn};
 use crate::{
     event::Timestamp,
     notification::catalogue::ACCOUNT_DELETED,
-    store::{Db, Progress, Query, Result, Row, State, Store, params, sql::Params, unreadable},
+    store::{
+        Db, Lease, Progress, Query, Result, Row, State, Store, params, sql::Params, unreadable,
+    },
 };
 
 /// A batch ends once it has this many bytes.
@@ -114,6 +116,17 @@ impl Outgoing {
 impl Store {
     /// For a destination that keeps the order: up to `limit` waiting events, the oldest first.
     pub async fn waiting(&self, to: &'static str, limit: usize) -> Result<Batch> {
+        // On a shared store, the round trips of a write would keep intake waiting.
+        if self.is_shared() {
+            let lease = Lease::current();
+            let read = self.read(move |db| {
+                lease.iter().try_for_each(|it| it.check(db))?;
+                db.waiting_without_writes(to, limit)
+            });
+            if let Some(batch) = read.await? {
+                return Ok(batch);
+            }
+        }
         self.after_erasures(move |db| db.next_batch(to, Selection::Due, limit, None)).await
     }
 
@@ -154,7 +167,7 @@ impl Store {
                 }
                 Ok(events)
             })?;
-            Ok(db.with_bodies(events)?.events)
+            Ok(db.with_bodies(events, false)?.events)
         })
         .await
     }
@@ -180,6 +193,21 @@ impl Store {
 }
 
 impl Db<'_> {
+    /// `None` if an erasure must be finished first, or if an event may have to be parked.
+    fn waiting_without_writes(&self, to: &str, limit: usize) -> Result<Option<Batch>> {
+        let (needs_writes, events) = self.together(|| {
+            let is_erasing =
+                self.exists("SELECT 1 FROM pending_sweeps ORDER BY rowid LIMIT 1", params![])?;
+            let is_stalled = !self.route_heads(to, Hold::Rejected)?.is_empty();
+            Ok((
+                self.has_held(to)? || is_erasing || is_stalled,
+                self.candidates(to, Selection::Due, limit)?,
+            ))
+        })?;
+        let is_full = events.len() == limit;
+        (!needs_writes).then(|| self.with_bodies(events, is_full)).transpose()
+    }
+
     /// With `in_flight`, the events may arrive in any order, so no two have the same subject.
     pub fn next_batch(
         &self,
@@ -245,8 +273,7 @@ impl Db<'_> {
             })
         })?;
         let has_more = !parked.is_empty() || events.len() == limit;
-        self.with_bodies(events)
-            .map(|batch| Batch { has_more: has_more || batch.has_more, ..batch })
+        self.with_bodies(events, has_more)
     }
 
     fn candidates(&self, to: &str, selection: Selection, limit: usize) -> Result<Vec<Outgoing>> {
@@ -281,10 +308,10 @@ impl Db<'_> {
     }
 
     /// The first of these, as many as a batch can hold.
-    fn with_bodies(&self, events: Vec<Outgoing>) -> Result<Batch> {
+    fn with_bodies(&self, events: Vec<Outgoing>, has_more: bool) -> Result<Batch> {
         let bodies =
             self.bodies(&Vec::from_iter(events.iter().map(|event| event.seq)), BATCH_BYTES)?;
-        let has_more = bodies.len() < events.len();
+        let has_more = has_more || bodies.len() < events.len();
         let events = events.into_iter().zip(bodies).map(|(event, json)| {
             Ok(Outgoing {
                 json: json.ok_or_else(|| unreadable("an event that is owed has no body"))?.into(),

@@ -39,6 +39,15 @@ struct Standing {
     is_delivered: bool,
 }
 
+impl Standing {
+    fn summary(&self) -> State {
+        rules::summary(
+            &Vec::from_iter(self.owed.iter().map(|(_, state)| *state)),
+            self.is_delivered,
+        )
+    }
+}
+
 /// What a webhook's worker asks for.
 #[derive(Clone)]
 pub struct Demand {
@@ -181,20 +190,26 @@ impl Db<'_> {
                         params![seq, to, state, self.now, attempts, note],
                     )?;
                 }
-                self.forget_deletion(seq, kind, self.set_state(seq, &standing)?)?;
-            }
+                let state = standing.summary();
+                self.set_state(seq, state, self.forget_deletion(seq, kind, state)?)?;
+}
             Ok(has_held)
         })
     }
 
     /// A deletion keeps its identifiers until every destination that wants it has it.
-    pub fn forget_deletion(&self, seq: i64, kind: &str, state: State) -> Result<()> {
-        if kind == ACCOUNT_DELETED && state.is_settled() {
-            self.execute("UPDATE events SET gone = 'erased' WHERE seq = ?", params![seq])?;
-            self.drop_unindexed(seq)?;
-            self.want_scrub()?;
+    /// Returns the event's new `gone`, if it changes.
+    pub fn forget_deletion(
+        &self,
+        seq: i64,
+        kind: &str,
+        state: State,
+    ) -> Result<Option<&'static str>> {
+        if kind != ACCOUNT_DELETED || !state.is_settled() {
+            return Ok(None);
         }
-        Ok(())
+        self.drop_unindexed(seq)?;
+        self.want_scrub().map(|()| Some("erased"))
     }
 
     /// Gives each event the state of its least finished delivery. None of them has just ended.
@@ -205,7 +220,7 @@ impl Db<'_> {
         self.in_bulk(|| {
             seqs.iter()
                 .zip(standings)
-                .try_for_each(|(&seq, standing)| self.set_state(seq, &standing).map(drop))
+                .try_for_each(|(&seq, standing)| self.set_state(seq, standing.summary(), None))
         })
     }
 
@@ -222,14 +237,9 @@ impl Db<'_> {
         })
     }
 
-    fn set_state(&self, seq: i64, standing: &Standing) -> Result<State> {
-        let state = rules::summary(
-            &Vec::from_iter(standing.owed.iter().map(|(_, state)| *state)),
-            standing.is_delivered,
-        );
-        let sql = "UPDATE events SET state = ?1, settled_at = ?2 WHERE seq = ?3 AND state != ?1";
-        self.execute(sql, params![state, state.is_settled().then_some(self.now), seq])
-            .map(|()| state)
+    fn set_state(&self, seq: i64, state: State, gone: Option<&str>) -> Result<()> {
+        let sql = "UPDATE events SET state = ?1, settled_at = ?2, gone = coalesce(?4, gone) WHERE seq = ?3 AND state != ?1";
+        self.execute(sql, params![state, state.is_settled().then_some(self.now), seq, gone])
     }
 
     /// Gives the oldest held event of each subject its turn, if it waits for nothing else.

@@ -217,10 +217,11 @@ impl Db<'_> {
         } else {
             (State::Waiting, None)
         };
+        let gone = self.forget_deletion(seq, kind, state)?;
         self.execute(
-            "INSERT INTO events (seq, id, app, environment, type, protocol, subject, received_at, state, settled_at, redacted)
-             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            params![seq, id, app, environment, kind, protocol.as_str(), subject, received_at, state, settled_at, u32::from(is_redacted)],
+            "INSERT INTO events (seq, id, app, environment, type, protocol, subject, received_at, state, settled_at, redacted, gone)
+             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            params![seq, id, app, environment, kind, protocol.as_str(), subject, received_at, state, settled_at, u32::from(is_redacted), gone],
         )?;
         for to in wanting {
             self.execute(
@@ -229,7 +230,7 @@ impl Db<'_> {
             )?;
         }
         batch.arrivals.push((protocol.as_str(), received_at, Some(seq)));
-        self.forget_deletion(seq, kind, state).map(|()| Stored::New(id))
+        Ok(Stored::New(id))
     }
 
     /// Its body is not indexed: no erasure may touch a deletion before it is delivered.

@@ -6,6 +6,7 @@ mod bodies;
 mod event_ids;
 mod file;
 mod layout;
+mod log;
 mod migration;
 mod segments;
 mod space;
@@ -26,6 +27,7 @@ use rusqlite::{Connection, TransactionBehavior};
 use self::{
     file::Files,
     layout::{DATABASE, PAGE_SIZE, WAL, failed},
+    log::Log,
     space::Space,
     statements::Session,
 };
@@ -45,6 +47,7 @@ pub struct Sqlite {
     readers: Mutex<Vec<Connection>>,
     /// This lock is fair, so upkeep gets its turn between two busy transactions.
     writer: tokio::sync::Mutex<Connection>,
+    log: Log,
     files: Files,
     space: Space,
     checkpointing: Mutex<()>,
@@ -57,6 +60,7 @@ impl Sqlite {
         let (writer, space, lock) = file::open(&dir, settings.max_size, access)?;
         let (readers, checkpointing) = Default::default();
         Ok(Self {
+            log: Log::take_over(&writer, &dir)?,
             files: Files::of(&dir),
             dir,
             readers,
@@ -86,8 +90,12 @@ impl Sqlite {
         self.space.measure(connection)?;
         let changes = connection.total_changes();
         let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-        let committed = work(&Session::new(&transaction)).and_then(|()| Ok(transaction.commit()?));
+        let session = Session::new(&transaction);
+        let worked = work(&session).and_then(|()| session.flush_tail());
+        drop(session);
+        let committed = worked.and_then(|()| Ok(transaction.commit()?));
         let has_changed = connection.total_changes() != changes;
+        self.log.note(connection, has_changed)?;
         if has_changed {
             // If this fails, so does the next transaction.
             let _ = self.space.measure(connection);
@@ -160,6 +168,10 @@ impl Sqlite {
 impl Engine for Sqlite {
     fn write(&self, work: Work) -> Result<bool> {
         self.transact(&mut self.writer.blocking_lock(), |session| work(session))
+    }
+
+    fn sync(&self) -> Result<()> {
+        self.log.sync(|| self.fold_log("TRUNCATE"))
     }
 
     fn read(&self, work: Work) -> Result<()> {

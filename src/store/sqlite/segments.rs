@@ -27,23 +27,78 @@ struct Extent {
     length: usize,
 }
 
+/// The bodies that a transaction has added to a segment. A run of one type, such as deletions, is written once.
+pub struct Tail {
+    kind: String,
+    segment: i64,
+    start: usize,
+    room: usize,
+    bytes: Vec<u8>,
+    bodies: usize,
+}
+
+impl Tail {
+    fn end(&self) -> usize {
+        self.start + self.bytes.len()
+    }
+}
+
+pub struct OpenSegment<'a> {
+    id: i64,
+    is_writable: bool,
+    blob: Blob<'a>,
+}
+
 impl Session<'_> {
     /// `content` must be no longer than [`MAX_PACKED`].
     pub fn pack(&self, seq: i64, kind: &str, content: &[u8]) -> Result<()> {
-        let (sql, length) =
-            ("SELECT id, used, room FROM segments WHERE open_for = ?", content.len());
-        let (segment, start) =
+        let mut tail = match self.tail.take() {
+            Some(tail) if tail.kind == kind && tail.end() + content.len() <= tail.room => tail,
+            other => {
+                other.into_iter().try_for_each(|tail| self.write_out(tail))?;
+                self.tail_for(kind, content.len())?
+            }
+        };
+        self.run(
+            "INSERT INTO extents VALUES (?, ?, ?, ?)",
+            params![seq, tail.segment, tail.end(), content.len()],
+        )?;
+        tail.bytes.extend_from_slice(content);
+        tail.bodies += 1;
+        self.tail.set(Some(tail));
+        Ok(())
+    }
+
+    /// An empty tail with room for `length` bytes.
+    fn tail_for(&self, kind: &str, length: usize) -> Result<Tail> {
+        let sql = "SELECT id, used, room FROM segments WHERE open_for = ?";
+        let (segment, start, room) =
             match self.row(sql, params![kind], |row| <(_, usize, usize)>::try_from(row))? {
-                Some((id, used, room)) if used + length <= room => (id, used),
+                Some(open @ (_, used, room)) if used + length <= room => open,
                 full => {
                     let room = full.map_or(MAX_PACKED, |(_, _, room)| MAX_ROOM.min(2 * room));
-                    (self.open_segment(kind, room)?, 0)
+                    (self.open_segment(kind, room)?, 0, room)
                 }
             };
-        let sql = "UPDATE segments SET used = ?, bodies = bodies + 1 WHERE id = ?";
-        self.run(sql, params![start + length, segment])?;
-        self.run("INSERT INTO extents VALUES (?, ?, ?, ?)", params![seq, segment, start, length])?;
-        self.overwrite(Extent { segment, start, length }, content)
+        Ok(Tail {
+            kind: kind.to_owned(),
+            segment,
+            start,
+            room,
+            bytes: Vec::with_capacity(MAX_ROOM),
+            bodies: 0,
+        })
+    }
+
+    /// This must come before the commit.
+    pub fn flush_tail(&self) -> Result<()> {
+        self.tail.take().map_or(Ok(()), |tail| self.write_out(tail))
+    }
+
+    fn write_out(&self, tail: Tail) -> Result<()> {
+        let sql = "UPDATE segments SET used = ?, bodies = bodies + ? WHERE id = ?";
+        self.run(sql, params![tail.end(), tail.bodies, tail.segment])?;
+        self.with_blob(tail.segment, true, |blob| blob.write_at(&tail.bytes, LOCAL + tail.start))
     }
 
     fn open_segment(&self, kind: &str, room: usize) -> Result<i64> {
@@ -58,7 +113,9 @@ impl Session<'_> {
     pub fn unpack(&self, seq: i64) -> Result<Option<Vec<u8>>> {
         let Some(extent) = self.extent(seq)? else { return Ok(None) };
         let mut content = vec![0; extent.length];
-        self.blob(extent.segment, true)?.read_at_exact(&mut content, LOCAL + extent.start)?;
+        self.with_blob(extent.segment, false, |blob| {
+            blob.read_at_exact(&mut content, LOCAL + extent.start)
+        })?;
         Ok(Some(content))
     }
 
@@ -79,6 +136,7 @@ impl Session<'_> {
         let sql = "SELECT room FROM segments WHERE id = ? AND bodies = 1 AND open_for IS NULL";
         if let Some(room) = self.value(sql, params![extent.segment])? {
             self.count_dropped(room);
+            self.segment.take();
             self.run("DELETE FROM segments WHERE id = ?", params![extent.segment])?;
             self.run("DELETE FROM segment_bytes WHERE id = ?", params![extent.segment])?;
         } else {
@@ -92,6 +150,7 @@ impl Session<'_> {
     }
 
     fn extent(&self, seq: i64) -> Result<Option<Extent>> {
+        self.flush_tail()?;
         self.row("SELECT segment, start, length FROM extents WHERE seq = ?", params![seq], |row| {
             Ok(Extent { segment: row.get(0)?, start: row.get(1)?, length: row.get(2)? })
         })
@@ -101,12 +160,34 @@ impl Session<'_> {
     fn overwrite(&self, extent: Extent, content: &[u8]) -> Result<()> {
         let mut bytes = content.to_vec();
         bytes.resize(extent.length, 0);
-        let mut blob = self.blob(extent.segment, false)?;
-        blob.write_at(&bytes, LOCAL + extent.start)?;
-        Ok(blob.close()?)
+        self.with_blob(extent.segment, true, |blob| blob.write_at(&bytes, LOCAL + extent.start))
     }
 
-    fn blob(&self, segment: i64, is_read_only: bool) -> Result<Blob<'_>> {
-        Ok(self.connection.blob_open(MAIN_DB, c"segment_bytes", c"bytes", segment, is_read_only)?)
+    fn with_blob(
+        &self,
+        id: i64,
+        is_writable: bool,
+        work: impl FnOnce(&mut Blob) -> rusqlite::Result<()>,
+    ) -> Result<()> {
+        let mut segment = match self
+            .segment
+            .take()
+            .filter(|it| it.id == id && (it.is_writable || !is_writable))
+        {
+            Some(open) => open,
+            None => {
+                let blob = self.connection.blob_open(
+                    MAIN_DB,
+                    c"segment_bytes",
+                    c"bytes",
+                    id,
+                    !is_writable,
+                )?;
+                OpenSegment { id, is_writable, blob }
+            }
+        };
+        work(&mut segment.blob)?;
+        self.segment.set(Some(segment));
+        Ok(())
     }
 }

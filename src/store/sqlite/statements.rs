@@ -4,6 +4,7 @@ use std::{cell::Cell, ops::ControlFlow, sync::Arc};
 
 use rusqlite::{CachedStatement, Connection, types::ValueRef};
 
+use super::segments::{OpenSegment, Tail};
 use crate::store::{
     Error, Result, Row,
     sql::{Columns, Params, Statements, Value},
@@ -15,6 +16,9 @@ pub struct Session<'a> {
     pub connection: &'a Connection,
     /// The bytes of the bodies that it has dropped. Each is overwritten, and so needs room in the log.
     pub dropped: Cell<usize>,
+    /// The segment that was used last. Opening one costs more than reading or writing a body.
+    pub segment: Cell<Option<OpenSegment<'a>>>,
+    pub tail: Cell<Option<Tail>>,
 }
 
 impl From<rusqlite::Error> for Error {
@@ -25,7 +29,7 @@ impl From<rusqlite::Error> for Error {
 
 impl<'a> Session<'a> {
     pub fn new(connection: &'a Connection) -> Self {
-        Self { connection, dropped: Cell::new(0) }
+        Self { connection, dropped: Cell::new(0), segment: Cell::new(None), tail: Cell::new(None) }
     }
 
     pub fn count_dropped(&self, bytes: usize) {

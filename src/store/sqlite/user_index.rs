@@ -10,9 +10,6 @@ use crate::{
     store::{Query, Result, engine::UserIndex, params, sql::Statements},
 };
 
-/// The values of `user_index.old`. Whoever looks for a hash has to look in both. Intake asks each by
-/// itself, because SQLite builds a temporary table for `old IN (0, 1)`.
-const GENERATIONS: [u32; 2] = [0, 1];
 /// The hashes are cut into this many slices.
 pub const SLICES: i64 = 512;
 const SLICE_BITS: u32 = i64::BITS - SLICES.ilog2();
@@ -51,10 +48,12 @@ impl UserIndex for Session<'_> {
     }
 
     fn naming(&self, hash: UserHash, last_seq: i64) -> Result<Option<i64>> {
-        let sql =
-            "SELECT seq FROM user_index WHERE old = ? AND hash = ? AND seq <= ? ORDER BY seq DESC";
-        let [young, old] = GENERATIONS.map(|old| self.value(sql, params![old, hash, last_seq]));
-        Ok(young?.max(old?))
+        // For `old IN (0, 1)`, SQLite would build a temporary table.
+        let sql = "SELECT (SELECT max(seq) FROM user_index WHERE old = 0 AND hash = ?1 AND seq <= ?2),
+                          (SELECT max(seq) FROM user_index WHERE old = 1 AND hash = ?1 AND seq <= ?2)";
+        let both = self
+            .row(sql, params![hash, last_seq], |row| <(Option<i64>, Option<i64>)>::try_from(row))?;
+        Ok(both.and_then(|(young, old)| young.max(old)))
     }
 }
 
