@@ -57,6 +57,16 @@ async fn every_setting_is_still_read() {
     site.run("status").await.ends(1, &["there is no store"]);
 }
 
+/// `api::` ties the document to the binary.
+#[test]
+fn every_route_of_the_api_is_still_there() {
+    let document: Value =
+        serde_json::from_slice(&fs::read(repository("schemas/openapi.json")).unwrap()).unwrap();
+    for (method, path) in released("routes.tsv").lines().map(|row| row.split_once('\t').unwrap()) {
+        assert!(document["paths"][path][method].is_object(), "{method} {path}");
+    }
+}
+
 #[test]
 fn each_fixture_keeps_its_event_id_and_fields() {
     for line in json_lines(&released("events.jsonl")) {
@@ -132,6 +142,13 @@ async fn every_metric_and_every_key_of_the_json_output_is_still_there() {
     for line in metrics.lines().filter(|line| !line.starts_with("# HELP")) {
         found.insert(
             if line.starts_with('#') { line } else { line.rsplit_once(' ').unwrap().0 }.to_owned(),
+        );
+    }
+    let manual = fs::read_to_string(repository("docs/operations.md")).unwrap();
+    for line in metrics.lines().filter_map(|line| line.strip_prefix("# TYPE baygate_")) {
+        assert!(
+            manual.contains(&format!("`{}`", line.split(' ').next().unwrap())),
+            "the docs lack {line}"
         );
     }
     let expected = released("output.txt");

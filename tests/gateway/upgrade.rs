@@ -27,6 +27,7 @@ async fn a_store_of_each_format_goes_on_in_postgresql() {
     };
     has_all_of_format_1(moved(1).await).await;
     has_all_of_format_2(moved(2).await).await;
+    has_all_of_format_3(moved(3).await).await;
 }
 
 async fn has_all_of_format_1(mut site: Site) {
@@ -75,10 +76,10 @@ async fn polling_does_not_confirm_a_line_again_that_format_1_recorded() {
     assert_eq!(site.rows("events list -n 1").await[0]["type"], "ebay.order.created");
 }
 
-/// Starts a gateway with the settings and the eBay with which the sample of format 2 was written.
-async fn start_as_for_format_2(site: &mut Site) -> Receiver {
+/// Starts a gateway with the settings and the eBay with which the samples from format 2 on were written.
+async fn start_as_for_the_samples(site: &mut Site) -> Receiver {
     let shop = site.webhook("shop").await;
-    site.accept_token("the-token-of-the-sample", &SCOPES);
+    site.accept_token("the-token-of-the-sample", &[&SCOPES[..], &["sell.fulfillment"]].concat());
     let order = site.ebay.place_order("a_seller", "a_buyer");
     site.ebay.change_order(order, |it, _| it.id = 1000);
     site.set("store.key", SAMPLE_KEY);
@@ -102,7 +103,7 @@ async fn has_all_of_format_2(mut site: Site) {
     let paid = site.rows(&format!("events show {}", text(&rows[3]["id"]))).await.remove(0);
     assert_eq!(paid["event"]["data"]["order"]["shipping_address"]["street1"], "Street of a_buyer");
 
-    let shop = start_as_for_format_2(&mut site).await;
+    let shop = start_as_for_the_samples(&mut site).await;
     assert_eq!(column(&site.rows("webhooks list").await, "/state"), ["paused"]);
     site.run("webhooks resume shop").await.ok();
     shop.until_taken(&[text(&rows[0]["id"]), text(&rows[1]["id"])]).await;
@@ -114,6 +115,54 @@ async fn has_all_of_format_2(mut site: Site) {
 
     // This needs the encrypted token, and what was last published of the order. Its deadline has moved.
     site.run(&format!("orders fetch {}", order_id(1000))).await.ends(0, &["ebay.order.updated"]);
+
+    let late = site.send(&draft(SALE).with_user("a_buyer", "gone")).await;
+    assert_eq!(
+        site.rows(&format!("events show {late}")).await[0]["event"]["data"]["redacted"],
+        true
+    );
+    site.send(&deletion("a_buyer")).await;
+    until("no trace", async || !site.store_has("a_buyer").await).await;
+}
+
+#[tokio::test]
+async fn a_store_of_format_3_opens_whole() {
+    has_all_of_format_3(Site::with_store_of_format(3)).await;
+}
+
+#[tokio::test]
+async fn a_database_of_format_1_opens_whole() {
+    let postgres = Postgres::running(&[]).await;
+    has_all_of_format_3(Site::with_sample_in(&postgres).await).await;
+}
+
+async fn has_all_of_format_3(site: Site) {
+    let mut site = site.allow_calls();
+    let rows = site.rows("events list").await;
+    let kinds = [
+        "ebay.listing.created",
+        "ebay.account.deleted",
+        PAID,
+        "ebay.order.confirmed",
+        "ebay.seller.connected",
+    ];
+    assert_eq!(column(&rows, "/type"), kinds);
+    assert_eq!(column(&rows, "/state"), [&["waiting"][..], &["delivered"; 4]].concat());
+    assert_eq!(column(&site.rows("erase --list").await, "/cause"), ["deletion"]);
+    assert_eq!(column(&site.rows("refused list").await, "/reason"), ["url_token_wrong"]);
+
+    // The shipment needs its body and the encrypted token.
+    let shop = start_as_for_the_samples(&mut site).await;
+    site.until_shipment(1000, "state", "sent").await;
+    assert_eq!(
+        Vec::from_iter(site.parcels(1000).into_iter().map(|it| it.number)),
+        [Some("SAMPLE1".to_owned())]
+    );
+    site.run("webhooks resume shop").await.ok();
+    shop.until_taken(&[text(&rows[0]["id"])]).await;
+    assert_eq!(site.post(&site.sign(&draft("ItemListed").with("@ID@", 1))).await, "200 duplicate");
+    site.run(&format!("orders fetch {}", order_id(1000))).await.ok();
+    assert_eq!(site.rows(&format!("events list --type {PAID}")).await.len(), 1);
 
     let late = site.send(&draft(SALE).with_user("a_buyer", "gone")).await;
     assert_eq!(
@@ -173,7 +222,7 @@ async fn the_upgrade_drops_the_hashes_of_addresses_and_publishes_nothing_for_an_
     site.database().execute(sql, [old, &new.to_string()]).unwrap();
     site.database().execute("UPDATE sellers SET whole_orders_since = 0", []).unwrap();
 
-    let _shop = start_as_for_format_2(&mut site).await;
+    let _shop = start_as_for_the_samples(&mut site).await;
     assert!(!site.store_has(&hashes).await);
     site.ebay.change_order(1000, |it, _| {
         (it.created_at, it.paid_at, it.modified_at) = (paid_at, Some(paid_at), paid_at);

@@ -1,6 +1,30 @@
 use std::fs;
 
-use super::{Site, repository};
+use tokio::process::Command;
+
+use super::{Postgres, Site, repository, tool};
+
+fn to_the_present(format: u32) -> String {
+    let more: &[_] = match format {
+        1 => &["unlearned SET at"],
+        2 => &["pending_dedup_keys SET at", "pending_tombstones SET at", "orders SET at"],
+        _ => &[
+            "pending_dedup_keys SET at",
+            "orders SET at",
+            "order_addresses SET at",
+            "shipments SET submitted_at",
+            "shipments SET tried_at",
+            "shipments SET due_at",
+        ],
+    };
+    let (all, now) = (
+        ["unverified SET received_at", "tombstones SET at", "erasures SET at"],
+        chrono::Utc::now().timestamp_millis(),
+    );
+    let updates = all.iter().chain(more).map(|column| format!("UPDATE {column} = {now};"));
+    updates.collect::<String>()
+        + &format!("UPDATE events SET settled_at = {now} WHERE settled_at IS NOT NULL")
+}
 
 impl Site {
     /// A site with a store from `fixtures/store`. A sample is never written again, so its times are
@@ -10,18 +34,16 @@ impl Site {
         fs::create_dir(site.path("data")).unwrap();
         let sample = repository(&format!("fixtures/store/format_{format}.db"));
         fs::copy(sample, site.path("data/baygate.db")).unwrap();
-        let now = chrono::Utc::now().timestamp_millis();
-        site.database().execute_batch(&format!(
-            "UPDATE events SET settled_at = {now} WHERE settled_at NOT NULL; UPDATE unverified SET received_at = {now};
-             UPDATE tombstones SET at = {now}; UPDATE erasures SET at = {now}"
-        )).unwrap();
-        let tables: &[_] = match format {
-            1 => &["unlearned"],
-            _ => &["pending_dedup_keys", "pending_tombstones", "orders"],
-        };
-        for table in tables {
-            site.database().execute(&format!("UPDATE {table} SET at = {now}"), []).unwrap();
-        }
+        site.database().execute_batch(&to_the_present(format)).unwrap();
+        site
+    }
+
+    /// The same with the sample of PostgreSQL's format 1, which has what that of format 3 has.
+    pub async fn with_sample_in(postgres: &Postgres) -> Self {
+        let (mut site, mut psql) = (Self::new(), Command::new("psql"));
+        let dump = repository("fixtures/store/postgres_format_1.sql");
+        tool(psql.args(["-Xq", "-v", "ON_ERROR_STOP=1", &postgres.url(), "-f"]).arg(dump)).await;
+        site.store_in(postgres.url()).sql(&to_the_present(3)).await;
         site
     }
 
