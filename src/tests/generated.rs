@@ -164,30 +164,28 @@ fn retirements() -> String {
     let mut table = "| SOAP event | ends | JSON successor | type that you stop getting |\n\
                      | --- | --- | --- | --- |\n"
         .to_owned();
-    for entry in entries {
-        let end = entry.ends.map_or("no date yet".to_owned(), |day| day.to_string());
-        let is_lost = entry.successor.is_none() || entry.is_lost_with_json();
-        let lost = if is_lost { format!("`{}`", entry.kind) } else { String::new() };
-        let successor = entry.successor.unwrap_or("none");
-        writeln!(table, "| {} | {end} | {successor} | {lost} |", entry.name).unwrap();
+    for group in
+        entries.chunk_by(|one, other| (one.ends, one.successor) == (other.ends, other.successor))
+    {
+        let end = group[0].ends.map_or("no date yet".to_owned(), |day| day.to_string());
+        let names = Vec::from_iter(group.iter().map(|it| it.name)).join(", ");
+        let lost = group.iter().filter(|it| it.successor.is_none() || it.is_lost_with_json());
+        let lost = Vec::from_iter(lost.map(|it| format!("`{}`", it.kind))).join(", ");
+        writeln!(table, "| {names} | {end} | {} | {lost} |", group[0].successor.unwrap_or("none"))
+            .unwrap();
     }
     table
 }
 
 #[test]
 fn the_table_of_types_is_fresh() {
-    let mut table =
-        "| type | SOAP event | JSON topic | typed member |\n| --- | --- | --- | --- |\n".to_owned();
+    let mut table = "| type | SOAP event | JSON topic |\n| --- | --- | --- |\n".to_owned();
     for kind in catalogue::kinds() {
         let is_own =
             catalogue::entries().iter().any(|it| it.kind == kind && it.protocol == Protocol::Poll);
         let mark = if is_own { " ‡" } else { "" };
         let [soap, json] = [Protocol::Platform, Protocol::Commerce].map(|it| sources(kind, it));
-        let member = members(catalogue::family(kind))
-            .first()
-            .map(|it| format!("`{it}`"))
-            .unwrap_or_default();
-        writeln!(table, "| `{kind}`{mark} | {soap} | {json} | {member} |").unwrap();
+        writeln!(table, "| `{kind}`{mark} | {soap} | {json} |").unwrap();
     }
     check("docs/events.md", |page| {
         with_table(&with_table(page, "types", &table), "retirements", &retirements())
