@@ -1,11 +1,11 @@
 //! The store in a PostgreSQL on the same cores, with durable commits.
 
-use std::time::{Duration, Instant};
-
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::{TcpListener, TcpStream, tcp},
+use std::{
+    io::{Read, Write},
+    net::{TcpListener, TcpStream},
     sync::mpsc,
+    thread,
+    time::{Duration, Instant},
 };
 
 use crate::{
@@ -30,7 +30,7 @@ pub async fn all() {
         "median, ms",
         "p99, ms",
     ]);
-    for (name, port) in [("nothing", postgres.port), ("5 ms", distant(postgres.port).await)] {
+    for (name, port) in [("nothing", postgres.port), ("5 ms", distant(postgres.port))] {
         let mut figures: [Runs; 2] = Default::default();
         for _ in 0..RUNS {
             let mut site = Site::new();
@@ -94,35 +94,35 @@ pub async fn backlog() {
     );
 }
 
-/// A port that leads to `target`, with each answer 5 ms late. The timer adds up to one more.
-async fn distant(target: u16) -> u16 {
-    let (port, delay) = (free_port(), Duration::from_millis(5));
-    let listener = TcpListener::bind(("127.0.0.1", port)).await.unwrap();
-    tokio::spawn(async move {
-        while let Ok((near, _)) = listener.accept().await {
-            let far = TcpStream::connect(("127.0.0.1", target)).await.unwrap();
+/// A port that leads to `target`, with each answer 5 ms late. It uses threads, since tokio's timer would add a sixth.
+fn distant(target: u16) -> u16 {
+    let port = free_port();
+    let listener = TcpListener::bind(("127.0.0.1", port)).unwrap();
+    thread::spawn(move || {
+        for mut near in listener.incoming().flatten() {
+            let mut far = TcpStream::connect(("127.0.0.1", target)).unwrap();
             [&near, &far].iter().for_each(|it| it.set_nodelay(true).unwrap());
-            let (near, far) = (near.into_split(), far.into_split());
-            tokio::spawn(async move {
-                let (mut from, mut to) = (near.0, far.1);
-                tokio::io::copy(&mut from, &mut to).await
+            let (from, to) = (far.try_clone().unwrap(), near.try_clone().unwrap());
+            thread::spawn(move || pass_late(from, to, Duration::from_millis(5)));
+            thread::spawn(move || {
+                let _ = std::io::copy(&mut near, &mut far);
+                far.shutdown(std::net::Shutdown::Both)
             });
-            tokio::spawn(pass_late(far.0, near.1, delay));
         }
     });
     port
 }
 
-async fn pass_late(mut from: tcp::OwnedReadHalf, mut to: tcp::OwnedWriteHalf, delay: Duration) {
-    let (chunks, mut queue) = mpsc::channel::<(Instant, Vec<u8>)>(1024);
-    tokio::spawn(async move {
-        while let Some((due, chunk)) = queue.recv().await {
-            tokio::time::sleep_until(due.into()).await;
-            let _ = to.write_all(&chunk).await;
+fn pass_late(mut from: TcpStream, mut to: TcpStream, delay: Duration) {
+    let (chunks, queue) = mpsc::sync_channel::<(Instant, Vec<u8>)>(1024);
+    thread::spawn(move || {
+        for (due, chunk) in queue {
+            thread::sleep(due.saturating_duration_since(Instant::now()));
+            let _ = to.write_all(&chunk);
         }
     });
     let mut buffer = vec![0; 1 << 16];
-    while let Ok(length @ 1..) = from.read(&mut buffer).await {
-        let _ = chunks.send((Instant::now() + delay, buffer[..length].to_vec())).await;
+    while let Ok(length @ 1..) = from.read(&mut buffer) {
+        let _ = chunks.send((Instant::now() + delay, buffer[..length].to_vec()));
     }
 }

@@ -88,6 +88,8 @@ struct Committer {
     engine: Arc<dyn Engine>,
     surroundings: Arc<Surroundings>,
     commits: SyncSender<Commit>,
+    /// Whether the last transaction had jobs other than inserts.
+    was_long: bool,
 }
 
 /// The jobs of a transaction, and whether it has changed anything.
@@ -98,7 +100,8 @@ impl Writer {
         let ((jobs, mut queue), is_healthy) =
             (mpsc::channel(QUEUE), Arc::new(AtomicBool::new(true)));
         let (commits, unsynced) = sync_channel(0);
-        let committer = Committer { engine: engine.clone(), surroundings, commits };
+        let mut committer =
+            Committer { engine: engine.clone(), surroundings, commits, was_long: false };
         let health = is_healthy.clone();
         let syncer = thread::Builder::new().name("store sync".to_owned()).spawn(move || {
             unsynced.into_iter().for_each(|commit| answer(&*engine, commit, &health));
@@ -157,11 +160,21 @@ impl Drop for Writer {
 
 impl Committer {
     /// Returns the jobs that have not had their turn.
-    fn take_turn(&self, mut jobs: Vec<Job>) -> Vec<Job> {
+    fn take_turn(&mut self, mut jobs: Vec<Job>) -> Vec<Job> {
         jobs.sort_by_key(|job| job.record().is_none());
-        let others = jobs.iter().filter(|job| job.record().is_none()).count();
-        let limit = LONGEST_TIME.min(TIME_PER_JOB * others as u32);
-        self.commit(jobs, if self.surroundings.is_shared { limit } else { Duration::MAX })
+        if !self.surroundings.is_shared {
+            return self.commit(jobs, Duration::MAX);
+        }
+        let inserts = jobs.partition_point(|job| job.record().is_some());
+        let others = jobs.len() - inserts;
+        // A notification waits for the rest of one transaction and for its own. Only one of them is to be long.
+        if std::mem::replace(&mut self.was_long, others > 0) && inserts > 0 {
+            let others = jobs.split_off(inserts);
+            self.was_long = false;
+            self.commit(jobs, Duration::MAX);
+            return others;
+        }
+        self.commit(jobs, LONGEST_TIME.min(TIME_PER_JOB * others as u32))
     }
 
     /// Gives the jobs other than inserts the time `limit`, but runs at least one. Returns those that are left.

@@ -23,8 +23,8 @@ async fn a_new_user_gets_from_init_to_an_event_and_catches_up_on_a_lost_one() {
         .ok();
     let exchange = site.exchange.clone();
     site.set("app.exchange", exchange).set("reconcile.lag", "0s");
-    let readme = fs::read_to_string(repository("README.md")).unwrap();
-    let step = readme.lines().find(|line| line.contains("Bind a queue")).unwrap();
+    let manual = fs::read_to_string(repository("docs/setup.md")).unwrap();
+    let step = manual.split("\n## ").find(|section| section.contains("Bind a queue")).unwrap();
     let mut queue = site.queue("nothing").await;
     for pattern in step.split('`').filter(|word| word.starts_with("ebay.")) {
         queue.bind(pattern).await;

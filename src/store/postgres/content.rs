@@ -65,7 +65,7 @@ impl Bodies for Session<'_> {
 
     fn bodies(&self, seqs: &[i64], bytes: usize) -> Result<Vec<Option<Vec<u8>>>> {
         let sql = "SELECT content FROM (
-                SELECT n, content, coalesce(sum(octet_length(content)) OVER (ORDER BY n ROWS UNBOUNDED PRECEDING EXCLUDE CURRENT ROW), 0) AS before
+                SELECT n, content, coalesce(sum(octet_length(content)) OVER (ORDER BY n), 0) - coalesce(octet_length(content), 0) AS before
                 FROM unnest(string_to_array(?, ' ')::bigint[]) WITH ORDINALITY AS wanted (seq, n)
                 LEFT JOIN LATERAL (SELECT content FROM bodies WHERE seq = wanted.seq OFFSET 0) AS body ON TRUE
             ) AS sized WHERE before < ? ORDER BY n";
