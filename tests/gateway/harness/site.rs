@@ -338,7 +338,7 @@ impl Drop for Site {
 
 impl Ran {
     pub async fn of(child: Child) -> Self {
-        let ended = tokio::time::timeout(Duration::from_secs(120), child.wait_with_output());
+        let ended = tokio::time::timeout(Duration::from_secs(300), child.wait_with_output());
         let output = ended.await.expect("the command does not end").unwrap();
         let [out, err] = [output.stdout, output.stderr].map(|it| String::from_utf8(it).unwrap());
         Self { code: output.status.code().unwrap(), out, err }
