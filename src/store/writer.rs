@@ -168,9 +168,10 @@ impl Committer {
         let inserts = jobs.partition_point(|job| job.record().is_some());
         let others = jobs.len() - inserts;
         // A notification waits for the rest of one transaction and for its own. Only one of them is to be long.
-        if std::mem::replace(&mut self.was_long, others > 0) && inserts > 0 {
+        let are_inserts_alone = self.was_long && inserts > 0;
+        self.was_long = others > 0 && !are_inserts_alone;
+        if are_inserts_alone {
             let others = jobs.split_off(inserts);
-            self.was_long = false;
             self.commit(jobs, Duration::MAX);
             return others;
         }

@@ -116,13 +116,7 @@ async fn has_all_of_format_2(mut site: Site) {
     // This needs the encrypted token, and what was last published of the order. Its deadline has moved.
     site.run(&format!("orders fetch {}", order_id(1000))).await.ends(0, &["ebay.order.updated"]);
 
-    let late = site.send(&draft(SALE).with_user("a_buyer", "gone")).await;
-    assert_eq!(
-        site.rows(&format!("events show {late}")).await[0]["event"]["data"]["redacted"],
-        true
-    );
-    site.send(&deletion("a_buyer")).await;
-    until("no trace", async || !site.store_has("a_buyer").await).await;
+    remembers_its_erasure_and_takes_another(&site).await;
 }
 
 #[tokio::test]
@@ -134,6 +128,16 @@ async fn a_store_of_format_3_opens_whole() {
 async fn a_database_of_format_1_opens_whole() {
     let postgres = Postgres::running(&[]).await;
     has_all_of_format_3(Site::with_sample_in(&postgres).await).await;
+}
+
+async fn remembers_its_erasure_and_takes_another(site: &Site) {
+    let late = site.send(&draft(SALE).with_user("a_buyer", "gone")).await;
+    assert_eq!(
+        site.rows(&format!("events show {late}")).await[0]["event"]["data"]["redacted"],
+        true
+    );
+    site.send(&deletion("a_buyer")).await;
+    until("no trace", async || !site.store_has("a_buyer").await).await;
 }
 
 async fn has_all_of_format_3(site: Site) {
@@ -164,13 +168,7 @@ async fn has_all_of_format_3(site: Site) {
     site.run(&format!("orders fetch {}", order_id(1000))).await.ok();
     assert_eq!(site.rows(&format!("events list --type {PAID}")).await.len(), 1);
 
-    let late = site.send(&draft(SALE).with_user("a_buyer", "gone")).await;
-    assert_eq!(
-        site.rows(&format!("events show {late}")).await[0]["event"]["data"]["redacted"],
-        true
-    );
-    site.send(&deletion("a_buyer")).await;
-    until("no trace", async || !site.store_has("a_buyer").await).await;
+    remembers_its_erasure_and_takes_another(&site).await;
 }
 
 #[tokio::test]

@@ -179,7 +179,7 @@ fn create(dir: &Path) -> Result<()> {
     sync(dir)
 }
 
-fn sync(path: &Path) -> Result<()> {
+pub fn sync(path: &Path) -> Result<()> {
     File::open(path).and_then(|file| file.sync_all()).map_err(failed(path))
 }
 

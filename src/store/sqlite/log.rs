@@ -29,7 +29,7 @@ impl Log {
         let path = dir.join(WAL);
         let file = File::options().write(true).open(&path).map_err(failed(&path))?;
         // The log may be new.
-        File::open(dir).and_then(|dir| dir.sync_all()).map_err(failed(dir))?;
+        super::file::sync(dir)?;
         Ok(Self {
             path,
             file,
