@@ -156,7 +156,7 @@ impl Worker {
             }
         }
         // Going on without a record would publish the same events again and again.
-        while let Err(error) = self.store.settle(self.destination, outcomes.clone()).await {
+        while let Err(error) = self.store.settle(self.destination.into(), outcomes.clone()).await {
             self.status.down(&error.to_string()).await;
             sleep(STORE_RETRY).await;
         }

@@ -10,6 +10,8 @@ pub enum Error {
     Sql(Arc<dyn std::error::Error + Send + Sync>),
     #[error("the store has a value that baygate cannot read: {0}")]
     Unreadable(String),
+    #[error("a snapshot of the store was written to; please report this")]
+    ReadOnly,
     #[error("a write to the store panicked; please report this")]
     Panicked,
     #[error("cannot use {0}: {1}; check `store.dir`, and that this user owns it")]

@@ -123,6 +123,12 @@ fn open_engine(
     sellers::finish_upgrade(&engine, surroundings).map(|()| Arc::new(engine) as _)
 }
 
+/// Makes `job` fail if the calling task's lease has been lost.
+fn under_lease<T>(job: impl Fn(&Db) -> Result<T>) -> impl Fn(&Db) -> Result<T> {
+    let lease = Lease::current();
+    move |db| lease.iter().try_for_each(|it| it.check(db)).and_then(|()| job(db))
+}
+
 impl Store {
     pub fn open(settings: &StoreSettings, access: Access) -> Result<Self> {
         Self::with_clock(settings, access, Clock::system())
@@ -209,11 +215,22 @@ impl Store {
         &self,
         job: impl Fn(&Db) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let lease = Lease::current();
-        self.0
-            .writer
-            .write(move |db| lease.iter().try_for_each(|it| it.check(db)).and_then(|()| job(db)))
-            .await
+        self.0.writer.write(under_lease(job)).await
+    }
+
+    /// For a job that mostly finds nothing to change. On a shared store each round trip of a write keeps
+    /// intake waiting, so the job is first tried on a snapshot.
+    async fn write_if_needed<T: Send + 'static>(
+        &self,
+        job: impl Fn(&Db) -> Result<T> + Clone + Send + 'static,
+    ) -> Result<T> {
+        if self.is_shared() {
+            match self.read(under_lease(job.clone())).await {
+                Err(Error::ReadOnly) => {}
+                done => return done,
+            }
+        }
+        self.write(job).await
     }
 
     /// Runs one chunk of a job in each transaction, until the job is done.
@@ -221,7 +238,10 @@ impl Store {
         &self,
         chunk: impl Fn(&Db) -> Result<Progress> + Clone + Send + 'static,
     ) -> Result<()> {
-        while self.write(chunk.clone()).await? == Progress::More {}
+        let mut progress = self.write_if_needed(chunk.clone()).await?;
+        while progress == Progress::More {
+            progress = self.write(chunk.clone()).await?;
+        }
         Ok(())
     }
 

@@ -16,8 +16,9 @@ use std::{
 use tokio::sync::{mpsc, oneshot};
 
 use super::{
-    Record, Stored,
+    Query, Record, Stored,
     db::{Db, Surroundings},
+    delivery::outcomes::Settlement,
     engine::Engine,
     error::{Error, Result},
 };
@@ -38,6 +39,8 @@ const LONGEST_TIME: Duration = Duration::from_millis(50);
 enum Job {
     /// All of a transaction's are stored in one step.
     Insert(Box<Record>, Option<Stored>, oneshot::Sender<Result<Stored>>),
+    /// The first one's reads share a round trip with those of the inserts.
+    Settle(Settlement, oneshot::Sender<Result<()>>),
     Other(Box<dyn Work>),
 }
 
@@ -57,6 +60,7 @@ impl Job {
             Self::Insert(_, stored, answer) => {
                 _ = answer.send(ended.and(stored.ok_or(Error::Closed)))
             }
+            Self::Settle(_, answer) => _ = answer.send(ended),
             Self::Other(work) => work.finish(ended),
         }
     }
@@ -136,6 +140,10 @@ impl Writer {
 
     pub async fn insert(&self, record: Record) -> Result<Stored> {
         self.submit(|answer| Job::Insert(record.into(), None, answer)).await
+    }
+
+    pub async fn settle(&self, settlement: Settlement) -> Result<()> {
+        self.submit(|answer| Job::Settle(settlement, answer)).await
     }
 
     async fn submit<T>(&self, job: impl FnOnce(oneshot::Sender<Result<T>>) -> Job) -> Result<T> {
@@ -239,18 +247,27 @@ fn answer(engine: &dyn Engine, (jobs, ended): Commit, is_healthy: &AtomicBool) {
 /// The inserts come first in `jobs`.
 fn run(db: &Db, jobs: &mut [Job], limit: Duration, begun: &mut usize) -> Result<()> {
     let records = Vec::from_iter(jobs.iter().map_while(Job::record));
-    *begun = records.len();
-    let mut stored =
-        if records.is_empty() { Vec::new() } else { db.insert_all(records)? }.into_iter();
-    let (started, inserts) = (Instant::now(), *begun);
-    for job in jobs {
+    let inserts = records.len();
+    *begun = jobs.len().min(inserts + 1);
+    let (findings, mut standings) = db.together(|| {
+        let standings = match jobs.get(inserts) {
+            Some(Job::Settle(settlement, _)) => Some(settlement.read(db)?),
+            _ => None,
+        };
+        Ok((db.find_for_all(&records)?, standings))
+    })?;
+    let (mut stored, started) = (db.store_all(&records, findings)?.into_iter(), Instant::now());
+    for (position, job) in jobs.iter_mut().enumerate() {
+        if position > inserts && started.elapsed() > limit {
+            break;
+        }
+        *begun = (position + 1).max(*begun);
         match job {
             Job::Insert(_, outcome, _) => *outcome = stored.next(),
-            Job::Other(_) if *begun > inserts && started.elapsed() > limit => break,
-            Job::Other(work) => {
-                *begun += 1;
-                work.run(db)?;
+            Job::Settle(settlement, _) => {
+                settlement.write(db, standings.take().map_or_else(|| settlement.read(db), Ok)?)?
             }
+            Job::Other(work) => work.run(db)?,
         }
     }
     Ok(())

@@ -200,7 +200,8 @@ impl Db<'_> {
             State::Replaying => End { seq, kind, state: State::Delivered, receipt: None },
             _ => End { seq, kind, state: State::Unwanted, receipt: note.map(|_| (attempts, note)) },
         });
-        self.end_deliveries(name, &Vec::from_iter(ends))?;
+        let ends = Vec::from_iter(ends);
+        self.end_deliveries(name, &ends, self.standings(name, &ends)?)?;
         Ok(Progress::more_if(owed.len() == CHUNK))
     }
 

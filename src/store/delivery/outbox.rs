@@ -15,9 +15,7 @@ use super::rules::{Outgoing, Route, Turn};
 use crate::{
     event::Timestamp,
     notification::catalogue::ACCOUNT_DELETED,
-    store::{
-        Db, Lease, Progress, Query, Result, Row, State, Store, params, sql::Params, unreadable,
-    },
+    store::{Db, Progress, Query, Result, Row, State, Store, params, sql::Params, unreadable},
 };
 
 /// A batch ends once it has this many bytes.
@@ -116,17 +114,6 @@ impl Outgoing {
 impl Store {
     /// For a destination that keeps the order: up to `limit` waiting events, the oldest first.
     pub async fn waiting(&self, to: &'static str, limit: usize) -> Result<Batch> {
-        // On a shared store, the round trips of a write would keep intake waiting.
-        if self.is_shared() {
-            let lease = Lease::current();
-            let read = self.read(move |db| {
-                lease.iter().try_for_each(|it| it.check(db))?;
-                db.waiting_without_writes(to, limit)
-            });
-            if let Some(batch) = read.await? {
-                return Ok(batch);
-            }
-        }
         self.after_erasures(move |db| db.next_batch(to, Selection::Due, limit, None)).await
     }
 
@@ -181,33 +168,18 @@ impl Store {
         &self,
         job: impl Fn(&Db) -> Result<T> + Clone + Send + 'static,
     ) -> Result<T> {
+        let attempt = move |db: &Db| (db.sweep()? == Progress::Done).then(|| job(db)).transpose();
+        let mut done = self.write_if_needed(attempt.clone()).await?;
         loop {
-            let job = job.clone();
-            let done =
-                self.write(move |db| (db.sweep()? == Progress::Done).then(|| job(db)).transpose());
-            if let Some(value) = done.await? {
-                return Ok(value);
+            match done {
+                Some(value) => return Ok(value),
+                None => done = self.write(attempt.clone()).await?,
             }
         }
     }
 }
 
 impl Db<'_> {
-    /// `None` if an erasure must be finished first, or if an event may have to be parked.
-    fn waiting_without_writes(&self, to: &str, limit: usize) -> Result<Option<Batch>> {
-        let (needs_writes, events) = self.together(|| {
-            let is_erasing =
-                self.exists("SELECT 1 FROM pending_sweeps ORDER BY rowid LIMIT 1", params![])?;
-            let is_stalled = !self.route_heads(to, Hold::Rejected)?.is_empty();
-            Ok((
-                self.has_held(to)? || is_erasing || is_stalled,
-                self.candidates(to, Selection::Due, limit)?,
-            ))
-        })?;
-        let is_full = events.len() == limit;
-        (!needs_writes).then(|| self.with_bodies(events, is_full)).transpose()
-    }
-
     /// With `in_flight`, the events may arrive in any order, so no two have the same subject.
     pub fn next_batch(
         &self,

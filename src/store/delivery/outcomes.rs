@@ -8,7 +8,9 @@ use super::rules::{self, Transition, Turn};
 use crate::{
     event::Timestamp,
     notification::catalogue::ACCOUNT_DELETED,
-    store::{Batch, Db, DeliveryOutcome, Outgoing, Query, Result, Selection, State, Store, params},
+    store::{
+        Batch, Db, DeliveryOutcome, Lease, Outgoing, Query, Result, Selection, State, Store, params,
+    },
 };
 
 pub type Outcomes = Arc<Vec<(Outgoing, DeliveryOutcome)>>;
@@ -48,6 +50,42 @@ impl Standing {
     }
 }
 
+/// What must be known to end some deliveries. New events change none of it.
+pub struct Standings {
+    each: Vec<Standing>,
+    /// Whether any event is held for the destination by its subject.
+    has_held: bool,
+}
+
+/// Outcomes on their way to the writer.
+pub struct Settlement {
+    to: Arc<str>,
+    outcomes: Outcomes,
+    lease: Option<Lease>,
+}
+
+impl Settlement {
+    pub fn read(&self, db: &Db) -> Result<Standings> {
+        db.standings(&self.to, &ends(&self.outcomes, db.now))
+    }
+
+    pub fn write(&self, db: &Db, standings: Standings) -> Result<()> {
+        self.lease.iter().try_for_each(|lease| lease.check(db))?;
+        db.settle_all(&self.to, &self.outcomes, standings)
+    }
+}
+
+fn ends(outcomes: &Outcomes, now: Timestamp) -> Vec<End<'_>> {
+    let each = outcomes.iter().filter_map(|(event, outcome)| {
+        let Transition::Ended(state, note) = rules::transition(event.state, outcome, now) else {
+            return None;
+        };
+        let receipt = Some((event.attempts + 1, note));
+        Some(End { seq: event.seq, kind: &event.kind, state, receipt })
+    });
+    each.collect()
+}
+
 /// What a webhook's worker asks for.
 #[derive(Clone)]
 pub struct Demand {
@@ -57,19 +95,28 @@ pub struct Demand {
 }
 
 impl Store {
-    pub async fn settle(&self, to: &'static str, outcomes: Outcomes) -> Result<()> {
-        self.write(move |db| db.settle_all(to, &outcomes)).await
+    pub async fn settle(&self, to: Arc<str>, outcomes: Outcomes) -> Result<()> {
+        if outcomes.is_empty() {
+            return Ok(());
+        }
+        self.0.writer.settle(Settlement { to, outcomes, lease: Lease::current() }).await
     }
 
-    /// Records outcomes and takes the next events in one transaction. `None` while `to` is paused.
+    /// Records outcomes and takes the next events. `None` while `to` is paused.
     pub async fn settle_and_take(
         &self,
         to: Arc<str>,
-        outcomes: Outcomes,
+        mut outcomes: Outcomes,
         demand: Demand,
     ) -> Result<Option<Batch>> {
+        // One transaction for both saves a sync. On a shared store, its round trips would keep intake waiting.
+        if self.is_shared() {
+            self.settle(to.clone(), std::mem::take(&mut outcomes)).await?;
+        }
         self.after_erasures(move |db| {
-            db.settle_all(&to, &outcomes)?;
+            if !outcomes.is_empty() {
+                db.settle_all(&to, &outcomes, db.standings(&to, &ends(&outcomes, db.now))?)?;
+            }
             let paused: Option<String> =
                 db.value("SELECT paused FROM destinations WHERE name = ?", params![&*to])?;
             let Demand { selection, limit, in_flight } = &demand;
@@ -91,51 +138,34 @@ impl Store {
 }
 
 impl Db<'_> {
-    fn settle_all(&self, to: &str, outcomes: &[(Outgoing, DeliveryOutcome)]) -> Result<()> {
-        if outcomes.is_empty() {
-            return Ok(());
-        } else if outcomes
-            .iter()
-            .any(|(_, outcome)| matches!(outcome, DeliveryOutcome::Delivered(_)))
-        {
+    fn settle_all(&self, to: &str, outcomes: &Outcomes, standings: Standings) -> Result<()> {
+        if outcomes.iter().any(|(_, outcome)| matches!(outcome, DeliveryOutcome::Delivered(_))) {
             self.execute(
                 "UPDATE destinations SET succeeded_at = ? WHERE name = ?",
                 params![self.now, to],
             )?;
         }
-        let (mut ends, mut changed) = (Vec::new(), Vec::new());
+        let (mut has_held, mut changed) = (standings.has_held, Vec::new());
         self.in_bulk(|| {
-            outcomes.iter().try_for_each(|(event, outcome)| {
-                match rules::transition(event.state, outcome, self.now) {
-                    Transition::Unchanged => {}
-                    Transition::Ended(state, note) => {
-                        ends.push(End {
-                            seq: event.seq,
-                            kind: &event.kind,
-                            state,
-                            receipt: Some((event.attempts + 1, note)),
-                        });
-                    }
-                    Transition::StillOwed { state, note, turn, holds_route, holds_subject } => {
-                        let holds = [
-                            holds_route.then_some(&event.route.0),
-                            event.subject.as_ref().filter(|_| holds_subject),
-                        ];
-                        self.postpone(to, (event, outcome), (state, note, turn), holds)?;
-                        changed.extend((state != event.state).then_some(event.seq));
-                    }
+            for (event, outcome) in outcomes.iter() {
+                if let Transition::StillOwed { state, note, turn, holds_route, holds_subject } =
+                    rules::transition(event.state, outcome, self.now)
+                {
+                    let holds = [
+                        holds_route.then_some(&event.route.0),
+                        event.subject.as_ref().filter(|_| holds_subject),
+                    ];
+                    self.postpone(to, (event, outcome), (state, note, turn), holds)?;
+                    changed.extend((state != event.state).then_some(event.seq));
+                    has_held |= holds_subject;
                 }
-                Ok(())
-            })
+            }
+            Ok(())
         })?;
         self.summarize(&changed)?;
-        if self.end_deliveries(to, &ends)? {
-            self.unpark(
-                to,
-                &Vec::from_iter(outcomes.iter().filter_map(|(event, _)| event.subject.as_deref())),
-            )?;
-        }
-        Ok(())
+        self.end_deliveries(to, &ends(outcomes, self.now), standings)?;
+        let subjects = outcomes.iter().filter_map(|(event, _)| event.subject.as_deref());
+        if has_held { self.unpark(to, &Vec::from_iter(subjects)) } else { Ok(()) }
     }
 
     fn postpone(
@@ -170,31 +200,33 @@ impl Db<'_> {
         Ok(())
     }
 
-    /// Takes deliveries out of the outbox. Returns whether any event is held for `to` by its subject.
-    pub fn end_deliveries(&self, to: &str, ends: &[End]) -> Result<bool> {
-        let (standings, has_held) = self.together(|| {
+    pub fn standings(&self, to: &str, ends: &[End]) -> Result<Standings> {
+        self.together(|| {
             let each = ends.iter().map(|end| self.standing(end.seq, end.state));
-            Ok((each.collect::<Result<Vec<_>>>()?, self.has_held(to)?))
-        })?;
-        self.in_bulk(|| {
-            for (&End { seq, kind, state, receipt }, mut standing) in ends.iter().zip(standings) {
-                // An erasure may have ended a replay meanwhile.
-                if standing.owed.extract_if(.., |(destination, _)| destination == to).count() == 0 {
-                    continue;
-                }
-                self.execute("DELETE FROM outbox WHERE seq = ? AND destination = ?", params![seq, to])?;
-                if let Some((attempts, note)) = receipt {
-                    self.execute(
-                        "INSERT INTO receipts VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (seq, destination)
-                         DO UPDATE SET state = excluded.state, at = excluded.at, attempts = excluded.attempts, note = excluded.note",
-                        params![seq, to, state, self.now, attempts, note],
-                    )?;
-                }
-                let state = standing.summary();
-                self.set_state(seq, state, self.forget_deletion(seq, kind, state)?)?;
-}
-            Ok(has_held)
+            Ok(Standings { each: each.collect::<Result<_>>()?, has_held: self.has_held(to)? })
         })
+    }
+
+    /// Takes deliveries out of the outbox.
+    pub fn end_deliveries(&self, to: &str, ends: &[End], standings: Standings) -> Result<()> {
+        let mut each = ends.iter().zip(standings.each);
+        self.in_bulk(|| each.try_for_each(|(end, standing)| self.end_delivery(to, end, standing)))
+    }
+
+    fn end_delivery(&self, to: &str, end: &End, mut standing: Standing) -> Result<()> {
+        let &End { seq, kind, state, receipt } = end;
+        // An erasure may have ended a replay meanwhile.
+        if standing.owed.extract_if(.., |(destination, _)| destination == to).count() == 0 {
+            return Ok(());
+        }
+        self.execute("DELETE FROM outbox WHERE seq = ? AND destination = ?", params![seq, to])?;
+        if let Some((attempts, note)) = receipt {
+            let sql = "INSERT INTO receipts VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (seq, destination)
+                       DO UPDATE SET state = excluded.state, at = excluded.at, attempts = excluded.attempts, note = excluded.note";
+            self.execute(sql, params![seq, to, state, self.now, attempts, note])?;
+        }
+        let state = standing.summary();
+        self.set_state(seq, state, self.forget_deletion(seq, kind, state)?)
     }
 
     /// A deletion keeps its identifiers until every destination that wants it has it.

@@ -104,6 +104,14 @@ enum Findings {
     },
 }
 
+pub struct BatchFindings {
+    each: Vec<Findings>,
+    /// For each event, the sellers who may have the orders that it names.
+    order_sellers: Vec<Vec<(i64, bool)>>,
+    destinations: Vec<Destination>,
+    last_erasure: i64,
+}
+
 /// What the events of one batch have changed so far.
 #[derive(Default)]
 struct Batch<'a> {
@@ -143,16 +151,27 @@ impl Db<'_> {
         records: impl IntoIterator<Item = &'a Record>,
     ) -> Result<Vec<Stored>> {
         let records = Vec::from_iter(records);
+        self.store_all(&records, self.find_for_all(&records)?)
+    }
+
+    pub fn find_for_all(&self, records: &[&Record]) -> Result<BatchFindings> {
         let has_deletion = records.iter().any(|it| it.deleted_user.is_some());
-        let (destinations, last_erasure, findings) = self.together(|| {
-            let findings =
-                records.iter().map(|record| self.find_for(record)).collect::<Result<Vec<_>>>()?;
-            Ok((
-                self.destinations()?,
-                if has_deletion { self.last_erasure()? } else { 0 },
-                findings,
-            ))
-        })?;
+        let sellers_for = |record: &&Record| match &record.orders_to_fetch {
+            Some(orders) => self.find_sellers((&record.app, record.environment), &orders.seller),
+            None => Ok(Vec::new()),
+        };
+        self.together(|| {
+            Ok(BatchFindings {
+                order_sellers: records.iter().map(sellers_for).collect::<Result<_>>()?,
+                each: records.iter().map(|record| self.find_for(record)).collect::<Result<_>>()?,
+                destinations: if records.is_empty() { Vec::new() } else { self.destinations()? },
+                last_erasure: if has_deletion { self.last_erasure()? } else { 0 },
+            })
+        })
+    }
+
+    pub fn store_all(&self, records: &[&Record], findings: BatchFindings) -> Result<Vec<Stored>> {
+        let BatchFindings { each: findings, order_sellers, destinations, last_erasure } = findings;
         let mut batch = Batch { last_erasure, ..Batch::default() };
         let stored = self.in_bulk(|| {
             let each = records.iter().zip(findings).map(|(record, findings)| {
@@ -162,9 +181,12 @@ impl Db<'_> {
             each.collect::<Result<Vec<_>>>()
         })?;
         self.count_arrivals(&batch.arrivals)?;
-        let new =
-            records.iter().zip(&stored).filter(|(_, stored)| matches!(stored, Stored::New(_)));
-        self.add_fetches(&Vec::from_iter(new.map(|(record, _)| *record))).map(|()| stored)
+        for ((record, sellers), stored) in records.iter().zip(order_sellers).zip(&stored) {
+            if matches!(stored, Stored::New(_)) {
+                self.add_fetches(record, &sellers)?;
+            }
+        }
+        Ok(stored)
     }
 
     fn find_for(&self, record: &Record) -> Result<Findings> {
@@ -276,10 +298,13 @@ impl Db<'_> {
                 hours.entry((what, at.0.timestamp() / 3600)).or_insert((0_u32, at, seq));
             (*count, *last_at) = (*count + 1, at.max(*last_at));
         }
-        let sql = "INSERT INTO hourly_counts AS old VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (what, hour)
-                   DO UPDATE SET count = old.count + ?3, last_at = CASE WHEN old.last_at > ?4 THEN old.last_at ELSE ?4 END";
-        hours.into_iter().try_for_each(|((what, hour), (count, at, seq))| {
-            self.execute(sql, params![what, hour, count, at, seq])
+        let sql = "INSERT INTO hourly_counts AS old VALUES (?, ?, ?, ?, ?) ON CONFLICT (what, hour)
+                   DO UPDATE SET count = old.count + excluded.count,
+                       last_at = CASE WHEN old.last_at > excluded.last_at THEN old.last_at ELSE excluded.last_at END";
+        self.in_bulk(|| {
+            hours.into_iter().try_for_each(|((what, hour), (count, at, seq))| {
+                self.execute(sql, params![what, hour, count, at, seq])
+            })
         })
     }
 }

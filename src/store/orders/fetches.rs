@@ -140,30 +140,20 @@ impl Fetch {
 }
 
 impl Db<'_> {
-    /// For the orders that these new events name.
-    pub fn add_fetches(&self, records: &[&Record]) -> Result<()> {
-        let named = Vec::from_iter(records.iter().filter_map(|it| {
-            Some(((&*it.app, it.environment), it.orders_to_fetch.as_ref()?, it.id))
-        }));
-        let sellers = self.together(|| {
-            named
-                .iter()
-                .map(|(app, orders, _)| self.find_sellers(*app, &orders.seller))
-                .collect::<Result<Vec<_>>>()
-        })?;
-        named.iter().zip(sellers).try_for_each(|(&(app, orders, event), sellers)| {
-            let mut ids = orders.order_ids.iter();
-            match sellers.iter().find(|(_, has_whole_orders)| *has_whole_orders) {
-                Some(&(seller, _)) => ids.try_for_each(|id| {
-                    self.add_fetch(app, id, seller, Some(event), orders.expectation)
-                }),
-                // eBay's test notifications name no seller, and need no attention.
-                None if orders.seller == User::default() => {
-                    self.add_to_meta("orders_without_token", 1)
-                }
-                None => self.lack_token(app.0, ids.next().map_or("", |id| id), Some(event)),
+    /// For the orders that a new event names. `sellers` are those who may have them, each with whether
+    /// its token can fetch whole orders.
+    pub fn add_fetches(&self, record: &Record, sellers: &[(i64, bool)]) -> Result<()> {
+        let Some(orders) = &record.orders_to_fetch else { return Ok(()) };
+        let (app, event) = ((&*record.app, record.environment), Some(record.id));
+        let mut ids = orders.order_ids.iter();
+        match sellers.iter().find(|(_, has_whole_orders)| *has_whole_orders) {
+            Some(&(seller, _)) => {
+                ids.try_for_each(|id| self.add_fetch(app, id, seller, event, orders.expectation))
             }
-        })
+            // eBay's test notifications name no seller, and need no attention.
+            None if orders.seller == User::default() => self.add_to_meta("orders_without_token", 1),
+            None => self.lack_token(app.0, ids.next().map_or("", |id| id), event),
+        }
     }
 
     pub fn add_fetch(

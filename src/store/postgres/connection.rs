@@ -9,7 +9,10 @@ use std::{
 
 use deadpool_postgres::{Manager, Object, PoolError};
 use futures_util::{TryStreamExt, future::join_all};
-use tokio::runtime::{Builder, Runtime};
+use tokio::{
+    runtime::{Builder, Runtime},
+    task::yield_now,
+};
 use tokio_postgres::{Row, error::SqlState};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
@@ -24,10 +27,10 @@ use crate::{
 const CONNECTIONS: usize = READERS + 2;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The store's calls block, so its connections have a thread of their own.
-static RUNTIME: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
-    Builder::new_multi_thread().worker_threads(1).thread_name("postgres").enable_all().build()
-});
+/// The store's calls block. The thread of a waiting call drives the connections, which saves each answer a
+/// change of thread.
+static RUNTIME: LazyLock<io::Result<Runtime>> =
+    LazyLock::new(|| Builder::new_current_thread().enable_all().build());
 
 pub struct Pool {
     pool: deadpool_postgres::Pool,
@@ -62,6 +65,7 @@ impl Pool {
     }
 
     pub fn get(&self) -> Result<Connection<'_>> {
+        self.catch_up();
         match self.within(CONNECT_TIMEOUT, self.pool.get())? {
             Ok(client) => Ok(Connection { pool: self, client: Some(client) }),
             Err(PoolError::Backend(error)) => {
@@ -69,6 +73,16 @@ impl Pool {
             }
             Err(error) => Err(Error::Unavailable(self.place.clone(), error.to_string())),
         }
+    }
+
+    /// Between calls nothing drives the connections. This closes those that were dropped, which frees their
+    /// locks, and notices those that the server has closed.
+    fn catch_up(&self) {
+        // The first turn polls the sockets, and the second runs their tasks.
+        self.runtime.block_on(async {
+            yield_now().await;
+            yield_now().await;
+        });
     }
 
     fn within<T>(&self, limit: Duration, work: impl Future<Output = T>) -> Result<T> {
@@ -137,7 +151,10 @@ impl Connection<'_> {
 
 impl Drop for Connection<'_> {
     fn drop(&mut self) {
-        drop(self.client.take().map(Object::take));
+        if let Some(client) = self.client.take() {
+            drop(Object::take(client));
+            self.pool.catch_up();
+        }
     }
 }
 

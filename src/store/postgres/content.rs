@@ -9,12 +9,11 @@ use crate::{
     event::Timestamp,
     notification::privacy::{ErasedUser, UserHash},
     store::{
-        Query, Result,
+        Error, Query, Result,
         engine::{Bodies, EventIds, Tombstones, UserIndex},
         erasure::tombstones::set_tombstone,
         params,
         sql::Statements,
-        unreadable,
     },
 };
 
@@ -27,12 +26,7 @@ impl Session<'_> {
         if self.first_seq.get().is_none() {
             self.send(Vec::new())?;
         }
-        let seq = self
-            .last_seq
-            .get()
-            .or(self.first_seq.get())
-            .ok_or_else(|| unreadable("a snapshot was written to"))?
-            + 1;
+        let seq = self.last_seq.get().or(self.first_seq.get()).ok_or(Error::ReadOnly)? + 1;
         self.last_seq.set(Some(seq));
         Ok(seq)
     }

@@ -83,6 +83,10 @@ pub struct Statement {
 }
 
 impl Statement {
+    pub fn is_change(&self) -> bool {
+        ["INSERT", "UPDATE", "DELETE"].iter().any(|verb| self.sql.starts_with(verb))
+    }
+
     /// One statement that does what `sql` does for each of `rows`. With several, a query's last column
     /// says which of them a row is for, from 1.
     pub fn for_each(sql: &str, rows: Vec<Vec<Param>>) -> Self {

@@ -51,8 +51,9 @@ impl Postgres {
     fn transact(&self, is_write: bool, work: Work) -> std::result::Result<bool, (Error, bool)> {
         let connection = self.pool.get().map_err(|error| (error, false))?;
         let (schema, format) = (&self.schema, MIGRATIONS.len());
-        let session =
+        let mut session =
             Session::new(&connection, if is_write { WRITE_TIMEOUT } else { READ_TIMEOUT });
+        session.is_snapshot = !is_write;
         let mut may_have_committed = false;
         let ended = (|| {
             if is_write {

@@ -16,7 +16,7 @@ use super::{
     dialect::{Param, Statement},
 };
 use crate::store::{
-    Result, Row,
+    Error, Result, Row,
     sql::{Columns, Params, Statements, Value},
     unreadable,
 };
@@ -29,6 +29,7 @@ type Rows = Rc<Vec<tokio_postgres::Row>>;
 pub struct Session<'a> {
     connection: &'a Connection<'a>,
     timeout: Duration,
+    pub is_snapshot: bool,
     waiting: RefCell<Waiting>,
     /// Set while reads are made together.
     reads: RefCell<Option<Reads>>,
@@ -71,6 +72,7 @@ impl<'a> Session<'a> {
         Self {
             connection,
             timeout,
+            is_snapshot: false,
             waiting,
             reads,
             started: Instant::now(),
@@ -88,6 +90,10 @@ impl<'a> Session<'a> {
         let statements = Vec::from_iter(
             waiting.groups.drain(..).chain(more).map(|(sql, rows)| Statement::for_each(&sql, rows)),
         );
+        // The server would refuse it too, and log that as an error.
+        if self.is_snapshot && statements.iter().any(Statement::is_change) {
+            return Err(Error::ReadOnly);
+        }
         let mut answers = self.connection.send(&statements, self.timeout)?;
         for (statement, answer) in statements.iter().zip(&answers) {
             if let Some(row) =
@@ -95,10 +101,7 @@ impl<'a> Session<'a> {
             {
                 self.first_seq.set(Some(Row(row).get(0)?));
             }
-            self.has_changed.set(
-                self.has_changed.get()
-                    || (answer.count > 0 && !statement.sql.starts_with("SELECT")),
-            );
+            self.has_changed.update(|it| it || (answer.count > 0 && statement.is_change()));
         }
         Ok(answers.split_off(earlier))
     }
