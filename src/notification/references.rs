@@ -55,19 +55,17 @@ fn after_sale(event: &Event) -> Option<(&[LineReference], &Option<User>)> {
 /// `xml` is the event's payload, if that is still XML.
 pub fn named_orders(event: &Event, xml: Option<Node>) -> Option<NamedOrders> {
     let typed = &event.data.typed;
-    let extended = xml
-        .map(Field::of_xml)
-        .or(event.data.payload.as_ref().map(Field::of))
-        .and_then(extended_order_id);
-    let (mut ids, seller): (Vec<_>, _) =
-        match typed.order.as_ref().or(typed.auction.as_ref().and_then(|it| it.order.as_ref())) {
-            Some(order) => {
-                (Vec::from_iter(extended.as_deref().or(order.order_id.as_deref())), &order.seller)
-            }
-            None => after_sale(event).map(|(lines, seller)| {
-                (lines.iter().filter_map(|it| it.order_id.as_deref()).collect(), seller)
-            })?,
-        };
+    let order = typed.order.as_ref().or(typed.auction.as_ref().and_then(|it| it.order.as_ref()));
+    let payload = xml.map(Field::of_xml).or(event.data.payload.as_ref().map(Field::of));
+    let extended = order.and(payload).and_then(extended_order_id);
+    let (mut ids, seller): (Vec<_>, _) = match order {
+        Some(order) => {
+            (Vec::from_iter(extended.as_deref().or(order.order_id.as_deref())), &order.seller)
+        }
+        None => after_sale(event).map(|(lines, seller)| {
+            (lines.iter().filter_map(|it| it.order_id.as_deref()).collect(), seller)
+        })?,
+    };
     ids.retain(|id| is_order_id(id));
     ids.sort_unstable();
     ids.dedup();

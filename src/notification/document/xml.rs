@@ -65,21 +65,30 @@ impl<'a> Element<'a> {
         (!text.is_empty()).then_some(text)
     }
 
-    /// Whether white space that is followed by `next` only lays out this element's children.
-    fn is_indented(&self, next: &str) -> bool {
-        match next.as_bytes() {
-            [b'<', b'!' | b'?', ..] => false,
-            [b'<', b'/', ..] => self.text.is_empty() && !self.children.is_empty(),
-            [first, ..] => self.text.is_empty() && *first == b'<',
-            [] => false,
-        }
-    }
-
     fn append(&mut self, text: Cow<'a, str>) {
         if self.text.is_empty() {
             self.text = text;
         } else {
             self.text.to_mut().push_str(&text);
+        }
+    }
+}
+
+/// An element whose end tag has not come yet.
+struct Open<'a> {
+    element: Element<'a>,
+    /// Where its children begin among those of all open elements.
+    first_child: usize,
+}
+
+impl Open<'_> {
+    /// Whether white space that is followed by `next` only lays out this element's children.
+    fn is_indented(&self, next: &str, children: usize) -> bool {
+        let has_no_text = self.element.text.is_empty();
+        match next.as_bytes() {
+            [b'<', b'!' | b'?', ..] | [] => false,
+            [b'<', b'/', ..] => has_no_text && children > self.first_child,
+            [first, ..] => has_no_text && *first == b'<',
         }
     }
 }
@@ -137,7 +146,8 @@ fn parse_with(
     let document = document.trim_start_matches('\u{feff}');
     let (mut reader, mut namespaces) = (Reader::from_str(document), NamespaceResolver::default());
     reader.config_mut().expand_empty_elements = true;
-    let mut open: Vec<Element> = Vec::new();
+    // The children of all open elements share one list, so that each element's own is allocated once.
+    let (mut open, mut children) = (Vec::<Open>::new(), Vec::with_capacity(128));
     let mut root = None;
     let mut elements = 0;
     let mut high_surrogate: Option<u32> = None;
@@ -147,19 +157,18 @@ fn parse_with(
         let mut at = usize::try_from(reader.buffer_position()).unwrap_or(usize::MAX);
         if std::mem::take(&mut is_after_tag)
             && open.len() < bounds.depth
-            && let Some(parent) = open.last_mut().filter(|it| it.text.is_empty())
+            && open.last().is_some_and(|parent| parent.element.text.is_empty())
             && let Some(namespace) = Namespace::of(&namespaces.resolve_element(QName("a")).0)
         {
             while elements < bounds.elements
                 && let Some((name, text, length)) = document.get(at..).and_then(&shortcut)
             {
-                let (attributes, children) = Default::default();
-                parent.children.push(Element {
+                children.push(Element {
                     namespace,
                     name,
-                    attributes,
+                    attributes: Vec::new(),
                     text: text.into(),
-                    children,
+                    children: Vec::new(),
                 });
                 reader.stream().consume(length);
                 (at, elements) = (at + length, elements + 1);
@@ -171,7 +180,8 @@ fn parse_with(
         };
         let next = document.get(at..).unwrap_or_default().trim_ascii_start();
         // Half of all events would be indentation.
-        reader.config_mut().trim_text_start = open.last().is_some_and(|it| it.is_indented(next));
+        reader.config_mut().trim_text_start =
+            open.last().is_some_and(|it| it.is_indented(next, children.len()));
         let event = reader.read_event();
         let pending = high_surrogate.take();
         let text = match event.as_ref().map_err(|_| malformed("bad XML"))? {
@@ -188,20 +198,23 @@ fn parse_with(
                 if elements > bounds.elements {
                     return Err(Reason::TooManyElements.into());
                 }
-                open.push(element);
+                open.push(Open { element, first_child: children.len() });
                 continue;
             }
             Event::End(_) => {
-                let mut element = open.pop().ok_or_else(|| malformed("a stray end tag"))?;
+                let Open { mut element, first_child } =
+                    open.pop().ok_or_else(|| malformed("a stray end tag"))?;
+                element.children = children.drain(first_child..).collect();
                 namespaces.pop();
                 is_after_tag = true;
                 if !element.children.is_empty() && element.text.trim_ascii().is_empty() {
                     element.text = Cow::Borrowed("");
                 }
 
-                match open.last_mut() {
-                    Some(parent) => parent.children.push(element),
-                    None => root = Some(element),
+                if open.is_empty() {
+                    root = Some(element);
+                } else {
+                    children.push(element);
                 }
                 continue;
             }
@@ -212,7 +225,7 @@ fn parse_with(
                     (Some(text), ..) => text.into(),
                     // Some Java writers give each half of a surrogate pair its own reference.
                     (_, Some(high), Some(low @ 0xDC00..=0xDFFF)) => {
-                        open.last_mut().and_then(|it| it.text.to_mut().pop());
+                        open.last_mut().and_then(|it| it.element.text.to_mut().pop());
                         character(0x10000 + ((high - 0xD800) << 10) + (low - 0xDC00))
                     }
                     (.., Some(code)) => {
@@ -227,7 +240,7 @@ fn parse_with(
             Event::Comment(_) | Event::Decl(_) | Event::PI(_) | Event::Empty(_) => continue,
         };
         match open.last_mut() {
-            Some(element) => element.append(text),
+            Some(Open { element, .. }) => element.append(text),
             None if text.trim().is_empty() => {}
             None => return Err(malformed("text outside the root")),
         }

@@ -44,23 +44,23 @@ impl<'a> Field<'a> {
 
     /// The place at a path of names, such as `Item/Seller`. An array stands for its first element.
     pub fn get(self, path: &str) -> Self {
-        path.as_bytes().split(|&byte| byte == b'/').fold(self, Self::child)
+        let mut names = path.as_bytes().split(|&byte| byte == b'/');
+        names.try_fold(self, Self::child).unwrap_or(Self::ABSENT)
     }
 
     /// The objects are small, so comparing lengths is quicker than hashing the name.
-    fn child(self, name: &[u8]) -> Self {
+    fn child(self, name: &[u8]) -> Option<Self> {
         let is_same = |key: &str| key.as_bytes() == name;
         let is_similar = |key: &str| key.as_bytes().eq_ignore_ascii_case(name);
-        let found = match self.first() {
+        match self.first() {
             Place::Json(Value::Object(map)) => (map.iter().find(|(key, _)| is_same(key)))
                 .or_else(|| map.iter().find(|(key, _)| is_similar(key)))
                 .map(|(_, value)| Self::of(value)),
-            Place::Xml(Node::Object(object)) => (object.members().find(|it| is_same(it.name)))
-                .or_else(|| object.members().find(|it| is_similar(it.name)))
+            Place::Xml(Node::Object(object)) => object
+                .member(name)
                 .map(|first| Self(Place::Members(object, first.name, first.node()))),
             _ => None,
-        };
-        found.unwrap_or(Self::ABSENT)
+        }
     }
 
     fn first(self) -> Place<'a> {

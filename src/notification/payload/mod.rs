@@ -8,11 +8,13 @@ mod shapes;
 use foldhash::{HashMap, HashMapExt};
 use serde::{Serialize, Serializer, ser::SerializeMap};
 
-use self::shapes::{Shape, Slot, Slots, TYPES, UNLISTED};
+use self::shapes::{SCHEMA, Shape, Slot, Slots, UNLISTED};
 use crate::{event::Event, notification::document::xml::Element};
 
 /// The largest integer that every JSON reader keeps exact.
 const MAX_EXACT: u64 = (1 << 53) - 1;
+/// Among this many members, a name is found sooner without hashing.
+const FEW: usize = 24;
 
 #[derive(Clone, Copy)]
 pub enum Node<'a> {
@@ -41,7 +43,7 @@ impl<'a> Node<'a> {
     /// The content of an element whose type in the Trading schema is known.
     pub fn of_type(element: &'a Element, name: &str) -> Self {
         let has_text = !element.text.trim_ascii().is_empty();
-        Self::Object(Object { element, slots: TYPES.get(name), has_text })
+        Self::Object(Object { element, slots: SCHEMA.named(name), has_text })
     }
 
     fn new(element: &'a Element, shape: Shape) -> Self {
@@ -49,7 +51,11 @@ impl<'a> Node<'a> {
         let is_plain = is_leaf && element.attributes.is_empty();
         let trimmed = element.text.trim_ascii();
         match shape {
-            Shape::Complex(name) if !is_plain || trimmed.is_empty() => Self::of_type(element, name),
+            Shape::Complex(position) if !is_plain || trimmed.is_empty() => Self::Object(Object {
+                element,
+                slots: SCHEMA.at(position),
+                has_text: !trimmed.is_empty(),
+            }),
             _ if !is_plain || matches!(shape, Shape::Valued) => Self::Object(Object {
                 element,
                 slots: None,
@@ -138,6 +144,21 @@ impl<'a> Object<'a> {
         own.into_iter().chain(attributes).chain(children)
     }
 
+    /// The first member with this name, or else with this name in another letter case.
+    pub fn member(self, name: &[u8]) -> Option<Member<'a>> {
+        let mut similar = None;
+        let same = self.members().find(|member| {
+            let key = member.name.as_bytes();
+            if key.len() != name.len() {
+                return false;
+            } else if similar.is_none() && key != name && key.eq_ignore_ascii_case(name) {
+                similar = Some(*member);
+            }
+            key == name
+        });
+        same.or(similar)
+    }
+
     /// The member with this name, if it is a single text.
     pub fn text(self, name: &str) -> Option<&'a str> {
         let mut named = self.members().filter(|it| it.name == name);
@@ -163,15 +184,18 @@ impl Serialize for Object<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         // For each name, its first member and the nodes of its later ones.
         let room = self.members().size_hint().0;
-        let (mut keys, mut positions) =
-            (Vec::<(Member, Vec<Node>)>::with_capacity(room), HashMap::with_capacity(room));
-        for member in self.members() {
-            let position = *positions.entry(member.name).or_insert(keys.len());
+        let mut keys = Vec::<(Member, Vec<Node>)>::with_capacity(room);
+        let mut positions = (room > FEW).then(|| HashMap::with_capacity(room));
+        self.members().for_each(|member| {
+            let position = match &mut positions {
+                Some(positions) => *positions.entry(member.name).or_insert(keys.len()),
+                None => keys.iter().take_while(|(first, _)| first.name != member.name).count(),
+            };
             match keys.get_mut(position) {
                 Some((_, later)) => later.push(member.node()),
                 None => keys.push((member, Vec::new())),
             }
-        }
+        });
         let mut map = serializer.serialize_map(Some(keys.len()))?;
         for (first, mut nodes) in keys {
             match first.shaped() {

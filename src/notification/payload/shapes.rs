@@ -11,8 +11,8 @@ pub enum Shape {
     Count,
     /// Text that can have attributes.
     Valued,
-    /// Child elements, by the name of their type.
-    Complex(&'static str),
+    /// Child elements, by the position of their type in the schema.
+    Complex(usize),
 }
 
 #[derive(Clone, Copy)]
@@ -25,22 +25,45 @@ pub const UNLISTED: Slot = Slot { shape: Shape::Text, repeats: false };
 
 pub type Slots = HashMap<&'static str, Slot>;
 
-pub static TYPES: LazyLock<HashMap<&'static str, Slots>> = LazyLock::new(|| {
-    let mut types = HashMap::<_, Slots>::default();
-    let rows = include_str!("shapes.tsv").lines();
-    for row in rows.filter(|row| !row.starts_with('#')) {
-        if let [parent, element, shape, occurs] = row.split('\t').collect::<Vec<_>>()[..] {
-            let shape = match shape {
-                "text" => Shape::Text,
-                "boolean" => Shape::Boolean,
-                "count" => Shape::Count,
-                "valued" => Shape::Valued,
-                name => Shape::Complex(name),
-            };
-            let repeats = occurs == "many";
-            let slots = types.entry(parent).or_default();
-            slots.insert(element, Slot { shape, repeats });
+pub static SCHEMA: LazyLock<Schema> = LazyLock::new(Schema::read);
+
+#[derive(Default)]
+pub struct Schema {
+    positions: HashMap<&'static str, usize>,
+    types: Vec<Slots>,
+}
+
+impl Schema {
+    fn read() -> Self {
+        let mut schema = Self::default();
+        for row in include_str!("shapes.tsv").lines().filter(|row| !row.starts_with('#')) {
+            if let [parent, element, shape, occurs] = row.split('\t').collect::<Vec<_>>()[..] {
+                let shape = match shape {
+                    "text" => Shape::Text,
+                    "boolean" => Shape::Boolean,
+                    "count" => Shape::Count,
+                    "valued" => Shape::Valued,
+                    name => Shape::Complex(schema.add_type(name)),
+                };
+                let parent = schema.add_type(parent);
+                schema.types[parent].insert(element, Slot { shape, repeats: occurs == "many" });
+            }
         }
+        schema
     }
-    types
-});
+
+    fn add_type(&mut self, name: &'static str) -> usize {
+        *self.positions.entry(name).or_insert_with(|| {
+            self.types.push(Slots::default());
+            self.types.len() - 1
+        })
+    }
+
+    pub fn named(&self, name: &str) -> Option<&Slots> {
+        self.at(*self.positions.get(name)?)
+    }
+
+    pub fn at(&self, position: usize) -> Option<&Slots> {
+        self.types.get(position)
+    }
+}

@@ -13,7 +13,7 @@ pub fn of_root(root: &Element) -> Value {
 
 /// The content of an element whose type in the Trading schema is known.
 pub fn of_type(element: &Element, name: &str) -> Value {
-    object(element, TYPES.get(name), element.text.trim_ascii().is_empty())
+    object(element, SCHEMA.named(name), element.text.trim_ascii().is_empty())
 }
 
 fn value(element: &Element, shape: Shape) -> Value {
@@ -21,7 +21,9 @@ fn value(element: &Element, shape: Shape) -> Value {
     let is_plain = is_leaf && element.attributes.is_empty();
     let trimmed = element.text.trim_ascii();
     match shape {
-        Shape::Complex(name) if !is_plain || trimmed.is_empty() => of_type(element, name),
+        Shape::Complex(position) if !is_plain || trimmed.is_empty() => {
+            object(element, SCHEMA.at(position), trimmed.is_empty())
+        }
         Shape::Valued => object(element, None, !is_leaf && trimmed.is_empty()),
         _ if !is_plain => object(element, None, !is_leaf && trimmed.is_empty()),
         Shape::Boolean if matches!(trimmed, "true" | "1") => true.into(),

@@ -19,6 +19,7 @@ pub struct Session<'a> {
     /// The segment that was used last. Opening one costs more than reading or writing a body.
     pub segment: Cell<Option<OpenSegment<'a>>>,
     pub tail: Cell<Option<Tail>>,
+    pub are_tombstones_flushed: Cell<bool>,
 }
 
 impl From<rusqlite::Error> for Error {
@@ -29,7 +30,8 @@ impl From<rusqlite::Error> for Error {
 
 impl<'a> Session<'a> {
     pub fn new(connection: &'a Connection) -> Self {
-        Self { connection, dropped: Cell::new(0), segment: Cell::new(None), tail: Cell::new(None) }
+        let (dropped, segment, tail, are_tombstones_flushed) = Default::default();
+        Self { connection, dropped, segment, tail, are_tombstones_flushed }
     }
 
     pub fn count_dropped(&self, bytes: usize) {

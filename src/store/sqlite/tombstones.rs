@@ -26,10 +26,14 @@ impl Tombstones for Session<'_> {
             "INSERT INTO pending_tombstones VALUES (?, ?, ?, ?)",
             params![at, hashes, usernames, owner],
         )?;
+        self.are_tombstones_flushed.set(false);
         if position % MAX_PENDING == 0 { self.flush_tombstones() } else { Ok(()) }
     }
 
     fn flush_tombstones(&self) -> Result<()> {
+        if self.are_tombstones_flushed.replace(true) {
+            return Ok(());
+        }
         let pending = self.rows("SELECT * FROM pending_tombstones", params![], |row| {
             Ok((read_user(row)?, row.named("at")?))
         })?;
