@@ -26,7 +26,7 @@ use crate::{
     orders, reconcile, relay,
     sellers::{self, signup, tokens},
     server::{self, Side},
-    store::{self, Access, Profile, Store},
+    store::{self, Access, Profile, Progress, Store},
 };
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -197,7 +197,7 @@ fn start_jobs(intake: &Arc<Intake>) -> Supervisor {
         every!(SECOND, "keep room in the store", |it| it.context.store.tend_space().await);
     }
     every!(SECOND, "verify held notifications", |it| it.review_held().await);
-    every!(2 * SECOND, "finish erasures", |it| it.context.store.scrub().await.map(drop));
+    every!(2 * SECOND, "finish erasures", |it| finish_erasures(&it.context.store).await);
     every!(2 * SECOND, "check sellers' tokens", |it| tokens::check_due(&it.context).await);
     every!(2 * SECOND, "subscribe sellers", |it| signup::subscribe_due(&it.context).await);
     every!(5 * SECOND, "expire events", |it| it
@@ -232,6 +232,16 @@ fn start_jobs(intake: &Arc<Intake>) -> Supervisor {
         });
     }
     jobs
+}
+
+/// Emptying a long log holds up intake. So after a slow scrub the next one comes later, but still within
+/// the 10 seconds that are promised.
+async fn finish_erasures(store: &Store) -> Result<(), store::Error> {
+    let started = Instant::now();
+    if store.scrub().await? == Progress::Done && !store.is_shared() {
+        sleep((50 * started.elapsed()).min(4 * SECOND)).await;
+    }
+    Ok(())
 }
 
 /// Retries wait for a time on the clock. So they are made due whenever the clock has been put back, and

@@ -1,8 +1,5 @@
 //! The `baygate` command.
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 fn main() -> std::process::ExitCode {
     baygate::cli::main()
 }
