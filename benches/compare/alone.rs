@@ -135,11 +135,15 @@ pub async fn backlog() {
     let (rate, memory) = (count as f64 / start.elapsed().as_secs_f64(), server.peak_megabytes());
     println!("\n{count} events drained into a quorum queue at {rate:.0}/s, in {memory:.0} MB.");
     queue.channel.queue_delete((&*queue.name).into(), Default::default()).await.unwrap();
-    // The broker has just freed gigabytes, and until the file system is done every sync stalls.
-    tokio::process::Command::new("sync").status().await.unwrap();
-    tokio::time::sleep(Duration::from_secs(30)).await;
+    until_disk_is_quiet().await;
     let _queue = Queue::bound(Rabbit::shared().await, &site.exchange, "#").await;
     queries(&site, "delivered").await;
+}
+
+/// After gigabytes have been written or freed, every sync stalls until the disk is done with them.
+pub async fn until_disk_is_quiet() {
+    tokio::process::Command::new("sync").status().await.unwrap();
+    tokio::time::sleep(Duration::from_secs(30)).await;
 }
 
 /// Each command from its start to its end, and each page, while traffic comes in.

@@ -1,6 +1,7 @@
 //! The benchmark behind docs/performance.md. `benches/run` installs what it needs, and passes on the
 //! names of the parts to run: `peer`, `latency`, `backlog`, `sizes`, `idle`, `webhooks`, `orders`,
-//! `calls`, `postgres`, `postgres-backlog`, `sellers`, `upgrade`, `day` and `build`. For a profiler there is `profile deletions|sales stdout|queue`.
+//! `calls`, `postgres`, `postgres-latency`, `postgres-backlog`, `sellers`, `upgrade`, `day` and `build`.
+//! For a profiler there is `profile deletions|sales stdout|queue`.
 
 #![allow(
     clippy::unwrap_used,
@@ -65,6 +66,9 @@ async fn main() {
     }
     if wants("postgres") {
         postgres::all().await;
+    }
+    if wants("postgres-latency") {
+        postgres::latency().await;
     }
     if wants("postgres-backlog") {
         postgres::backlog().await;

@@ -25,7 +25,17 @@ pub fn use_store(site: &mut Site, port: u16) {
 pub async fn all() {
     let postgres = Postgres::running(&["shared_preload_libraries=pg_stat_statements"]).await;
     peer::compare(&[Side::Peer, Side::Postgres(postgres.port)]).await;
-    tidy(&postgres).await;
+    idle(&postgres).await;
+}
+
+pub async fn latency() {
+    let postgres = Postgres::running(&["min_wal_size=512MB"]).await;
+    // A server that has run for a while reuses its log files. A new one fills each with zeros first, which
+    // holds up a commit for some 40 ms.
+    let fill = "SELECT pg_logical_emit_message(false, '', repeat('x', 16000000)) FROM generate_series(1, 24)";
+    postgres.sql(fill).await;
+    postgres.sql("CHECKPOINT").await;
+    alone::until_disk_is_quiet().await;
     table(&[
         "500/s of mixed traffic into a quorum queue, added to each round trip",
         "median, ms",
@@ -48,15 +58,6 @@ pub async fn all() {
         }
         println!("| {name} | {:.1} | {:.1} |", figures[0], figures[1]);
     }
-    idle(&postgres).await;
-}
-
-/// Leaves autovacuum no work from earlier runs, and the server old log files to reuse, as one has that has
-/// run for a while. A new file is first filled with zeros, which holds up a commit for some 40 ms.
-async fn tidy(postgres: &Postgres) {
-    let schemas = "SELECT string_agg(nspname, ', ') FROM pg_namespace WHERE nspname LIKE 'run%'";
-    postgres.sql(&format!("DROP SCHEMA {} CASCADE", postgres.sql(schemas).await)).await;
-    postgres.sql("CHECKPOINT").await;
 }
 
 /// Every statement counts, BEGIN and COMMIT too.

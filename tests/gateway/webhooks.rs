@@ -61,9 +61,12 @@ async fn a_failing_event_holds_up_only_its_subject_and_is_set_aside_after_three_
     );
     assert!(!shop.ids().iter().any(|id| behind.contains(id)));
 
-    let days_later = "UPDATE outbox SET failures = 9, failing_since = unixepoch('now', '-3 days') * 1000, due_at = 2 WHERE attempts > 0";
+    let since = (chrono::Utc::now() - chrono::TimeDelta::days(3)).timestamp_millis();
+    let days_later = format!(
+        "UPDATE outbox SET failures = 9, failing_since = {since}, due_at = 2 WHERE attempts > 0"
+    );
     shop.until_taken(&[site.notify("NEW_MESSAGE").await]).await;
-    site.database().execute(days_later, []).unwrap();
+    site.sql(&days_later).await;
     until("it to be set aside", async || {
         site.notify("NEW_MESSAGE").await;
         site.status().await["set_aside"] == 1
