@@ -21,7 +21,7 @@ use crate::{
 };
 
 /// The most events that are sent before their outcomes are awaited.
-const MAX_BATCH: usize = 1024;
+const MAX_BATCH: usize = 512;
 /// The same where space is low, since recording a batch needs room in the store's log.
 const SMALL_BATCH: usize = 64;
 /// The pause after a short batch, so that more events share the next syncs.

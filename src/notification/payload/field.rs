@@ -114,7 +114,7 @@ impl<'a> Field<'a> {
             Place::Json(Value::String(text)) => text,
             Place::Json(Value::Number(number)) => number.as_str(),
             Place::Json(Value::Object(map)) => map.get("value")?.as_str()?,
-            Place::Xml(Node::Text(text) | Node::Count(_, text)) => text,
+            Place::Xml(Node::Text(text) | Node::Count(text)) => text,
             Place::Xml(Node::Object(object)) => object.text("value")?,
             _ => return None,
         };

@@ -1,27 +1,23 @@
 //! Trading XML as JSON, shaped by eBay's schema so that a consumer meets the same shape every time.
 //!
-//! No JSON tree is built. A [`Node`] is a view of the XML, which can be read and serialized as if it were one.
+//! No JSON tree is built. A [`Node`] is a view of the XML, which can be read and written as if it were one.
 
 pub mod field;
 mod shapes;
-
-use foldhash::{HashMap, HashMapExt};
-use serde::{Serialize, Serializer, ser::SerializeMap};
+mod writer;
 
 use self::shapes::{SCHEMA, Shape, Slot, Slots, UNLISTED};
-use crate::{event::Event, notification::document::xml::Element};
+pub use self::writer::write_event;
+use crate::notification::document::{json, xml::Element};
 
 /// The largest integer that every JSON reader keeps exact.
 const MAX_EXACT: u64 = (1 << 53) - 1;
-/// Among this many members, a name is found sooner without hashing.
-const FEW: usize = 24;
-
 #[derive(Clone, Copy)]
 pub enum Node<'a> {
     Text(&'a str),
     Boolean(bool),
-    /// With the text that spells it.
-    Count(i64, &'a str),
+    /// The digits of an integer.
+    Count(&'a str),
     Object(Object<'a>),
 }
 
@@ -63,29 +59,21 @@ impl<'a> Node<'a> {
             }),
             Shape::Boolean if matches!(trimmed, "true" | "1") => Self::Boolean(true),
             Shape::Boolean if matches!(trimmed, "false" | "0") => Self::Boolean(false),
-            Shape::Count if let Some(count) = exact(trimmed) => Self::Count(count, trimmed),
+            Shape::Count if exact(trimmed).is_some() => Self::Count(trimmed),
             _ => Self::Text(&element.text),
         }
     }
 
-    pub fn to_value(self) -> serde_json::Value {
-        // Only a key that is no string could fail.
-        serde_json::to_value(self).unwrap_or_default()
+    pub fn to_json(self) -> Vec<u8> {
+        let mut json = Vec::new();
+        writer::write_node(self, &mut json);
+        json
     }
-}
 
-/// The JSON of an event, with `xml` as its payload if there is any.
-pub fn write_event(event: &Event, xml: Option<Node>) -> serde_json::Result<Vec<u8>> {
-    let mut json = Vec::with_capacity(if xml.is_some() { 8 << 10 } else { 1 << 10 });
-    serde_json::to_writer(&mut json, event)?;
-    if let Some(payload) = xml {
-        // `data` is an event's last member, and `payload` is the last of `data`.
-        json.truncate(json.len() - "}}".len());
-        json.extend(br#","payload":"#);
-        serde_json::to_writer(&mut json, &payload)?;
-        json.extend(b"}}");
+    pub fn to_value(self) -> serde_json::Value {
+        // What has just been written can be read.
+        json::parse_own(&self.to_json()).unwrap_or_default()
     }
-    Ok(json)
 }
 
 /// The integer that is written just so.
@@ -108,7 +96,23 @@ enum Content<'a> {
     Child(&'a Element<'a>, Option<&'static Slots>),
 }
 
+fn best_match<'a>(members: impl Iterator<Item = Member<'a>>, name: &[u8]) -> Option<Member<'a>> {
+    let mut similar = None;
+    for member in members {
+        if member.name.as_bytes() == name {
+            return Some(member);
+        } else if similar.is_none() && member.name.as_bytes().eq_ignore_ascii_case(name) {
+            similar = Some(member);
+        }
+    }
+    similar
+}
+
 impl<'a> Member<'a> {
+    fn of_child(child: &'a Element, slots: Option<&'static Slots>) -> Self {
+        Self { name: child.name, content: Content::Child(child, slots) }
+    }
+
     pub fn node(self) -> Node<'a> {
         self.shaped().0
     }
@@ -137,26 +141,19 @@ impl<'a> Object<'a> {
         let text = |name, text| Member { name, content: Content::Text(text) };
         let own = has_text.then(|| text("value", &*element.text));
         let attributes = element.attributes.iter().map(move |(name, value)| text(name, value));
-        let children = element
-            .children
-            .iter()
-            .map(move |child| Member { name: child.name, content: Content::Child(child, slots) });
+        let children = element.children.iter().map(move |child| Member::of_child(child, slots));
         own.into_iter().chain(attributes).chain(children)
     }
 
     /// The first member with this name, or else with this name in another letter case.
     pub fn member(self, name: &[u8]) -> Option<Member<'a>> {
-        let mut similar = None;
-        let same = self.members().find(|member| {
-            let key = member.name.as_bytes();
-            if key.len() != name.len() {
-                return false;
-            } else if similar.is_none() && key != name && key.eq_ignore_ascii_case(name) {
-                similar = Some(*member);
-            }
-            key == name
-        });
-        same.or(similar)
+        let has_length = |key: &str| key.len() == name.len();
+        // Most objects have nothing but children, and most names are told apart by their length.
+        if !self.has_text && self.element.attributes.is_empty() {
+            let children = self.element.children.iter().filter(|child| has_length(child.name));
+            return best_match(children.map(|child| Member::of_child(child, self.slots)), name);
+        }
+        best_match(self.members(), name)
     }
 
     /// The member with this name, if it is a single text.
@@ -166,47 +163,6 @@ impl<'a> Object<'a> {
             ((Node::Text(text), false), None) => Some(text),
             _ => None,
         }
-    }
-}
-
-impl Serialize for Node<'_> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        match *self {
-            Self::Text(text) => serializer.serialize_str(text),
-            Self::Boolean(value) => serializer.serialize_bool(value),
-            Self::Count(count, _) => serializer.serialize_i64(count),
-            Self::Object(object) => object.serialize(serializer),
-        }
-    }
-}
-
-impl Serialize for Object<'_> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        // For each name, its first member and the nodes of its later ones.
-        let room = self.members().size_hint().0;
-        let mut keys = Vec::<(Member, Vec<Node>)>::with_capacity(room);
-        let mut positions = (room > FEW).then(|| HashMap::with_capacity(room));
-        self.members().for_each(|member| {
-            let position = match &mut positions {
-                Some(positions) => *positions.entry(member.name).or_insert(keys.len()),
-                None => keys.iter().take_while(|(first, _)| first.name != member.name).count(),
-            };
-            match keys.get_mut(position) {
-                Some((_, later)) => later.push(member.node()),
-                None => keys.push((member, Vec::new())),
-            }
-        });
-        let mut map = serializer.serialize_map(Some(keys.len()))?;
-        for (first, mut nodes) in keys {
-            match first.shaped() {
-                (node, false) if nodes.is_empty() => map.serialize_entry(first.name, &node)?,
-                (node, _) => {
-                    nodes.insert(0, node);
-                    map.serialize_entry(first.name, &nodes)?;
-                }
-            }
-        }
-        map.end()
     }
 }
 

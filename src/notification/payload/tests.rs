@@ -1,8 +1,10 @@
+use std::collections::HashMap;
+
 use proptest::{prelude::*, test_runner::RngSeed};
 use quick_xml::escape::escape;
 use serde_json::{Value, json};
 
-use super::{HashMap, tree};
+use super::tree;
 use crate::notification::document::{Bounds, xml};
 
 fn payload(content: &str) -> Value {
@@ -40,6 +42,16 @@ fn what_does_not_fit_the_schema_is_kept() {
     assert_eq!(payload(item), expected);
 }
 
+#[test]
+fn a_name_that_comes_again_joins_its_first_in_an_object_of_any_size() {
+    for others in [1, 100] {
+        let between: String = (0..others).map(|n| format!("<N{n}/>")).collect();
+        let payload = payload(&format!("<A>1</A>{between}<A>2</A>"));
+        assert_eq!(payload["A"], json!(["1", "2"]));
+        assert_eq!(payload.as_object().unwrap().len(), others + 1);
+    }
+}
+
 #[derive(Clone, Debug)]
 struct Node {
     name: &'static str,
@@ -65,7 +77,8 @@ const NAMES: &[&str] = &[
 ];
 
 fn node() -> impl Strategy<Value = Node> {
-    let text = || "|true|false|[2-9][0-9]{0,18}|0[0-9]|[a-zä<&'\"😀][a-z <>&]{0,5}[a-z]";
+    let text =
+        || "|true|false|[2-9][0-9]{0,18}|0[0-9]|[a-zä<&'\"😀][a-z <>&\\\\\x01\x1f\x7f]{0,5}[a-z]";
     let name = || proptest::sample::select(NAMES);
     let leaf = (name(), proptest::collection::btree_map(name(), text(), 0..3), text()).prop_map(
         |(name, attributes, text)| Node {
@@ -124,7 +137,7 @@ proptest! {
         let document = write(&root);
         let element = xml::parse(&document, Bounds::default()).unwrap();
         let (node, payload) = (super::Node::of_root(&element), tree::of_root(&element));
-        prop_assert_eq!(serde_json::to_string(&node).unwrap(), payload.to_string());
+        prop_assert_eq!(String::from_utf8(node.to_json()).unwrap(), payload.to_string());
         prop_assert!(tells(&payload, &root), "{document} became {payload}");
     }
 }

@@ -169,7 +169,7 @@ fn collect<'a>(value: &'a Value, all: bool, texts: &mut Vec<&'a str>) {
 /// What [`collect`] finds in the JSON of this node.
 fn collect_xml<'a>(node: Node<'a>, key: &str, texts: &mut Vec<&'a str>) {
     match node {
-        Node::Text(text) | Node::Count(_, text) if names_user(key) => texts.push(text),
+        Node::Text(text) | Node::Count(text) if names_user(key) => texts.push(text),
         Node::Object(object) if names_user(key) && object.text("type") == Some(PARTNER) => {}
         Node::Object(object) => {
             for member in object.members() {

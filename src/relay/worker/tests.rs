@@ -83,7 +83,7 @@ async fn a_backlog_goes_in_full_batches_without_a_pause() {
     let batches = batches(2100, &[]).await;
     assert_eq!(
         Vec::from_iter(batches.iter().map(|(pause, it)| (*pause, it.len()))),
-        [(0.0, 1024), (0.0, 1024), (0.0, 52)]
+        [(0.0, 512), (0.0, 512), (0.0, 512), (0.0, 512), (0.0, 52)]
     );
 }
 
