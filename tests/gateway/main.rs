@@ -33,6 +33,7 @@ mod order_histories;
 mod order_polling;
 mod order_values;
 mod orders;
+mod packages;
 mod postgres;
 mod reconcile;
 mod released;
