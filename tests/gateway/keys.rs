@@ -83,6 +83,7 @@ async fn made_up_ids_spend_a_small_budget_and_push_nothing_out() {
         answers
     };
     assert_eq!(flood(0..40).await, ["412 key_unknown", "202 held"]);
+    until("the held ones to spend the rest", async || site.ebay.calls("made-up") >= 20).await;
     // eBay begins to use a new key in the midst of it.
     let new = simulator();
     site.ebay.world().keys.insert(new.signer.key_id.clone(), new.signer.key_document());
