@@ -146,9 +146,8 @@ async fn commits_are_durable_whatever_the_server_says_and_without_it_the_answer_
     until("readiness", async || readiness().await == 200).await;
     site.run(&format!("events show {id}")).await.ok();
 
-    cable.silence();
     let notice = site.sign(&draft(SALE));
-    assert_eq!(site.post(&notice).await, "503 store_unavailable");
+    assert_eq!(cable.down_during(site.post(&notice)).await, "503 store_unavailable");
     until("a 200", async || site.post(&notice).await.starts_with("200")).await;
 }
 

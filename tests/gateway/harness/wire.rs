@@ -1,6 +1,6 @@
 use std::sync::{
     Arc,
-    atomic::{AtomicUsize, Ordering::Relaxed},
+    atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
 };
 
 use tokio::{
@@ -57,16 +57,23 @@ async fn listener() -> (u16, TcpListener) {
 pub struct Cable {
     pub port: u16,
     cuts: Arc<AtomicUsize>,
+    is_down: Arc<AtomicBool>,
     unplugged: Arc<Notify>,
 }
 
 impl Cable {
     pub async fn to(target: u16) -> Self {
         let ((port, listener), cuts) = (listener().await, Arc::<AtomicUsize>::default());
-        let it = Self { port, cuts, unplugged: Arc::default() };
-        let (cuts, unplugged) = (it.cuts.clone(), it.unplugged.clone());
+        let it = Self { port, cuts, is_down: Arc::default(), unplugged: Arc::default() };
+        let (cuts, is_down, unplugged) =
+            (it.cuts.clone(), it.is_down.clone(), it.unplugged.clone());
         tokio::spawn(async move {
+            let mut silent = Vec::new();
             while let Ok((near, _)) = listener.accept().await {
+                if is_down.load(Relaxed) {
+                    silent.push(near);
+                    continue;
+                }
                 let Ok(far) = TcpStream::connect(("127.0.0.1", target)).await else { continue };
                 [&near, &far].iter().for_each(|it| it.set_nodelay(true).unwrap());
                 let (near, far) = (near.into_split(), far.into_split());
@@ -91,6 +98,15 @@ impl Cable {
     /// From now on, the connections that are open swallow all. New ones work.
     pub fn silence(&self) {
         self.cuts.fetch_add(1, Relaxed);
+    }
+
+    /// As `silence`, but connections that are made while `outage` runs swallow all too.
+    pub async fn down_during<T>(&self, outage: impl Future<Output = T>) -> T {
+        self.is_down.store(true, Relaxed);
+        self.silence();
+        let value = outage.await;
+        self.is_down.store(false, Relaxed);
+        value
     }
 }
 
