@@ -10,6 +10,9 @@ use uuid::Uuid;
 use super::Arrival;
 use crate::notification::{document::xml::Element, platform::Envelope};
 
+/// The bytes that `IdHasher` has room for at first.
+const BUFFER: usize = 1000;
+
 pub fn of_envelope(envelope: &Envelope, arrival: Arrival) -> Uuid {
     let payload = envelope.payload();
     let mut hash = IdHasher::new("platform", arrival);
@@ -72,7 +75,7 @@ struct IdHasher {
 
 impl IdHasher {
     fn new(protocol: &str, arrival: Arrival) -> Self {
-        let mut hash = Self { hash: Sha256::new(), unhashed: Vec::with_capacity(1 << 10) };
+        let mut hash = Self { hash: Sha256::new(), unhashed: Vec::with_capacity(BUFFER) };
         for part in [protocol, arrival.environment.as_str(), arrival.app] {
             hash.text(part);
         }
@@ -80,24 +83,21 @@ impl IdHasher {
     }
 
     #[inline]
-    fn bytes(&mut self, bytes: &[u8]) {
-        if self.unhashed.len() + bytes.len() > self.unhashed.capacity() {
-            self.hash.update(&self.unhashed);
-            self.unhashed.clear();
-        }
-        self.unhashed.extend_from_slice(bytes);
-    }
-
     fn length(&mut self, length: usize) {
-        self.bytes(&(length as u32).to_be_bytes());
+        self.unhashed.extend_from_slice(&(length as u32).to_be_bytes());
     }
 
+    #[inline]
     fn text(&mut self, text: &str) {
         self.length(text.len());
-        self.bytes(text.as_bytes());
+        self.unhashed.extend_from_slice(text.as_bytes());
     }
 
     fn element(&mut self, element: &Element) {
+        if self.unhashed.len() > BUFFER / 2 {
+            self.hash.update(&self.unhashed);
+            self.unhashed.clear();
+        }
         self.text(element.name);
         self.text(&element.text);
         let mut attributes: Vec<_> = element.attributes.iter().collect();

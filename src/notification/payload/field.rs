@@ -4,7 +4,7 @@
 use either::Either;
 use serde_json::Value;
 
-use super::{Node, Object};
+use super::{Node, Object, best_match};
 use crate::{
     event::{Money, Timestamp, User, is_empty},
     notification::document,
@@ -43,27 +43,30 @@ impl<'a> Field<'a> {
     }
 
     /// The place at a path of names, such as `Item/Seller`. An array stands for its first element.
-    pub fn get(self, path: &str) -> Self {
-        let mut names = path.as_bytes().split(|&byte| byte == b'/');
-        names.try_fold(self, Self::child).unwrap_or(Self::ABSENT)
-    }
-
-    /// The objects are small, so comparing lengths is quicker than hashing the name.
-    fn child(self, name: &[u8]) -> Option<Self> {
-        let is_same = |key: &str| key.as_bytes() == name;
-        let is_similar = |key: &str| key.as_bytes().eq_ignore_ascii_case(name);
+    pub fn get(&self, path: &str) -> Self {
+        let split = || {
+            let slash = path.bytes().position(|byte| byte == b'/');
+            slash.and_then(|at| Some((path.get(..at)?, path.get(at + 1..)))).unwrap_or((path, None))
+        };
+        let descend = |child: Self, rest: Option<&str>| rest.map_or(child, |it| child.get(it));
         match self.first() {
-            Place::Json(Value::Object(map)) => (map.iter().find(|(key, _)| is_same(key)))
-                .or_else(|| map.iter().find(|(key, _)| is_similar(key)))
-                .map(|(_, value)| Self::of(value)),
-            Place::Xml(Node::Object(object)) => object
-                .member(name)
-                .map(|first| Self(Place::Members(object, first.name, first.node()))),
-            _ => None,
+            Place::Json(Value::Object(map)) => {
+                let (name, rest) = split();
+                best_match(map.iter().map(|(key, value)| (&**key, value)), name)
+                    .map_or(Self::ABSENT, |value| descend(Self::of(value), rest))
+            }
+            Place::Xml(Node::Object(object)) => {
+                let (name, rest) = split();
+                object.member(name).map_or(Self::ABSENT, |first| {
+                    descend(Self(Place::Members(object, first.name, first.node())), rest)
+                })
+            }
+            _ => Self::ABSENT,
         }
     }
 
-    fn first(self) -> Place<'a> {
+    #[inline]
+    fn first(&self) -> Place<'a> {
         match self.0 {
             Place::Json(Value::Array(values)) => values.first().map_or(Self::ABSENT, Self::of).0,
             Place::Members(.., first) => Place::Xml(first),

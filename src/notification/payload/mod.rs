@@ -12,6 +12,7 @@ use crate::notification::document::{json, xml::Element};
 
 /// The largest integer that every JSON reader keeps exact.
 const MAX_EXACT: u64 = (1 << 53) - 1;
+
 #[derive(Clone, Copy)]
 pub enum Node<'a> {
     Text(&'a str),
@@ -59,7 +60,7 @@ impl<'a> Node<'a> {
             }),
             Shape::Boolean if matches!(trimmed, "true" | "1") => Self::Boolean(true),
             Shape::Boolean if matches!(trimmed, "false" | "0") => Self::Boolean(false),
-            Shape::Count if exact(trimmed).is_some() => Self::Count(trimmed),
+            Shape::Count if is_exact(trimmed) => Self::Count(trimmed),
             _ => Self::Text(&element.text),
         }
     }
@@ -76,10 +77,11 @@ impl<'a> Node<'a> {
     }
 }
 
-/// The integer that is written just so.
-fn exact(text: &str) -> Option<i64> {
-    let number: i64 = text.parse().ok()?;
-    (number.unsigned_abs() <= MAX_EXACT && number.to_string() == text).then_some(number)
+/// Whether it is an integer that JSON would write just so.
+fn is_exact(text: &str) -> bool {
+    let digits = text.strip_prefix('-').unwrap_or(text);
+    let is_shortest = text == "0" || !digits.starts_with(['0', '+']);
+    is_shortest && digits.parse().is_ok_and(|it: u64| it <= MAX_EXACT)
 }
 
 /// One text, attribute or child of an object.
@@ -96,13 +98,17 @@ enum Content<'a> {
     Child(&'a Element<'a>, Option<&'static Slots>),
 }
 
-fn best_match<'a>(members: impl Iterator<Item = Member<'a>>, name: &[u8]) -> Option<Member<'a>> {
+/// The first with this name, or else the first with this name in another letter case.
+#[inline]
+fn best_match<'a, T>(named: impl Iterator<Item = (&'a str, T)>, name: &str) -> Option<T> {
     let mut similar = None;
-    for member in members {
-        if member.name.as_bytes() == name {
-            return Some(member);
-        } else if similar.is_none() && member.name.as_bytes().eq_ignore_ascii_case(name) {
-            similar = Some(member);
+    for (key, item) in named {
+        // Most names are told apart by their length.
+        if key.len() == name.len() && key.eq_ignore_ascii_case(name) {
+            if key == name {
+                return Some(item);
+            }
+            similar.get_or_insert(item);
         }
     }
     similar
@@ -145,15 +151,14 @@ impl<'a> Object<'a> {
         own.into_iter().chain(attributes).chain(children)
     }
 
-    /// The first member with this name, or else with this name in another letter case.
-    pub fn member(self, name: &[u8]) -> Option<Member<'a>> {
-        let has_length = |key: &str| key.len() == name.len();
-        // Most objects have nothing but children, and most names are told apart by their length.
+    /// The best match for this name.
+    pub fn member(self, name: &str) -> Option<Member<'a>> {
+        // Most objects have nothing but children.
         if !self.has_text && self.element.attributes.is_empty() {
-            let children = self.element.children.iter().filter(|child| has_length(child.name));
-            return best_match(children.map(|child| Member::of_child(child, self.slots)), name);
+            let children = self.element.children.iter().map(|child| (child.name, child));
+            return best_match(children, name).map(|child| Member::of_child(child, self.slots));
         }
-        best_match(self.members(), name)
+        best_match(self.members().map(|member| (member.name, member)), name)
     }
 
     /// The member with this name, if it is a single text.

@@ -77,8 +77,7 @@ const NAMES: &[&str] = &[
 ];
 
 fn node() -> impl Strategy<Value = Node> {
-    let text =
-        || "|true|false|[2-9][0-9]{0,18}|0[0-9]|[a-zä<&'\"😀][a-z <>&\\\\\x01\x1f\x7f]{0,5}[a-z]";
+    let text = || "|true|false|-?[2-9][0-9]{0,18}|[-+]{0,2}0?[2-9]|-0|[a-zä<&'\"😀][a-z <>&\\\\\x01\x1f\x7f]{0,5}[a-z]";
     let name = || proptest::sample::select(NAMES);
     let leaf = (name(), proptest::collection::btree_map(name(), text(), 0..3), text()).prop_map(
         |(name, attributes, text)| Node {

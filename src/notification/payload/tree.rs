@@ -3,7 +3,7 @@
 
 use serde_json::{Map, Value, map::Entry};
 
-use super::{exact, shapes::*};
+use super::{MAX_EXACT, shapes::*};
 use crate::notification::document::xml::Element;
 
 /// The content of a payload root.
@@ -39,7 +39,7 @@ fn object(element: &Element, slots: Option<&Slots>, textless: bool) -> Value {
         map.insert("value".to_owned(), (*element.text).into());
     }
     for (name, text) in &element.attributes {
-        add(&mut map, name, text.as_str().into(), false);
+        add(&mut map, name, (**text).into(), false);
     }
     for child in &element.children {
         let slot = slots.and_then(|slots| slots.get(child.name));
@@ -60,4 +60,10 @@ fn add(map: &mut Map<String, Value>, name: &str, value: Value, repeats: bool) {
             first => *first = vec![first.take(), value].into(),
         },
     }
+}
+
+/// The integer that is written just so.
+fn exact(text: &str) -> Option<i64> {
+    let number: i64 = text.parse().ok()?;
+    (number.unsigned_abs() <= MAX_EXACT && number.to_string() == text).then_some(number)
 }

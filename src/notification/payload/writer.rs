@@ -2,7 +2,7 @@
 
 use foldhash::{HashMap, HashMapExt};
 
-use super::{Member, Node, Object};
+use super::{Content, Member, Node, Object};
 use crate::event::Event;
 
 /// Among this many members, a name is found sooner without hashing.
@@ -15,9 +15,9 @@ pub fn write_event(event: &Event, xml: Option<Node>) -> serde_json::Result<Vec<u
     if let Some(payload) = xml {
         // `data` is an event's last member, and `payload` is the last of `data`.
         json.truncate(json.len() - "}}".len());
-        json.extend(br#","payload":"#);
+        json.extend_from_slice(br#","payload":"#);
         write_node(payload, &mut json);
-        json.extend(b"}}");
+        json.extend_from_slice(b"}}");
     }
     Ok(json)
 }
@@ -25,18 +25,26 @@ pub fn write_event(event: &Event, xml: Option<Node>) -> serde_json::Result<Vec<u
 pub fn write_node(node: Node, json: &mut Vec<u8>) {
     match node {
         Node::Text(text) => write_text(text, json),
-        Node::Boolean(value) => json.extend(if value { "true" } else { "false" }.as_bytes()),
-        Node::Count(digits) => json.extend(digits.as_bytes()),
+        Node::Boolean(value) => {
+            json.extend_from_slice(if value { "true" } else { "false" }.as_bytes())
+        }
+        Node::Count(digits) => json.extend_from_slice(digits.as_bytes()),
         Node::Object(object) => write_object(object, json),
     }
 }
 
 fn write_text(text: &str, json: &mut Vec<u8>) {
     if text.bytes().any(|byte| matches!(byte, ..b' ' | b'"' | b'\\')) {
-        return json.extend(serde_json::Value::from(text).to_string().as_bytes());
+        json.extend_from_slice(serde_json::Value::from(text).to_string().as_bytes());
+    } else {
+        write_quoted(text, json);
     }
+}
+
+#[inline]
+fn write_quoted(text: &str, json: &mut Vec<u8>) {
     json.push(b'"');
-    json.extend(text.as_bytes());
+    json.extend_from_slice(text.as_bytes());
     json.push(b'"');
 }
 
@@ -46,7 +54,11 @@ fn write_object(object: Object, json: &mut Vec<u8>) {
         if position > 0 {
             json.push(b',');
         }
-        write_text(first.name, json);
+        match first.content {
+            // The parser lets no element's name have a character that needs an escape.
+            Content::Child(..) => write_quoted(first.name, json),
+            Content::Text(_) => write_text(first.name, json),
+        }
         json.push(b':');
         match first.shaped() {
             (node, false) if later.is_empty() => write_node(node, json),

@@ -139,7 +139,12 @@ fn names_user(key: &str) -> bool {
     };
     let ends_with = |ending: &&str| {
         let start = key.len().checked_sub(ending.len());
-        start.is_some_and(|start| key[start..].eq_ignore_ascii_case(ending.as_bytes()))
+        start.is_some_and(|start| {
+            key[start..]
+                .iter()
+                .zip(ending.bytes())
+                .all(|(it, lower)| it.to_ascii_lowercase() == lower)
+        })
     };
     // These hold free text, as in MessageToBuyer.
     let free_text = ["tobuyer", "toseller", "forbuyer", "frombuyer", "fromseller"];

@@ -50,7 +50,7 @@ fn lossy(body: &[u8]) -> Cow<'static, str> {
 }
 
 fn in_element<'a>(element: &'a Element, texts: &mut Vec<&'a str>) {
-    let attributes = element.attributes.iter().map(|(name, value)| (&**name, &**value));
+    let attributes = element.attributes.iter().map(|(name, value)| (*name, &**value));
     let all = attributes.chain([(element.name, &*element.text)]);
     texts.extend(all.filter_map(|(name, text)| names_user(name).then_some(text)));
     element.children.iter().for_each(|child| in_element(child, texts));
