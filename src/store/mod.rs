@@ -238,11 +238,21 @@ impl Store {
         &self,
         chunk: impl Fn(&Db) -> Result<Progress> + Clone + Send + 'static,
     ) -> Result<()> {
-        let mut progress = self.write_if_needed(chunk.clone()).await?;
-        while progress == Progress::More {
-            progress = self.write(chunk.clone()).await?;
+        self.write_until_done(move |db| Ok((chunk(db)? == Progress::Done).then_some(()))).await
+    }
+
+    /// Runs `attempt` in one transaction after the other, until it gives a value.
+    async fn write_until_done<T: Send + 'static>(
+        &self,
+        attempt: impl Fn(&Db) -> Result<Option<T>> + Clone + Send + 'static,
+    ) -> Result<T> {
+        let mut done = self.write_if_needed(attempt.clone()).await?;
+        loop {
+            match done {
+                Some(value) => return Ok(value),
+                None => done = self.write(attempt.clone()).await?,
+            }
         }
-        Ok(())
     }
 
     /// Runs `job` on a snapshot, beside the writer.

@@ -25,6 +25,8 @@ use super::{
 
 /// Jobs that may wait.
 const QUEUE: usize = 512;
+/// Commits that may wait for the sync of an earlier one.
+const UNSYNCED: usize = 2;
 /// With this many jobs at once, the writer is under load. It then waits for enough, in so many pauses at most.
 const LOAD: usize = 2;
 const ENOUGH: usize = 20;
@@ -103,7 +105,7 @@ impl Writer {
     pub fn start(engine: Arc<dyn Engine>, surroundings: Arc<Surroundings>) -> io::Result<Self> {
         let ((jobs, mut queue), is_healthy) =
             (mpsc::channel(QUEUE), Arc::new(AtomicBool::new(true)));
-        let (commits, unsynced) = sync_channel(0);
+        let (commits, unsynced) = sync_channel(UNSYNCED);
         let mut committer =
             Committer { engine: engine.clone(), surroundings, commits, was_long: false };
         let health = is_healthy.clone();
@@ -170,10 +172,13 @@ impl Committer {
     /// Returns the jobs that have not had their turn.
     fn take_turn(&mut self, mut jobs: Vec<Job>) -> Vec<Job> {
         jobs.sort_by_key(|job| job.record().is_none());
-        if !self.surroundings.is_shared {
-            return self.commit(jobs, Duration::MAX);
-        }
         let inserts = jobs.partition_point(|job| job.record().is_some());
+        if !self.surroundings.is_shared {
+            // Under load the inserts go ahead alone. They are then synced and answered during the other jobs.
+            let later = jobs.split_off(if inserts < LOAD { 0 } else { inserts });
+            self.commit(jobs, Duration::MAX);
+            return self.commit(later, Duration::MAX);
+        }
         let others = jobs.len() - inserts;
         // A notification waits for the rest of one transaction and for its own. Only one of them is to be long.
         let are_inserts_alone = self.was_long && inserts > 0;
@@ -205,12 +210,11 @@ impl Committer {
         let left = jobs.split_off(if is_outage { jobs.len() } else { begun });
         if ended.is_err() && !is_outage && jobs.len() > 1 {
             let later = jobs.split_off(jobs.len() / 2);
-            self.commit(jobs, Duration::MAX);
-            self.commit(later, Duration::MAX);
-        } else {
-            // If the other thread has ended, the jobs are dropped, and so fail.
-            let _ = self.commits.send((jobs, ended));
+            let halves = [jobs, later].into_iter();
+            return halves.flat_map(|half| self.commit(half, Duration::MAX)).chain(left).collect();
         }
+        // If the other thread has ended, the jobs are dropped, and so fail.
+        let _ = self.commits.send((jobs, ended));
         left
     }
 }
@@ -249,11 +253,12 @@ fn run(db: &Db, jobs: &mut [Job], limit: Duration, begun: &mut usize) -> Result<
     let records = Vec::from_iter(jobs.iter().map_while(Job::record));
     let inserts = records.len();
     *begun = jobs.len().min(inserts + 1);
+    let next_settlement = match jobs.get(inserts) {
+        Some(Job::Settle(settlement, _)) => Some(settlement.clone()),
+        _ => None,
+    };
     let (findings, mut standings) = db.together(|| {
-        let standings = match jobs.get(inserts) {
-            Some(Job::Settle(settlement, _)) => Some(settlement.read(db)?),
-            _ => None,
-        };
+        let standings = next_settlement.as_ref().map(|it| it.read(db)).transpose()?;
         Ok((db.find_for_all(&records)?, standings))
     })?;
     let (mut stored, started) = (db.store_all(&records, findings)?.into_iter(), Instant::now());

@@ -200,8 +200,7 @@ impl Db<'_> {
             State::Replaying => End { seq, kind, state: State::Delivered, receipt: None },
             _ => End { seq, kind, state: State::Unwanted, receipt: note.map(|_| (attempts, note)) },
         });
-        let ends = Vec::from_iter(ends);
-        self.end_deliveries(name, &ends, self.standings(name, &ends)?)?;
+        self.end_deliveries(name, self.standings(name, &Vec::from_iter(ends))?)?;
         Ok(Progress::more_if(owed.len() == CHUNK))
     }
 

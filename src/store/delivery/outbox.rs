@@ -168,14 +168,10 @@ impl Store {
         &self,
         job: impl Fn(&Db) -> Result<T> + Clone + Send + 'static,
     ) -> Result<T> {
-        let attempt = move |db: &Db| (db.sweep()? == Progress::Done).then(|| job(db)).transpose();
-        let mut done = self.write_if_needed(attempt.clone()).await?;
-        loop {
-            match done {
-                Some(value) => return Ok(value),
-                None => done = self.write(attempt.clone()).await?,
-            }
-        }
+        self.write_until_done(move |db| {
+            (db.sweep()? == Progress::Done).then(|| job(db)).transpose()
+        })
+        .await
     }
 }
 

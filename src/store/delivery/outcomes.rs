@@ -27,6 +27,7 @@ pub struct Delivery {
 }
 
 /// The end of one delivery.
+#[derive(Clone, Copy)]
 pub struct End<'a> {
     pub seq: i64,
     pub kind: &'a str,
@@ -50,14 +51,15 @@ impl Standing {
     }
 }
 
-/// What must be known to end some deliveries. New events change none of it.
-pub struct Standings {
-    each: Vec<Standing>,
+/// Some deliveries that end, with what must be known to end them. New events change none of it.
+pub struct Standings<'a> {
+    each: Vec<(End<'a>, Standing)>,
     /// Whether any event is held for the destination by its subject.
     has_held: bool,
 }
 
 /// Outcomes on their way to the writer.
+#[derive(Clone)]
 pub struct Settlement {
     to: Arc<str>,
     outcomes: Outcomes,
@@ -65,25 +67,26 @@ pub struct Settlement {
 }
 
 impl Settlement {
-    pub fn read(&self, db: &Db) -> Result<Standings> {
-        db.standings(&self.to, &ends(&self.outcomes, db.now))
+    fn new(to: Arc<str>, outcomes: Outcomes) -> Self {
+        Self { to, outcomes, lease: Lease::current() }
+    }
+
+    pub fn read(&self, db: &Db) -> Result<Standings<'_>> {
+        let ends = self.outcomes.iter().filter_map(|(event, outcome)| {
+            let Transition::Ended(state, note) = rules::transition(event.state, outcome, db.now)
+            else {
+                return None;
+            };
+            let receipt = Some((event.attempts + 1, note));
+            Some(End { seq: event.seq, kind: &event.kind, state, receipt })
+        });
+        db.standings(&self.to, &Vec::from_iter(ends))
     }
 
     pub fn write(&self, db: &Db, standings: Standings) -> Result<()> {
         self.lease.iter().try_for_each(|lease| lease.check(db))?;
         db.settle_all(&self.to, &self.outcomes, standings)
     }
-}
-
-fn ends(outcomes: &Outcomes, now: Timestamp) -> Vec<End<'_>> {
-    let each = outcomes.iter().filter_map(|(event, outcome)| {
-        let Transition::Ended(state, note) = rules::transition(event.state, outcome, now) else {
-            return None;
-        };
-        let receipt = Some((event.attempts + 1, note));
-        Some(End { seq: event.seq, kind: &event.kind, state, receipt })
-    });
-    each.collect()
 }
 
 /// What a webhook's worker asks for.
@@ -99,7 +102,7 @@ impl Store {
         if outcomes.is_empty() {
             return Ok(());
         }
-        self.0.writer.settle(Settlement { to, outcomes, lease: Lease::current() }).await
+        self.0.writer.settle(Settlement::new(to, outcomes)).await
     }
 
     /// Records outcomes and takes the next events. `None` while `to` is paused.
@@ -113,9 +116,10 @@ impl Store {
         if self.is_shared() {
             self.settle(to.clone(), std::mem::take(&mut outcomes)).await?;
         }
+        let settlement = Settlement::new(to.clone(), outcomes);
         self.after_erasures(move |db| {
-            if !outcomes.is_empty() {
-                db.settle_all(&to, &outcomes, db.standings(&to, &ends(&outcomes, db.now))?)?;
+            if !settlement.outcomes.is_empty() {
+                settlement.write(db, settlement.read(db)?)?;
             }
             let paused: Option<String> =
                 db.value("SELECT paused FROM destinations WHERE name = ?", params![&*to])?;
@@ -163,7 +167,7 @@ impl Db<'_> {
             Ok(())
         })?;
         self.summarize(&changed)?;
-        self.end_deliveries(to, &ends(outcomes, self.now), standings)?;
+        self.end_deliveries(to, standings)?;
         let subjects = outcomes.iter().filter_map(|(event, _)| event.subject.as_deref());
         if has_held { self.unpark(to, &Vec::from_iter(subjects)) } else { Ok(()) }
     }
@@ -200,21 +204,21 @@ impl Db<'_> {
         Ok(())
     }
 
-    pub fn standings(&self, to: &str, ends: &[End]) -> Result<Standings> {
+    pub fn standings<'a>(&self, to: &str, ends: &[End<'a>]) -> Result<Standings<'a>> {
         self.together(|| {
-            let each = ends.iter().map(|end| self.standing(end.seq, end.state));
+            let each = ends.iter().map(|&end| Ok((end, self.standing(end.seq, end.state)?)));
             Ok(Standings { each: each.collect::<Result<_>>()?, has_held: self.has_held(to)? })
         })
     }
 
     /// Takes deliveries out of the outbox.
-    pub fn end_deliveries(&self, to: &str, ends: &[End], standings: Standings) -> Result<()> {
-        let mut each = ends.iter().zip(standings.each);
+    pub fn end_deliveries(&self, to: &str, standings: Standings) -> Result<()> {
+        let mut each = standings.each.into_iter();
         self.in_bulk(|| each.try_for_each(|(end, standing)| self.end_delivery(to, end, standing)))
     }
 
-    fn end_delivery(&self, to: &str, end: &End, mut standing: Standing) -> Result<()> {
-        let &End { seq, kind, state, receipt } = end;
+    fn end_delivery(&self, to: &str, end: End, mut standing: Standing) -> Result<()> {
+        let End { seq, kind, state, receipt } = end;
         // An erasure may have ended a replay meanwhile.
         if standing.owed.extract_if(.., |(destination, _)| destination == to).count() == 0 {
             return Ok(());
