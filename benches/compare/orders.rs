@@ -114,7 +114,7 @@ pub async fn day() {
     });
     site.start().await;
     // On that clock, eBay's key may come too late for the first notification, which is then held.
-    while site.post(&site.sign(&draft(DELETION))).await != "200 stored" {}
+    until("the key", async || site.post(&site.sign(&draft(DELETION))).await == "200 stored").await;
     let mut orders = HashSet::new();
     for n in 0..10_000 {
         sleep_until((start + Duration::from_hours(24) / SPEED * n / 10_000).into()).await;
