@@ -25,6 +25,9 @@ const BLOCKED_CHECK: Duration = Duration::from_millis(500);
 /// How often the queues of the settings are declared again, in case someone has deleted one.
 const DECLARE_EVERY: Duration = Duration::from_secs(10);
 
+/// Until it is written to the socket, a message costs lapin several kilobytes beside its body.
+const QUEUED_AT_ONCE: usize = 64;
+
 pub struct Target {
     pub settings: Amqp,
     /// The position of the URL to try first.
@@ -221,10 +224,13 @@ impl Publisher {
         let confirms = self.broker.ask(async {
             // Each is queued when it is first polled, which is in this order. To await each by
             // itself would cost a write and two changes of thread.
-            let publishes = messages.into_iter().map(|(exchange, key, json, properties)| {
+            let mut publishes = messages.into_iter().map(|(exchange, key, json, properties)| {
                 self.channel.basic_publish(exchange, key, options, json, properties)
             });
-            let pending = try_join_all(publishes).await?;
+            let mut pending = Vec::with_capacity(batch.len());
+            while publishes.len() > 0 {
+                pending.extend(try_join_all(publishes.by_ref().take(QUEUED_AT_ONCE)).await?);
+            }
             let mut confirms = Vec::with_capacity(pending.len());
             for confirm in pending {
                 confirms.push(confirm.await?);

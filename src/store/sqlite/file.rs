@@ -112,7 +112,7 @@ pub fn open(
     let (log_bytes, log_pages) = (space.max_log(), space.max_log() / PAGE_SIZE as i64);
     connection.execute_batch(&format!(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
-         PRAGMA secure_delete = ON; PRAGMA cache_size = -3072;
+         PRAGMA secure_delete = ON; PRAGMA cache_size = -2048;
          PRAGMA wal_autocheckpoint = {log_pages}; PRAGMA journal_size_limit = {log_bytes};"
     ))?;
     if format < MIGRATIONS.len() {

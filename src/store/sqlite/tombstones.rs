@@ -1,14 +1,14 @@
 //! Hashes scatter, so each new tombstone would dirty a page of its own. In a run of deletions they
 //! wait in `pending_tombstones`, and are then set in the order of the table.
 
-use std::collections::BTreeMap;
+use std::ops::ControlFlow;
 
 use super::statements::Session;
 use crate::{
     event::Timestamp,
     notification::privacy::ErasedUser,
     store::{
-        Query, Result,
+        Result,
         engine::Tombstones,
         erasure::tombstones::{columns, read_user, set_tombstone},
         params,
@@ -34,16 +34,17 @@ impl Tombstones for Session<'_> {
         if self.are_tombstones_flushed.replace(true) {
             return Ok(());
         }
-        let pending = self.rows("SELECT * FROM pending_tombstones", params![], |row| {
-            Ok((read_user(row)?, row.named("at")?))
+        let (mut tombstones, mut has_rows) = (Vec::new(), false);
+        self.each_row("SELECT * FROM pending_tombstones", params![], &mut |row| {
+            let at: Timestamp = row.named("at")?;
+            tombstones.extend(read_user(row)?.tombstones().map(|it| (it, at)));
+            has_rows = true;
+            Ok(ControlFlow::Continue(()))
         })?;
-        let tombstones: BTreeMap<_, _> = pending
-            .iter()
-            .flat_map(|(user, at)| user.tombstones().map(move |it| (it, *at)))
-            .collect();
-        if !pending.is_empty() {
+        if has_rows {
             self.execute("DELETE FROM pending_tombstones", params![])?;
         }
+        tombstones.sort_unstable();
         tombstones.into_iter().try_for_each(|(tombstone, at)| set_tombstone(self, tombstone, at))
     }
 }
