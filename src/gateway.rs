@@ -193,7 +193,8 @@ fn start_jobs(intake: &Arc<Intake>) -> Supervisor {
         let context = intake.context.clone();
         jobs.keep("apply the settings", move |status| follow_gateways(context.clone(), status));
     } else {
-        every!(SECOND / 5, "checkpoint", |it| it.context.store.checkpoint().await);
+        // Under load the log can grow by 2 MB in this time.
+        every!(SECOND / 50, "checkpoint", |it| it.context.store.checkpoint().await);
         every!(SECOND, "keep room in the store", |it| it.context.store.tend_space().await);
     }
     every!(SECOND, "verify held notifications", |it| it.review_held().await);

@@ -186,7 +186,10 @@ impl Store {
         self.with_engine(|engine| engine.complaint()).await
     }
 
+    /// Folds the log into the database if it is long. It first waits for a write, but another process's shows
+    /// only after a second.
     pub async fn checkpoint(&self) -> Result<()> {
+        let _ = tokio::time::timeout(Duration::from_secs(1), self.0.writer.changed()).await;
         self.maintain(Chore::Checkpoint).await.map(drop)
     }
 

@@ -13,7 +13,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Notify, mpsc, oneshot};
 
 use super::{
     Query, Record, Stored,
@@ -87,7 +87,13 @@ impl<T: Send, F: Fn(&Db) -> Result<T> + Send> Work for Call<F, T> {
 pub struct Writer {
     jobs: Option<mpsc::Sender<Job>>,
     threads: Vec<thread::JoinHandle<()>>,
-    is_healthy: Arc<AtomicBool>,
+    signs: Arc<Signs>,
+}
+
+/// What others can see of the commits.
+struct Signs {
+    is_healthy: AtomicBool,
+    changed: Notify,
 }
 
 struct Committer {
@@ -103,14 +109,14 @@ type Commit = (Vec<Job>, Result<bool>);
 
 impl Writer {
     pub fn start(engine: Arc<dyn Engine>, surroundings: Arc<Surroundings>) -> io::Result<Self> {
-        let ((jobs, mut queue), is_healthy) =
-            (mpsc::channel(QUEUE), Arc::new(AtomicBool::new(true)));
+        let (jobs, mut queue) = mpsc::channel(QUEUE);
+        let signs = Arc::new(Signs { is_healthy: true.into(), changed: Notify::new() });
         let (commits, unsynced) = sync_channel(UNSYNCED);
         let mut committer =
             Committer { engine: engine.clone(), surroundings, commits, was_long: false };
-        let health = is_healthy.clone();
+        let shown = signs.clone();
         let syncer = thread::Builder::new().name("store sync".to_owned()).spawn(move || {
-            unsynced.into_iter().for_each(|commit| answer(&*engine, commit, &health));
+            unsynced.into_iter().for_each(|commit| answer(&*engine, commit, &shown));
         })?;
         let writer = thread::Builder::new().name("store".to_owned()).spawn(move || {
             let mut jobs = Vec::new();
@@ -120,7 +126,7 @@ impl Writer {
                 take_waiting(&mut queue, &mut jobs);
             }
         })?;
-        Ok(Self { jobs: Some(jobs), threads: vec![writer, syncer], is_healthy })
+        Ok(Self { jobs: Some(jobs), threads: vec![writer, syncer], signs })
     }
 
     pub fn is_alive(&self) -> bool {
@@ -129,7 +135,12 @@ impl Writer {
 
     /// False from a failed write until the next that succeeds.
     pub fn is_healthy(&self) -> bool {
-        self.is_healthy.load(Relaxed) && self.is_alive()
+        self.signs.is_healthy.load(Relaxed) && self.is_alive()
+    }
+
+    /// Resolves once a commit has changed something, or has failed, since the last call. It serves one caller.
+    pub async fn changed(&self) {
+        self.signs.changed.notified().await;
     }
 
     /// Resolves once the commit is durable.
@@ -239,11 +250,12 @@ fn gather(queue: &mut mpsc::Receiver<Job>, jobs: &mut Vec<Job>) {
 }
 
 /// Even a job that only read waits for the sync, since it may have seen what the one before it wrote.
-fn answer(engine: &dyn Engine, (jobs, ended): Commit, is_healthy: &AtomicBool) {
+fn answer(engine: &dyn Engine, (jobs, ended): Commit, signs: &Signs) {
     let ended = ended.and_then(|has_changed| engine.sync().map(|()| has_changed));
     // A transaction that only read says nothing about a full disk.
     if !matches!(ended, Ok(false) | Err(Error::LeaseLost)) {
-        is_healthy.store(ended.is_ok(), Relaxed);
+        signs.is_healthy.store(ended.is_ok(), Relaxed);
+        signs.changed.notify_one();
     }
     jobs.into_iter().for_each(|job| job.finish(ended.clone().map(drop)));
 }

@@ -17,6 +17,7 @@ mod user_index;
 use std::{
     fs::File,
     io::ErrorKind,
+    mem::ManuallyDrop,
     path::{Path, PathBuf},
     sync::{Mutex, PoisonError},
     time::Duration,
@@ -41,6 +42,9 @@ use crate::config::StoreSettings;
 /// How long emptying the log waits for readers, while it holds up intake.
 const READER_TIMEOUT: Duration = Duration::from_millis(5);
 
+/// How often the log is copied beside the writer, before the writer stops for the rest.
+const PASSES: usize = 2;
+
 /// The fields are dropped in this order: the last connection to close folds the log into the database.
 pub struct Sqlite {
     dir: PathBuf,
@@ -50,7 +54,9 @@ pub struct Sqlite {
     log: Log,
     files: Files,
     space: Space,
-    checkpointing: Mutex<()>,
+    /// It is locked for each checkpoint. It is never closed, since closing any
+    /// descriptor of the database would drop the locks that SQLite has on it in this process.
+    database_file: Mutex<Option<ManuallyDrop<File>>>,
     lock: Option<File>,
 }
 
@@ -58,7 +64,7 @@ impl Sqlite {
     pub fn open(settings: &StoreSettings, access: Access) -> Result<Self> {
         let dir = settings.dir.clone();
         let (writer, space, lock) = file::open(&dir, settings.max_size, access)?;
-        let (readers, checkpointing) = Default::default();
+        let (readers, database_file) = Default::default();
         Ok(Self {
             log: Log::take_over(&writer, &dir)?,
             files: Files::of(&dir),
@@ -66,7 +72,7 @@ impl Sqlite {
             readers,
             writer: writer.into(),
             space,
-            checkpointing,
+            database_file,
             lock,
         })
     }
@@ -124,10 +130,17 @@ impl Sqlite {
                 |row| row.get(0),
             )?))
         };
-        let _alone = self.checkpointing.lock();
-        // The second pass takes what came during the first, and so leaves the writer far less.
-        for _ in 0..2 {
+        let path = self.dir.join(DATABASE);
+        let mut file = self.database_file.lock().unwrap_or_else(PoisonError::into_inner);
+        let file = match &mut *file {
+            Some(open) => open,
+            none => none.insert(ManuallyDrop::new(File::open(&path).map_err(failed(&path))?)),
+        };
+        // Each pass takes what came during the one before, and so leaves the writer far less.
+        for _ in 0..PASSES {
             self.with_reader(|reader| checkpoint(reader, "PASSIVE"))?;
+            // SQLite syncs only after a pass that has caught up, which would leave all of that to the writer.
+            file.sync_data().map_err(failed(&path))?;
         }
         let mut writer = self.writer.blocking_lock();
         writer.busy_timeout(READER_TIMEOUT)?;
