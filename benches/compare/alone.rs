@@ -16,6 +16,8 @@ pub const PACE: Option<Duration> = Some(Duration::from_millis(2));
 const CHORE: usize = 20_000;
 /// The requests of one run with the broker down.
 pub const STEP: usize = 20_000;
+/// How often a backlog and an empty store take turns. The difference is smaller than the noise of a few runs.
+const TURNS: usize = 9;
 
 pub fn mixed() -> [Draft; 4] {
     [traffic::sale(), traffic::deletion(), draft("ItemRevised"), draft("NEW_MESSAGE")]
@@ -95,6 +97,7 @@ pub async fn backlog() {
         "backlog of sales",
         "intake, events/s",
         "with an empty store",
+        "slower by, %",
         "peak MB",
         "first answer after kill -9, ms",
         "bytes on disk for each",
@@ -106,13 +109,15 @@ pub async fn backlog() {
             count += STEP;
         }
         // In turns, since a shared machine's speed drifts.
-        for _ in 0..RUNS {
+        for _ in 0..TURNS {
             let other = without_broker();
             let _server = Server::baygate(&other).await;
             empty.0.push(intake(&other, &drafts).await);
             rates.0.push(intake(&site, &drafts).await);
             count += STEP;
         }
+        let pairs = rates.0.iter().zip(&empty.0);
+        let loss = Runs(pairs.map(|(full, empty)| 100.0 * (1.0 - full / empty)).collect());
         let memory = server.peak_megabytes();
         for _ in 0..RUNS {
             let first = requests(&site, &drafts, 1);
@@ -124,7 +129,7 @@ pub async fn backlog() {
             count += 1;
         }
         let bytes = site.status().await["store_bytes"].as_f64().unwrap() / count as f64;
-        println!("| {goal} | {rates} | {empty} | {memory:.0} | {starts} | {bytes:.0} |");
+        println!("| {goal} | {rates} | {empty} | {loss} | {memory:.0} | {starts} | {bytes:.0} |");
     }
     queries(&site, "waiting").await;
 
