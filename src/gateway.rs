@@ -26,7 +26,7 @@ use crate::{
     orders, reconcile, relay,
     sellers::{self, signup, tokens},
     server::{self, Side},
-    store::{self, Access, Profile, Progress, Store},
+    store::{self, Access, Profile, Progress, Store, Takeover},
 };
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -131,6 +131,7 @@ fn profile(config: &Config, address: SocketAddr, store: &Store) -> Profile {
         version: env!("CARGO_PKG_VERSION").to_owned(),
         started_at: Timestamp(store.now()),
         destinations: config.destinations(),
+        apps: config.apps.iter().map(|app| app.name.clone()).collect(),
         apps_with_orders: config
             .apps
             .iter()
@@ -179,7 +180,7 @@ async fn follow_gateways(context: Arc<Context>, status: JobStatus) {
 
 /// All background work but the relay. A job's name follows "cannot" in the log and in `status`.
 fn start_jobs(intake: &Arc<Intake>) -> Supervisor {
-    let mut jobs = Supervisor::new(&intake.context.store);
+    let mut jobs = Supervisor::new(&intake.context.store, Takeover::FromFewerApps);
     macro_rules! every {
         ($pause:expr, $name:literal, |$it:ident| $job:expr) => {
             let shared = intake.clone();

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use super::{Backoff, JobStatus, catch_panic};
-use crate::store::{Lease, Store};
+use crate::store::{Lease, Store, Takeover};
 
 const RESTART: Backoff =
     Backoff { first: Duration::from_secs(1), longest: Duration::from_secs(30) };
@@ -20,13 +20,19 @@ const STABLE: Duration = Duration::from_mins(1);
 
 pub struct Supervisor {
     store: Store,
+    takeover: Takeover,
     jobs: JoinSet<()>,
     stopping: CancellationToken,
 }
 
 impl Supervisor {
-    pub fn new(store: &Store) -> Self {
-        Self { store: store.clone(), jobs: JoinSet::new(), stopping: CancellationToken::new() }
+    pub fn new(store: &Store, takeover: Takeover) -> Self {
+        Self {
+            store: store.clone(),
+            takeover,
+            jobs: JoinSet::new(),
+            stopping: CancellationToken::new(),
+        }
     }
 
     /// Runs a job that has a loop of its own, until it returns. `name` follows "cannot".
@@ -37,12 +43,19 @@ impl Supervisor {
         job: impl Fn(JobStatus) -> F + Send + Sync + 'static,
     ) {
         let (name, store, stopping) = (name.to_owned(), self.store.clone(), self.stopping.clone());
+        let takeover = self.takeover;
         self.jobs.spawn(async move {
-            while let Some(lease) = tokio::select! { biased; lease = store.lease(&name) => Some(lease), () = stopping.cancelled() => None } {
-                let running = Lease::scope(lease.clone(), restart_after_panics(JobStatus::new(&name, &store), &job));
+            loop {
+                let lease = tokio::select! {
+                    biased;
+                    lease = store.lease(&name, takeover) => lease,
+                    () = stopping.cancelled() => return,
+                };
+                let running = restart_after_panics(JobStatus::new(&name, &store), &job);
+                let lost = OptionFuture::from(lease.as_ref().map(Lease::lost));
                 tokio::select! {
-                    () = running => return,
-                    Some(()) = OptionFuture::from(lease.as_ref().map(Lease::lost)) => warn!("this gateway no longer holds the lease to {name}"),
+                    () = Lease::scope(lease.clone(), running) => return,
+                    Some(()) = lost => warn!("this gateway no longer holds the lease to {name}"),
                 }
             }
         });
@@ -107,7 +120,7 @@ mod tests {
     async fn a_job_that_fails_or_panics_shows_in_the_status_and_starts_again() {
         let (_dir, store) = Store::temporary();
         let (mut supervisor, (runs, mut started)) =
-            (Supervisor::new(&store), mpsc::unbounded_channel());
+            (Supervisor::new(&store, Takeover::WhenFree), mpsc::unbounded_channel());
         supervisor.every("try", Duration::ZERO, move || {
             let (order, ordered) = tokio::sync::oneshot::channel();
             runs.send(order).unwrap();

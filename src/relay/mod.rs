@@ -16,7 +16,7 @@ use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 
 use self::{missed::MissedErasures, reporter::StatusReporter, stdout::Stdout, worker::Worker};
-use crate::{config::STDOUT, context::Context, jobs::Supervisor};
+use crate::{config::STDOUT, context::Context, jobs::Supervisor, store::Takeover};
 
 /// How soon a worker notices a retry that has become due, or events from another process.
 const IDLE_CHECK: Duration = Duration::from_millis(500);
@@ -27,7 +27,9 @@ const STORE_RETRY: Duration = Duration::from_secs(1);
 pub async fn start(context: &Arc<Context>, stop: &CancellationToken) -> Result<Supervisor> {
     let (config, store) = (&context.config, &context.store);
     let shares_erasures = !config.amqp.urls.is_empty() && config.amqp.erasure_exchange.is_some();
-    let (mut workers, missed) = (Supervisor::new(store), MissedErasures::new(shares_erasures));
+    // Two gateways that deliver at once, even for a moment, could mix up a subject's events.
+    let mut workers = Supervisor::new(store, Takeover::WhenFree);
+    let missed = MissedErasures::new(shares_erasures);
     let shared = (context.clone(), missed, stop.clone());
     if shares_erasures {
         let (context, missed, stop) = shared.clone();

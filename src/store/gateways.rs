@@ -40,7 +40,27 @@ pub struct Profile {
     pub version: String,
     pub started_at: Timestamp,
     pub destinations: Vec<Destination>,
-    pub apps_with_orders: Vec<String>,
+    pub apps: BTreeSet<String>,
+    pub apps_with_orders: BTreeSet<String>,
+}
+
+impl Profile {
+    /// Whether it has all the apps and whole orders of `other`, and more.
+    fn has_more_apps_than(&self, other: &Self) -> bool {
+        let pairs = [(&self.apps, &other.apps), (&self.apps_with_orders, &other.apps_with_orders)];
+        pairs.iter().all(|(mine, theirs)| mine.is_superset(theirs))
+            && pairs.iter().any(|(mine, theirs)| mine != theirs)
+    }
+}
+
+/// When a gateway takes a lease that it wants.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Takeover {
+    /// Only while nobody holds it.
+    WhenFree,
+    /// Also from a gateway with fewer apps in its settings, which would leave their work waiting.
+    /// That gateway can record nothing from then on, but it notices only at its next heartbeat.
+    FromFewerApps,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -65,7 +85,7 @@ struct Survey {
 pub(super) struct Membership {
     id: String,
     profile: String,
-    wanted: BTreeSet<String>,
+    wanted: BTreeMap<String, Takeover>,
     survey: Survey,
     good_until: Option<Instant>,
     has_failed: bool,
@@ -75,6 +95,22 @@ impl Membership {
     fn token(&self, job: &str) -> Option<i64> {
         let (holder, token) = self.survey.leases.get(job)?;
         (*holder == self.id && Some(Instant::now()) < self.good_until).then_some(*token)
+    }
+
+    /// The wanted jobs that this gateway may take, each with the token of its present lease.
+    fn jobs_to_take(&self) -> Vec<(String, Option<i64>)> {
+        let Survey { gateways, leases, .. } = &self.survey;
+        let has_fewer_apps = |holder: &str| {
+            let profiles = gateways.get(&self.id).zip(gateways.get(holder));
+            profiles.is_some_and(|(mine, theirs)| mine.has_more_apps_than(theirs))
+        };
+        let jobs = self.wanted.iter().filter_map(|(job, takeover)| match leases.get(job) {
+            None => Some((job.clone(), None)),
+            Some((holder, token)) => (*takeover == Takeover::FromFewerApps
+                && has_fewer_apps(holder))
+            .then(|| (job.clone(), Some(*token))),
+        });
+        jobs.collect()
     }
 }
 
@@ -139,24 +175,19 @@ impl Store {
         self.write(move |db| db.execute("DELETE FROM gateways WHERE id = ?", params![id])).await
     }
 
-    /// Does one heartbeat after its pause, and takes the wanted leases that nobody holds.
+    /// Does one heartbeat after its pause, and takes the wanted leases that it may.
     pub async fn keep_leases(&self) -> Result<()> {
         let _ = timeout(HEARTBEAT, self.0.lease_wanted.notified()).await;
         self.heartbeat().await?;
-        let (id, free) = {
-            let it = self.0.membership.borrow();
-            (
-                it.id.clone(),
-                Vec::from_iter(
-                    it.wanted.iter().filter(|job| !it.survey.leases.contains_key(*job)).cloned(),
-                ),
-            )
+        let (id, jobs) = {
+            let membership = self.0.membership.borrow();
+            (membership.id.clone(), membership.jobs_to_take())
         };
-        if free.is_empty() {
+        if jobs.is_empty() {
             return Ok(());
         }
         // If the writer is slow, the heartbeat must go on.
-        let taken = timeout(4 * HEARTBEAT, self.write(move |db| db.take_leases(&id, &free))).await;
+        let taken = timeout(4 * HEARTBEAT, self.write(move |db| db.take_leases(&id, &jobs))).await;
         self.heartbeat().await.and(taken.unwrap_or(Ok(())))
     }
 
@@ -186,9 +217,9 @@ impl Store {
     }
 
     /// Waits until this gateway holds the job. `None` at once on a store that is not shared.
-    pub async fn lease(&self, job: &str) -> Option<Lease> {
+    pub async fn lease(&self, job: &str, takeover: Takeover) -> Option<Lease> {
         let mut membership = self.is_shared().then(|| self.0.membership.subscribe())?;
-        self.0.membership.send_modify(|it| _ = it.wanted.insert(job.to_owned()));
+        self.0.membership.send_modify(|it| _ = it.wanted.insert(job.to_owned(), takeover));
         self.0.lease_wanted.notify_one();
         let mut token = None;
         membership
@@ -225,13 +256,16 @@ impl Store {
     pub fn has_orders_elsewhere(&self, app: &str) -> bool {
         let membership = self.0.membership.borrow();
         let mut others = membership.survey.gateways.iter().filter(|(id, _)| **id != membership.id);
-        others.any(|(_, profile)| profile.apps_with_orders.iter().any(|it| it == app))
+        others.any(|(_, profile)| profile.apps_with_orders.contains(app))
     }
 }
 
 impl Db<'_> {
     /// A job's error goes with its last holder.
-    fn take_leases(&self, gateway: &str, jobs: &[String]) -> Result<()> {
+    fn take_leases(&self, gateway: &str, jobs: &[(String, Option<i64>)]) -> Result<()> {
+        for (job, token) in jobs.iter().filter(|(_, token)| token.is_some()) {
+            self.execute("DELETE FROM leases WHERE job = ? AND token = ?", params![job, token])?;
+        }
         self.execute(
             "DELETE FROM gateways WHERE id NOT IN (SELECT id FROM live_gateways)",
             params![],
@@ -246,8 +280,9 @@ impl Db<'_> {
         )?;
         let sql = "INSERT INTO leases VALUES (?, ?, ?) ON CONFLICT DO NOTHING";
         self.in_bulk(|| {
-            jobs.iter()
-                .try_for_each(|job| self.execute(sql, params![job, gateway, fastrand::i64(..)]))
+            jobs.iter().try_for_each(|(job, _)| {
+                self.execute(sql, params![job, gateway, fastrand::i64(..)])
+            })
         })
     }
 
@@ -272,5 +307,34 @@ impl Db<'_> {
                 Ok(GatewayStatus { name, version, started_at, leases })
             });
         each.collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_gateway_has_more_apps_only_if_it_lacks_nothing_that_the_other_has() {
+        let names = |list: &str| list.split_whitespace().map(str::to_owned).collect();
+        let profile = |(apps, with_orders)| Profile {
+            name: String::new(),
+            version: String::new(),
+            started_at: Timestamp(Default::default()),
+            destinations: Vec::new(),
+            apps: names(apps),
+            apps_with_orders: names(with_orders),
+        };
+        for (first, second, has_more) in [
+            (("a b", ""), ("a", ""), true),
+            (("a", "a"), ("a", ""), true),
+            (("a", "a"), ("a", "a"), false),
+            (("a b", ""), ("a", "a"), false),
+            (("a b", ""), ("c", ""), false),
+        ] {
+            assert_eq!(profile(first).has_more_apps_than(&profile(second)), has_more);
+            // Two gateways never take a lease from each other in turns.
+            assert!(!profile(second).has_more_apps_than(&profile(first)));
+        }
     }
 }

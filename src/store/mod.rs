@@ -69,7 +69,7 @@ pub use self::{
         query::{EventDetail, EventRow, Filter, Page},
         record::Record,
     },
-    gateways::{Lease, Profile},
+    gateways::{Lease, Profile, Takeover},
     orders::{
         fetches::{Fetch, FetchOutcome},
         shipments::ShipmentUpdate,

@@ -307,10 +307,13 @@ async fn gateways_whose_settings_differ_lose_nothing_and_the_console_lists_them(
     let (postgres, browser) = (Postgres::running(&[]).await, Browser::start().await);
     let mut cluster = Cluster::start(&postgres.url()).await;
     let [new, old, third] = &mut cluster.sites;
-    third.stop().await;
-    let archive = new.webhook("archive").await;
-    new.restart().await;
+    join_all([new.stop(), third.stop()]).await;
     old.set("app.orders.enabled", false).restart().await;
+    // It holds the lease, but only the gateway that comes next can fetch orders.
+    assert_eq!(cluster.holder("fetch orders").await, 1);
+    let [new, old, _] = &mut cluster.sites;
+    let archive = new.webhook("archive").await;
+    new.start().await;
     archive.until_taken(&[old.notify("ItemRevised").await]).await;
     let order = new.sell(|_, _| ()).await;
     until(PAID, async || cluster.steps().contains_key(&(order_id(order), PAID.to_owned()))).await;
