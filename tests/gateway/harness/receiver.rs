@@ -123,12 +123,21 @@ impl Receiver {
         self.taken().iter().map(|post| post.id().to_owned()).collect()
     }
 
+    /// The wait is bounded for each event, since a backlog takes as long as the machine needs.
     pub async fn until_taken(&self, ids: &[impl AsRef<str>]) {
-        until("the webhook to take events", async || {
-            let taken: HashSet<_> = self.ids().into_iter().collect();
-            ids.iter().all(|id| taken.contains(id.as_ref()))
-        })
-        .await;
+        let mut missing: HashSet<_> = ids.iter().map(AsRef::as_ref).collect();
+        let mut seen = 0;
+        while let left @ 1.. = missing.len() {
+            until(&format!("the webhook to take {left} more events"), async || {
+                let posts = &self.state().posts;
+                for post in posts[seen..].iter().filter(|post| post.status < 300) {
+                    missing.remove(post.id());
+                }
+                seen = posts.len();
+                missing.len() < left
+            })
+            .await;
+        }
     }
 }
 
