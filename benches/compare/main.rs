@@ -1,7 +1,7 @@
 //! The benchmark behind docs/performance.md. `benches/run` installs what it needs, and passes on the
 //! names of the parts to run: `peer`, `latency`, `backlog`, `sizes`, `idle`, `webhooks`, `orders`,
 //! `calls`, `postgres`, `postgres-latency`, `postgres-backlog`, `sellers`, `upgrade`, `day` and `build`.
-//! For a profiler there is `profile deletions|sales stdout|queue`.
+//! For a profiler there is `profile deletions|sales stdout|queue`, and `postgres-profile` likewise.
 
 #![allow(
     clippy::unwrap_used,
@@ -36,7 +36,12 @@ async fn main() {
     if let [first, name, sink] = &parts[..]
         && first == "profile"
     {
-        peer::profile(name, sink == "queue").await;
+        peer::profile(name, sink == "queue", peer::Side::Current).await;
+    }
+    if let [first, name, sink] = &parts[..]
+        && first == "postgres-profile"
+    {
+        postgres::profile(name, sink == "queue").await;
     }
     if wants("peer") {
         peer::compare(&[peer::Side::Peer, peer::Side::Released, peer::Side::Current]).await;

@@ -33,9 +33,9 @@ fn workloads() -> [(&'static str, Draft, usize); 2] {
 }
 
 /// One run of baygate alone, to be watched with a profiler.
-pub async fn profile(name: &str, has_broker: bool) {
+pub async fn profile(name: &str, has_broker: bool, side: Side) {
     for (name, draft, count) in workloads().iter().filter(|it| it.0.ends_with(name)) {
-        println!("{name}: {:.0?}", run(draft, *count, has_broker, Side::Current).await);
+        println!("{name}: {:.0?}", run(draft, *count, has_broker, side).await);
     }
 }
 

@@ -28,6 +28,11 @@ pub async fn all() {
     idle(&postgres).await;
 }
 
+pub async fn profile(name: &str, has_broker: bool) {
+    let postgres = Postgres::running(&[]).await;
+    peer::profile(name, has_broker, Side::Postgres(postgres.port)).await;
+}
+
 pub async fn latency() {
     let postgres = Postgres::running(&["min_wal_size=512MB"]).await;
     // A server that has run for a while reuses its log files. A new one fills each with zeros first, which

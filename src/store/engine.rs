@@ -15,6 +15,10 @@ pub type Work<'a> = &'a mut dyn FnMut(&dyn Transaction) -> Result<()>;
 pub trait Engine: Send + Sync {
     /// Runs `work` while no other process writes, and commits it. Returns whether it changed anything.
     fn write(&self, work: Work) -> Result<bool>;
+    /// The same, but a write with the other narrow scope may run meanwhile.
+    fn write_within(&self, _: Scope, work: Work) -> Result<bool> {
+        self.write(work)
+    }
     /// Makes durable all that a write has seen or done so far, unless its commit has done that.
     fn sync(&self) -> Result<()> {
         Ok(())
@@ -36,6 +40,16 @@ pub trait Engine: Send + Sync {
     fn backup(&self, target: &Path) -> Result<u64>;
     /// Why the data is not safe there, if the database knows a reason. This may read all of it.
     fn complaint(&self) -> Result<Option<String>>;
+}
+
+/// What a write may change. Neither of the two narrow ones changes anything that the other relies on.
+#[derive(Clone, Copy)]
+pub enum Scope {
+    Everything,
+    /// It only stores new events.
+    Inserts,
+    /// It only records the outcomes of deliveries.
+    Outcomes,
 }
 
 pub trait Transaction: Statements + Bodies + UserIndex + EventIds + Tombstones {}

@@ -5,7 +5,7 @@
 //! - Every personal byte is in a body, which is indexed by whom it names and is overwritten when it
 //!   is dropped.
 //! - No transaction does unbounded work. Long jobs go in chunks, so that intake is not held up.
-//! - Writes take turns, so one can read, decide and write with no lock of its own.
+//! - Writes that could meet take turns, so one can read, decide and write with no lock of its own.
 //!
 //! A subject's decisions are pure functions in its `rules`. Its other files load their inputs and apply
 //! their results, through the traits in [`engine`]. Only `sqlite` and `postgres` know a database.
@@ -45,7 +45,7 @@ use tokio::sync::{Notify, Semaphore, watch};
 
 use self::{
     db::{Db, Surroundings},
-    engine::{Chore, Engine},
+    engine::{Chore, Engine, Scope},
     error::{Result, unreadable},
     gateways::Membership,
     postgres::Postgres,
@@ -93,6 +93,8 @@ pub struct Store(Arc<Shared>);
 
 struct Shared {
     writer: Writer,
+    /// On a shared store, the outcomes of deliveries are written beside new events.
+    outcome_writer: Option<Writer>,
     engine: Arc<dyn Engine>,
     surroundings: Arc<Surroundings>,
     reading: Semaphore,
@@ -142,9 +144,13 @@ impl Store {
             scope.spawn(|| open_engine(settings, access, &surroundings)).join()
         });
         let engine = engine.map_err(|_| Error::Panicked)??;
+        let writer = |scope| {
+            let started = Writer::start(engine.clone(), surroundings.clone(), scope);
+            started.map_err(|error| Error::Sql(Arc::new(error)))
+        };
         Ok(Self(Arc::new(Shared {
-            writer: Writer::start(engine.clone(), surroundings.clone())
-                .map_err(|it| Error::Sql(Arc::new(it)))?,
+            writer: writer(Scope::Everything)?,
+            outcome_writer: is_shared.then(|| writer(Scope::Outcomes)).transpose()?,
             engine,
             surroundings,
             reading: Semaphore::new(READERS),
@@ -167,7 +173,7 @@ impl Store {
 
     /// False once nothing can be written until a restart.
     pub fn is_alive(&self) -> bool {
-        self.0.writer.is_alive()
+        self.0.writer.is_alive() && self.0.outcome_writer.iter().all(Writer::is_alive)
     }
 
     /// Whether a `serve` has this store, in this process or another.
@@ -219,6 +225,11 @@ impl Store {
         job: impl Fn(&Db) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.0.writer.write(under_lease(job)).await
+    }
+
+    /// For a job that stays within [`Scope::Outcomes`].
+    async fn write_outcomes(&self, job: impl Fn(&Db) -> Result<()> + Send + 'static) -> Result<()> {
+        self.0.outcome_writer.as_ref().unwrap_or(&self.0.writer).write(under_lease(job)).await
     }
 
     /// For a job that mostly finds nothing to change. On a shared store each round trip of a write keeps

@@ -1,4 +1,4 @@
-//! The one thread that writes. The jobs that have queued up during a commit share the next one.
+//! A thread that writes. The jobs that have queued up during a commit share the next one.
 //! A second thread syncs each commit and then answers its jobs, while the first runs the next.
 
 use std::{
@@ -16,10 +16,9 @@ use std::{
 use tokio::sync::{Notify, mpsc, oneshot};
 
 use super::{
-    Query, Record, Stored,
+    Record, Stored,
     db::{Db, Surroundings},
-    delivery::outcomes::Settlement,
-    engine::Engine,
+    engine::{Engine, Scope},
     error::{Error, Result},
 };
 
@@ -30,6 +29,7 @@ const UNSYNCED: usize = 2;
 /// With this many jobs at once, the writer is under load. It then waits for enough, in so many pauses at most.
 const LOAD: usize = 2;
 const ENOUGH: usize = 20;
+const ENOUGH_IF_SHARED: usize = 32;
 const GATHER_PAUSE: Duration = Duration::from_micros(500);
 const GATHER_PAUSES: usize = 10;
 /// On a shared store each answer costs a round trip. So the jobs other than new events make way after this
@@ -41,8 +41,6 @@ const LONGEST_TIME: Duration = Duration::from_millis(50);
 enum Job {
     /// All of a transaction's are stored in one step.
     Insert(Box<Record>, Option<Stored>, oneshot::Sender<Result<Stored>>),
-    /// The first one's reads share a round trip with those of the inserts.
-    Settle(Settlement, oneshot::Sender<Result<()>>),
     Other(Box<dyn Work>),
 }
 
@@ -62,7 +60,6 @@ impl Job {
             Self::Insert(_, stored, answer) => {
                 _ = answer.send(ended.and(stored.ok_or(Error::Closed)))
             }
-            Self::Settle(_, answer) => _ = answer.send(ended),
             Self::Other(work) => work.finish(ended),
         }
     }
@@ -100,6 +97,8 @@ struct Committer {
     engine: Arc<dyn Engine>,
     surroundings: Arc<Surroundings>,
     commits: SyncSender<Commit>,
+    /// That of the jobs other than inserts.
+    scope: Scope,
     /// Whether the last transaction had jobs other than inserts.
     was_long: bool,
 }
@@ -108,12 +107,17 @@ struct Committer {
 type Commit = (Vec<Job>, Result<bool>);
 
 impl Writer {
-    pub fn start(engine: Arc<dyn Engine>, surroundings: Arc<Surroundings>) -> io::Result<Self> {
+    pub fn start(
+        engine: Arc<dyn Engine>,
+        surroundings: Arc<Surroundings>,
+        scope: Scope,
+    ) -> io::Result<Self> {
         let (jobs, mut queue) = mpsc::channel(QUEUE);
         let signs = Arc::new(Signs { is_healthy: true.into(), changed: Notify::new() });
         let (commits, unsynced) = sync_channel(UNSYNCED);
+        let enough = if surroundings.is_shared { ENOUGH_IF_SHARED } else { ENOUGH };
         let mut committer =
-            Committer { engine: engine.clone(), surroundings, commits, was_long: false };
+            Committer { engine: engine.clone(), surroundings, commits, scope, was_long: false };
         let shown = signs.clone();
         let syncer = thread::Builder::new().name("store sync".to_owned()).spawn(move || {
             unsynced.into_iter().for_each(|commit| answer(&*engine, commit, &shown));
@@ -121,7 +125,7 @@ impl Writer {
         let writer = thread::Builder::new().name("store".to_owned()).spawn(move || {
             let mut jobs = Vec::new();
             while !jobs.is_empty() || queue.blocking_recv_many(&mut jobs, QUEUE) > 0 {
-                gather(&mut queue, &mut jobs);
+                gather(&mut queue, &mut jobs, enough);
                 jobs = committer.take_turn(jobs);
                 take_waiting(&mut queue, &mut jobs);
             }
@@ -153,10 +157,6 @@ impl Writer {
 
     pub async fn insert(&self, record: Record) -> Result<Stored> {
         self.submit(|answer| Job::Insert(record.into(), None, answer)).await
-    }
-
-    pub async fn settle(&self, settlement: Settlement) -> Result<()> {
-        self.submit(|answer| Job::Settle(settlement, answer)).await
     }
 
     async fn submit<T>(&self, job: impl FnOnce(oneshot::Sender<Result<T>>) -> Job) -> Result<T> {
@@ -211,7 +211,9 @@ impl Committer {
             return jobs;
         }
         let mut begun = 0;
-        let ended = self.engine.write(&mut |transaction| {
+        let are_all_inserts = jobs.iter().all(|job| job.record().is_some());
+        let scope = if are_all_inserts { Scope::Inserts } else { self.scope };
+        let ended = self.engine.write_within(scope, &mut |transaction| {
             let db = Db::new(transaction, &self.surroundings);
             catch_unwind(AssertUnwindSafe(|| run(&db, &mut jobs, limit, &mut begun)))
                 .unwrap_or(Err(Error::Panicked))
@@ -236,10 +238,11 @@ fn take_waiting(queue: &mut mpsc::Receiver<Job>, jobs: &mut Vec<Job>) -> usize {
     jobs.len() - before
 }
 
-/// A commit writes some twenty pages, however few jobs it has. So under load it waits while more keep coming.
-fn gather(queue: &mut mpsc::Receiver<Job>, jobs: &mut Vec<Job>) {
+/// A commit writes some twenty pages, or has a dozen statements planned, however few jobs it has. So under
+/// load it waits while more keep coming.
+fn gather(queue: &mut mpsc::Receiver<Job>, jobs: &mut Vec<Job>, enough: usize) {
     for _ in 0..GATHER_PAUSES {
-        if !(LOAD..ENOUGH).contains(&jobs.len()) {
+        if !(LOAD..enough).contains(&jobs.len()) {
             return;
         }
         thread::sleep(GATHER_PAUSE);
@@ -265,15 +268,7 @@ fn run(db: &Db, jobs: &mut [Job], limit: Duration, begun: &mut usize) -> Result<
     let records = Vec::from_iter(jobs.iter().map_while(Job::record));
     let inserts = records.len();
     *begun = jobs.len().min(inserts + 1);
-    let next_settlement = match jobs.get(inserts) {
-        Some(Job::Settle(settlement, _)) => Some(settlement.clone()),
-        _ => None,
-    };
-    let (findings, mut standings) = db.together(|| {
-        let standings = next_settlement.as_ref().map(|it| it.read(db)).transpose()?;
-        Ok((db.find_for_all(&records)?, standings))
-    })?;
-    let (mut stored, started) = (db.store_all(&records, findings)?.into_iter(), Instant::now());
+    let (mut stored, started) = (db.insert_all(records)?.into_iter(), Instant::now());
     for (position, job) in jobs.iter_mut().enumerate() {
         if position > inserts && started.elapsed() > limit {
             break;
@@ -281,9 +276,6 @@ fn run(db: &Db, jobs: &mut [Job], limit: Duration, begun: &mut usize) -> Result<
         *begun = (position + 1).max(*begun);
         match job {
             Job::Insert(_, outcome, _) => *outcome = stored.next(),
-            Job::Settle(settlement, _) => {
-                settlement.write(db, standings.take().map_or_else(|| settlement.read(db), Ok)?)?
-            }
             Job::Other(work) => work.run(db)?,
         }
     }

@@ -225,7 +225,7 @@ async fn a_gateway_that_freezes_with_the_lock_holds_up_no_answer_and_then_record
         load.advance(8).await;
         frozen.signal("STOP").await;
         let sql = "SELECT count(*) FROM pg_locks JOIN pg_stat_activity USING (pid) WHERE locktype = 'advisory' AND granted AND state ~ 'idle'";
-        postgres.sql(sql).await == "1"
+        postgres.sql(sql).await != "0"
     })
     .await;
     other.notify(SALE).await;
@@ -235,6 +235,27 @@ async fn a_gateway_that_freezes_with_the_lock_holds_up_no_answer_and_then_record
     frozen.signal("CONT").await;
     frozen.until_logged("no longer holds the lease").await;
     cluster.assert_nothing_is_lost(load).await;
+}
+
+/// Gateways of different versions meet during a deploy, so the numbers of the locks must never change.
+#[tokio::test]
+async fn a_silent_holder_of_either_lock_loses_its_connection() {
+    let postgres = Postgres::running(&[]).await;
+    let cluster = Cluster::start(&postgres.url()).await;
+    for name in ["baygate", "baygate outcomes"] {
+        let digest = format!(r"encode(sha256('{name}\000baygate\000'), 'hex')");
+        let hold = format!(
+            "SELECT pg_advisory_lock(('x' || {digest})::bit(64)::bigint) AS held_by_the_test"
+        );
+        let mut psql = tokio::process::Command::new("psql");
+        psql.args(["-Xqo/dev/null", "-c", &hold, "-f-", &postgres.url()]);
+        let _holder = psql.stdin(std::process::Stdio::piped()).kill_on_drop(true).spawn().unwrap();
+        let holders = "SELECT count(*) FROM pg_stat_activity WHERE state = 'idle' AND query ~ 'held_by_the_test$'";
+        until("the lock to be taken", async || postgres.sql(holders).await == "1").await;
+        cluster.shop.until_taken(&[cluster.sites[0].notify(SALE).await]).await;
+        until("the holder to go", async || postgres.sql(holders).await == "0").await;
+        cluster.sites[0].until_status("backlog", 0).await;
+    }
 }
 
 #[tokio::test]

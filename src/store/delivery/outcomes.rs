@@ -8,9 +8,7 @@ use super::rules::{self, Transition, Turn};
 use crate::{
     event::Timestamp,
     notification::catalogue::ACCOUNT_DELETED,
-    store::{
-        Batch, Db, DeliveryOutcome, Lease, Outgoing, Query, Result, Selection, State, Store, params,
-    },
+    store::{Batch, Db, DeliveryOutcome, Outgoing, Query, Result, Selection, State, Store, params},
 };
 
 pub type Outcomes = Arc<Vec<(Outgoing, DeliveryOutcome)>>;
@@ -51,42 +49,11 @@ impl Standing {
     }
 }
 
-/// Some deliveries that end, with what must be known to end them. New events change none of it.
+/// Some deliveries that end, with what must be known to end them.
 pub struct Standings<'a> {
     each: Vec<(End<'a>, Standing)>,
     /// Whether any event is held for the destination by its subject.
     has_held: bool,
-}
-
-/// Outcomes on their way to the writer.
-#[derive(Clone)]
-pub struct Settlement {
-    to: Arc<str>,
-    outcomes: Outcomes,
-    lease: Option<Lease>,
-}
-
-impl Settlement {
-    fn new(to: Arc<str>, outcomes: Outcomes) -> Self {
-        Self { to, outcomes, lease: Lease::current() }
-    }
-
-    pub fn read(&self, db: &Db) -> Result<Standings<'_>> {
-        let ends = self.outcomes.iter().filter_map(|(event, outcome)| {
-            let Transition::Ended(state, note) = rules::transition(event.state, outcome, db.now)
-            else {
-                return None;
-            };
-            let receipt = Some((event.attempts + 1, note));
-            Some(End { seq: event.seq, kind: &event.kind, state, receipt })
-        });
-        db.standings(&self.to, &Vec::from_iter(ends))
-    }
-
-    pub fn write(&self, db: &Db, standings: Standings) -> Result<()> {
-        self.lease.iter().try_for_each(|lease| lease.check(db))?;
-        db.settle_all(&self.to, &self.outcomes, standings)
-    }
 }
 
 /// What a webhook's worker asks for.
@@ -102,7 +69,7 @@ impl Store {
         if outcomes.is_empty() {
             return Ok(());
         }
-        self.0.writer.settle(Settlement::new(to, outcomes)).await
+        self.write_outcomes(move |db| db.settle_all(&to, &outcomes)).await
     }
 
     /// Records outcomes and takes the next events. `None` while `to` is paused.
@@ -116,10 +83,9 @@ impl Store {
         if self.is_shared() {
             self.settle(to.clone(), std::mem::take(&mut outcomes)).await?;
         }
-        let settlement = Settlement::new(to.clone(), outcomes);
         self.after_erasures(move |db| {
-            if !settlement.outcomes.is_empty() {
-                settlement.write(db, settlement.read(db)?)?;
+            if !outcomes.is_empty() {
+                db.settle_all(&to, &outcomes)?;
             }
             let paused: Option<String> =
                 db.value("SELECT paused FROM destinations WHERE name = ?", params![&*to])?;
@@ -142,7 +108,16 @@ impl Store {
 }
 
 impl Db<'_> {
-    fn settle_all(&self, to: &str, outcomes: &Outcomes, standings: Standings) -> Result<()> {
+    fn settle_all(&self, to: &str, outcomes: &Outcomes) -> Result<()> {
+        let ends = outcomes.iter().filter_map(|(event, outcome)| {
+            let Transition::Ended(state, note) = rules::transition(event.state, outcome, self.now)
+            else {
+                return None;
+            };
+            let receipt = Some((event.attempts + 1, note));
+            Some(End { seq: event.seq, kind: &event.kind, state, receipt })
+        });
+        let standings = self.standings(to, &Vec::from_iter(ends))?;
         if outcomes.iter().any(|(_, outcome)| matches!(outcome, DeliveryOutcome::Delivered(_))) {
             self.execute(
                 "UPDATE destinations SET succeeded_at = ? WHERE name = ?",

@@ -181,7 +181,7 @@ impl Db<'_> {
     }
 
     pub fn last_erasure(&self) -> Result<i64> {
-        Ok(self.value("SELECT max(id) FROM erasures", params![])?.unwrap_or(0))
+        Ok(self.value("SELECT id FROM erasures ORDER BY id DESC LIMIT 1", params![])?.unwrap_or(0))
     }
 
     pub fn record_erasure(

@@ -104,7 +104,7 @@ enum Findings {
     },
 }
 
-pub struct BatchFindings {
+struct BatchFindings {
     each: Vec<Findings>,
     /// For each event, the sellers who may have the orders that it names.
     order_sellers: Vec<Vec<(i64, bool)>>,
@@ -154,7 +154,7 @@ impl Db<'_> {
         self.store_all(&records, self.find_for_all(&records)?)
     }
 
-    pub fn find_for_all(&self, records: &[&Record]) -> Result<BatchFindings> {
+    fn find_for_all(&self, records: &[&Record]) -> Result<BatchFindings> {
         let has_deletion = records.iter().any(|it| it.deleted_user.is_some());
         let sellers_for = |record: &&Record| match &record.orders_to_fetch {
             Some(orders) => self.find_sellers((&record.app, record.environment), &orders.seller),
@@ -170,7 +170,7 @@ impl Db<'_> {
         })
     }
 
-    pub fn store_all(&self, records: &[&Record], findings: BatchFindings) -> Result<Vec<Stored>> {
+    fn store_all(&self, records: &[&Record], findings: BatchFindings) -> Result<Vec<Stored>> {
         let BatchFindings { each: findings, order_sellers, destinations, last_erasure } = findings;
         let mut batch = Batch { last_erasure, ..Batch::default() };
         let stored = self.in_bulk(|| {

@@ -23,8 +23,8 @@ use crate::{
     text,
 };
 
-/// The readers', the writer's and the heartbeat's.
-const CONNECTIONS: usize = READERS + 2;
+/// The readers', the two writers' and the heartbeat's.
+const CONNECTIONS: usize = READERS + 3;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The store's calls block. The thread of a waiting call drives the connections, which saves each answer a

@@ -30,7 +30,11 @@ impl Postgres {
             format if format < MIGRATIONS.len() => {
                 let session = Session::new(&connection, TIMEOUT);
                 session.execute(super::BEGIN_WRITE, params![])?;
-                session.execute("SELECT pg_advisory_xact_lock(?), set_config('search_path', quote_ident(?), true)", params![self.lock, schema])?;
+                for lock in self.locks {
+                    session.execute("SELECT pg_advisory_xact_lock(?)", params![lock])?;
+                }
+                let sql = "SELECT set_config('search_path', quote_ident(?), true)";
+                session.execute(sql, params![schema])?;
                 // `IF NOT EXISTS` would need the right to create it, even where it exists.
                 if !session
                     .exists("SELECT 1 FROM pg_namespace WHERE nspname = ?", params![schema])?

@@ -1,8 +1,9 @@
 //! The engine for a PostgreSQL that any number of gateways share. `format_1.sql` shows its tables.
 //!
-//! - Writers take turns by one lock, which lasts for a transaction. So the store's rules hold across
-//!   gateways just as they do in one. Readers take no lock.
-//! - A gateway that freezes with the lock loses its connection to the first one that waits.
+//! - Writers take turns by locks that last for a transaction. So the store's rules hold across gateways
+//!   just as they do in one. New events and the outcomes of deliveries have a lock each, and every other
+//!   write takes both. Readers take none.
+//! - A gateway that freezes with a lock loses its connection to the first one that waits.
 //! - Nothing outlives a transaction, so a pooler may give each another connection.
 
 mod connection;
@@ -21,7 +22,7 @@ use std::{
 use self::{connection::Pool, migration::MIGRATIONS, session::Session};
 use super::{
     Access, Error, Progress, Query, Result,
-    engine::{Chore, Claim, Engine, Room, Work},
+    engine::{Chore, Claim, Engine, Room, Scope, Work},
     params,
     sql::{Params, Statements},
 };
@@ -37,18 +38,22 @@ const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(3);
 pub struct Postgres {
     pool: Pool,
     schema: String,
-    lock: i64,
+    /// For outcomes, and for inserts. They are taken in this order, so a wait for the first holds up no
+    /// other gateway's intake.
+    locks: [i64; 2],
 }
 
 impl Postgres {
     pub fn open(database: &Database, access: Access) -> Result<Self> {
-        let (schema, lock) = (database.schema.clone(), dedup::hash(&["baygate", &database.schema]));
-        let engine = Self { pool: Pool::new(database)?, schema, lock };
+        let schema = database.schema.clone();
+        let locks = ["baygate outcomes", "baygate"].map(|name| dedup::hash(&[name, &schema]));
+        let engine = Self { pool: Pool::new(database)?, schema, locks };
         engine.migrate(access).map(|()| engine)
     }
 
-    /// With the error comes whether the transaction may have been committed all the same.
-    fn transact(&self, is_write: bool, work: Work) -> std::result::Result<bool, (Error, bool)> {
+    /// With no locks it only reads. With the error comes whether it may have been committed all the same.
+    fn transact(&self, locks: &[i64], work: Work) -> std::result::Result<bool, (Error, bool)> {
+        let is_write = !locks.is_empty();
         let connection = self.pool.get().map_err(|error| (error, false))?;
         let (schema, format) = (&self.schema, MIGRATIONS.len());
         let mut session =
@@ -58,10 +63,10 @@ impl Postgres {
         let ended = (|| {
             if is_write {
                 session.execute(BEGIN_WRITE, params![])?;
-                session.execute(
-                    &format!(r#"SELECT "{schema}".begin_write(?, ?, ?)"#),
-                    params![schema, format, self.lock],
-                )?;
+                let sql = format!(r#"SELECT "{schema}".begin_write(?, ?, ?)"#);
+                for lock in locks {
+                    session.execute(&sql, params![schema, format, lock])?;
+                }
             } else {
                 session.execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY", params![])?;
                 session.execute(
@@ -83,11 +88,11 @@ impl Postgres {
         ended.map_err(|error| (error, is_lost && may_have_committed))
     }
 
-    /// Waits for the lock, and tries once more on a new connection if one breaks early.
-    fn persist(&self, is_write: bool, work: Work) -> Result<bool> {
+    /// Waits for the locks, and tries once more on a new connection if one breaks early.
+    fn persist(&self, locks: &[i64], work: Work) -> Result<bool> {
         let (started, mut is_retry) = (Instant::now(), false);
         loop {
-            match self.transact(is_write, work) {
+            match self.transact(locks, work) {
                 Err((Error::Busy, _)) if started.elapsed() < WRITE_TIMEOUT => {
                     self.evict_frozen_writer()
                 }
@@ -104,10 +109,10 @@ impl Postgres {
     /// A user may end their own sessions. Another user's ends by its timeout for idle transactions.
     fn evict_frozen_writer(&self) {
         let sql = "SELECT CAST(count(pg_terminate_backend(pid)) AS TEXT) FROM pg_locks JOIN pg_stat_activity USING (pid)
-                   WHERE locktype = 'advisory' AND granted AND objsubid = 1 AND (classid::bigint << 32 | objid::bigint) = ?
+                   WHERE locktype = 'advisory' AND granted AND objsubid = 1 AND (classid::bigint << 32 | objid::bigint) IN (?, ?)
                        AND datname = current_database() AND usename = session_user
                        AND wait_event_type = 'Client' AND query_start < clock_timestamp() - interval '800ms'";
-        let _ = self.ask(sql, params![self.lock], HEARTBEAT_TIMEOUT);
+        let _ = self.ask(sql, params![self.locks[0], self.locks[1]], HEARTBEAT_TIMEOUT);
     }
 
     /// One statement, which is its own transaction and gives one text.
@@ -121,11 +126,20 @@ impl Postgres {
 
 impl Engine for Postgres {
     fn write(&self, work: Work) -> Result<bool> {
-        self.persist(true, work)
+        self.persist(&self.locks, work)
+    }
+
+    fn write_within(&self, scope: Scope, work: Work) -> Result<bool> {
+        let [outcomes, inserts] = self.locks;
+        match scope {
+            Scope::Everything => self.write(work),
+            Scope::Inserts => self.persist(&[inserts], work),
+            Scope::Outcomes => self.persist(&[outcomes], work),
+        }
     }
 
     fn read(&self, work: Work) -> Result<()> {
-        self.persist(false, work).map(drop)
+        self.persist(&[], work).map(drop)
     }
 
     /// The server does its own upkeep.
