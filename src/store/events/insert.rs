@@ -104,14 +104,6 @@ enum Findings {
     },
 }
 
-struct BatchFindings {
-    each: Vec<Findings>,
-    /// For each event, the sellers who may have the orders that it names.
-    order_sellers: Vec<Vec<(i64, bool)>>,
-    destinations: Vec<Destination>,
-    last_erasure: i64,
-}
-
 /// What the events of one batch have changed so far.
 #[derive(Default)]
 struct Batch<'a> {
@@ -151,27 +143,19 @@ impl Db<'_> {
         records: impl IntoIterator<Item = &'a Record>,
     ) -> Result<Vec<Stored>> {
         let records = Vec::from_iter(records);
-        self.store_all(&records, self.find_for_all(&records)?)
-    }
-
-    fn find_for_all(&self, records: &[&Record]) -> Result<BatchFindings> {
         let has_deletion = records.iter().any(|it| it.deleted_user.is_some());
         let sellers_for = |record: &&Record| match &record.orders_to_fetch {
             Some(orders) => self.find_sellers((&record.app, record.environment), &orders.seller),
             None => Ok(Vec::new()),
         };
-        self.together(|| {
-            Ok(BatchFindings {
-                order_sellers: records.iter().map(sellers_for).collect::<Result<_>>()?,
-                each: records.iter().map(|record| self.find_for(record)).collect::<Result<_>>()?,
-                destinations: if records.is_empty() { Vec::new() } else { self.destinations()? },
-                last_erasure: if has_deletion { self.last_erasure()? } else { 0 },
-            })
-        })
-    }
-
-    fn store_all(&self, records: &[&Record], findings: BatchFindings) -> Result<Vec<Stored>> {
-        let BatchFindings { each: findings, order_sellers, destinations, last_erasure } = findings;
+        let (order_sellers, findings, destinations, last_erasure) = self.together(|| {
+            Ok((
+                records.iter().map(sellers_for).collect::<Result<Vec<_>>>()?,
+                records.iter().map(|record| self.find_for(record)).collect::<Result<Vec<_>>>()?,
+                if records.is_empty() { Vec::new() } else { self.destinations()? },
+                if has_deletion { self.last_erasure()? } else { 0 },
+            ))
+        })?;
         let mut batch = Batch { last_erasure, ..Batch::default() };
         let stored = self.in_bulk(|| {
             let each = records.iter().zip(findings).map(|(record, findings)| {
