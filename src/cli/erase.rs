@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Global,
-    events::pages,
+    paging::pages,
     terminal::{self, clock},
 };
 use crate::{

@@ -10,6 +10,7 @@ mod events;
 mod init;
 mod mail;
 mod orders;
+mod paging;
 mod process;
 mod reconcile;
 mod refused;

@@ -1,11 +1,11 @@
 //! `baygate orders`.
 
-use anyhow::{Context as _, Result, bail, ensure};
+use anyhow::{Context as _, Result, bail};
 use serde_json::{Value, json};
 
 use super::{
     Global,
-    events::pages,
+    paging::pages,
     terminal::{self, clock},
 };
 use crate::{
@@ -13,17 +13,15 @@ use crate::{
     context::Context,
     ebay::{Client, fulfillment::PAGE_SIZE},
     event::Timestamp,
-    model::{Parcel, ParcelLine, Seller, Shipment, quota::Priority},
+    model::{Parcel, ParcelLine, Seller, Shipment},
     notification::references::is_order_id,
     operator,
-    orders::{Orders, history::History, shipments},
+    orders::{Reading, history::History, search, shipments},
     sellers,
     store::WaitingFetch,
     text,
 };
 
-/// Without --seller, up to this many sellers are asked for the order, one call each.
-const MAX_SELLERS_ASKED: usize = 10;
 const UNKNOWN_ORDER: &str =
     "eBay does not know this order. It shows an order only after checkout, and only to its seller";
 
@@ -249,58 +247,18 @@ async fn fetch(
 ) -> Result<()> {
     let (context, order_id) = (global.context(app.as_deref()).await?, checked(&order_id)?);
     let ebay = context.select_one(app.as_deref())?;
-    let app = &ebay.app;
-    ensure!(
-        app.whole_orders,
-        Invalid::because(format_args!(
-            "whole orders are off; add the table `[apps.{}.orders]`",
-            app.name
-        ))
-    );
-    sellers::apply_settings(&context.store, ebay).await?;
-    let mut sellers = context.store.sellers(&app.name, app.environment).await?;
-    sellers.retain(|it| {
-        it.whole_orders_since.is_some()
-            && seller.as_ref().is_none_or(|name| it.name.eq_ignore_ascii_case(name))
-    });
-    ensure!(
-        !sellers.is_empty(),
-        Invalid::because(
-            "no such seller has a token that can fetch orders; see `baygate sellers list`"
-        )
-    );
-    ensure!(
-        sellers.len() <= MAX_SELLERS_ASKED,
-        Invalid::because("say whose order it is with --seller")
-    );
-    let mut failure = None;
-    for seller in &sellers {
-        let published = match Orders::new(&context, ebay, seller, Priority::Normal, since)
-            .fetch(order_id, None)
-            .await
-        {
-            Ok(Some(reading)) => reading.published,
-            other => {
-                failure = other.err().or(failure);
-                continue;
-            }
-        };
-        let lines: Vec<_> =
-            published.iter().map(|it| format!("Published {} as {}.", it.kind, it.id)).collect();
-        let words = match &lines[..] {
-            [] => {
-                "Nothing new to publish. For steps from before whole orders were on, add --since."
-                    .to_owned()
-            }
-            _ => lines.join("\n"),
-        };
-        let row = json!({"app": app.name, "seller": seller.name, "order_id": order_id, "published": published});
-        return global.print(&row, words);
-    }
-    match failure {
-        Some(error) => Err(error.into()),
-        None => bail!(UNKNOWN_ORDER),
-    }
+    let sellers = search::candidates(&context, ebay, seller.as_deref()).await?;
+    let (seller, Reading { published, .. }) =
+        search::fetch(&context, ebay, &sellers, order_id, since).await?.context(UNKNOWN_ORDER)?;
+    let lines: Vec<_> =
+        published.iter().map(|it| format!("Published {} as {}.", it.kind, it.id)).collect();
+    let words = match &lines[..] {
+        [] => "Nothing new to publish. For steps from before whole orders were on, add --since."
+            .to_owned(),
+        _ => lines.join("\n"),
+    };
+    let row = json!({"app": ebay.app.name, "seller": seller.name, "order_id": order_id, "published": published});
+    global.print(&row, words)
 }
 
 pub fn print_fetches(global: &Global, fetches: &[WaitingFetch]) -> Result<()> {

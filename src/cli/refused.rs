@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::{
     Global, done_if,
-    events::pages,
+    paging::pages,
     terminal::{self, clock},
 };
 use crate::{

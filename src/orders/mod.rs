@@ -5,6 +5,7 @@
 
 pub mod history;
 mod retry;
+pub mod search;
 pub mod shipments;
 pub mod steps;
 pub mod worker;
