@@ -10,7 +10,7 @@ use rusqlite::{MAIN_DB, blob::Blob};
 
 use super::{
     layout::{LOCAL, OVERFLOW, PAGE_SIZE},
-    statements::Session,
+    statements::{OpenSegment, Session, Tail},
 };
 use crate::store::{Query, Result, params, sql::Statements};
 
@@ -25,28 +25,6 @@ struct Extent {
     segment: i64,
     start: usize,
     length: usize,
-}
-
-/// The bodies that a transaction has added to a segment. A run of one type, such as deletions, is written once.
-pub struct Tail {
-    kind: String,
-    segment: i64,
-    start: usize,
-    room: usize,
-    bytes: Vec<u8>,
-    bodies: usize,
-}
-
-impl Tail {
-    fn end(&self) -> usize {
-        self.start + self.bytes.len()
-    }
-}
-
-pub struct OpenSegment<'a> {
-    id: i64,
-    is_writable: bool,
-    blob: Blob<'a>,
 }
 
 impl Session<'_> {

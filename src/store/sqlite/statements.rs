@@ -2,9 +2,8 @@
 
 use std::{cell::Cell, ops::ControlFlow, sync::Arc};
 
-use rusqlite::{CachedStatement, Connection, types::ValueRef};
+use rusqlite::{CachedStatement, Connection, blob::Blob, types::ValueRef};
 
-use super::segments::{OpenSegment, Tail};
 use crate::store::{
     Error, Result, Row,
     sql::{Columns, Params, Statements, Value},
@@ -20,6 +19,28 @@ pub struct Session<'a> {
     pub segment: Cell<Option<OpenSegment<'a>>>,
     pub tail: Cell<Option<Tail>>,
     pub are_tombstones_flushed: Cell<bool>,
+}
+
+/// The bodies that a transaction has added to a segment. A run of one type, such as deletions, is written once.
+pub struct Tail {
+    pub kind: String,
+    pub segment: i64,
+    pub start: usize,
+    pub room: usize,
+    pub bytes: Vec<u8>,
+    pub bodies: usize,
+}
+
+impl Tail {
+    pub fn end(&self) -> usize {
+        self.start + self.bytes.len()
+    }
+}
+
+pub struct OpenSegment<'a> {
+    pub id: i64,
+    pub is_writable: bool,
+    pub blob: Blob<'a>,
 }
 
 impl From<rusqlite::Error> for Error {
