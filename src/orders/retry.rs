@@ -24,7 +24,7 @@ const MAX_AGE: TimeDelta = TimeDelta::days(30);
 
 /// What one attempt found.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Attempt {
+pub enum FetchResult {
     Complete,
     Unknown,
     /// eBay knows the order, but does not yet show what the notification said.
@@ -36,7 +36,7 @@ pub enum Attempt {
     Failed(String),
 }
 
-impl Attempt {
+impl FetchResult {
     pub fn of(fetched: &Fetched, expectation: Expectation) -> Self {
         let Fetched { order, settlement, .. } = fetched;
         let is_shown = match expectation {
@@ -65,22 +65,22 @@ pub fn priority(fetch: &Fetch) -> Priority {
 }
 
 /// Only an answer from eBay ends the hour for an unknown order, so an outage does not.
-pub fn outcome(fetch: &Fetch, attempt: Attempt, now: DateTime<Utc>) -> FetchOutcome {
+pub fn outcome(fetch: &Fetch, attempt: FetchResult, now: DateTime<Utc>) -> FetchOutcome {
     let was_unknown = fetch.unknown_since.is_some();
     let is_hour_over = fetch.unknown_since.is_some_and(|since| now - since.0 >= MAX_UNKNOWN);
     let (backoff, is_unknown, is_unpaid, error) = match attempt {
-        Attempt::Complete => return FetchOutcome::Done,
-        Attempt::Stale if is_hour_over => return FetchOutcome::Done,
-        Attempt::Unknown if is_hour_over => return FetchOutcome::GivenUp,
+        FetchResult::Complete => return FetchOutcome::Done,
+        FetchResult::Stale if is_hour_over => return FetchOutcome::Done,
+        FetchResult::Unknown if is_hour_over => return FetchOutcome::GivenUp,
         _ if now - fetch.noted_at.0 >= MAX_AGE => return FetchOutcome::GivenUp,
-        Attempt::Unknown | Attempt::Stale => (UNKNOWN, true, false, None),
-        Attempt::Pending => (WAITING, false, true, None),
-        Attempt::SellerSuspended => (WAITING, was_unknown, fetch.is_unpaid, None),
+        FetchResult::Unknown | FetchResult::Stale => (UNKNOWN, true, false, None),
+        FetchResult::Pending => (WAITING, false, true, None),
+        FetchResult::SellerSuspended => (WAITING, was_unknown, fetch.is_unpaid, None),
         // Made-up ids are expected to use up their part, and that needs no attention.
-        Attempt::OverQuota(error) => {
+        FetchResult::OverQuota(error) => {
             (WAITING, was_unknown, fetch.is_unpaid, Some(error).filter(|_| !was_unknown))
         }
-        Attempt::Failed(error) => (FAILING, was_unknown, fetch.is_unpaid, Some(error)),
+        FetchResult::Failed(error) => (FAILING, was_unknown, fetch.is_unpaid, Some(error)),
     };
     FetchOutcome::Retry { wait: backoff.wait(fetch.attempts), is_unknown, is_unpaid, error }
 }

@@ -7,7 +7,7 @@ use tracing::warn;
 
 use super::{
     Error, Orders,
-    retry::{self, Attempt},
+    retry::{self, FetchResult},
 };
 use crate::{
     context::Context,
@@ -68,11 +68,11 @@ enum Answered {
 
 async fn fetch_and_record(context: Arc<Context>, fetch: Fetch) -> Result<Answered, store::Error> {
     let attempt = match catch_panic(attempt(&context, &fetch)).await {
-        Ok(attempt) => attempt.unwrap_or_else(|error| Some(Attempt::Failed(error.to_string()))),
-        Err(panic) => Some(Attempt::Failed(panic.to_string())),
+        Ok(attempt) => attempt.unwrap_or_else(|error| Some(FetchResult::Failed(error.to_string()))),
+        Err(panic) => Some(FetchResult::Failed(panic.to_string())),
     };
     let answered =
-        if matches!(attempt, Some(Attempt::Failed(_))) { Answered::No } else { Answered::Yes };
+        if matches!(attempt, Some(FetchResult::Failed(_))) { Answered::No } else { Answered::Yes };
     let outcome =
         attempt.map_or(FetchOutcome::NoToken, |it| retry::outcome(&fetch, it, context.now()));
     if outcome == FetchOutcome::GivenUp {
@@ -91,23 +91,23 @@ async fn fetch_and_record(context: Arc<Context>, fetch: Fetch) -> Result<Answere
 }
 
 /// `None` if no token can fetch the order.
-async fn attempt(context: &Context, fetch: &Fetch) -> Result<Option<Attempt>, store::Error> {
+async fn attempt(context: &Context, fetch: &Fetch) -> Result<Option<FetchResult>, store::Error> {
     let seller =
         context.store.seller(fetch.seller).await?.filter(|it| it.whole_orders_since.is_some());
     let Some(seller) = seller else { return Ok(None) };
     let Some(ebay) = context.client_of(&seller).filter(|ebay| ebay.app.whole_orders) else {
         let waits = context.store.has_orders_elsewhere(&seller.app);
         return Ok(waits.then(|| {
-            Attempt::Failed("only another gateway's settings have whole orders".to_owned())
+            FetchResult::Failed("only another gateway's settings have whole orders".to_owned())
         }));
     };
     if seller.suspended_at.is_some() {
-        return Ok(Some(Attempt::SellerSuspended));
+        return Ok(Some(FetchResult::SellerSuspended));
     }
     let orders = Orders::new(context, ebay, &seller, retry::priority(fetch), None);
     let error = match orders.fetch(&fetch.order_id, fetch.caused_by).await {
-        Ok(Some(reading)) => return Ok(Some(Attempt::of(&reading.fetched, fetch.expectation))),
-        Ok(None) => return Ok(Some(Attempt::Unknown)),
+        Ok(Some(reading)) => return Ok(Some(FetchResult::of(&reading.fetched, fetch.expectation))),
+        Ok(None) => return Ok(Some(FetchResult::Unknown)),
         Err(Error::Ebay(error)) => error,
         Err(Error::Store(error)) => return Err(error),
     };
@@ -115,12 +115,12 @@ async fn attempt(context: &Context, fetch: &Fetch) -> Result<Option<Attempt>, st
     Ok(match error {
         ebay::Error::Credential => {
             tokens::fail(context, &seller, &error).await?;
-            Some(Attempt::SellerSuspended)
+            Some(FetchResult::SellerSuspended)
         }
         _ if error.is_missing_scope() && profile::deny_orders(&context.store, &seller).await? => {
             None
         }
-        _ if error.is_over_quota() => Some(Attempt::OverQuota(message)),
-        _ => Some(Attempt::Failed(message)),
+        _ if error.is_over_quota() => Some(FetchResult::OverQuota(message)),
+        _ => Some(FetchResult::Failed(message)),
     })
 }

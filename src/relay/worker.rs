@@ -43,9 +43,9 @@ pub struct Worker {
     batch_size: usize,
 }
 
-/// What came of one turn.
-enum Turn {
-    NothingToSend,
+/// What is left after a round of sending.
+enum Backlog {
+    Empty,
     /// All that waited has been sent.
     CaughtUp,
     MoreWaits,
@@ -95,7 +95,7 @@ impl Worker {
         loop {
             sink.maintain().await?;
             work.mark_unchanged();
-            let turn = self.take_turn(&mut sink).await?;
+            let backlog = self.take_turn(&mut sink).await?;
             if self.rejected.kinds.is_empty() {
                 self.status.up(sink.name()).await;
             } else {
@@ -106,11 +106,11 @@ impl Worker {
                     ))
                     .await;
             }
-            match turn {
-                Turn::MoreWaits => {}
-                Turn::CaughtUp => _ = self.stop.run_until_cancelled(sleep(linger)).await,
-                Turn::NothingToSend if self.stop.is_cancelled() => break,
-                Turn::NothingToSend => {
+            match backlog {
+                Backlog::MoreWaits => {}
+                Backlog::CaughtUp => _ = self.stop.run_until_cancelled(sleep(linger)).await,
+                Backlog::Empty if self.stop.is_cancelled() => break,
+                Backlog::Empty => {
                     while let Some(Err(_)) =
                         self.stop.run_until_cancelled(timeout(IDLE_CHECK, work.changed())).await
                         && self.store.is_idle()
@@ -125,7 +125,7 @@ impl Worker {
     }
 
     /// Sends one batch each of unrouted and of rejected events that are due, and one of waiting events.
-    async fn take_turn(&mut self, sink: &mut impl Sink) -> Result<Turn> {
+    async fn take_turn(&mut self, sink: &mut impl Sink) -> Result<Backlog> {
         let limit = if self.store.is_low_on_space() { SMALL_BATCH } else { MAX_BATCH };
         let unrouted = self.unrouted.next(&self.store, self.destination, limit).await?;
         let unrouted = self.send(sink, unrouted).await?;
@@ -136,9 +136,11 @@ impl Worker {
         self.batch_size = SMALL_BATCH + batch.events.len() * 5 / 4;
         let sent = self.send(sink, batch.events).await?;
         Ok(match () {
-            () if batch.has_more || !unrouted.is_empty() || !rejected.is_empty() => Turn::MoreWaits,
-            () if sent.is_empty() => Turn::NothingToSend,
-            () => Turn::CaughtUp,
+            () if batch.has_more || !unrouted.is_empty() || !rejected.is_empty() => {
+                Backlog::MoreWaits
+            }
+            () if sent.is_empty() => Backlog::Empty,
+            () => Backlog::CaughtUp,
         })
     }
 

@@ -13,7 +13,7 @@ use super::{
 use crate::{event::Timestamp, model::Clock, notification::privacy::UserHash};
 
 /// What outlives the transactions.
-pub struct Surroundings {
+pub struct DbContext {
     pub keys: SealingKeys,
     pub clock: Clock,
     pub is_shared: bool,
@@ -38,7 +38,7 @@ impl<'a> Deref for Db<'a> {
 impl<'a> Db<'a> {
     pub fn new(
         transaction: &'a dyn Transaction,
-        Surroundings { keys, clock, is_shared }: &'a Surroundings,
+        DbContext { keys, clock, is_shared }: &'a DbContext,
     ) -> Self {
         Self {
             transaction,

@@ -39,7 +39,7 @@ pub trait Engine: Send + Sync {
     /// Copies one moment of the store into the folder `target`, and returns the size of the copy.
     fn backup(&self, target: &Path) -> Result<u64>;
     /// Why the data is not safe there, if the database knows a reason. This may read all of it.
-    fn complaint(&self) -> Result<Option<String>>;
+    fn check_integrity(&self) -> Result<Option<String>>;
 }
 
 /// What a write may change. Neither of the two narrow ones changes anything that the other relies on.

@@ -73,7 +73,7 @@ pub struct GatewayStatus {
 
 /// The answer to a heartbeat.
 #[derive(Default, Deserialize)]
-struct Survey {
+struct Heartbeat {
     gateways: BTreeMap<String, Profile>,
     /// The holder and the token of each job that has a holder.
     leases: BTreeMap<String, (String, i64)>,
@@ -86,20 +86,20 @@ pub(super) struct Membership {
     id: String,
     profile: String,
     wanted: BTreeMap<String, Takeover>,
-    survey: Survey,
+    heartbeat: Heartbeat,
     good_until: Option<Instant>,
     has_failed: bool,
 }
 
 impl Membership {
     fn token(&self, job: &str) -> Option<i64> {
-        let (holder, token) = self.survey.leases.get(job)?;
+        let (holder, token) = self.heartbeat.leases.get(job)?;
         (*holder == self.id && Some(Instant::now()) < self.good_until).then_some(*token)
     }
 
     /// The wanted jobs that this gateway may take, each with the token of its present lease.
     fn jobs_to_take(&self) -> Vec<(String, Option<i64>)> {
-        let Survey { gateways, leases, .. } = &self.survey;
+        let Heartbeat { gateways, leases, .. } = &self.heartbeat;
         let has_fewer_apps = |holder: &str| {
             let profiles = gateways.get(&self.id).zip(gateways.get(holder));
             profiles.is_some_and(|(mine, theirs)| mine.has_more_apps_than(theirs))
@@ -158,7 +158,7 @@ impl Lease {
 impl Store {
     /// Whether several gateways may serve it.
     pub fn is_shared(&self) -> bool {
-        self.0.surroundings.is_shared
+        self.0.context.is_shared
     }
 
     /// Makes this process one of the store's gateways. It must then [`keep_leases`](Self::keep_leases).
@@ -198,17 +198,17 @@ impl Store {
         };
         let asked_at = Instant::now();
         let answer = self.with_engine(move |engine| engine.heartbeat(&id, &profile)).await;
-        let survey = answer.and_then(|it| {
-            serde_json::from_str::<Survey>(&it.unwrap_or_default()).map_err(unreadable)
+        let heartbeat = answer.and_then(|it| {
+            serde_json::from_str::<Heartbeat>(&it.unwrap_or_default()).map_err(unreadable)
         });
-        self.0.membership.send_modify(|it| it.has_failed = survey.is_err());
-        let survey = survey?;
-        if survey.has_work {
+        self.0.membership.send_modify(|it| it.has_failed = heartbeat.is_err());
+        let heartbeat = heartbeat?;
+        if heartbeat.has_work {
             self.announce_work();
         }
         self.0
             .membership
-            .send_modify(|it| (it.survey, it.good_until) = (survey, Some(asked_at + LEASE)));
+            .send_modify(|it| (it.heartbeat, it.good_until) = (heartbeat, Some(asked_at + LEASE)));
         Ok(())
     }
 
@@ -231,7 +231,7 @@ impl Store {
 
     /// Whether the last heartbeat found nothing for any job to do.
     pub fn is_idle(&self) -> bool {
-        self.is_shared() && !self.0.membership.borrow().survey.has_work
+        self.is_shared() && !self.0.membership.borrow().heartbeat.has_work
     }
 
     /// The pause of a job that looks for work. It is longer while a shared store has none.
@@ -241,7 +241,7 @@ impl Store {
             let mut membership = self.0.membership.subscribe();
             let _ = timeout(
                 LONGEST_REST.saturating_sub(pause),
-                membership.wait_for(|it| it.survey.has_work),
+                membership.wait_for(|it| it.heartbeat.has_work),
             )
             .await;
         }
@@ -249,13 +249,14 @@ impl Store {
 
     /// The ids of the gateways that the last heartbeat found.
     pub fn gateway_ids(&self) -> Vec<String> {
-        self.0.membership.borrow().survey.gateways.keys().cloned().collect()
+        self.0.membership.borrow().heartbeat.gateways.keys().cloned().collect()
     }
 
     /// Whether another gateway fetches this app's orders. Settings differ during a deploy.
     pub fn has_orders_elsewhere(&self, app: &str) -> bool {
         let membership = self.0.membership.borrow();
-        let mut others = membership.survey.gateways.iter().filter(|(id, _)| **id != membership.id);
+        let mut others =
+            membership.heartbeat.gateways.iter().filter(|(id, _)| **id != membership.id);
         others.any(|(_, profile)| profile.apps_with_orders.contains(app))
     }
 }

@@ -44,7 +44,7 @@ use chrono::{DateTime, Utc};
 use tokio::sync::{Notify, Semaphore, watch};
 
 use self::{
-    db::{Db, Surroundings},
+    db::{Db, DbContext},
     engine::{Chore, Engine, Scope},
     error::{Result, unreadable},
     gateways::Membership,
@@ -58,7 +58,7 @@ pub use self::{
     delivery::{
         destinations::{DestinationState, DestinationStatus},
         outbox::{Batch, Hold, Selection},
-        outcomes::{Delivery, Demand, Outcomes},
+        outcomes::{BatchRequest, Delivery, Outcomes},
         rules::{DeliveryOutcome, Outgoing, Route, State},
     },
     engine::{Access, Progress},
@@ -96,7 +96,7 @@ struct Shared {
     /// On a shared store, the outcomes of deliveries are written beside new events.
     outcome_writer: Option<Writer>,
     engine: Arc<dyn Engine>,
-    surroundings: Arc<Surroundings>,
+    context: Arc<DbContext>,
     reading: Semaphore,
     /// Whether intake has found no room, even after giving up old content.
     is_refusing: AtomicBool,
@@ -110,19 +110,17 @@ struct Shared {
 fn open_engine(
     settings: &StoreSettings,
     access: Access,
-    surroundings: &Surroundings,
+    context: &DbContext,
 ) -> Result<Arc<dyn Engine>> {
     if let Some(database) = &settings.database {
         return Ok(Arc::new(Postgres::open(database, access)?));
     }
     let engine = Sqlite::open(settings, access)?;
-    engine.read(
-        &mut |snapshot| match Db::new(snapshot, surroundings).meta_text(moving::MOVED)? {
-            Some(place) if access != Access::Move => Err(Error::Moved(place)),
-            _ => Ok(()),
-        },
-    )?;
-    sellers::finish_upgrade(&engine, surroundings).map(|()| Arc::new(engine) as _)
+    engine.read(&mut |snapshot| match Db::new(snapshot, context).meta_text(moving::MOVED)? {
+        Some(place) if access != Access::Move => Err(Error::Moved(place)),
+        _ => Ok(()),
+    })?;
+    sellers::finish_upgrade(&engine, context).map(|()| Arc::new(engine) as _)
 }
 
 /// Makes `job` fail if the calling task's lease has been lost.
@@ -138,21 +136,21 @@ impl Store {
 
     pub fn with_clock(settings: &StoreSettings, access: Access, clock: Clock) -> Result<Self> {
         let (keys, is_shared) = (SealingKeys::new(settings)?, settings.database.is_some());
-        let surroundings = Arc::new(Surroundings { keys, clock, is_shared });
+        let context = Arc::new(DbContext { keys, clock, is_shared });
         // An engine may not block a thread of the runtime.
         let engine = std::thread::scope(|scope| {
-            scope.spawn(|| open_engine(settings, access, &surroundings)).join()
+            scope.spawn(|| open_engine(settings, access, &context)).join()
         });
         let engine = engine.map_err(|_| Error::Panicked)??;
         let writer = |scope| {
-            let started = Writer::start(engine.clone(), surroundings.clone(), scope);
+            let started = Writer::start(engine.clone(), context.clone(), scope);
             started.map_err(|error| Error::Sql(Arc::new(error)))
         };
         Ok(Self(Arc::new(Shared {
             writer: writer(Scope::Everything)?,
             outcome_writer: is_shared.then(|| writer(Scope::Outcomes)).transpose()?,
             engine,
-            surroundings,
+            context,
             reading: Semaphore::new(READERS),
             is_refusing: false.into(),
             work_added: watch::Sender::new(()),
@@ -164,7 +162,7 @@ impl Store {
     }
 
     pub fn clock(&self) -> &Clock {
-        &self.0.surroundings.clock
+        &self.0.context.clock
     }
 
     pub fn now(&self) -> DateTime<Utc> {
@@ -188,8 +186,8 @@ impl Store {
     }
 
     /// Why the data is not safe, if the database knows a reason.
-    pub async fn complaint(&self) -> Result<Option<String>> {
-        self.with_engine(|engine| engine.complaint()).await
+    pub async fn check_integrity(&self) -> Result<Option<String>> {
+        self.with_engine(|engine| engine.check_integrity()).await
     }
 
     /// Folds the log into the database if it is long. It first waits for a write, but another process's shows
@@ -274,11 +272,11 @@ impl Store {
         &self,
         job: impl Fn(&Db) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (_turn, surroundings) = (self.0.reading.acquire().await, self.0.surroundings.clone());
+        let (_turn, context) = (self.0.reading.acquire().await, self.0.context.clone());
         self.with_engine(move |engine| {
             let mut value = None;
             engine.read(&mut |snapshot| {
-                job(&Db::new(snapshot, &surroundings)).map(|it| value = Some(it))
+                job(&Db::new(snapshot, &context)).map(|it| value = Some(it))
             })?;
             value.ok_or(Error::Closed)
         })

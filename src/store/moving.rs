@@ -23,14 +23,14 @@ impl Store {
         progress: impl Fn(u64, u64) + Send + 'static,
     ) -> Result<Option<u64>> {
         self.encrypt_tokens().await?;
-        let (id, surroundings) = (self.gateway_id().await?, self.0.surroundings.clone());
+        let (id, context) = (self.gateway_id().await?, self.0.context.clone());
         self.with_engine(move |source| {
             let mut rows = None;
             Postgres::open(&database, Access::Create)?.write(&mut |new| {
-                let new = Db::new(new, &surroundings);
+                let new = Db::new(new, &context);
                 let is_copied = new.meta_text(COPIED)?.as_ref() == Some(&id);
                 let copied = source.write(&mut |old| {
-                    let old = Db::new(old, &surroundings);
+                    let old = Db::new(old, &context);
                     let place = database.place();
                     match old.meta_text(MOVED)? {
                         Some(_) if is_copied => return Ok(()),

@@ -17,7 +17,7 @@ use tokio::sync::{Notify, mpsc, oneshot};
 
 use super::{
     Record, Stored,
-    db::{Db, Surroundings},
+    db::{Db, DbContext},
     engine::{Engine, Scope},
     error::{Error, Result},
 };
@@ -84,18 +84,18 @@ impl<T: Send, F: Fn(&Db) -> Result<T> + Send> Work for Call<F, T> {
 pub struct Writer {
     jobs: Option<mpsc::Sender<Job>>,
     threads: Vec<thread::JoinHandle<()>>,
-    signs: Arc<Signs>,
+    status: Arc<CommitStatus>,
 }
 
 /// What others can see of the commits.
-struct Signs {
+struct CommitStatus {
     is_healthy: AtomicBool,
     changed: Notify,
 }
 
 struct Committer {
     engine: Arc<dyn Engine>,
-    surroundings: Arc<Surroundings>,
+    context: Arc<DbContext>,
     commits: SyncSender<Commit>,
     /// That of the jobs other than inserts.
     scope: Scope,
@@ -109,16 +109,16 @@ type Commit = (Vec<Job>, Result<bool>);
 impl Writer {
     pub fn start(
         engine: Arc<dyn Engine>,
-        surroundings: Arc<Surroundings>,
+        context: Arc<DbContext>,
         scope: Scope,
     ) -> io::Result<Self> {
         let (jobs, mut queue) = mpsc::channel(QUEUE);
-        let signs = Arc::new(Signs { is_healthy: true.into(), changed: Notify::new() });
+        let status = Arc::new(CommitStatus { is_healthy: true.into(), changed: Notify::new() });
         let (commits, unsynced) = sync_channel(UNSYNCED);
-        let enough = if surroundings.is_shared { ENOUGH_IF_SHARED } else { ENOUGH };
+        let enough = if context.is_shared { ENOUGH_IF_SHARED } else { ENOUGH };
         let mut committer =
-            Committer { engine: engine.clone(), surroundings, commits, scope, was_long: false };
-        let shown = signs.clone();
+            Committer { engine: engine.clone(), context, commits, scope, was_long: false };
+        let shown = status.clone();
         let syncer = thread::Builder::new().name("store sync".to_owned()).spawn(move || {
             unsynced.into_iter().for_each(|commit| answer(&*engine, commit, &shown));
         })?;
@@ -130,7 +130,7 @@ impl Writer {
                 take_waiting(&mut queue, &mut jobs);
             }
         })?;
-        Ok(Self { jobs: Some(jobs), threads: vec![writer, syncer], signs })
+        Ok(Self { jobs: Some(jobs), threads: vec![writer, syncer], status })
     }
 
     pub fn is_alive(&self) -> bool {
@@ -139,12 +139,12 @@ impl Writer {
 
     /// False from a failed write until the next that succeeds.
     pub fn is_healthy(&self) -> bool {
-        self.signs.is_healthy.load(Relaxed) && self.is_alive()
+        self.status.is_healthy.load(Relaxed) && self.is_alive()
     }
 
     /// Resolves once a commit has changed something, or has failed, since the last call. It serves one caller.
     pub async fn changed(&self) {
-        self.signs.changed.notified().await;
+        self.status.changed.notified().await;
     }
 
     /// Resolves once the commit is durable.
@@ -184,7 +184,7 @@ impl Committer {
     fn take_turn(&mut self, mut jobs: Vec<Job>) -> Vec<Job> {
         jobs.sort_by_key(|job| job.record().is_none());
         let inserts = jobs.partition_point(|job| job.record().is_some());
-        if !self.surroundings.is_shared {
+        if !self.context.is_shared {
             // Under load the inserts go ahead alone. They are then synced and answered during the other jobs.
             let later = jobs.split_off(if inserts < LOAD { 0 } else { inserts });
             self.commit(jobs, Duration::MAX);
@@ -214,7 +214,7 @@ impl Committer {
         let are_all_inserts = jobs.iter().all(|job| job.record().is_some());
         let scope = if are_all_inserts { Scope::Inserts } else { self.scope };
         let ended = self.engine.write_within(scope, &mut |transaction| {
-            let db = Db::new(transaction, &self.surroundings);
+            let db = Db::new(transaction, &self.context);
             catch_unwind(AssertUnwindSafe(|| run(&db, &mut jobs, limit, &mut begun)))
                 .unwrap_or(Err(Error::Panicked))
         });
@@ -253,12 +253,12 @@ fn gather(queue: &mut mpsc::Receiver<Job>, jobs: &mut Vec<Job>, enough: usize) {
 }
 
 /// Even a job that only read waits for the sync, since it may have seen what the one before it wrote.
-fn answer(engine: &dyn Engine, (jobs, ended): Commit, signs: &Signs) {
+fn answer(engine: &dyn Engine, (jobs, ended): Commit, status: &CommitStatus) {
     let ended = ended.and_then(|has_changed| engine.sync().map(|()| has_changed));
     // A transaction that only read says nothing about a full disk.
     if !matches!(ended, Ok(false) | Err(Error::LeaseLost)) {
-        signs.is_healthy.store(ended.is_ok(), Relaxed);
-        signs.changed.notify_one();
+        status.is_healthy.store(ended.is_ok(), Relaxed);
+        status.changed.notify_one();
     }
     jobs.into_iter().for_each(|job| job.finish(ended.clone().map(drop)));
 }

@@ -191,7 +191,7 @@ async fn check_store(config: &Config, store: &Result<Store, store::Error>) -> Fi
     let checked = async {
         let store = store.clone()?;
         store.try_write(1 << 20).await?;
-        store.complaint().await
+        store.check_integrity().await
     };
     match checked.await {
         Ok(None) if is_shared => {

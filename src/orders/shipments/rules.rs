@@ -55,7 +55,7 @@ const GAVE_UP: Refusal = refusal(
 
 /// What one try found.
 #[derive(Debug)]
-pub enum Attempt {
+pub enum SendResult {
     /// eBay shows the parcel.
     Shown,
     /// eBay has just taken it.
@@ -70,7 +70,7 @@ pub enum Attempt {
     Refused(Refusal),
 }
 
-impl Attempt {
+impl SendResult {
     /// For eBay's answer to the write.
     pub fn of(error: &ebay::Error, message: String) -> Self {
         let refused = match (error.status(), error.id()) {
@@ -191,7 +191,7 @@ pub fn request(
 /// What becomes of the shipment, and why it has failed if it has.
 pub fn after(
     shipment: &Shipment,
-    attempt: Attempt,
+    attempt: SendResult,
     now: DateTime<Utc>,
 ) -> (ShipmentUpdate, Option<Refusal>) {
     let (age, doubt) = (now - shipment.submitted_at.0, shipment.unsure_until);
@@ -223,14 +223,14 @@ pub fn after(
         )
     };
     match attempt {
-        Attempt::Shown => sent(None, None),
+        SendResult::Shown => sent(None, None),
         _ if shipment.state == ShipmentState::Sent => sent(doubt_left.map(|_| WATCH_PAUSE), doubt),
-        Attempt::Taken => (
+        SendResult::Taken => (
             update(ShipmentState::Sent, Some(Duration::ZERO), Some(Timestamp(now + WATCH)), None),
             None,
         ),
-        Attempt::Refused(why) => fail(why),
-        Attempt::NotShownYet => {
+        SendResult::Refused(why) => fail(why),
+        SendResult::NotShownYet => {
             let wait = Some(doubt_left.unwrap_or_default().min(2 * WATCH_PAUSE));
             let problem = Some((
                 "outcome_unknown",
@@ -244,19 +244,19 @@ pub fn after(
                 None,
             )
         }
-        Attempt::Unsure(error) => retry(Some(Timestamp(now + UNSURE)), "outcome_unknown", error),
+        SendResult::Unsure(error) => retry(Some(Timestamp(now + UNSURE)), "outcome_unknown", error),
         _ if age > GIVE_UP_AFTER && doubt_left.is_none() => fail(GAVE_UP),
-        Attempt::UnknownOrder
+        SendResult::UnknownOrder
             if age > UNKNOWN_ORDER
                 && doubt.is_none()
                 && shipment.reason.as_deref() == Some(ORDER_NOT_FOUND.reason) =>
         {
             fail(ORDER_NOT_FOUND)
         }
-        Attempt::UnknownOrder => {
+        SendResult::UnknownOrder => {
             retry(doubt, ORDER_NOT_FOUND.reason, "eBay does not know the order".to_owned())
         }
-        Attempt::Failed(error) => retry(doubt, "call_failed", error),
+        SendResult::Failed(error) => retry(doubt, "call_failed", error),
     }
 }
 

@@ -7,7 +7,7 @@ use serde_json::json;
 use tokio::time::sleep;
 use tracing::warn;
 
-use super::rules::{self, Attempt, Refusal};
+use super::rules::{self, Refusal, SendResult};
 use crate::{
     context::Context,
     ebay::{self, Client},
@@ -53,8 +53,8 @@ async fn try_and_record(context: Arc<Context>, status: JobStatus, shipment: Ship
         Sending { context: &context, shipment: &shipment, seller: None, fetched: None };
     let attempt = match catch_panic(sending.attempt()).await {
         Ok(Ok(attempt)) => attempt,
-        Ok(Err(error)) => Attempt::Failed(error.to_string()),
-        Err(panic) => Attempt::Unsure(panic.to_string()),
+        Ok(Err(error)) => SendResult::Failed(error.to_string()),
+        Err(panic) => SendResult::Unsure(panic.to_string()),
     };
     if status.report(sending.record(attempt).await).await.is_none() {
         // The shipment is still due, and must not call eBay again at once.
@@ -71,7 +71,7 @@ struct Sending<'a> {
 }
 
 impl Sending<'_> {
-    async fn attempt(&mut self) -> Result<Attempt, store::Error> {
+    async fn attempt(&mut self) -> Result<SendResult, store::Error> {
         let context = self.context;
         self.seller = context.store.seller(self.shipment.seller).await?;
         let Some(seller) = self.seller.clone() else {
@@ -81,16 +81,16 @@ impl Sending<'_> {
                 .iter()
                 .any(|it| it.seq == self.shipment.seq && it.seller != self.shipment.seller);
             return Ok(if has_moved {
-                Attempt::Failed("the seller has a new token".to_owned())
+                SendResult::Failed("the seller has a new token".to_owned())
             } else {
-                Attempt::Refused(rules::SELLER_REMOVED)
+                SendResult::Refused(rules::SELLER_REMOVED)
             });
         };
         let Some(ebay) = context.client_of(&seller) else {
-            return Ok(Attempt::Failed("the settings no longer have the app".to_owned()));
+            return Ok(SendResult::Failed("the settings no longer have the app".to_owned()));
         };
         if seller.suspended_at.is_some() {
-            return Ok(Attempt::Failed("the seller is suspended".to_owned()));
+            return Ok(SendResult::Failed("the seller is suspended".to_owned()));
         }
         match self.read_and_write(ebay, &seller).await {
             Ok(attempt) => Ok(attempt),
@@ -99,30 +99,36 @@ impl Sending<'_> {
                 if matches!(error, ebay::Error::Credential) {
                     tokens::fail(context, &seller, &error).await?;
                 }
-                Ok(Attempt::Failed(self.masked(&error)))
+                Ok(SendResult::Failed(self.masked(&error)))
             }
         }
     }
 
-    async fn read_and_write(&mut self, ebay: &Client, seller: &Seller) -> Result<Attempt, Error> {
+    async fn read_and_write(
+        &mut self,
+        ebay: &Client,
+        seller: &Seller,
+    ) -> Result<SendResult, Error> {
         let (context, shipment, order_id) = (self.context, self.shipment, &self.shipment.order_id);
         // Only a read that begins after the time of doubt shows that eBay does not have the parcel.
         let may_write = shipment.state == ShipmentState::Pending
             && shipment.unsure_until.is_none_or(|it| it.0 <= context.now());
         let orders = Orders::new(context, ebay, seller, Priority::Normal, None);
-        let Some(fetched) = orders.read(order_id).await? else { return Ok(Attempt::UnknownOrder) };
+        let Some(fetched) = orders.read(order_id).await? else {
+            return Ok(SendResult::UnknownOrder);
+        };
         let fetched = self.fetched.insert(fetched);
         fetched.add_parcels(&ebay.parcels(&orders.grant, order_id).await?);
         if ebay.app.whole_orders && seller.whole_orders_since.is_some() {
             orders.publish(fetched, None).await?;
         }
         let request = match rules::request(shipment, &fetched.order, ebay.now()) {
-            _ if rules::is_shown(&shipment.parcel, &fetched.order) => return Ok(Attempt::Shown),
-            _ if !may_write => return Ok(Attempt::NotShownYet),
+            _ if rules::is_shown(&shipment.parcel, &fetched.order) => return Ok(SendResult::Shown),
+            _ if !may_write => return Ok(SendResult::NotShownYet),
             _ if rules::is_overdue(shipment, context.now()) => {
-                return Ok(Attempt::Failed(String::new()));
+                return Ok(SendResult::Failed(String::new()));
             }
-            Err(refusal) => return Ok(Attempt::Refused(refusal)),
+            Err(refusal) => return Ok(SendResult::Refused(refusal)),
             Ok(request) => request,
         };
         let unsure_until = context.now() + WRITE_TIMEOUT + rules::UNSURE;
@@ -138,10 +144,10 @@ impl Sending<'_> {
             )
             .await
             {
-                Ok(Ok(())) => Attempt::Taken,
+                Ok(Ok(())) => SendResult::Taken,
                 Ok(Err(error @ ebay::Error::Credential)) => return Err(error.into()),
-                Ok(Err(error)) => Attempt::of(&error, self.masked(&error)),
-                Err(_) => Attempt::Unsure("eBay has not answered in time".to_owned()),
+                Ok(Err(error)) => SendResult::of(&error, self.masked(&error)),
+                Err(_) => SendResult::Unsure("eBay has not answered in time".to_owned()),
             },
         )
     }
@@ -159,7 +165,7 @@ impl Sending<'_> {
         )
     }
 
-    async fn record(self, attempt: Attempt) -> Result<(), store::Error> {
+    async fn record(self, attempt: SendResult) -> Result<(), store::Error> {
         let (update, refusal) = rules::after(self.shipment, attempt, self.context.now());
         let buyer = self.fetched.as_ref().and_then(|it| it.order.buyer.clone());
         let event = refusal.map(|it| self.failure_event(it)).transpose()?;

@@ -16,7 +16,7 @@ use crate::{
     context::Context,
     jobs::{Limits, Pool},
     relay::{IDLE_CHECK, STORE_RETRY, missed::MissedErasures, reporter::StatusReporter},
-    store::{self, Batch, DeliveryOutcome, Demand, Outcomes, Outgoing, Selection},
+    store::{self, Batch, BatchRequest, DeliveryOutcome, Outcomes, Outgoing, Selection},
 };
 
 /// No request is started while this many, or this many bytes, are in flight.
@@ -140,14 +140,14 @@ impl Worker {
             Some(Selection::Oldest | Selection::Next) => 1,
             None => 0,
         };
-        let demand = Demand {
+        let request = BatchRequest {
             selection: selection.unwrap_or(Selection::Due),
             limit,
             in_flight: self.in_flight.clone().into(),
         };
         // Going on without a record would send the same events again and again.
         loop {
-            match self.record(is_gone, is_back, outcomes.clone(), demand.clone()).await {
+            match self.record(is_gone, is_back, outcomes.clone(), request.clone()).await {
                 Ok(Some(batch)) => {
                     if selection == Some(Selection::Oldest)
                         && batch.events.is_empty()
@@ -190,7 +190,7 @@ impl Worker {
         is_gone: bool,
         is_back: bool,
         outcomes: Outcomes,
-        demand: Demand,
+        request: BatchRequest,
     ) -> Result<Option<Batch>, store::Error> {
         let store = &self.context.store;
         if is_gone {
@@ -202,7 +202,7 @@ impl Worker {
         } else if is_back {
             store.retry_now(self.name.clone()).await?;
         }
-        store.settle_and_take(self.name.clone(), outcomes, demand).await
+        store.settle_and_take(self.name.clone(), outcomes, request).await
     }
 
     async fn report(&mut self) {

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::{
     outcomes::End,
-    rules::{self, Turn},
+    rules::{self, Due},
 };
 use crate::{
     config::{Destination, STDOUT},
@@ -244,7 +244,7 @@ impl Db<'_> {
             "SELECT min(seq) {due} AND due_at = ?3 UNION SELECT min(seq) {due} AND due_at > ?3"
         );
         let oldest: Vec<Option<i64>> =
-            self.column(&oldest, params![name, State::Waiting, Turn::First])?;
+            self.column(&oldest, params![name, State::Waiting, Due::First])?;
         let stalled = self.route_heads(&name, Hold::Rejected)?.into_iter().map(|head| head.seq);
         let oldest = oldest.into_iter().flatten().chain(stalled).min();
         let backlog =

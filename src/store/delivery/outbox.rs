@@ -11,7 +11,7 @@ use std::{
 
 use chrono::{DateTime, Utc};
 
-use super::rules::{Outgoing, Route, Turn};
+use super::rules::{Due, Outgoing, Route};
 use crate::{
     event::Timestamp,
     notification::catalogue::ACCOUNT_DELETED,
@@ -59,16 +59,16 @@ pub enum Selection {
 }
 
 /// A range of the index `outbox_due`: a state, and the earliest and the latest turn.
-type Range = (State, Turn, Turn);
+type Range = (State, Due, Due);
 
 impl Selection {
     fn ranges(self, now: Timestamp) -> Vec<Range> {
-        let first = (Turn::First, Turn::First);
+        let first = (Due::First, Due::First);
         let spans: &[_] = match self {
-            Self::Due => &[(Turn::Resumed, Turn::Retry(now)), first],
-            Self::Untried => &[(Turn::Resumed, Turn::Resumed), first],
+            Self::Due => &[(Due::Resumed, Due::Retry(now)), first],
+            Self::Untried => &[(Due::Resumed, Due::Resumed), first],
             Self::Oldest | Self::Next => {
-                &[(Turn::First, Turn::Retry(Timestamp(DateTime::<Utc>::MAX_UTC)))]
+                &[(Due::First, Due::Retry(Timestamp(DateTime::<Utc>::MAX_UTC)))]
             }
         };
         let states = [State::Waiting, State::Replaying].into_iter();
@@ -231,7 +231,7 @@ impl Db<'_> {
                 self.execute(
                     sql,
                     params![
-                        Turn::Parked,
+                        Due::Parked,
                         event.subject,
                         is_stalled.then_some(&event.route.0),
                         event.seq,
@@ -249,7 +249,7 @@ impl Db<'_> {
         if selection == Selection::Oldest {
             let failed = "destination = ?1 AND seq = (SELECT min(seq) FROM outbox INDEXED BY outbox_due
                           WHERE route IS NULL AND destination = ?1 AND state = 'waiting' AND due_at > ?2 AND failures = 0)";
-            events.extend(self.outgoing(failed, params![to, Turn::First])?);
+            events.extend(self.outgoing(failed, params![to, Due::First])?);
         }
         for (state, from, until) in selection.ranges(self.now) {
             if events.len() < limit {

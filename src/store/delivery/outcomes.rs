@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::rules::{self, Transition, Turn};
+use super::rules::{self, Due, Transition};
 use crate::{
     event::Timestamp,
     notification::catalogue::ACCOUNT_DELETED,
@@ -58,7 +58,7 @@ pub struct Standings<'a> {
 
 /// What a webhook's worker asks for.
 #[derive(Clone)]
-pub struct Demand {
+pub struct BatchRequest {
     pub selection: Selection,
     pub limit: usize,
     pub in_flight: Arc<Vec<Outgoing>>,
@@ -77,7 +77,7 @@ impl Store {
         &self,
         to: Arc<str>,
         mut outcomes: Outcomes,
-        demand: Demand,
+        request: BatchRequest,
     ) -> Result<Option<Batch>> {
         // One transaction for both saves a sync. On a shared store, its round trips would keep intake waiting.
         if self.is_shared() {
@@ -89,7 +89,7 @@ impl Store {
             }
             let paused: Option<String> =
                 db.value("SELECT paused FROM destinations WHERE name = ?", params![&*to])?;
-            let Demand { selection, limit, in_flight } = &demand;
+            let BatchRequest { selection, limit, in_flight } = &request;
             match (paused, *limit) {
                 (Some(_), _) => Ok(None),
                 (None, 0) => Ok(Some(Batch::default())),
@@ -103,7 +103,7 @@ impl Store {
     pub async fn retry_now(&self, to: Arc<str>) -> Result<()> {
         let sql = "UPDATE outbox INDEXED BY outbox_due SET due_at = ?
                    WHERE route IS NULL AND destination = ? AND state IN ('waiting', 'replaying') AND due_at > ?1 AND failures = 0";
-        self.write(move |db| db.execute(sql, params![Turn::Resumed, &*to])).await
+        self.write(move |db| db.execute(sql, params![Due::Resumed, &*to])).await
     }
 }
 
@@ -127,14 +127,14 @@ impl Db<'_> {
         let (mut has_held, mut changed) = (standings.has_held, Vec::new());
         self.in_bulk(|| {
             for (event, outcome) in outcomes.iter() {
-                if let Transition::StillOwed { state, note, turn, holds_route, holds_subject } =
+                if let Transition::StillOwed { state, note, due, holds_route, holds_subject } =
                     rules::transition(event.state, outcome, self.now)
                 {
                     let holds = [
                         holds_route.then_some(&event.route.0),
                         event.subject.as_ref().filter(|_| holds_subject),
                     ];
-                    self.postpone(to, (event, outcome), (state, note, turn), holds)?;
+                    self.postpone(to, (event, outcome), (state, note, due), holds)?;
                     changed.extend((state != event.state).then_some(event.seq));
                     has_held |= holds_subject;
                 }
@@ -151,7 +151,7 @@ impl Db<'_> {
         &self,
         to: &str,
         (event, outcome): (&Outgoing, &DeliveryOutcome),
-        (state, note, turn): (State, Option<&str>, Turn),
+        (state, note, due): (State, Option<&str>, Due),
         [route, subject]: [Option<&String>; 2],
     ) -> Result<()> {
         let is_alone = matches!(outcome, DeliveryOutcome::Failed { is_alone: true, .. });
@@ -161,17 +161,7 @@ impl Db<'_> {
                    WHERE seq = ?8 AND destination = ?9";
         self.execute(
             sql,
-            params![
-                state,
-                note,
-                turn,
-                route,
-                subject,
-                self.now,
-                u32::from(is_alone),
-                event.seq,
-                to
-            ],
+            params![state, note, due, route, subject, self.now, u32::from(is_alone), event.seq, to],
         )?;
         if event.attempts == 0 || state != event.state {
             self.add_history(event.seq, self.now, state, note, Some(to))?;
@@ -253,7 +243,7 @@ impl Db<'_> {
         self.execute(sql, params![state, state.is_settled().then_some(self.now), seq, gone])
     }
 
-    /// Gives the oldest held event of each subject its turn, if it waits for nothing else.
+    /// Gives the oldest held event of each subject its due, if it waits for nothing else.
     pub fn unpark(&self, to: &str, subjects: &[&str]) -> Result<()> {
         let sql =
             "SELECT seq, due_at IS NULL AND route IS NULL FROM outbox INDEXED BY outbox_subjects
@@ -266,7 +256,7 @@ impl Db<'_> {
             oldest.into_iter().flatten().filter(|it| it.1),
         );
         self.in_bulk(|| {
-            parked.try_for_each(|(seq, _)| self.execute(sql, params![Turn::Resumed, seq, to]))
+            parked.try_for_each(|(seq, _)| self.execute(sql, params![Due::Resumed, seq, to]))
         })
     }
 
@@ -275,7 +265,7 @@ impl Db<'_> {
                    WHERE route IS NULL AND destination = ?3 AND state IN ('waiting', 'replaying') AND due_at > ?2 AND tried_at > ?2";
         self.destinations()?
             .iter()
-            .try_for_each(|to| self.execute(sql, params![Turn::Resumed, self.now, to.name]))
+            .try_for_each(|to| self.execute(sql, params![Due::Resumed, self.now, to.name]))
     }
 
     pub fn add_history(
@@ -297,7 +287,7 @@ impl Db<'_> {
                    UNION ALL SELECT destination, state, attempts, at, note, NULL FROM receipts
                        WHERE seq = ?1 AND destination NOT IN (SELECT destination FROM outbox WHERE seq = ?1)
                    ORDER BY destination";
-        self.rows(sql, params![seq, Turn::Resumed], |row| {
+        self.rows(sql, params![seq, Due::Resumed], |row| {
             Ok(Delivery {
                 destination: row.get(0)?,
                 state: row.get(1)?,

@@ -116,7 +116,7 @@ impl DeliveryOutcome {
 /// When an event that is owed may be sent. It is the column `outbox.due_at`, whose index gives the
 /// turns in the order of this list.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Turn {
+pub enum Due {
     /// It waits for an earlier event, for a queue or for the operator.
     Parked,
     /// It has never been tried.
@@ -126,7 +126,7 @@ pub enum Turn {
     Retry(Timestamp),
 }
 
-impl ToValue for Turn {
+impl ToValue for Due {
     fn to_value(&self) -> Value<'_> {
         match self {
             Self::Parked => Value::Null,
@@ -163,7 +163,7 @@ pub enum Transition<'a> {
     StillOwed {
         state: State,
         note: Option<&'a str>,
-        turn: Turn,
+        due: Due,
         /// Whether the later events of its route, and of its subject, wait for it.
         holds_route: bool,
         holds_subject: bool,
@@ -171,24 +171,24 @@ pub enum Transition<'a> {
 }
 
 pub fn transition<'a>(from: State, outcome: &'a DeliveryOutcome, now: Timestamp) -> Transition<'a> {
-    let owed = |state, note, turn, [holds_route, holds_subject]: [bool; 2]| Transition::StillOwed {
+    let owed = |state, note, due, [holds_route, holds_subject]: [bool; 2]| Transition::StillOwed {
         state,
         note,
-        turn,
+        due,
         holds_route,
         holds_subject,
     };
-    let after = |wait: &Duration| Turn::Retry(Timestamp(now.0 + *wait));
+    let after = |wait: &Duration| Due::Retry(Timestamp(now.0 + *wait));
     match outcome {
         DeliveryOutcome::Delivered(note) => Transition::Ended(State::Delivered, note.as_deref()),
         DeliveryOutcome::Unwanted => Transition::Ended(State::Unwanted, None),
         // Asking again and again whether a queue is there must not wear the disk.
         DeliveryOutcome::Unrouted(_) if from == State::Unrouted => Transition::Unchanged,
         DeliveryOutcome::Unrouted(note) => {
-            owed(State::Unrouted, note.as_deref(), Turn::Parked, [true, false])
+            owed(State::Unrouted, note.as_deref(), Due::Parked, [true, false])
         }
         DeliveryOutcome::SetAside(note) => {
-            owed(State::SetAside, Some(note), Turn::Parked, [false, false])
+            owed(State::SetAside, Some(note), Due::Parked, [false, false])
         }
         DeliveryOutcome::Rejected(wait) => {
             let state = if from == State::Unrouted { State::Waiting } else { from };

@@ -178,7 +178,7 @@ impl Engine for Postgres {
         Err(Error::NoBackup(self.schema.clone()))
     }
 
-    fn complaint(&self) -> Result<Option<String>> {
+    fn check_integrity(&self) -> Result<Option<String>> {
         let sql = "SELECT 'a crash of the server can lose what eBay got a 200 for, because `' || name || '` is off'
                    FROM pg_settings WHERE name = 'fsync' AND setting = 'off'";
         self.ask(sql, params![], READ_TIMEOUT)

@@ -12,7 +12,7 @@ use crate::{
     notification::{privacy, references::seller_term},
     secret::Credential,
     store::{
-        CHUNK, Db, Query, Record, Result, Row, Store, db::Surroundings, engine::Engine, params,
+        CHUNK, Db, Query, Record, Result, Row, Store, db::DbContext, engine::Engine, params,
         sql::Params, unreadable,
     },
 };
@@ -137,16 +137,14 @@ impl Store {
 const OF_APP: &str = "app = ? AND environment = ?";
 
 /// Indexes the names of the sellers of an upgraded store, once.
-pub(super) fn finish_upgrade(engine: &dyn Engine, surroundings: &Surroundings) -> Result<()> {
+pub(super) fn finish_upgrade(engine: &dyn Engine, context: &DbContext) -> Result<()> {
     let mut is_due = false;
     engine.read(&mut |it| {
-        Db::new(it, surroundings)
-            .meta::<i64>("unindexed_sellers")
-            .map(|mark| is_due = mark.is_some())
+        Db::new(it, context).meta::<i64>("unindexed_sellers").map(|mark| is_due = mark.is_some())
     })?;
     if is_due {
         engine.write(&mut |transaction| {
-            let db = Db::new(transaction, surroundings);
+            let db = Db::new(transaction, context);
             for Seller { id, name, environment, .. } in db.sellers("TRUE", params![])? {
                 db.execute(
                     "INSERT INTO seller_keys VALUES (?, ?) ON CONFLICT DO NOTHING",

@@ -221,10 +221,10 @@ impl Engine for Sqlite {
         self.with_reader(|reader| file::back_up(reader, target))
     }
 
-    fn complaint(&self) -> Result<Option<String>> {
-        let complaint = self
+    fn check_integrity(&self) -> Result<Option<String>> {
+        let problem = self
             .with_reader(|reader| Session::new(reader).value("PRAGMA quick_check(1)", params![]))?;
-        Ok(complaint.filter(|it: &String| it != "ok"))
+        Ok(problem.filter(|it: &String| it != "ok"))
     }
 }
 

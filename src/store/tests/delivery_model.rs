@@ -142,8 +142,9 @@ impl Model {
                 }
             }
         }
-        let demand = Demand { selection: Selection::Due, limit: 0, in_flight: Arc::default() };
-        store.settle_and_take(to.into(), outcomes.into(), demand).await.unwrap();
+        let request =
+            BatchRequest { selection: Selection::Due, limit: 0, in_flight: Arc::default() };
+        store.settle_and_take(to.into(), outcomes.into(), request).await.unwrap();
         numbers.len()
     }
 

@@ -78,8 +78,9 @@ impl Store {
 
     /// Records these outcomes, and takes all that is due.
     async fn take(&self, to: &str, outcomes: Vec<(Outgoing, DeliveryOutcome)>) -> Vec<Outgoing> {
-        let demand = Demand { selection: Selection::Due, limit: 1000, in_flight: Arc::default() };
-        self.settle_and_take(to.into(), outcomes.into(), demand).await.unwrap().unwrap().events
+        let request =
+            BatchRequest { selection: Selection::Due, limit: 1000, in_flight: Arc::default() };
+        self.settle_and_take(to.into(), outcomes.into(), request).await.unwrap().unwrap().events
     }
 }
 
