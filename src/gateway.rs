@@ -23,10 +23,12 @@ use crate::{
     http::{Acceptor, Listener},
     intake::Intake,
     jobs::{JobStatus, Supervisor},
-    orders, reconcile, relay,
-    sellers::{self, signup, tokens},
+    orders::{fetch::Fetch, shipments::SendShipment},
+    reconcile, relay,
+    sellers::{self, signup::Subscribe, tokens::Check},
     server::{self, Side},
     store::{self, Access, Profile, Progress, Store, Takeover},
+    tasks,
 };
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -40,6 +42,7 @@ pub struct Gateway {
     listeners: (JoinSet<()>, CancellationToken),
     relay: (Supervisor, CancellationToken),
     jobs: Supervisor,
+    call_counts: JoinSet<()>,
     /// On a shared store. It ends only with the reason why this gateway cannot go on.
     heartbeat: JoinSet<store::Error>,
 }
@@ -72,6 +75,8 @@ impl Gateway {
         } else if let Err(error) = store.record_start().await.and(store.tend_space().await) {
             warn!(%error, "cannot write");
         }
+        let mut call_counts = JoinSet::new();
+        call_counts.spawn(save_call_counts(store.clone()));
         store.encrypt_tokens().await?;
         for app in config.apps_without_deletions() {
             warn!(app, "no destination wants ebay.account.deleted; add it to a webhook's `types`");
@@ -93,6 +98,7 @@ impl Gateway {
             listeners,
             relay,
             jobs,
+            call_counts,
             heartbeat,
         })
     }
@@ -114,9 +120,11 @@ impl Gateway {
         self.heartbeat.shutdown().await;
         let store = &self.intake.context.store;
         let last_step = async {
+            let _ = store.save_call_counts().await;
             if store.is_shared() { store.leave().await } else { store.scrub().await.map(drop) }
         };
         let _ = timeout(DRAIN_TIMEOUT, last_step).await;
+        self.call_counts.shutdown().await;
         broken.map_or(Ok(()), Err)
     }
 }
@@ -168,13 +176,30 @@ async fn apply_settings(context: &Context) -> Result<(), store::Error> {
 
 /// What only one gateway's settings have stays in force until that gateway has gone.
 async fn follow_gateways(context: Arc<Context>, status: JobStatus) {
-    let mut known = Vec::new();
+    let mut known = None;
     loop {
-        let gateways = context.store.gateway_ids();
-        if gateways != known && status.report(apply_settings(&context).await).await.is_some() {
+        let gateways = Some(context.store.gateway_ids());
+        let apply =
+            async { apply_settings(&context).await.and(context.store.pass_on_backlog().await) };
+        if gateways != known && status.report(apply.await).await.is_some() {
             known = gateways;
         }
         sleep(SECOND).await;
+    }
+}
+
+async fn expire_events(context: Arc<Context>, status: JobStatus) {
+    let (store, retention) = (&context.store, context.config.store.retention);
+    loop {
+        status.report(store.expire(retention).await).await;
+        let _ = timeout(retention.max(5 * SECOND), store.rest(5 * SECOND)).await;
+    }
+}
+
+/// Each gateway has its own counts, so this needs no lease. A store that fails shows in other ways.
+async fn save_call_counts(store: Store) {
+    loop {
+        let _ = store.keep_call_counts().await;
     }
 }
 
@@ -190,23 +215,13 @@ fn start_jobs(intake: &Arc<Intake>) -> Supervisor {
             });
         };
     }
-    if intake.context.store.is_shared() {
-        let context = intake.context.clone();
-        jobs.keep("apply the settings", move |status| follow_gateways(context.clone(), status));
-    } else {
+    if !intake.context.store.is_shared() {
         // Under load the log can grow by 2 MB in this time.
         every!(SECOND / 50, "checkpoint", |it| it.context.store.checkpoint().await);
         every!(SECOND, "keep room in the store", |it| it.context.store.tend_space().await);
     }
     every!(SECOND, "verify held notifications", |it| it.review_held().await);
     every!(2 * SECOND, "finish erasures", |it| finish_erasures(&it.context.store).await);
-    every!(2 * SECOND, "check sellers' tokens", |it| tokens::check_due(&it.context).await);
-    every!(2 * SECOND, "subscribe sellers", |it| signup::subscribe_due(&it.context).await);
-    every!(5 * SECOND, "expire events", |it| it
-        .context
-        .store
-        .expire(it.context.config.store.retention)
-        .await);
     every!(60 * SECOND, "read eBay's limits", |it| it.context.refresh_limits().await);
     every!(3600 * SECOND, "forget what is old", |it| it.context.store.forget().await);
 
@@ -214,9 +229,13 @@ fn start_jobs(intake: &Arc<Intake>) -> Supervisor {
     let store = context.store.clone();
     jobs.keep("follow the clock", move |status| follow_clock(store.clone(), status));
     let shared = context.clone();
-    jobs.keep("fetch orders", move |status| orders::worker::run(shared.clone(), status));
+    jobs.keep("apply the settings", move |status| follow_gateways(shared.clone(), status));
     let shared = context.clone();
-    jobs.keep("send shipments", move |status| orders::shipments::run(shared.clone(), status));
+    jobs.keep("expire events", move |status| expire_events(shared.clone(), status));
+    tasks::start::<Fetch>(&mut jobs, context);
+    tasks::start::<SendShipment>(&mut jobs, context);
+    tasks::start::<Check>(&mut jobs, context);
+    tasks::start::<Subscribe>(&mut jobs, context);
     let polls =
         context.config.reconcile.every.or(context.config.reconcile.listings_every).is_some();
     for client in context.apps.iter().filter(|_| polls) {

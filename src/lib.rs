@@ -52,6 +52,8 @@ mod server;
 #[cfg(feature = "gateway")]
 mod store;
 #[cfg(feature = "gateway")]
+mod tasks;
+#[cfg(feature = "gateway")]
 mod text;
 
 #[cfg(test)]

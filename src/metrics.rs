@@ -1,6 +1,6 @@
 //! Prometheus metrics. Every label's values come from a fixed list or from the settings.
 
-use std::{sync::atomic::AtomicU64, time::Duration};
+use std::{collections::BTreeMap, sync::atomic::AtomicU64, time::Duration};
 
 use chrono::Utc;
 use prometheus_client::{
@@ -17,7 +17,7 @@ use prometheus_client::{
 use crate::{
     event::Timestamp,
     notification::refusal::Reason,
-    store::{DestinationState, DestinationStatus, Status},
+    store::{DestinationState, DestinationStatus, Status, TaskStatus},
 };
 
 type Labelled<M, const N: usize> = Family<[(&'static str, &'static str); N], M>;
@@ -243,6 +243,7 @@ impl Metrics {
             gauge.set(value);
             registry.register(name, help, gauge);
         }
+        register_tasks(&mut registry, &status.tasks);
         let last = Labelled::<Gauge, 1>::default();
         for kind in PROTOCOLS.into_iter().chain(["deletion"]) {
             last.get_or_create(&[("kind", kind)])
@@ -262,6 +263,22 @@ impl Metrics {
 
 fn age(since: Option<Timestamp>) -> u64 {
     since.map_or(0, |it| (Utc::now() - it.0).num_seconds().max(0) as u64)
+}
+
+fn register_tasks(registry: &mut Registry, kinds: &BTreeMap<String, TaskStatus>) {
+    let mut register = |name, help, value: fn(&TaskStatus) -> u64| {
+        let gauges = Family::<[(&str, String); 1], Gauge<u64, AtomicU64>>::default();
+        for (kind, tasks) in kinds {
+            gauges.get_or_create(&[("kind", kind.clone())]).set(value(tasks));
+        }
+        registry.register(name, help, gauges);
+    };
+    register("tasks_pending", "Tasks that wait, by kind", |it| it.pending);
+    register("tasks_pending_age_seconds", "Age of the oldest of those", |it| age(it.pending_since));
+    register("tasks_over_limit", "Whether a daily limit holds up any of those", |it| {
+        it.limit.is_some().into()
+    });
+    register("tasks_failed", "Tasks that have failed in the last 24 hours", |it| it.failed);
 }
 
 fn register_destinations(registry: &mut Registry, destinations: &[DestinationStatus]) {

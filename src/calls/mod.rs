@@ -21,7 +21,7 @@ use crate::{
     },
     event::Timestamp,
     http::{self, Request, Response},
-    model::{Seller, quota::Priority},
+    model::{Seller, quota::Purpose},
     notification::refusal::Reason,
 };
 
@@ -103,7 +103,7 @@ fn grant(ebay: &Client, seller: &Seller) -> Result<ebay::Grant, Error> {
     match seller {
         _ if !seller.token.credential.is_oauth() => Err(Error::NoOauth),
         Seller { suspended_at: Some(_), .. } => Err(Error::Suspended),
-        _ => Ok(ebay.grant(seller, Priority::Application)),
+        _ => Ok(ebay.grant(seller, Purpose::Application)),
     }
 }
 
@@ -134,7 +134,7 @@ pub async fn forward(
         (head.uri.query(), http::header(&head.headers, "x-ebay-api-call-name"));
     let route = routes::find(&ebay.app, &head.method, path, query, call_name)?;
     let grant =
-        seller.map_or_else(|| Ok(ebay.own_grant(Priority::Application)), |it| grant(ebay, it))?;
+        seller.map_or_else(|| Ok(ebay.own_grant(Purpose::Application)), |it| grant(ebay, it))?;
     let encodings = if route.style == Style::Trading { &[][..] } else { &ENCODING_HEADERS };
     let mut headers = passing(&head.headers, &[&REQUEST_HEADERS, encodings].concat());
     let screen = Screen::new(context.config.admin.api_token.as_ref(), route.style);
@@ -196,7 +196,7 @@ async fn check_if_rejected<T>(
         (&answer, seller)
     {
         // The next call asks again.
-        let _ = context.store.ask_for_token_check(seller.id).await;
+        let _ = context.store.check_token_at(seller, Timestamp(context.now())).await;
     }
     Ok(answer?)
 }

@@ -52,6 +52,9 @@ pub async fn run(global: &Global) -> Result<()> {
             format!("{pending} pending, and {failed} failed in the last 24 hours"),
         ]
     });
+    let tasks = status.tasks.iter().map(|(kind, tasks)| format!("{} {kind}", tasks.pending));
+    let tasks = (!status.tasks.is_empty())
+        .then(|| ["pending tasks".to_owned(), Vec::from_iter(tasks).join(", ")]);
     let polling =
         health.sellers.polling.iter().map(|row| [format!("polling {}", row.app), row.to_string()]);
     let calls = status.api_usage.iter().map(|(app, usages)| {
@@ -76,6 +79,7 @@ pub async fn run(global: &Global) -> Result<()> {
         .chain(webhooks)
         .chain(orders)
         .chain(shipments)
+        .chain(tasks)
         .chain(polling)
         .chain(calls.filter(|[_, counts]| !counts.is_empty()));
     let arrivals = health.arrivals().map(|(name, when)| [format!("last {name}"), when]);

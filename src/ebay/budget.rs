@@ -8,14 +8,12 @@ use tracing::info;
 
 use super::{Client, Error, Result, Tries, rest::Call};
 use crate::{
-    model::quota::{Api, Priority, Usage},
+    model::quota::{Api, Purpose, Usage},
     store::{self, Store},
 };
 
 /// How long eBay's answer about the limits is used. Other programs go on calling meanwhile.
 const LIMITS_MAX_AGE: TimeDelta = TimeDelta::minutes(5);
-/// More calls than can be under way at one time.
-const AMPLE: u64 = 2048;
 /// The names under which getRateLimits lists what the gateway calls.
 const RESOURCES: [(&str, Api); 6] = [
     ("GetOrders", Api::Trading),
@@ -33,29 +31,18 @@ pub struct Budget {
 }
 
 impl Client {
-    pub(super) async fn spend(&self, api: Api, priority: Priority) -> Result<()> {
+    pub(super) async fn spend(&self, api: Api, purpose: Purpose) -> Result<()> {
         let Some(Budget { store, share }) = &self.budget else { return Ok(()) };
-        // Far from the limit, the application's call need not wait until its count is on the disk.
-        if priority == Priority::Application
-            && store
-                .api_usage(&self.app.name, api)
-                .await
-                .is_ok_and(|it| it.left(*share, priority) > AMPLE)
-        {
-            let (store, app, share) = (store.clone(), self.app.clone(), *share);
-            tokio::spawn(async move { store.spend_call(&app.name, api, priority, share).await });
-            return Ok(());
-        }
         // A store that cannot count is no reason to stop asking for keys.
-        match store.spend_call(&self.app.name, api, priority, *share).await {
+        match store.spend_call(&self.app.name, api, purpose, *share).await {
             Ok(false) => Err(Error::OverBudget(api)),
             Ok(true) | Err(_) => Ok(()),
         }
     }
 
-    pub(super) async fn refund(&self, api: Api, priority: Priority) {
+    pub(super) async fn refund(&self, api: Api, purpose: Purpose) {
         if let Some(budget) = &self.budget {
-            let _ = budget.store.refund_call(&self.app.name, api, priority).await;
+            let _ = budget.store.refund_call(&self.app.name, api, purpose).await;
         }
     }
 
@@ -70,10 +57,7 @@ impl Client {
             return Ok(());
         }
         // A call that is made from now on may count twice, which errs on the safe side.
-        let mut own = Vec::new();
-        for api in BTreeSet::from(RESOURCES.map(|(_, api)| api)) {
-            own.push(store.api_usage(app, api).await?);
-        }
+        let own = store.api_usages(app, BTreeSet::from(RESOURCES.map(|(_, api)| api))).await?;
         let rates = self.daily_rates().await.unwrap_or_else(|error| {
             info!(app, %error, "cannot read eBay's limits, so the last known ones apply");
             Vec::new()

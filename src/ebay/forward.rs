@@ -99,7 +99,7 @@ impl Client {
             .into_iter()
             .fold(request, |request, (name, value)| request.header(name, value));
         if let Some(api) = route.api {
-            self.spend(api, grant.priority).await?;
+            self.spend(api, grant.purpose).await?;
         }
         let failed = |error| unreachable(&self.app, error);
         let (mut rest, mut start) = (request.send().await.map_err(failed)?, Vec::new());

@@ -13,6 +13,7 @@ mod rest;
 pub mod routes;
 pub mod scopes;
 mod signature;
+mod throttle;
 pub mod trading;
 
 use std::{sync::Arc, time::Duration};
@@ -24,8 +25,8 @@ use url::Url;
 use crate::{
     config::{App, is_loopback},
     http,
-    jobs::Backoff,
-    model::quota::{Api, Priority},
+    jobs::{Backoff, Brake},
+    model::quota::{Api, Purpose},
     text,
 };
 
@@ -53,6 +54,8 @@ pub struct Client {
     /// The application's own access.
     own: Grant,
     seller_grants: oauth::SellerGrants,
+    /// For the refreshes of the lowest priority that follow a failed one, of all sellers together.
+    refresh_brake: std::sync::Mutex<Brake>,
     clock: clock::Clock,
     signing: tokio::sync::Mutex<signature::Signing>,
     /// `None` only for `doctor` before there is a store.
@@ -87,8 +90,17 @@ pub fn http_client(url: &Url) -> reqwest::ClientBuilder {
 impl Client {
     pub fn new(app: Arc<App>, budget: Option<Budget>) -> Result<Self> {
         let http = http_client(&app.api_url).build().map_err(|error| unreachable(&app, error))?;
-        let (seller_grants, clock, signing) = Default::default();
-        Ok(Self { app, http, own: Grant::application(), seller_grants, clock, signing, budget })
+        let (seller_grants, refresh_brake, clock, signing) = Default::default();
+        Ok(Self {
+            app,
+            http,
+            own: Grant::application(),
+            seller_grants,
+            refresh_brake,
+            clock,
+            signing,
+            budget,
+        })
     }
 
     fn url(&self, path: &str) -> Url {
@@ -123,13 +135,13 @@ impl Client {
     async fn send(
         &self,
         api: Api,
-        priority: Priority,
+        purpose: Purpose,
         tries: Tries,
         request: impl Fn() -> RequestBuilder,
     ) -> Result<Answer> {
         let mut waits = (0..RETRIES).map(|n| BACKOFF.wait(n)).filter(|_| tries == Tries::Several);
         loop {
-            self.spend(api, priority).await?;
+            self.spend(api, purpose).await?;
             let answer = self.send_once(request()).await;
             let asked = match &answer {
                 Ok(answer) if answer.status == 429 || answer.status >= 500 => {
@@ -137,7 +149,7 @@ impl Client {
                 }
                 Err(Error::Unreachable { was_sent, .. }) => {
                     if !was_sent {
-                        self.refund(api, priority).await;
+                        self.refund(api, purpose).await;
                     }
                     None
                 }

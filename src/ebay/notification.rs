@@ -10,7 +10,7 @@ use crate::{
     config::Commerce,
     event::Protocol,
     http,
-    model::quota::Api,
+    model::quota::{Api, Purpose},
     notification::{
         catalogue,
         commerce::{KeyDocument, KeyId},
@@ -144,7 +144,9 @@ impl Client {
     /// One attempt: the keyring decides when there may be another.
     pub(super) async fn public_key(&self, id: &KeyId) -> Result<KeyDocument> {
         let url = self.resource(&["public_key", id.as_str()]);
-        self.call(&self.own, Tries::Once, Call::get(Api::Notification, url)).await?.json()
+        self.call(&self.own_grant(Purpose::Key), Tries::Once, Call::get(Api::Notification, url))
+            .await?
+            .json()
     }
 
     pub async fn alert_email(&self) -> Result<Option<String>> {

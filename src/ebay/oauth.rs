@@ -10,26 +10,23 @@ use serde::Deserialize;
 use tokio::{sync::Mutex, time::Instant};
 use url::Url;
 
-use super::{Answer, Client, Error, Result, Tries, scopes};
+use super::{Answer, Client, Error, Result, Tries, scopes, throttle::Throttle};
 use crate::{
     event::Timestamp,
     http,
     model::{
-        Seller, Token,
-        quota::{Api, Priority},
+        Priority, Seller, Token,
+        quota::{Api, Purpose},
     },
     secret::{Credential, Secret},
 };
 
-/// eBay issues 1,000 application tokens a day. Where it rejects a fresh one too, more will not help.
-const RENEWAL_PAUSE: Duration = Duration::from_mins(2);
-
 /// How long an access token lasts, unless eBay says otherwise.
 const ACCESS_LIFETIME: Duration = Duration::from_hours(2);
 
-/// Each seller's grant and its last use, by the seller's id, which changes with the token. An entry
-/// goes when it has been unused for a token's lifetime.
-pub(super) type SellerGrants = std::sync::Mutex<HashMap<i64, (Grant, Instant)>>;
+/// Each seller's grant and its last use, by the seller's id and the version of the token. An entry goes
+/// when it has been unused for a token's lifetime.
+pub(super) type SellerGrants = std::sync::Mutex<HashMap<(i64, i64), (Grant, Instant)>>;
 
 /// On whose behalf a call is made, with the access token that was last issued for that.
 #[derive(Clone)]
@@ -37,17 +34,22 @@ pub struct Grant {
     credential: Option<Credential>,
     /// What the application's token is asked for, separated by spaces.
     scopes: Arc<str>,
-    access: Arc<Mutex<Option<Access>>>,
+    cache: Arc<Mutex<Cache>>,
     /// Which part of the budget its calls draw on.
-    pub(super) priority: Priority,
+    pub(super) purpose: Purpose,
+}
+
+#[derive(Default)]
+struct Cache {
+    access: Option<Access>,
+    /// One for each priority, so that what lower work runs into does not hold up higher work.
+    throttles: [Throttle; Priority::ALL.len()],
 }
 
 struct Access {
     token: Secret,
     good_until: Instant,
     expires_at: Instant,
-    /// A rejection before this time is no reason for a new one.
-    keep_until: Instant,
 }
 
 #[derive(Default, Deserialize)]
@@ -65,13 +67,17 @@ impl Grant {
         Self {
             credential: None,
             scopes: scopes::BASE.into(),
-            access: Arc::default(),
-            priority: Priority::Normal,
+            cache: Arc::default(),
+            purpose: Purpose::Request,
         }
     }
 
     pub fn seller(credential: Credential) -> Self {
         Self { credential: Some(credential), ..Self::application() }
+    }
+
+    pub fn with_purpose(self, purpose: Purpose) -> Self {
+        Self { purpose, ..self }
     }
 
     pub(super) fn auth_n_auth(&self) -> Option<&Secret> {
@@ -114,20 +120,24 @@ impl Client {
     }
 
     /// The seller's grant. All callers share it, and so share one access token for its lifetime.
-    pub fn grant(&self, seller: &Seller, priority: Priority) -> Grant {
+    pub fn grant(&self, seller: &Seller, purpose: Purpose) -> Grant {
         let mut grants = self.seller_grants.lock().unwrap_or_else(PoisonError::into_inner);
-        let grant = grants.remove(&seller.id).map(|(grant, _)| grant).unwrap_or_else(|| {
-            let now = Instant::now();
-            grants.retain(|_, (_, used_at)| now - *used_at < ACCESS_LIFETIME);
-            Grant::seller(seller.token.credential.clone())
-        });
-        grants.insert(seller.id, (grant.clone(), Instant::now()));
-        Grant { priority, ..grant }
+        let grant = grants
+            .remove(&(seller.id, seller.token_version))
+            .map(|(grant, _)| grant)
+            .unwrap_or_else(|| {
+                let now = Instant::now();
+                grants.retain(|_, (_, used_at)| now - *used_at < ACCESS_LIFETIME);
+                Grant::seller(seller.token.credential.clone())
+            });
+        grants.insert((seller.id, seller.token_version), (grant.clone(), Instant::now()));
+        grant.with_purpose(purpose)
     }
 
-    /// Drops the seller's access token, so that the next call needs the refresh token.
-    pub fn forget_grant(&self, seller: &Seller) {
-        self.seller_grants.lock().unwrap_or_else(PoisonError::into_inner).remove(&seller.id);
+    /// Makes this the seller's grant, once eBay has accepted it.
+    pub fn adopt_grant(&self, seller: &Seller, grant: &Grant) {
+        let mut grants = self.seller_grants.lock().unwrap_or_else(PoisonError::into_inner);
+        grants.insert((seller.id, seller.token_version), (grant.clone(), Instant::now()));
     }
 
     /// Makes a call with an access token, and once more with a new one if `rejects` says so. A
@@ -163,10 +173,8 @@ impl Client {
             return first;
         }
         let second = call(renewed).await;
-        if is_rejected(&second)
-            && let Some(access) = &mut *grant.access.lock().await
-        {
-            access.keep_until = Instant::now() + RENEWAL_PAUSE;
+        if is_rejected(&second) {
+            grant.cache.lock().await.throttles[grant.purpose.priority() as usize].pause_renewals();
         }
         second
     }
@@ -175,7 +183,7 @@ impl Client {
     pub async fn lend(&self, grant: &Grant, at_least: Duration) -> Result<(Secret, Timestamp)> {
         for _ in 0..2 {
             self.access(grant, Tries::Once, None).await?;
-            let mut access = grant.access.lock().await;
+            let access = &mut grant.cache.lock().await.access;
             access.take_if(|it| it.expires_at < Instant::now() + at_least);
             if let Some(Access { token, expires_at, .. }) = &*access {
                 return Ok((token.clone(), Timestamp(self.now() + (*expires_at - Instant::now()))));
@@ -184,9 +192,9 @@ impl Client {
         Err(Error::Unreadable("its access token expires within minutes".to_owned()))
     }
 
-    /// The application's own access, for calls of this priority.
-    pub fn own_grant(&self, priority: Priority) -> Grant {
-        Grant { priority, ..self.own.clone() }
+    /// The application's own access, for calls with this purpose.
+    pub fn own_grant(&self, purpose: Purpose) -> Grant {
+        self.own.clone().with_purpose(purpose)
     }
 
     /// The lock is held across the request, so that many callers cause one.
@@ -196,15 +204,52 @@ impl Client {
         tries: Tries,
         rejected: Option<&Secret>,
     ) -> Result<Secret> {
-        let mut access = grant.access.lock().await;
-        let now = Instant::now();
-        if let Some(current) = &*access {
-            let is_rejected =
-                rejected.is_some_and(|token| token.fingerprint() == current.token.fingerprint());
-            if now < if is_rejected { current.keep_until } else { current.good_until } {
-                return Ok(current.token.clone());
+        let (priority, now) = (grant.purpose.priority(), Instant::now());
+        let Cache { access, throttles } = &mut *grant.cache.lock().await;
+        let throttle = &mut throttles[priority as usize];
+        let is_rejected = |it: &Access| {
+            rejected.is_some_and(|token| token.fingerprint() == it.token.fingerprint())
+        };
+        let is_early = access.as_ref().is_some_and(|it| now < it.good_until);
+        if let Some(current) =
+            access.as_ref().filter(|it| is_early && !(is_rejected(it) && throttle.allows_renewal()))
+        {
+            return Ok(current.token.clone());
+        }
+        let brake = || self.refresh_brake.lock().unwrap_or_else(PoisonError::into_inner);
+        let refreshed = match throttle.last_error() {
+            Some(error)
+                if throttle.is_backing_off()
+                    || (priority == Priority::Low && !brake().take_permit()) =>
+            {
+                Err(error.clone())
+            }
+            _ => {
+                self.refresh(grant, tries).await.inspect_err(|error| throttle.record_failure(error))
+            }
+        };
+        match refreshed {
+            Ok(new) => {
+                if throttle.last_error().is_some() {
+                    brake().return_permit();
+                }
+                brake().record_success();
+                throttle.record_renewal(is_early);
+                throttles.iter_mut().for_each(Throttle::forget_failures);
+                Ok(access.insert(new).token.clone())
+            }
+            // A token is replaced some time before it expires, so the old one may still do.
+            Err(error) => {
+                let usable = access
+                    .as_ref()
+                    .filter(|it| error.is_temporary() && now < it.expires_at && !is_rejected(it));
+                usable.map(|it| it.token.clone()).ok_or(error)
             }
         }
+    }
+
+    async fn refresh(&self, grant: &Grant, tries: Tries) -> Result<Access> {
+        let now = Instant::now();
         let (api, form) = match &grant.credential {
             None => (
                 Api::ApplicationTokens,
@@ -218,17 +263,11 @@ impl Client {
             Some(Credential::Locked { .. }) => return Err(Error::Locked),
         };
         let tokens: Tokens =
-            self.post_form("token", &form, (api, grant.priority), tries).await?.json()?;
+            self.post_form("token", &form, (api, grant.purpose), tries).await?.json()?;
         let token =
             tokens.access_token.ok_or_else(|| Error::Unreadable("it has no token".to_owned()))?;
         let life = tokens.expires_in.map_or(ACCESS_LIFETIME, |it| Duration::from_secs(it.into()));
-        *access = Some(Access {
-            token: token.clone(),
-            good_until: now + life * 9 / 10,
-            expires_at: now + life,
-            keep_until: now,
-        });
-        Ok(token)
+        Ok(Access { token, good_until: now + life * 9 / 10, expires_at: now + life })
     }
 
     /// A call that the keyset authenticates. The second pair of `form` is the one with a secret.
@@ -236,7 +275,7 @@ impl Client {
         &self,
         path: &str,
         form: &[(&str, &str)],
-        (api, priority): (Api, Priority),
+        (api, purpose): (Api, Purpose),
         tries: Tries,
     ) -> Result<Answer> {
         let (keyset, url) = (&self.app.keyset, self.url(&format!("identity/v1/oauth2/{path}")));
@@ -247,7 +286,7 @@ impl Client {
                     .basic_auth(&keyset.app_id, Some(cert_id.expose()))
                     .form(form)
             };
-            let answer = self.send(api, priority, tries, request).await?;
+            let answer = self.send(api, purpose, tries, request).await?;
             let tokens: Tokens = answer.json().unwrap_or_default();
             match (answer.status, tokens.error.as_deref()) {
                 (200, _) => return Ok(answer),
@@ -283,7 +322,7 @@ impl Client {
         let form =
             [("grant_type", "authorization_code"), ("code", code), ("redirect_uri", redirect_uri)];
         let answer = self
-            .post_form("token", &form, (Api::ConsentCodes, Priority::Normal), Tries::Several)
+            .post_form("token", &form, (Api::ConsentCodes, Purpose::Request), Tries::Several)
             .await?;
         let Tokens { refresh_token, refresh_token_expires_in, .. } = answer.json()?;
         let token =
@@ -294,7 +333,7 @@ impl Client {
     }
 
     /// Asks eBay for the scopes and the expiry of a refresh token, and fills in what it says.
-    pub async fn introspect(&self, token: &mut Token, priority: Priority) -> Result<()> {
+    pub async fn introspect(&self, token: &mut Token, purpose: Purpose) -> Result<()> {
         #[derive(Deserialize)]
         struct Introspection {
             scope: Option<String>,
@@ -304,7 +343,7 @@ impl Client {
         let Credential::Refresh(secret) = &token.credential else { return Err(Error::NeedsOauth) };
         let form = [("token_type_hint", "refresh_token"), ("token", secret.expose())];
         let answer = self
-            .post_form("token/introspect", &form, (Api::SellerTokens, priority), Tries::Once)
+            .post_form("token/introspect", &form, (Api::SellerTokens, purpose), Tries::Once)
             .await?;
         let Introspection { scope, exp } = answer.json()?;
         token.scopes = scope.map(|all| all.split_whitespace().map(str::to_owned).collect());

@@ -37,7 +37,7 @@ impl Client {
                     None => request,
                 }
             };
-            let answer = self.send(*api, grant.priority, tries, request).await?;
+            let answer = self.send(*api, grant.purpose, tries, request).await?;
             if (200..300).contains(&answer.status) {
                 return Ok(answer);
             }

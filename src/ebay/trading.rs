@@ -193,7 +193,7 @@ impl Client {
                     .header("x-ebay-api-compatibility-level", COMPATIBILITY_LEVEL);
             if oauth { request.header("x-ebay-api-iaf-token", token.expose()) } else { request }
         };
-        let answer = self.send(Api::Trading, seller.priority, Tries::Several, request).await?;
+        let answer = self.send(Api::Trading, seller.purpose, Tries::Several, request).await?;
         let failed =
             |id, message: &str| self.api_error(answer.status, id, message, Some(token.expose()));
         if answer.status != 200 {

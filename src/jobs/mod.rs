@@ -1,12 +1,14 @@
-//! Background work: named jobs under a supervisor, a pool that takes turns by key, and the back-off.
+//! Background work: named jobs under a supervisor, a pool that takes turns by key, the back-off and the brake.
 
 mod backoff;
+mod brake;
 mod pool;
 mod status;
 mod supervisor;
 
 pub use self::{
     backoff::Backoff,
+    brake::Brake,
     pool::{Limits, Pool},
     status::JobStatus,
     supervisor::Supervisor,

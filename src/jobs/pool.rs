@@ -35,9 +35,9 @@ impl<T: Send + 'static> Pool<T> {
         Self { limits, tasks: JoinSet::new(), keys: HashMap::new() }
     }
 
-    /// The ids of the tasks that [`finished`](Self::finished) has not given yet.
-    pub fn under_way(&self) -> Vec<i64> {
-        self.keys.keys().copied().collect()
+    /// Whether any key could start a task.
+    pub fn has_room(&self) -> bool {
+        self.keys.len() < self.limits.total
     }
 
     pub fn shared_room(&self) -> usize {

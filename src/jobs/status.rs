@@ -26,7 +26,7 @@ struct Errors {
 }
 
 impl JobStatus {
-    pub(super) fn new(name: &str, store: &Store) -> Self {
+    pub fn new(name: &str, store: &Store) -> Self {
         Self { name: name.into(), store: store.clone(), errors: Arc::default() }
     }
 

@@ -12,10 +12,6 @@ impl Clock {
         Self(Arc::new(source))
     }
 
-    pub fn system() -> Self {
-        Self::new(Utc::now)
-    }
-
     pub fn now(&self) -> DateTime<Utc> {
         self.0()
     }

@@ -2,13 +2,16 @@
 
 mod clock;
 mod order;
+mod priority;
 pub mod quota;
 mod seller;
 mod shipment;
+pub mod task;
 
 pub use self::{
     clock::Clock,
     order::{CancelState, FulfillmentState, PaymentState},
-    seller::{Feed, FeedState, NewSeller, Seller, SellerJob, Token},
+    priority::Priority,
+    seller::{Feed, FeedState, NewSeller, Seller, SellerTask, Token},
     shipment::{Parcel, ParcelLine, Shipment, ShipmentState},
 };

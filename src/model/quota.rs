@@ -3,6 +3,8 @@
 use chrono::{DateTime, Datelike, NaiveDate, NaiveTime, TimeDelta, Utc, Weekday};
 use serde::{Deserialize, Serialize};
 
+use super::Priority;
+
 /// What eBay counts under one limit, for all of an application's sellers together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -18,16 +20,33 @@ pub enum Api {
     KeyManagement,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Priority {
-    /// Fetching an order that a notification named, and whatever an operator or a seller asks for.
-    Normal,
+/// What a call is for. That decides which part of a daily limit it may use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Purpose {
+    /// Fetching the key that verifies a notification.
+    Key,
+    /// Fetching an order that a notification or the operator has named.
+    Order,
+    Shipment,
+    /// Whatever else an operator or a seller asks for, such as subscriptions.
+    Request,
     /// Polling, and checks that are repeated. They may use three quarters of the budget.
     Background,
     /// Asking again for an order that eBay does not know. That may use a tenth of the budget.
     UnknownOrder,
     /// What the application asks for through the gateway. It is no part of the gateway's budget.
     Application,
+}
+
+impl Purpose {
+    pub fn priority(self) -> Priority {
+        match self {
+            Self::Key => Priority::Intake,
+            Self::Order | Self::UnknownOrder => Priority::High,
+            Self::Shipment => Priority::Medium,
+            Self::Request | Self::Background | Self::Application => Priority::Low,
+        }
+    }
 }
 
 /// One app's calls to one API today.
@@ -85,44 +104,49 @@ impl Usage {
         }
     }
 
-    /// The calls of this priority that a day allows. `share` is `reconcile.quota_share`.
-    pub fn budget(self, share: f64, priority: Priority) -> u64 {
+    /// The calls for this purpose that a day allows. `share` is `reconcile.quota_share`.
+    pub fn budget(self, share: f64, purpose: Purpose) -> u64 {
         let budget = (self.limit as f64 * share) as u64;
-        match priority {
-            Priority::Normal => budget,
-            Priority::Background => budget * 3 / 4,
-            Priority::UnknownOrder => budget / 10,
-            Priority::Application => self.limit,
+        match purpose {
+            Purpose::Key | Purpose::Order | Purpose::Shipment | Purpose::Request => budget,
+            Purpose::Background => budget * 3 / 4,
+            Purpose::UnknownOrder => budget / 10,
+            Purpose::Application => self.limit,
         }
     }
 
-    /// The calls of this priority that are left today.
-    pub fn left(self, share: f64, priority: Priority) -> u64 {
-        // The last tenth of the limit is kept for fetches and shipments.
-        let unreserved = self.left_at_ebay().saturating_sub(self.limit / 10);
-        let (used, at_ebay) = match priority {
-            Priority::Application => return unreserved,
-            Priority::Normal => (self.used, self.left_at_ebay()),
-            Priority::Background => (self.background, unreserved),
-            Priority::UnknownOrder => (self.retries, unreserved),
+    /// The calls for this purpose that are left today. Each priority leaves the last calls to those above it.
+    pub fn left(self, share: f64, purpose: Purpose) -> u64 {
+        let (percent_of_budget, percent_of_limit) = match purpose.priority() {
+            Priority::Intake | Priority::High => (0, 0),
+            Priority::Medium => (10, 5),
+            Priority::Low => (15, 10),
         };
-        let in_all = self.budget(share, Priority::Normal).saturating_sub(self.used);
-        self.budget(share, priority).saturating_sub(used).min(in_all).min(at_ebay)
+        let at_ebay = self.left_at_ebay().saturating_sub(self.limit * percent_of_limit / 100);
+        let used = match purpose {
+            Purpose::Application => return at_ebay,
+            Purpose::Background => self.background,
+            Purpose::UnknownOrder => self.retries,
+            _ => self.used,
+        };
+        let whole = self.budget(share, Purpose::Order);
+        let in_all = whole.saturating_sub(self.used + whole * percent_of_budget / 100);
+        self.budget(share, purpose).saturating_sub(used).min(in_all).min(at_ebay)
     }
 
     fn left_at_ebay(self) -> u64 {
         self.limit.saturating_sub(self.used + self.used_by_others)
     }
 
-    /// With `calls` more calls of this priority, or with fewer.
-    pub fn counting(self, priority: Priority, calls: i64) -> Self {
+    /// With `calls` more calls for this purpose, or with fewer.
+    pub fn counting(self, purpose: Purpose, calls: i64) -> Self {
         let add =
             |count: u64, applies: bool| count.saturating_add_signed(calls * i64::from(applies));
         Self {
-            used: add(self.used, priority != Priority::Application),
-            used_by_others: add(self.used_by_others, priority == Priority::Application),
-            background: add(self.background, priority == Priority::Background),
-            retries: add(self.retries, priority == Priority::UnknownOrder),
+            used: add(self.used, purpose != Purpose::Application),
+            used_by_others: add(self.used_by_others, purpose == Purpose::Application),
+            background: add(self.background, purpose == Purpose::Background),
+            retries: add(self.retries, purpose == Purpose::UnknownOrder),
             ..self
         }
     }
@@ -166,7 +190,23 @@ mod tests {
             retries: 8000,
             ..Usage::unused(Api::Fulfillment)
         };
-        let priorities = [Priority::Normal, Priority::Background, Priority::UnknownOrder];
-        assert_eq!(priorities.map(|priority| usage.left(0.8, priority)), [12_000, 0, 0]);
+        let purposes = [Purpose::Order, Purpose::Background, Purpose::UnknownOrder];
+        assert_eq!(purposes.map(|purpose| usage.left(0.8, purpose)), [12_000, 0, 0]);
+    }
+
+    #[test]
+    fn no_amount_of_lower_work_takes_the_last_calls_of_higher_work() {
+        let lowest = [Purpose::Request, Purpose::Background, Purpose::Application];
+        let use_up =
+            |usage: Usage, purpose| usage.counting(purpose, usage.left(0.8, purpose) as i64);
+        for first in 0..lowest.len() {
+            let purposes = lowest.iter().cycle().skip(first).take(lowest.len()).copied();
+            let usage = purposes.fold(Usage::unused(Api::Fulfillment), use_up);
+            assert!(usage.left(0.8, Purpose::Shipment) >= 4000, "{usage:?}");
+            assert!(
+                use_up(usage, Purpose::Shipment).left(0.8, Purpose::Order) >= 5000,
+                "{usage:?}"
+            );
+        }
     }
 }

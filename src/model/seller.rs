@@ -7,8 +7,10 @@ use crate::{
 
 #[derive(Clone, Debug)]
 pub struct Seller {
-    /// It changes when the seller gets a new token.
+    /// It stays when the seller gets a new token.
     pub id: i64,
+    /// It rises with each new token. What was learnt with an older token is not stored.
+    pub token_version: i64,
     pub app: String,
     pub environment: Environment,
     /// The operator's name for the seller. It may be personal, so only a suspension logs it.
@@ -23,21 +25,19 @@ pub struct Seller {
     /// When eBay first rejected the token. `None` for an active seller.
     pub suspended_at: Option<Timestamp>,
     /// Set while the token is to be checked with eBay.
-    pub check: Option<SellerJob>,
+    pub check: Option<SellerTask>,
     /// Set while the gateway has yet to subscribe the seller.
-    pub subscription: Option<SellerJob>,
+    pub subscription: Option<SellerTask>,
     pub last_event_at: Option<Timestamp>,
     /// Whether the token is stored otherwise than `store.key` asks for.
     pub needs_encrypting: bool,
 }
 
-/// Work for one seller that is tried until it succeeds.
+/// A task that waits for one seller.
 #[derive(Clone, Debug)]
-pub struct SellerJob {
-    pub failures: u32,
-    pub error: Option<String>,
-    /// It changes when the job is asked for again, so that a run which began earlier does not end it.
+pub struct SellerTask {
     pub version: i64,
+    pub error: Option<String>,
 }
 
 #[derive(Clone, Debug)]
@@ -84,8 +84,7 @@ pub enum Feed {
 }
 
 impl Feed {
-    /// What its columns begin with.
-    pub fn prefix(self) -> &'static str {
+    pub fn as_str(self) -> &'static str {
         match self {
             Self::Orders => "orders",
             Self::Listings => "listings",

@@ -48,9 +48,6 @@ pub struct Shipment {
     pub parcel: Parcel,
     pub submitted_at: Timestamp,
     pub attempts: u32,
-    /// It changes when a failed shipment is submitted again.
-    #[serde(skip)]
-    pub seq: i64,
     #[serde(skip)]
     pub app: String,
     #[serde(skip)]

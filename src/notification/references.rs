@@ -19,8 +19,7 @@ pub struct NamedOrders {
 }
 
 /// What the notification says has happened. eBay's API can be slower to show it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Expectation {
     Nothing,
     Shipped,

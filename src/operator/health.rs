@@ -7,7 +7,8 @@ use super::{SellerHealth, ago, counted};
 use crate::{
     config::{AMQP, Config, STDOUT},
     event::{Environment, Timestamp},
-    store::{self, DestinationState, DestinationStatus, Status, Store},
+    model::task::{FETCH, SHIPMENT, SUBSCRIBE},
+    store::{self, DestinationState, DestinationStatus, Status, Store, TaskStatus},
 };
 
 #[derive(Serialize)]
@@ -36,7 +37,7 @@ impl Health {
                 .await?;
         let attention = [
             (!status.serving).then(|| "No gateway is running on this store. Start `baygate serve`.".to_owned()),
-            (!store.is_writable()).then(|| "The store cannot be written. Make room on its disk.".to_owned()),
+            store.write_error().await.map(|error| format!("The store cannot be written: {error}.")),
             status.space.store_low.then(|| {
                 let free = bytesize::ByteSize(status.space.store_free_bytes.unwrap_or(0));
                 format!("The store is low on space, with {free} left. Make room on its disk, raise `store.max_size`, or shorten `store.retention`.")
@@ -92,6 +93,7 @@ impl Health {
             .failed_jobs
             .iter()
             .map(|(job, error)| format!("The gateway cannot {job}: {error}."));
+        let tasks = status.tasks.iter().filter_map(|(kind, tasks)| problem_of_tasks(kind, tasks));
         let destinations = status.destinations.iter().flat_map(problems_of);
         let deletions = config.apps_without_deletions().map(|app| {
             format!("No destination wants the account deletions of `{app}`. Add `ebay.account.deleted` to a webhook's `types`.")
@@ -99,6 +101,7 @@ impl Health {
         let attention = attention
             .into_iter()
             .flatten()
+            .chain(tasks)
             .chain(destinations)
             .chain(deletions)
             .chain(tokenless)
@@ -113,6 +116,21 @@ impl Health {
             .map(|(name, kind)| {
                 (name, self.status.last.get(kind).map_or("never".to_owned(), |&at| ago(at)))
             })
+    }
+}
+
+/// Any kind of task shows here, unless it has a line of its own above.
+fn problem_of_tasks(kind: &str, tasks: &TaskStatus) -> Option<String> {
+    let waiting = counted(tasks.pending, &format!("`{kind}` task"));
+    let has_own_line = [FETCH.name, SHIPMENT.name, SUBSCRIBE.name].contains(&kind);
+    match (&tasks.limit, &tasks.error) {
+        (Some(limit), _) if kind != FETCH.name => {
+            Some(format!("A daily limit holds up {waiting}: {limit}."))
+        }
+        (_, Some(error)) if !has_own_line => {
+            Some(format!("The gateway keeps trying {waiting}: {error}."))
+        }
+        _ => None,
     }
 }
 

@@ -9,7 +9,7 @@ use crate::{
     context::Context,
     ebay::{self, Client, Grant},
     event::Timestamp,
-    model::{CancelState, Seller, quota::Priority},
+    model::{CancelState, Seller, quota::Purpose},
     notification::normalize::{Fetched, Step},
     store::Record,
 };
@@ -29,7 +29,7 @@ pub struct History<'a> {
 
 impl<'a> History<'a> {
     pub fn new(context: &'a Context, ebay: &'a Client, seller: &'a Seller) -> Self {
-        Self { context, ebay, seller, grant: ebay.grant(seller, Priority::Application) }
+        Self { context, ebay, seller, grant: ebay.grant(seller, Purpose::Application) }
     }
 
     /// `None` if eBay does not know it.

@@ -3,12 +3,12 @@
 //! An order comes here from a note that a notification left, from a poll, or from the operator.
 //! Its events and its new state are stored in one transaction, so a crash loses no step.
 
+pub mod fetch;
 pub mod history;
 mod retry;
 pub mod search;
 pub mod shipments;
 pub mod steps;
-pub mod worker;
 
 use chrono::{DateTime, TimeDelta, Utc};
 use serde::Serialize;
@@ -21,7 +21,7 @@ use crate::{
     context::Context,
     ebay::{self, Client, Grant},
     event::{Event, Order, Timestamp},
-    model::{CancelState, Seller, quota::Priority},
+    model::{CancelState, Priority, Seller, quota::Purpose},
     notification::{catalogue::ORDER_PAID, normalize::Fetched},
     store::{self, ID_RETENTION, OrderState, Record, Stored},
 };
@@ -65,6 +65,7 @@ pub struct Orders<'a> {
     ebay: &'a Client,
     seller: &'a Seller,
     grant: Grant,
+    purpose: Purpose,
     /// Steps from before this time are not published.
     floor: Timestamp,
     /// Whether the operator has asked for earlier steps.
@@ -77,7 +78,7 @@ impl<'a> Orders<'a> {
         context: &'a Context,
         ebay: &'a Client,
         seller: &'a Seller,
-        priority: Priority,
+        purpose: Purpose,
         since: Option<Timestamp>,
     ) -> Self {
         let now = ebay.now();
@@ -90,7 +91,8 @@ impl<'a> Orders<'a> {
             context,
             ebay,
             seller,
-            grant: ebay.grant(seller, priority),
+            grant: ebay.grant(seller, purpose),
+            purpose,
             floor,
             looks_back: since.is_some(),
         }
@@ -151,7 +153,10 @@ impl<'a> Orders<'a> {
     /// The order from getOrder, asked on the buyer's marketplace. No step waits for the quota to allow that.
     async fn alone_if_possible(&self, known: Fetched) -> Result<Fetched, ebay::Error> {
         let marketplace = known.purchase_marketplace().unwrap_or(USUAL_MARKETPLACE.to_owned());
-        let grant = self.ebay.grant(self.seller, Priority::Normal);
+        // A poll may go beyond its own part of the budget for this.
+        let purpose =
+            if self.purpose.priority() == Priority::Low { Purpose::Request } else { self.purpose };
+        let grant = self.ebay.grant(self.seller, purpose);
         match self.ebay.order(&grant, known.order_id(), &marketplace).await {
             Err(error) if error.is_over_quota() => Ok(known),
             answer => {
@@ -177,7 +182,8 @@ impl<'a> Orders<'a> {
     }
 
     async fn state(&self, order_id: &str) -> Result<(Option<OrderState>, State)> {
-        let stored = self.context.store.order_state(self.seller, order_id).await?;
+        let stored =
+            self.context.store.order_state(self.seller, order_id, self.purpose.priority()).await?;
         let mut state = State::default();
         if let Some(OrderState { steps, address }) = &stored {
             state = serde_json::from_str(steps)?;
@@ -206,8 +212,9 @@ impl<'a> Orders<'a> {
                 steps: serde_json::to_string(&next)?,
                 address: next.address.as_ref().map(serde_json::to_vec).transpose()?,
             };
-            if let Some(stored) =
-                store.advance_order(self.seller, order, (stored, next), records).await?
+            if let Some(stored) = store
+                .advance_order(self.seller, order, (stored, next), records, self.purpose.priority())
+                .await?
             {
                 let published =
                     steps.iter().zip(stored).filter_map(|(step, stored)| match stored {

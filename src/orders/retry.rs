@@ -6,20 +6,25 @@ use chrono::{DateTime, TimeDelta, Utc};
 
 use crate::{
     jobs::Backoff,
-    model::{CancelState, quota::Priority},
+    model::{
+        CancelState, Priority,
+        quota::Purpose,
+        task::{FETCH, Task},
+    },
     notification::{normalize::Fetched, references::Expectation},
-    store::{Fetch, FetchOutcome},
+    tasks::{Outcome, Plan, Setback},
 };
+
+/// The reasons for which a fetch waits: eBay does not show the order or its last change, or money is pending.
+const UNKNOWN_REASON: &str = "unknown";
+const UNPAID_REASON: &str = "unpaid";
 
 /// For an order that eBay does not know yet.
 const UNKNOWN: Backoff =
     Backoff { first: Duration::from_secs(2), longest: Duration::from_mins(10) };
 const MAX_UNKNOWN: TimeDelta = TimeDelta::hours(1);
-/// For a pending payment or refund, a suspended seller and a budget that is used up.
-const WAITING: Backoff =
-    Backoff { first: Duration::from_secs(4), longest: Duration::from_hours(1) };
-/// For a call that failed.
-const FAILING: Backoff = Backoff { first: Duration::from_secs(1), longest: Duration::from_mins(5) };
+/// For a pending payment or refund.
+const UNPAID: Backoff = Backoff { first: Duration::from_secs(4), longest: Duration::from_hours(1) };
 const MAX_AGE: TimeDelta = TimeDelta::days(30);
 
 /// What one attempt found.
@@ -31,19 +36,17 @@ pub enum FetchResult {
     Stale,
     /// The payment or a refund is not settled.
     Pending,
-    SellerSuspended,
-    OverQuota(String),
-    Failed(String),
+    /// The seller is gone, or has no token that can fetch orders.
+    NoToken,
+    Setback(Setback),
 }
 
 impl FetchResult {
-    pub fn of(fetched: &Fetched, expectation: Expectation) -> Self {
+    pub fn of(fetched: &Fetched, task: &Task) -> Self {
         let Fetched { order, settlement, .. } = fetched;
-        let is_shown = match expectation {
-            Expectation::Nothing => true,
-            Expectation::Shipped => order.is_under_way(),
-            Expectation::Cancelled => false,
-        };
+        let expects = |it: Expectation| task.data.as_deref() == Some(it.as_str());
+        let is_shown = !expects(Expectation::Cancelled)
+            && (order.is_under_way() || !expects(Expectation::Shipped));
         match () {
             () if fetched.awaits_refund() => Self::Pending,
             () if settlement.is_void() && order.cancellation() != Some(CancelState::Requested) => {
@@ -56,31 +59,38 @@ impl FetchResult {
     }
 }
 
-pub fn priority(fetch: &Fetch) -> Priority {
-    match fetch {
-        Fetch { unknown_since: Some(_), .. } => Priority::UnknownOrder,
-        Fetch { is_unpaid: true, .. } => Priority::Background,
-        _ => Priority::Normal,
+pub fn purpose(task: &Task) -> Purpose {
+    match task.reason.as_deref() {
+        Some(UNKNOWN_REASON) => Purpose::UnknownOrder,
+        Some(UNPAID_REASON) => Purpose::Background,
+        _ => Purpose::Order,
     }
 }
 
-/// Only an answer from eBay ends the hour for an unknown order, so an outage does not.
-pub fn outcome(fetch: &Fetch, attempt: FetchResult, now: DateTime<Utc>) -> FetchOutcome {
-    let was_unknown = fetch.unknown_since.is_some();
-    let is_hour_over = fetch.unknown_since.is_some_and(|since| now - since.0 >= MAX_UNKNOWN);
-    let (backoff, is_unknown, is_unpaid, error) = match attempt {
-        FetchResult::Complete => return FetchOutcome::Done,
-        FetchResult::Stale if is_hour_over => return FetchOutcome::Done,
-        FetchResult::Unknown if is_hour_over => return FetchOutcome::GivenUp,
-        _ if now - fetch.noted_at.0 >= MAX_AGE => return FetchOutcome::GivenUp,
-        FetchResult::Unknown | FetchResult::Stale => (UNKNOWN, true, false, None),
-        FetchResult::Pending => (WAITING, false, true, None),
-        FetchResult::SellerSuspended => (WAITING, was_unknown, fetch.is_unpaid, None),
-        // Made-up ids are expected to use up their part, and that needs no attention.
-        FetchResult::OverQuota(error) => {
-            (WAITING, was_unknown, fetch.is_unpaid, Some(error).filter(|_| !was_unknown))
-        }
-        FetchResult::Failed(error) => (FAILING, was_unknown, fetch.is_unpaid, Some(error)),
+/// `None` if the gateway gives up. Only an answer from eBay ends the hour for an unknown order, so an outage
+/// does not.
+pub fn outcome(task: &Task, result: FetchResult, now: DateTime<Utc>) -> Option<Outcome> {
+    let unknown_since =
+        task.reason_since.filter(|_| task.reason.as_deref() == Some(UNKNOWN_REASON));
+    let is_hour_over = unknown_since.is_some_and(|since| now - since.0 >= MAX_UNKNOWN);
+    let wait = |backoff: Backoff, reason: &str, priority| {
+        let mut outcome = Outcome::new(task, Plan::Wait(backoff.wait(task.attempts)));
+        (outcome.task.reason, outcome.task.priority) = (Some(reason.to_owned()), priority);
+        outcome
     };
-    FetchOutcome::Retry { wait: backoff.wait(fetch.attempts), is_unknown, is_unpaid, error }
+    Some(match result {
+        FetchResult::Complete | FetchResult::NoToken => Outcome::new(task, Plan::Remove),
+        FetchResult::Stale if is_hour_over => Outcome::new(task, Plan::Remove),
+        FetchResult::Unknown if is_hour_over => return None,
+        _ if now - task.added_at.0 >= MAX_AGE => return None,
+        FetchResult::Unknown | FetchResult::Stale => wait(UNKNOWN, UNKNOWN_REASON, FETCH.priority),
+        FetchResult::Pending => wait(UNPAID, UNPAID_REASON, Priority::Low),
+        FetchResult::Setback(setback) => {
+            // Made-up ids are expected to use up their part, and that needs no attention.
+            let is_expected = unknown_since.is_some() && matches!(setback, Setback::OverBudget(_));
+            let mut outcome = Outcome::new(task, Plan::Retry(setback));
+            outcome.task.error.take_if(|_| is_expected);
+            outcome
+        }
+    })
 }

@@ -8,7 +8,7 @@ use crate::{
     context::Context,
     ebay::Client,
     event::Timestamp,
-    model::{Seller, quota::Priority},
+    model::{Seller, quota::Purpose},
     sellers,
 };
 
@@ -58,9 +58,7 @@ pub async fn fetch<'a>(
 ) -> Result<Option<(&'a Seller, Reading)>, Error> {
     let mut failure = None;
     for seller in sellers {
-        match Orders::new(context, ebay, seller, Priority::Normal, since)
-            .fetch(order_id, None)
-            .await
+        match Orders::new(context, ebay, seller, Purpose::Order, since).fetch(order_id, None).await
         {
             Ok(Some(reading)) => return Ok(Some((seller, reading))),
             other => failure = other.err().or(failure),

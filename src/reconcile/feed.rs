@@ -12,7 +12,7 @@ use crate::{
     context::Context,
     ebay::{self, Client, Grant},
     event::{Event, Timestamp},
-    model::{Feed, Seller, quota::Priority},
+    model::{Feed, Seller, quota::Purpose},
     notification::{normalize::Poll, references::is_order_id},
     orders::Orders,
     store::{self, Record, Stored},
@@ -69,7 +69,7 @@ impl<'a> Polling<'a> {
         source: Source,
         since: Option<Timestamp>,
     ) -> Self {
-        let grant = ebay.grant(seller, Priority::Background);
+        let grant = ebay.grant(seller, Purpose::Background);
         Self { context, ebay, seller, grant, source, since, published: 0 }
     }
 
@@ -143,7 +143,7 @@ impl<'a> Polling<'a> {
     /// another can then slip onto a page that has been read.
     async fn whole_orders(&mut self, window: [Timestamp; 2]) -> Result<bool> {
         let orders =
-            Orders::new(self.context, self.ebay, self.seller, Priority::Background, self.since);
+            Orders::new(self.context, self.ebay, self.seller, Purpose::Background, self.since);
         let (mut seen, mut offset, mut first_total) = (HashSet::new(), 0, None);
         for _ in 0..MAX_PAGES {
             let page = self.ebay.changed_orders(&self.grant, window, offset).await?;
@@ -158,7 +158,7 @@ impl<'a> Polling<'a> {
                 self.published += reading.as_ref().map_or(0, |it| it.published.len());
                 // One order that cannot be completed or stored must not hold up the cursor.
                 if reading.is_none_or(|it| it.fetched.awaits_parcels) {
-                    self.context.store.add_fetch(self.seller, order_id).await?;
+                    self.context.store.add_fetch(self.seller, &order_id).await?;
                 }
             }
             if *first_total.get_or_insert(page.total) != page.total || seen.len() < offset {

@@ -30,9 +30,12 @@ use crate::{
         Feed, Seller,
         quota::{self, Api},
     },
-    sellers::{self, profile, tokens},
+    sellers::{
+        self, profile,
+        tokens::{self, Checked},
+    },
     store::{self, Store},
-    text,
+    tasks, text,
 };
 
 /// Nothing older is published: the store no longer knows what was published then, or who was erased.
@@ -89,7 +92,7 @@ pub async fn once(
         if seller.suspended_at.is_some() && round.is_paused(Api::Trading) {
             polled.errors.push(LEFT_OUT.to_owned());
         } else if seller.suspended_at.is_some()
-            && let Err(error) = tokens::check(context, ebay, &seller).await?
+            && let Checked::Failed(error) = tokens::check(context, ebay, &seller).await?
         {
             polled.errors.push(error.to_string());
         } else {
@@ -110,10 +113,8 @@ pub async fn intervals(
     sellers: &[Seller],
 ) -> Result<Vec<Interval>, store::Error> {
     let mut intervals = source::desired(config.reconcile, app, sellers);
-    let mut usages = Vec::new();
-    for api in [Api::Fulfillment, Api::Trading, Api::SellerTokens] {
-        usages.push(store.api_usage(&app.name, api).await?);
-    }
+    let usages =
+        store.api_usages(&app.name, [Api::Fulfillment, Api::Trading, Api::SellerTokens]).await?;
     let time_left = (quota::next_reset(store.now()) - store.now()).to_std().unwrap_or_default();
     source::stretch(
         &mut intervals,
@@ -199,7 +200,7 @@ impl Round {
         context.metrics.poll_failure();
         let polled_at = match &error {
             feed::Error::Ebay(error @ ebay::Error::Credential) => {
-                return Ok(tokens::fail(context, seller, error).await?);
+                return Ok(tasks::suspend(context, seller, error).await?);
             }
             feed::Error::Ebay(error) if error.is_over_quota() => {
                 let mut paused_until =

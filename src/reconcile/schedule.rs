@@ -38,6 +38,7 @@ pub async fn run(context: Arc<Context>, ebay: Arc<Client>, status: JobStatus) {
             queue.extend(due.into_iter().filter(|(seller, _)| !queued.contains(&seller.id)));
             next_tick = Instant::now() + (shortest / 10).min(LONGEST_TICK);
         }
+        context.store.wait_until_writable().await;
         queue = pool.start_in_turns(
             queue,
             |(seller, _)| (seller.id, seller.id),

@@ -8,7 +8,7 @@ use crate::{
     config::{App, Reconcile},
     model::{
         Feed, Seller,
-        quota::{Api, Priority, Usage},
+        quota::{Api, Purpose, Usage},
     },
     secret::Credential,
 };
@@ -118,12 +118,12 @@ pub fn stretch(
 ) {
     let calls_per_second = |usage: &Usage| {
         let seconds_left = time_left.as_secs_f64().max(1.0);
-        let daily = usage.budget(share, Priority::Background) as f64 * PLANNED_SHARE / DAY;
+        let daily = usage.budget(share, Purpose::Background) as f64 * PLANNED_SHARE / DAY;
         // Fetching is expected to go on as it has today. Its first hour says too little.
         let fetching = (usage.used - usage.background.min(usage.used)) as f64
             / (DAY - seconds_left).max(3600.0);
-        let unclaimed = usage.left(share, Priority::Normal) as f64 - fetching * seconds_left;
-        let left = unclaimed.min(usage.left(share, Priority::Background) as f64);
+        let unclaimed = usage.left(share, Purpose::Order) as f64 - fetching * seconds_left;
+        let left = unclaimed.min(usage.left(share, Purpose::Background) as f64);
         // However little is left, polling keeps a tenth of its rate. The budget itself stops it.
         daily.min((left / seconds_left).max(daily / 10.0))
     };

@@ -39,15 +39,17 @@ pub async fn start(context: &Arc<Context>, stop: &CancellationToken) -> Result<S
     }
     for settings in &config.webhooks {
         let worker = webhook::Setup::new(settings, shared.clone()).await?;
-        workers.keep(&format!("deliver to `{}`", settings.name()), move |_| worker.clone().run());
+        workers
+            .keep(&format!("deliver to `{}`", settings.name()), move |job| worker.clone().run(job));
     }
     if let Some(name) = config.stream() {
         if !store.is_shared() {
             StatusReporter::new(name, store.clone()).connecting().await;
         }
-        workers.keep(&format!("deliver to `{name}`"), move |_| {
+        workers.keep(&format!("deliver to `{name}`"), move |job| {
             let (context, missed, stop) = shared.clone();
-            let worker = Worker::new(name, context.store.clone(), context.metrics.clone(), stop);
+            let worker =
+                Worker::new(name, context.store.clone(), context.metrics.clone(), job, stop);
             async move {
                 match name {
                     STDOUT => worker.run::<Stdout>(Default::default()).await,

@@ -15,8 +15,9 @@ use super::{
     unrouted::UnroutedRetry,
 };
 use crate::{
+    jobs::JobStatus,
     metrics::Metrics,
-    store::{DeliveryOutcome, Outcomes, Outgoing, Store},
+    store::{self, DeliveryOutcome, Outcomes, Outgoing, Store},
     text,
 };
 
@@ -37,6 +38,8 @@ pub struct Worker {
     metrics: Arc<Metrics>,
     stop: CancellationToken,
     status: StatusReporter,
+    /// It has the errors of the store, which are not the destination's.
+    job: JobStatus,
     unrouted: UnroutedRetry,
     rejected: RejectedRetry,
     /// It follows the last batch, so that few events are looked at which are too large to fit in.
@@ -56,6 +59,7 @@ impl Worker {
         destination: &'static str,
         store: Store,
         metrics: Arc<Metrics>,
+        job: JobStatus,
         stop: CancellationToken,
     ) -> Self {
         let (status, (unrouted, rejected)) =
@@ -66,6 +70,7 @@ impl Worker {
             metrics,
             stop,
             status,
+            job,
             unrouted,
             rejected,
             batch_size: MAX_BATCH,
@@ -95,7 +100,16 @@ impl Worker {
         loop {
             sink.maintain().await?;
             work.mark_unchanged();
-            let backlog = self.take_turn(&mut sink).await?;
+            let backlog = match self.take_turn(&mut sink).await {
+                Ok(backlog) => Ok(backlog),
+                Err(error) => Err(error.downcast::<store::Error>()?),
+            };
+            let Some(backlog) = self.job.report(backlog).await else {
+                match self.stop.run_until_cancelled(sleep(STORE_RETRY)).await {
+                    Some(()) => continue,
+                    None => break,
+                }
+            };
             if self.rejected.kinds.is_empty() {
                 self.status.up(sink.name()).await;
             } else {
@@ -158,8 +172,12 @@ impl Worker {
             }
         }
         // Going on without a record would publish the same events again and again.
-        while let Err(error) = self.store.settle(self.destination.into(), outcomes.clone()).await {
-            self.status.down(&error.to_string()).await;
+        while self
+            .job
+            .report(self.store.settle(self.destination.into(), outcomes.clone()).await)
+            .await
+            .is_none()
+        {
             sleep(STORE_RETRY).await;
         }
         Ok(outcomes)

@@ -9,14 +9,15 @@ pub mod tokens;
 use crate::{
     context::Context,
     ebay::{self, Client, Grant, scopes},
-    event::{Timestamp, User},
+    event::Timestamp,
+    jobs::Limits,
     model::{NewSeller, Seller, Token},
-    notification::normalize,
-    store::{self, Put, Record, Store},
+    store::{self, Put, Store},
+    tasks::change_event,
 };
 
-/// The sellers who are checked, or subscribed, at one time.
-const AT_ONCE: usize = 8;
+/// For the sellers who are checked, or subscribed, at one time.
+const AT_ONCE: Limits = Limits::of(8);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -117,27 +118,6 @@ pub async fn add(
         Put::HasOtherName(name) => return Err(Error::HasOtherName(name)),
     };
     Ok((context.store.seller(id).await?.ok_or(Error::NotFound)?, is_new))
-}
-
-/// `ebay.seller.connected`, or with a `reason` `ebay.seller.suspended`, if the settings ask for them.
-fn change_event(
-    context: &Context,
-    ebay: &Client,
-    name: &str,
-    user: &User,
-    reason: Option<&str>,
-) -> Result<Option<Record>, store::Error> {
-    let is_wanted = ebay.app.whole_orders || context.config.admin.api_token.is_some();
-    is_wanted
-        .then(|| {
-            Record::new(normalize::seller_change(
-                name,
-                user,
-                reason,
-                ebay.app.arrival(context.now()),
-            ))
-        })
-        .transpose()
 }
 
 /// The seller with this name, in any letter case.

@@ -7,7 +7,7 @@ use tokio::time::timeout;
 use crate::{
     ebay::{self, Client, Grant, fulfillment::Identity, scopes},
     event::{Timestamp, User},
-    model::{Seller, Token, quota::Priority},
+    model::{Seller, Token, quota::Purpose},
     secret::Credential,
     store::{self, Store},
 };
@@ -69,7 +69,7 @@ pub async fn learn(
         return Ok(());
     }
     if token.scopes.is_none() {
-        unless_temporary(ebay.introspect(token, Priority::Normal).await)?;
+        unless_temporary(ebay.introspect(token, Purpose::Request).await)?;
     }
     if user.user_id.is_none() && !scopes::lacks(token, scopes::IDENTITY) {
         // The sandbox answers with a made-up user. Some applications get the id in place of the name.

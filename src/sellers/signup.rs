@@ -2,7 +2,6 @@
 
 use std::{sync::Arc, time::Duration};
 
-use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::time::timeout;
 use tracing::warn;
 
@@ -10,10 +9,14 @@ use crate::{
     context::Context,
     ebay::Client,
     event::{Protocol, Timestamp},
-    jobs::Backoff,
-    model::{Seller, Token},
+    jobs::{Backoff, Limits},
+    model::{
+        Seller, Token,
+        task::{SUBSCRIBE, Task, TaskKind},
+    },
     sellers::{self, Error, subscriptions::Planner},
-    store::{self, SellerTask},
+    store,
+    tasks::{self, Attempt, Handler, Outcome, Plan, Setback},
     text,
 };
 
@@ -21,7 +24,6 @@ use crate::{
 const SUBSCRIBE_WAIT: Duration = Duration::from_secs(10);
 /// If the gateway is stopped during the first attempt, it makes the next after this time.
 const FIRST_ATTEMPT: Duration = Duration::from_mins(2);
-const RETRY: Backoff = Backoff { first: Duration::from_secs(4), longest: Duration::from_hours(1) };
 
 /// Checks the token, stores it, and subscribes this seller alone. A failure to subscribe stays with
 /// the seller, and is tried again. Returns the seller, and whether the account is new.
@@ -35,9 +37,12 @@ pub async fn connect(
     let mut new = sellers::identify(ebay, name, token).await?;
     new.subscribe_at = Some(Timestamp(context.now() + FIRST_ATTEMPT));
     let (seller, is_new) = sellers::add(context, ebay, new).await?;
-    let (shared, copy) = (context.clone(), seller.clone());
-    let _ =
-        timeout(SUBSCRIBE_WAIT, tokio::spawn(async move { subscribe(&shared, copy).await })).await;
+    if let Some(task) = context.store.task(SUBSCRIBE, seller.id, String::new()).await? {
+        let context = context.clone();
+        let subscribing =
+            tokio::spawn(async move { tasks::run_now::<Subscribe>(&context, task).await });
+        let _ = timeout(SUBSCRIBE_WAIT, subscribing).await;
+    }
     Ok((context.store.seller(seller.id).await?.unwrap_or(seller), is_new))
 }
 
@@ -48,13 +53,24 @@ pub async fn disconnect(context: &Context, ebay: &Client, name: &str) -> Result<
     sellers::remove(&context.store, &seller).await
 }
 
-pub async fn subscribe_due(context: &Context) -> Result<(), store::Error> {
-    let due = stream::iter(context.store.sellers_due(SellerTask::Subscribe).await?).map(Ok);
-    due.try_for_each_concurrent(sellers::AT_ONCE, |seller| subscribe(context, seller)).await
+pub struct Subscribe;
+
+impl Handler for Subscribe {
+    const KIND: TaskKind = SUBSCRIBE;
+    const JOB: &str = "subscribe sellers";
+    const LIMITS: Limits = sellers::AT_ONCE;
+    const RETRY: Backoff =
+        Backoff { first: Duration::from_secs(4), longest: Duration::from_hours(1) };
+
+    async fn run(attempt: Attempt<'_>, batch: &[Task]) -> Result<Vec<Outcome>, store::Error> {
+        let failure = subscribe(attempt.ebay, attempt.seller).await;
+        let plan = failure.map_or(Plan::Remove, |error| Plan::Retry(Setback::Failed(error)));
+        Ok(batch.iter().map(|task| Outcome::new(task, plan.clone())).collect())
+    }
 }
 
-async fn subscribe(context: &Context, seller: Seller) -> Result<(), store::Error> {
-    let Some(ebay) = context.client_of(&seller) else { return Ok(()) };
+/// Returns the first error, if there is one.
+async fn subscribe(ebay: &Client, seller: &Seller) -> Option<String> {
     let planner = Planner::of_one(ebay, seller.clone());
     let mut failure = None;
     // The topics come first, since the Trading API may hang.
@@ -64,15 +80,7 @@ async fn subscribe(context: &Context, seller: Seller) -> Result<(), store::Error
         failure = failure.or(plan.problems.first().map(|line| line.text.clone()));
         planner.apply(plan, |_, error| failure = failure.take().or(error)).await;
     }
-    let retry = failure.map(|error| {
-        let error = text::masked(&ebay.app.masked(&error), seller.user.username.as_deref());
-        (
-            text::printable(&error),
-            Timestamp(
-                context.now()
-                    + RETRY.wait(seller.subscription.as_ref().map_or(0, |job| job.failures)),
-            ),
-        )
-    });
-    context.store.finish_subscribing(&seller, retry).await
+    failure.map(|error| {
+        text::printable(&text::masked(&ebay.app.masked(&error), seller.user.username.as_deref()))
+    })
 }

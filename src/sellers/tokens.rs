@@ -1,65 +1,83 @@
-//! Checking sellers' tokens with eBay.
-//!
-//! A rejection proves little: eBay gives the same answer during a fault of its own, and to a good
-//! token that comes with the wrong keyset. So it only suspends the seller, and the token is checked
-//! again and again.
+//! Checking sellers' tokens with eBay: after a revocation, during a suspension, and after an upgrade.
 
 use std::time::Duration;
 
 use chrono::TimeDelta;
-use futures_util::{StreamExt, TryStreamExt, stream};
 use tracing::{info, warn};
 
-use super::{AT_ONCE, Error, change_event, profile};
+use super::{AT_ONCE, profile};
 use crate::{
     context::Context,
-    ebay::{self, Client, scopes},
+    ebay::{self, Client, Grant, scopes},
     event::Timestamp,
-    jobs::Backoff,
+    jobs::{Backoff, Limits},
     model::{
         Seller,
-        quota::{Api, Priority},
+        quota::{Api, Purpose},
+        task::{CHECK, Task, TaskKind},
     },
-    store::{self, SellerTask},
+    store,
+    tasks::{self, Attempt, Handler, Outcome, Plan, change_event},
 };
 
 const BACKOFF: Backoff =
     Backoff { first: Duration::from_secs(4), longest: Duration::from_hours(1) };
-/// While eBay is down, the checks do not go through all sellers at full speed.
-const OUTAGE_PAUSE: Duration = Duration::from_secs(10);
 /// A token that eBay still rejects after this time is deleted.
 const MAX_SUSPENSION: TimeDelta = TimeDelta::days(30);
 
-/// Checks the tokens that are due: after a revocation, during a suspension, and after an upgrade.
-pub async fn check_due(context: &Context) -> Result<(), Error> {
-    let due = stream::iter(context.store.sellers_due(SellerTask::Check).await?).map(Ok);
-    let checks = due.try_for_each_concurrent(AT_ONCE, |seller| async move {
-        let Some(ebay) = context.client_of(&seller) else { return Ok(()) };
-        // Any other failure would be that of all sellers.
-        check(context, ebay, &seller)
-            .await?
-            .or_else(|error| if error.may_be_the_sellers() { Ok(()) } else { Err(error.into()) })
-    });
-    let checked = checks.await;
-    if checked.is_err() {
-        tokio::time::sleep(OUTAGE_PAUSE).await;
+pub struct Check;
+
+impl Handler for Check {
+    const KIND: TaskKind = CHECK;
+    const JOB: &str = "check sellers' tokens";
+    const LIMITS: Limits = AT_ONCE;
+    const RETRY: Backoff = BACKOFF;
+    const RUNS_WHILE_SUSPENDED: bool = true;
+
+    async fn run(attempt: Attempt<'_>, batch: &[Task]) -> Result<Vec<Outcome>, store::Error> {
+        let Attempt { context, ebay, seller } = attempt;
+        let attempts = batch.iter().map(|task| task.attempts).max().unwrap_or(0);
+        let plan = match check(context, ebay, seller).await? {
+            Checked::Good => Plan::Remove,
+            Checked::Incomplete(error) | Checked::Failed(error) if error.may_be_the_sellers() => {
+                Plan::Wait(
+                    BACKOFF.wait(attempts).max(shortest_wait(context, seller, attempts).await?),
+                )
+            }
+            // Any other failure would be that of all sellers.
+            Checked::Incomplete(error) | Checked::Failed(error) => {
+                Plan::Retry(attempt.setback(&error, &[]).await?)
+            }
+        };
+        Ok(batch.iter().map(|task| Outcome::new(task, plan.clone())).collect())
     }
-    checked
 }
 
-/// Asks eBay about the token, records what follows for the seller, and returns eBay's answer.
+pub enum Checked {
+    Good,
+    /// eBay accepts the token, but is to be asked again for what it has not said about it.
+    Incomplete(ebay::Error),
+    Failed(ebay::Error),
+}
+
+/// Asks eBay about the token, and records what follows for the seller.
 pub async fn check(
     context: &Context,
     ebay: &Client,
     seller: &Seller,
-) -> Result<Result<(), ebay::Error>, store::Error> {
+) -> Result<Checked, store::Error> {
     let store = &context.store;
-    ebay.forget_grant(seller);
-    let grant = ebay.grant(seller, Priority::Background);
+    // Only a new access token shows that the refresh token is good. Other work keeps the old one meanwhile.
+    let grant = Grant::seller(seller.token.credential.clone()).with_purpose(Purpose::Background);
     let (user, postponed) = match profile::owner(ebay, &grant, &seller.token).await {
         Ok(answer) => answer,
-        Err(error) => return fail(context, seller, &error).await.map(|()| Err(error)),
+        Err(error) => {
+            return suspend_if_rejected(context, seller, &error)
+                .await
+                .map(|()| Checked::Failed(error));
+        }
     };
+    ebay.adopt_grant(seller, &grant);
     let mut updated = Seller { user: profile::updated(&seller.user, user), ..seller.clone() };
     let learnt = profile::learn(ebay, &grant, &mut updated.user, &mut updated.token).await;
     let learnt = postponed.filter(|_| updated.user.eias_token.is_none()).map_or(learnt, Err);
@@ -75,55 +93,45 @@ pub async fn check(
     if seller.suspended_at.is_some() {
         info!(app = seller.app, seller = seller.name, "a seller is active again");
     }
-    if let Err(error) = learnt {
-        fail(context, seller, &error).await?;
-    }
-    Ok(Ok(()))
+    let Err(error) = learnt else { return Ok(Checked::Good) };
+    store
+        .check_token_at(seller, Timestamp(context.now() + BACKOFF.first))
+        .await
+        .map(|()| Checked::Incomplete(error))
 }
 
-/// Records that a call with the seller's token failed. eBay's rejection suspends the seller.
-pub async fn fail(
+async fn suspend_if_rejected(
     context: &Context,
     seller: &Seller,
     error: &ebay::Error,
 ) -> Result<(), store::Error> {
-    let (store, app, name) = (&context.store, &seller.app, &seller.name);
-    let is_rejected = matches!(error, ebay::Error::Credential);
-    if is_rejected
-        && seller.suspended_at.is_some_and(|since| context.now() - since.0 > MAX_SUSPENSION)
-    {
-        warn!(app, seller = name, "removed a seller whose token eBay has rejected for 30 days");
-        return store.remove_rejected_seller(seller.id).await;
-    } else if is_rejected {
-        warn!(app, seller = name, "a seller is suspended: {error}");
+    if !matches!(error, ebay::Error::Credential) {
+        Ok(())
+    } else if seller.suspended_at.is_some_and(|since| context.now() - since.0 > MAX_SUSPENSION) {
+        warn!(
+            app = seller.app,
+            seller = seller.name,
+            "removed a seller whose token eBay has rejected for 30 days"
+        );
+        context.store.remove_rejected_seller(seller).await
+    } else {
+        tasks::suspend(context, seller, error).await
     }
-    let wait = BACKOFF.wait(failed_checks(seller)).max(shortest_wait(context, seller).await?);
-    let event = context
-        .client_of(seller)
-        .map(|ebay| change_event(context, ebay, name, &seller.user, Some("token_rejected")));
-    store
-        .fail_token_check(
-            seller,
-            is_rejected,
-            Timestamp(context.now() + wait),
-            event.transpose()?.flatten(),
-        )
-        .await
 }
 
 /// The wait at which the checks of all suspended sellers use a quarter of the budget for polling.
 /// The first retries do not wait for that, since most faults pass at once.
-async fn shortest_wait(context: &Context, seller: &Seller) -> Result<Duration, store::Error> {
-    if failed_checks(seller) < 3 {
+async fn shortest_wait(
+    context: &Context,
+    seller: &Seller,
+    attempts: u32,
+) -> Result<Duration, store::Error> {
+    if attempts < 3 {
         return Ok(Duration::ZERO);
     }
     let api = if seller.token.credential.is_oauth() { Api::SellerTokens } else { Api::Trading };
     let usage = context.store.api_usage(&seller.app, api).await?;
-    let calls = usage.budget(context.config.reconcile.quota_share, Priority::Background) / 4;
+    let calls = usage.budget(context.config.reconcile.quota_share, Purpose::Background) / 4;
     let suspended = context.store.count_suspended_sellers().await?;
     Ok(Duration::from_secs(86_400 * suspended / calls.max(1)))
-}
-
-fn failed_checks(seller: &Seller) -> u32 {
-    seller.check.as_ref().map_or(0, |job| job.failures)
 }

@@ -9,9 +9,6 @@ use crate::{
     intake::DEADLINE,
 };
 
-/// The size of an ordinary notification.
-const PROBE_BYTES: usize = 16 << 10;
-
 pub async fn health(State(intake): Shared) -> Response {
     match intake.context.store.is_alive() {
         true => http::plain(200, "ok"),
@@ -21,10 +18,7 @@ pub async fn health(State(intake): Shared) -> Response {
 
 pub async fn readiness(State(intake): Shared) -> Response {
     let store = &intake.context.store;
-    // Behind a load balancer, no notification comes to show that there is room again.
-    if !store.is_writable()
-        && !matches!(timeout(DEADLINE, store.try_write(PROBE_BYTES)).await, Ok(Ok(())))
-    {
+    if !matches!(timeout(DEADLINE, store.check_writable()).await, Ok(Ok(()))) {
         return http::plain(503, "the store cannot save a notification");
     }
     // A load balancer must go on sending while there is any room, so this is still a 200.

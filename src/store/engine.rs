@@ -4,7 +4,10 @@ use std::path::Path;
 
 use uuid::Uuid;
 
-use super::{error::Result, sql::Statements};
+use super::{
+    error::Result,
+    sql::{Pending, Statements},
+};
 use crate::{
     event::Timestamp,
     notification::privacy::{ErasedUser, UserHash},
@@ -32,8 +35,9 @@ pub trait Engine: Send + Sync {
     fn bytes(&self) -> Result<u64>;
     /// Whether a `serve` has this store, in this process or another.
     fn is_served(&self) -> Result<bool>;
-    /// On a shared store, renews a gateway's leases, and returns a survey of all gateways as JSON.
-    fn heartbeat(&self, _gateway: &str, _profile: &str) -> Result<Option<String>> {
+    /// On a shared store, renews a gateway's leases. The answer is JSON. It lists the gateways and their
+    /// leases only if their digest is not `known`.
+    fn heartbeat(&self, _gateway: &str, _profile: &str, _known: &str) -> Result<Option<String>> {
         Ok(None)
     }
     /// Copies one moment of the store into the folder `target`, and returns the size of the copy.
@@ -56,42 +60,52 @@ pub trait Transaction: Statements + Bodies + UserIndex + EventIds + Tombstones {
 
 impl<T: Statements + Bodies + UserIndex + EventIds + Tombstones> Transaction for T {}
 
+/// One of many small bodies of a kind, such as an event's type.
+pub struct NewBody<'a> {
+    pub kind: &'a str,
+    pub content: &'a [u8],
+    pub users: &'a [UserHash],
+}
+
 /// Where every personal byte is. A body's `seq` is also that of the row that owns it, and grows with
 /// each new body. `users` are those whom it names, but only [`UserIndex`] finds it by them.
 pub trait Bodies {
     /// Under a new `seq`, unless one is given. Its content can be read as `bodies.content`.
     fn put_body(&self, seq: Option<i64>, content: &[u8], users: &[UserHash]) -> Result<i64>;
-    /// For one of many bodies of a kind. Only [`body`](Self::body) can read it.
-    fn put_packed_body(&self, kind: &str, content: &[u8], users: &[UserHash]) -> Result<i64>;
+    /// Only [`bodies`](Self::bodies) can read these.
+    fn put_packed_bodies(&self, bodies: &[NewBody]) -> Result<Vec<i64>>;
     fn replace_body(&self, seq: i64, content: &[u8], users: &[UserHash]) -> Result<()>;
-    fn body(&self, seq: i64) -> Result<Option<Vec<u8>>>;
     /// The first of these, up to the one with which they reach `bytes`.
-    fn bodies(&self, seqs: &[i64], bytes: usize) -> Result<Vec<Option<Vec<u8>>>> {
-        let (mut bodies, mut total) = (Vec::new(), 0);
-        while let Some(&seq) = seqs.get(bodies.len()).filter(|_| total < bytes) {
-            let body = self.body(seq)?;
-            total += body.as_ref().map_or(0, Vec::len);
-            bodies.push(body);
-        }
-        Ok(bodies)
-    }
-    fn drop_unindexed(&self, seq: i64) -> Result<()>;
-    /// A job that drops bodies ends its transaction once this is true.
-    fn has_dropped_enough(&self) -> bool;
+    fn bodies(&self, seqs: &[i64], bytes: usize) -> Result<Vec<Option<Vec<u8>>>>;
+    fn drop_unindexed(&self, seqs: &[i64]) -> Result<()>;
+    /// How many of these, from the first, one transaction may drop or replace. At least one.
+    fn droppable(&self, seqs: &[i64]) -> Result<usize>;
+    /// Asks for [`Chore::Scrub`], because something personal has been deleted.
+    fn want_scrub(&self) -> Result<()>;
 }
+
+/// A body's `seq`, and a hash by which it is found.
+pub type IndexEntry = (i64, UserHash);
 
 /// Finds bodies by the users whom they name, and by search terms.
 pub trait UserIndex {
-    fn index(&self, seq: i64, hashes: &[UserHash]) -> Result<()>;
-    fn unindex(&self, seq: i64, hash: UserHash) -> Result<()>;
-    /// The last body up to `last_seq` with this hash.
-    fn naming(&self, hash: UserHash, last_seq: i64) -> Result<Option<i64>>;
+    /// The entries of one body come together.
+    fn index(&self, entries: &[IndexEntry]) -> Result<()>;
+    fn unindex(&self, entries: &[IndexEntry]) -> Result<()>;
+    /// For each of the hashes, its last `limit` entries up to `last_seq`, in no order.
+    fn naming(
+        &self,
+        hashes: &[UserHash],
+        last_seq: i64,
+        limit: usize,
+    ) -> Result<Pending<IndexEntry>>;
     /// Conditions that split `user_index (hash, seq)` into parts. Within one, a hash's rows are in the order of `seq`.
     fn index_parts(&self) -> &'static [&'static str];
 }
 
 pub trait EventIds {
-    fn seq_of(&self, id: Uuid) -> Result<Option<i64>>;
+    /// Those that are known, each with its event's `seq`.
+    fn seqs_of(&self, ids: &[Uuid]) -> Result<Pending<(Uuid, i64)>>;
     /// It comes before the event's row is inserted.
     fn index_id(&self, seq: i64, id: Uuid) -> Result<()>;
     /// It comes before the event's row is deleted.
@@ -100,8 +114,10 @@ pub trait EventIds {
 
 pub trait Tombstones {
     /// They may be missing from the table `tombstones` until the next flush.
-    fn add_tombstones(&self, user: &ErasedUser, at: Timestamp) -> Result<()>;
+    fn add_tombstones(&self, users: &[(&ErasedUser, Timestamp)]) -> Result<()>;
     fn flush_tombstones(&self) -> Result<()>;
+    /// Queues an erasure for the gateways that have stores of their own.
+    fn share_erasure(&self, user: &ErasedUser, at: Timestamp) -> Result<()>;
 }
 
 /// Upkeep that only the engine knows how to do.

@@ -12,6 +12,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use chrono::DateTime;
 use serde::{Deserialize, Serialize};
 use tokio::{
     sync::watch,
@@ -19,14 +20,15 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-use super::{Db, Query, Result, Store, params, unreadable};
-use crate::{config::Destination, event::Timestamp};
+use super::{Db, Query, Result, Store, new_row, params, unreadable};
+use crate::{config::Destination, event::Timestamp, model::Priority};
 
-const HEARTBEAT: Duration = Duration::from_millis(500);
+/// It is most of what an idle gateway reads, and work from another process is noticed only then.
+const HEARTBEAT: Duration = Duration::from_secs(1);
 /// A second less than the database keeps a lease after a heartbeat.
 const LEASE: Duration = Duration::from_secs(10);
 /// How long a job rests while the store has no work.
-const LONGEST_REST: Duration = Duration::from_mins(1);
+const LONGEST_REST: Duration = Duration::from_mins(10);
 
 tokio::task_local! {
     static CURRENT: Lease;
@@ -71,14 +73,17 @@ pub struct GatewayStatus {
     pub leases: Vec<String>,
 }
 
-/// The answer to a heartbeat.
+/// The live gateways and their leases.
 #[derive(Default, Deserialize)]
-struct Heartbeat {
+struct Members {
     gateways: BTreeMap<String, Profile>,
     /// The holder and the token of each job that has a holder.
     leases: BTreeMap<String, (String, i64)>,
-    has_work: bool,
 }
+
+/// The database's time in milliseconds, whether any job has work, the digest of the members, and the
+/// members if that has changed.
+type Heartbeat = (i64, bool, String, Option<Members>);
 
 /// What this process knows of the gateways.
 #[derive(Default)]
@@ -86,20 +91,22 @@ pub(super) struct Membership {
     id: String,
     profile: String,
     wanted: BTreeMap<String, Takeover>,
-    heartbeat: Heartbeat,
+    members: Members,
+    digest: String,
+    has_work: bool,
     good_until: Option<Instant>,
     has_failed: bool,
 }
 
 impl Membership {
     fn token(&self, job: &str) -> Option<i64> {
-        let (holder, token) = self.heartbeat.leases.get(job)?;
+        let (holder, token) = self.members.leases.get(job)?;
         (*holder == self.id && Some(Instant::now()) < self.good_until).then_some(*token)
     }
 
     /// The wanted jobs that this gateway may take, each with the token of its present lease.
     fn jobs_to_take(&self) -> Vec<(String, Option<i64>)> {
-        let Heartbeat { gateways, leases, .. } = &self.heartbeat;
+        let Members { gateways, leases } = &self.members;
         let has_fewer_apps = |holder: &str| {
             let profiles = gateways.get(&self.id).zip(gateways.get(holder));
             profiles.is_some_and(|(mine, theirs)| mine.has_more_apps_than(theirs))
@@ -151,7 +158,7 @@ impl Lease {
     }
 
     pub(super) fn check(&self, db: &Db) -> Result<()> {
-        db.execute("SELECT check_lease(?, ?)", params![&*self.job, self.token])
+        db.execute("SELECT check_lease($1, $2)", params![&*self.job, self.token])
     }
 }
 
@@ -172,7 +179,10 @@ impl Store {
     /// Lets the others take over at once.
     pub async fn leave(&self) -> Result<()> {
         let id = self.0.membership.borrow().id.clone();
-        self.write(move |db| db.execute("DELETE FROM gateways WHERE id = ?", params![id])).await
+        self.write_at(Priority::High, move |db| {
+            db.execute("DELETE FROM gateways WHERE id = $1", params![id])
+        })
+        .await
     }
 
     /// Does one heartbeat after its pause, and takes the wanted leases that it may.
@@ -187,28 +197,39 @@ impl Store {
             return Ok(());
         }
         // If the writer is slow, the heartbeat must go on.
-        let taken = timeout(4 * HEARTBEAT, self.write(move |db| db.take_leases(&id, &jobs))).await;
+        let taken = timeout(
+            2 * HEARTBEAT,
+            self.write_at(Priority::High, move |db| db.take_leases(&id, &jobs)),
+        )
+        .await;
         self.heartbeat().await.and(taken.unwrap_or(Ok(())))
     }
 
     async fn heartbeat(&self) -> Result<()> {
-        let (id, profile) = {
+        let (id, profile, known) = {
             let membership = self.0.membership.borrow();
-            (membership.id.clone(), membership.profile.clone())
+            (membership.id.clone(), membership.profile.clone(), membership.digest.clone())
         };
         let asked_at = Instant::now();
-        let answer = self.with_engine(move |engine| engine.heartbeat(&id, &profile)).await;
-        let heartbeat = answer.and_then(|it| {
+        let answer = self.with_engine(move |engine| engine.heartbeat(&id, &profile, &known)).await;
+        let answer = answer.and_then(|it| {
             serde_json::from_str::<Heartbeat>(&it.unwrap_or_default()).map_err(unreadable)
         });
-        self.0.membership.send_modify(|it| it.has_failed = heartbeat.is_err());
-        let heartbeat = heartbeat?;
-        if heartbeat.has_work {
+        self.0.membership.send_modify(|it| it.has_failed = answer.is_err());
+        let (millis, has_work, digest, members) = answer?;
+        if let Some(time) = DateTime::from_timestamp_millis(millis) {
+            self.0.database_clock.set(Timestamp(time), asked_at);
+        }
+        if has_work {
             self.announce_work();
         }
-        self.0
-            .membership
-            .send_modify(|it| (it.heartbeat, it.good_until) = (heartbeat, Some(asked_at + LEASE)));
+        self.0.membership.send_modify(|membership| {
+            if let Some(members) = members {
+                membership.members = members;
+            }
+            (membership.digest, membership.has_work) = (digest, has_work);
+            membership.good_until = Some(asked_at + LEASE);
+        });
         Ok(())
     }
 
@@ -231,7 +252,7 @@ impl Store {
 
     /// Whether the last heartbeat found nothing for any job to do.
     pub fn is_idle(&self) -> bool {
-        self.is_shared() && !self.0.membership.borrow().heartbeat.has_work
+        self.is_shared() && !self.0.membership.borrow().has_work
     }
 
     /// The pause of a job that looks for work. It is longer while a shared store has none.
@@ -239,24 +260,21 @@ impl Store {
         sleep(pause).await;
         if self.is_idle() {
             let mut membership = self.0.membership.subscribe();
-            let _ = timeout(
-                LONGEST_REST.saturating_sub(pause),
-                membership.wait_for(|it| it.heartbeat.has_work),
-            )
-            .await;
+            let _ =
+                timeout(LONGEST_REST.saturating_sub(pause), membership.wait_for(|it| it.has_work))
+                    .await;
         }
     }
 
     /// The ids of the gateways that the last heartbeat found.
     pub fn gateway_ids(&self) -> Vec<String> {
-        self.0.membership.borrow().heartbeat.gateways.keys().cloned().collect()
+        self.0.membership.borrow().members.gateways.keys().cloned().collect()
     }
 
     /// Whether another gateway fetches this app's orders. Settings differ during a deploy.
     pub fn has_orders_elsewhere(&self, app: &str) -> bool {
         let membership = self.0.membership.borrow();
-        let mut others =
-            membership.heartbeat.gateways.iter().filter(|(id, _)| **id != membership.id);
+        let mut others = membership.members.gateways.iter().filter(|(id, _)| **id != membership.id);
         others.any(|(_, profile)| profile.apps_with_orders.contains(app))
     }
 }
@@ -265,7 +283,7 @@ impl Db<'_> {
     /// A job's error goes with its last holder.
     fn take_leases(&self, gateway: &str, jobs: &[(String, Option<i64>)]) -> Result<()> {
         for (job, token) in jobs.iter().filter(|(_, token)| token.is_some()) {
-            self.execute("DELETE FROM leases WHERE job = ? AND token = ?", params![job, token])?;
+            self.execute("DELETE FROM leases WHERE job = $1 AND token = $2", params![job, token])?;
         }
         self.execute(
             "DELETE FROM gateways WHERE id NOT IN (SELECT id FROM live_gateways)",
@@ -279,12 +297,8 @@ impl Db<'_> {
             "DELETE FROM failed_jobs WHERE job NOT IN (SELECT job FROM leases)",
             params![],
         )?;
-        let sql = "INSERT INTO leases VALUES (?, ?, ?) ON CONFLICT DO NOTHING";
-        self.in_bulk(|| {
-            jobs.iter().try_for_each(|(job, _)| {
-                self.execute(sql, params![job, gateway, fastrand::i64(..)])
-            })
-        })
+        let leases = jobs.iter().map(|(job, _)| new_row![job, gateway, fastrand::i64(..)]);
+        self.insert_rows("leases (job, gateway, token)", "ON CONFLICT DO NOTHING", leases.collect())
     }
 
     /// The running gateways by their ids, the oldest first. A store that is not shared has no such list.
@@ -303,8 +317,10 @@ impl Db<'_> {
     pub fn gateway_statuses(&self) -> Result<Vec<GatewayStatus>> {
         let each =
             self.gateways()?.into_iter().map(|(id, Profile { name, version, started_at, .. })| {
-                let leases = self
-                    .column("SELECT job FROM leases WHERE gateway = ? ORDER BY job", params![id])?;
+                let leases = self.column(
+                    "SELECT job FROM leases WHERE gateway = $1 ORDER BY job",
+                    params![id],
+                )?;
                 Ok(GatewayStatus { name, version, started_at, leases })
             });
         each.collect()

@@ -1,12 +1,12 @@
 //! eBay's public keys, each under the `api_url` that it came from, and the gateway's own secrets.
 
 use super::{Query, Result, Store, params};
-use crate::{event::Timestamp, secret::Secret};
+use crate::{event::Timestamp, model::Priority, secret::Secret};
 
 impl Store {
     /// Each key's id, document and time of fetching.
     pub async fn keys(&self, api_url: String) -> Result<Vec<(String, String, Timestamp)>> {
-        let sql = "SELECT id, document, fetched_at FROM keys WHERE api_url = ?";
+        let sql = "SELECT id, document, fetched_at FROM keys WHERE api_url = $1";
         self.write(move |db| db.rows(sql, params![api_url], |row| row.try_into())).await
     }
 
@@ -34,13 +34,12 @@ impl Store {
         id: String,
         document: Option<String>,
     ) -> Result<()> {
-        self.write(move |db| {
-            match &document {
+        self.write_at(Priority::Intake, move |db| { match &document {
                 Some(document) => db.run(
-                    "INSERT INTO keys VALUES (?1, ?2, ?3, ?4) ON CONFLICT (api_url, id) DO UPDATE SET document = ?3, fetched_at = ?4",
+                    "INSERT INTO keys (api_url, id, document, fetched_at) VALUES ($1, $2, $3, $4) ON CONFLICT (api_url, id) DO UPDATE SET document = $3, fetched_at = $4",
                     params![api_url, id, document, db.now],
                 ),
-                None => db.run("DELETE FROM keys WHERE api_url = ? AND id = ?", params![api_url, id]),
+                None => db.run("DELETE FROM keys WHERE api_url = $1 AND id = $2", params![api_url, id]),
             }
             .map(drop)
         })

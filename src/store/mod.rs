@@ -5,12 +5,14 @@
 //! - Every personal byte is in a body, which is indexed by whom it names and is overwritten when it
 //!   is dropped.
 //! - No transaction does unbounded work. Long jobs go in chunks, so that intake is not held up.
+//! - Reads and writes go by their [`Priority`]. It is the lowest, unless they name another.
 //! - Writes that could meet take turns, so one can read, decide and write with no lock of its own.
 //!
 //! A subject's decisions are pure functions in its `rules`. Its other files load their inputs and apply
 //! their results, through the traits in [`engine`]. Only `sqlite` and `postgres` know a database.
 
 mod api_usage;
+mod clock;
 mod db;
 mod delivery;
 mod engine;
@@ -29,6 +31,7 @@ mod sellers;
 mod sql;
 mod sqlite;
 mod status;
+mod tasks;
 #[cfg(test)]
 pub mod tests;
 mod unverified;
@@ -36,22 +39,29 @@ mod writer;
 
 use std::{
     path::Path,
-    sync::{Arc, atomic::AtomicBool},
-    time::Duration,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64},
+    },
+    time::{Duration, Instant},
 };
 
 use chrono::{DateTime, Utc};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::sync::{Notify, Semaphore, watch};
 
 use self::{
+    api_usage::CallCounts,
+    clock::DatabaseClock,
     db::{Db, DbContext},
     engine::{Chore, Engine, Scope},
     error::{Result, unreadable},
     gateways::Membership,
     postgres::Postgres,
     sealing::SealingKeys,
-    sql::{Query, Row, params},
+    sql::{Query, Row, new_row, params},
     sqlite::Sqlite,
+    tasks::Wakers,
     writer::Writer,
 };
 pub use self::{
@@ -70,22 +80,22 @@ pub use self::{
         record::Record,
     },
     gateways::{Lease, Profile, Takeover},
-    orders::{
-        fetches::{Fetch, FetchOutcome},
-        shipments::ShipmentUpdate,
-        state::OrderState,
-        waiting::WaitingFetch,
-    },
-    sellers::{consents::Consent, jobs::SellerTask, rules::Put},
+    orders::{fetches::WaitingFetch, state::OrderState},
+    sellers::{consents::Consent, rules::Put},
     status::{Hour, Status},
+    tasks::{Effect, Next, TaskUpdate, due::DueTasks, status::TaskStatus},
     unverified::{Ingress, Quota, Received, RefusalFilter, RefusalRow, Unverified},
 };
-use crate::{config::StoreSettings, model::Clock};
+use crate::{
+    config::StoreSettings,
+    model::{Clock, Priority},
+};
 
 /// How long event ids, the hashes of erased users, and refusals are remembered.
 pub const ID_RETENTION: Duration = Duration::from_hours(30 * 24);
 /// The rows that a long job handles in one transaction.
 const CHUNK: usize = 100;
+/// The reads that run at one time. One of them is kept for work above the lowest priority.
 const READERS: usize = 4;
 
 #[derive(Clone)]
@@ -97,12 +107,16 @@ struct Shared {
     outcome_writer: Option<Writer>,
     engine: Arc<dyn Engine>,
     context: Arc<DbContext>,
-    reading: Semaphore,
+    database_clock: Arc<DatabaseClock>,
+    readers: Semaphore,
+    low_readers: Semaphore,
+    call_counts: CallCounts,
     /// Whether intake has found no room, even after giving up old content.
     is_refusing: AtomicBool,
+    /// How many commits had failed when a test write last succeeded.
+    probed_failures: AtomicU64,
     work_added: watch::Sender<()>,
-    fetch_added: Notify,
-    shipment_added: Notify,
+    task_added: Wakers,
     membership: watch::Sender<Membership>,
     lease_wanted: Notify,
 }
@@ -111,9 +125,13 @@ fn open_engine(
     settings: &StoreSettings,
     access: Access,
     context: &DbContext,
+    clock: &DatabaseClock,
 ) -> Result<Arc<dyn Engine>> {
     if let Some(database) = &settings.database {
-        return Ok(Arc::new(Postgres::open(database, access)?));
+        let engine = Postgres::open(database, access)?;
+        let asked_at = Instant::now();
+        clock.set(engine.now()?, asked_at);
+        return Ok(Arc::new(engine));
     }
     let engine = Sqlite::open(settings, access)?;
     engine.read(&mut |snapshot| match Db::new(snapshot, context).meta_text(moving::MOVED)? {
@@ -131,15 +149,19 @@ fn under_lease<T>(job: impl Fn(&Db) -> Result<T>) -> impl Fn(&Db) -> Result<T> {
 
 impl Store {
     pub fn open(settings: &StoreSettings, access: Access) -> Result<Self> {
-        Self::with_clock(settings, access, Clock::system())
+        Self::with_clock(settings, access, None)
     }
 
-    pub fn with_clock(settings: &StoreSettings, access: Access, clock: Clock) -> Result<Self> {
+    /// A test's `clock` takes the place of the database's.
+    fn with_clock(settings: &StoreSettings, access: Access, clock: Option<Clock>) -> Result<Self> {
+        let database_clock = Arc::<DatabaseClock>::default();
+        let source = database_clock.clone();
+        let clock = clock.unwrap_or_else(|| Clock::new(move || source.now()));
         let (keys, is_shared) = (SealingKeys::new(settings)?, settings.database.is_some());
         let context = Arc::new(DbContext { keys, clock, is_shared });
         // An engine may not block a thread of the runtime.
         let engine = std::thread::scope(|scope| {
-            scope.spawn(|| open_engine(settings, access, &context)).join()
+            scope.spawn(|| open_engine(settings, access, &context, &database_clock)).join()
         });
         let engine = engine.map_err(|_| Error::Panicked)??;
         let writer = |scope| {
@@ -151,22 +173,22 @@ impl Store {
             outcome_writer: is_shared.then(|| writer(Scope::Outcomes)).transpose()?,
             engine,
             context,
-            reading: Semaphore::new(READERS),
+            database_clock,
+            readers: Semaphore::new(READERS),
+            low_readers: Semaphore::new(READERS - 1),
+            call_counts: CallCounts::default(),
             is_refusing: false.into(),
+            probed_failures: 0.into(),
             work_added: watch::Sender::new(()),
-            fetch_added: Notify::new(),
-            shipment_added: Notify::new(),
+            task_added: Wakers::default(),
             membership: watch::Sender::default(),
             lease_wanted: Notify::new(),
         })))
     }
 
-    pub fn clock(&self) -> &Clock {
-        &self.0.context.clock
-    }
-
+    /// The time by which work is scheduled. On PostgreSQL it is the server's, so all gateways agree on it.
     pub fn now(&self) -> DateTime<Utc> {
-        self.clock().now()
+        self.0.context.clock.now()
     }
 
     /// False once nothing can be written until a restart.
@@ -199,13 +221,10 @@ impl Store {
 
     /// Makes the work due whose last try lies in the future, because the clock has been put back since.
     pub async fn follow_clock(&self) -> Result<()> {
-        let rescheduled = self.write(|db| {
-            db.reschedule_deliveries()?;
-            db.reschedule_fetches()?;
-            db.reschedule_shipments()?;
-            db.reschedule_seller_jobs()
-        });
-        rescheduled.await.inspect(|()| self.announce_work())
+        self.write_chunks(|db| db.reschedule_deliveries()).await?;
+        self.write_chunks(|db| db.reschedule_tasks()).await?;
+        self.announce_work();
+        Ok(())
     }
 
     /// Changes whenever this process has added to what a destination is owed.
@@ -217,32 +236,55 @@ impl Store {
         self.0.work_added.send_replace(());
     }
 
-    /// Runs `job` in a transaction that it may share with others. It may be run more than once.
     async fn write<T: Send + 'static>(
         &self,
         job: impl Fn(&Db) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.0.writer.write(under_lease(job)).await
+        self.write_at(Priority::Low, job).await
+    }
+
+    /// Runs `job` in a transaction that it may share with others. It may be run more than once.
+    async fn write_at<T: Send + 'static>(
+        &self,
+        priority: Priority,
+        job: impl Fn(&Db) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.0.writer.write(priority, under_lease(job)).await
     }
 
     /// For a job that stays within [`Scope::Outcomes`].
     async fn write_outcomes(&self, job: impl Fn(&Db) -> Result<()> + Send + 'static) -> Result<()> {
-        self.0.outcome_writer.as_ref().unwrap_or(&self.0.writer).write(under_lease(job)).await
+        let writer = self.0.outcome_writer.as_ref().unwrap_or(&self.0.writer);
+        writer.write(Priority::High, under_lease(job)).await
+    }
+
+    /// Runs `job` for each item, in this order. A transaction takes as many as it has time for.
+    async fn write_each<I: Send + 'static, T: Send + 'static>(
+        &self,
+        items: Vec<I>,
+        job: impl Fn(&Db, &I) -> Result<T> + Clone + Send + 'static,
+    ) -> Result<Vec<T>> {
+        let writes = items.into_iter().map(|item| {
+            let job = job.clone();
+            self.write(move |db| job(db, &item))
+        });
+        stream::iter(Vec::from_iter(writes)).buffered(CHUNK).try_collect().await
     }
 
     /// For a job that mostly finds nothing to change. On a shared store each round trip of a write keeps
     /// intake waiting, so the job is first tried on a snapshot.
     async fn write_if_needed<T: Send + 'static>(
         &self,
+        priority: Priority,
         job: impl Fn(&Db) -> Result<T> + Clone + Send + 'static,
     ) -> Result<T> {
         if self.is_shared() {
-            match self.read(under_lease(job.clone())).await {
+            match self.read_at(priority, under_lease(job.clone())).await {
                 Err(Error::ReadOnly) => {}
                 done => return done,
             }
         }
-        self.write(job).await
+        self.write_at(priority, job).await
     }
 
     /// Runs one chunk of a job in each transaction, until the job is done.
@@ -250,29 +292,45 @@ impl Store {
         &self,
         chunk: impl Fn(&Db) -> Result<Progress> + Clone + Send + 'static,
     ) -> Result<()> {
-        self.write_until_done(move |db| Ok((chunk(db)? == Progress::Done).then_some(()))).await
+        self.write_until_done(Priority::Low, move |db| {
+            Ok((chunk(db)? == Progress::Done).then_some(()))
+        })
+        .await
     }
 
     /// Runs `attempt` in one transaction after the other, until it gives a value.
     async fn write_until_done<T: Send + 'static>(
         &self,
+        priority: Priority,
         attempt: impl Fn(&Db) -> Result<Option<T>> + Clone + Send + 'static,
     ) -> Result<T> {
-        let mut done = self.write_if_needed(attempt.clone()).await?;
+        let mut done = self.write_if_needed(priority, attempt.clone()).await?;
         loop {
             match done {
                 Some(value) => return Ok(value),
-                None => done = self.write(attempt.clone()).await?,
+                None => done = self.write_at(priority, attempt.clone()).await?,
             }
         }
     }
 
-    /// Runs `job` on a snapshot, beside the writer.
     async fn read<T: Send + 'static>(
         &self,
         job: impl Fn(&Db) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (_turn, context) = (self.0.reading.acquire().await, self.0.context.clone());
+        self.read_at(Priority::Low, job).await
+    }
+
+    /// Runs `job` on a snapshot, beside the writer.
+    async fn read_at<T: Send + 'static>(
+        &self,
+        priority: Priority,
+        job: impl Fn(&Db) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let _low_permit = match priority {
+            Priority::Low => self.0.low_readers.acquire().await.ok(),
+            _ => None,
+        };
+        let (_permit, context) = (self.0.readers.acquire().await, self.0.context.clone());
         self.with_engine(move |engine| {
             let mut value = None;
             engine.read(&mut |snapshot| {

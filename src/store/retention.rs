@@ -30,7 +30,7 @@ impl Store {
         self.write(|db| db.flush_tombstones()).await?;
         self.write_chunks(|db| db.expire_consents()).await?;
         self.write_chunks(|db| db.expire_addresses()).await?;
-        self.write_chunks(|db| db.expire_shipments()).await?;
+        self.write_chunks(|db| db.expire_tasks()).await?;
         for (table, key, age) in [
             ("tombstones", "hash", ID_RETENTION),
             ("dedup_keys", "hash", DEDUP_KEYS),
@@ -46,31 +46,27 @@ impl Store {
                 from = self.write(move |db| db.forget_range(table, key, start, age)).await?;
             }
         }
-        let sql = "SELECT seq, reason = ? FROM unverified WHERE received_at < CASE reason WHEN ?1 THEN ? ELSE ? END";
+        let sql = "SELECT seq, reason = $1 FROM unverified WHERE received_at < CASE reason WHEN $1 THEN $2 ELSE $3 END";
         let old = self.read(|db| {
             db.rows(sql, params![HELD, db.ago(HOLD), db.ago(ID_RETENTION)], |row| {
                 <(i64, bool)>::try_from(row)
             })
         });
-        for chunk in old.await?.chunks(CHUNK).map(<[_]>::to_vec) {
-            self.write(move |db| {
-                chunk.iter().try_for_each(|&(seq, held)| {
-                    if held { db.give_up(seq) } else { db.discard(seq).map(drop) }
-                })
-            })
-            .await?;
-        }
+        let end = |db: &Db, &(seq, is_held): &(i64, bool)| {
+            if is_held { db.give_up(seq) } else { db.discard(seq).map(drop) }
+        };
+        self.write_each(old.await?, end).await?;
         self.write(|db| {
             let oldest = "SELECT id FROM erasures ORDER BY id LIMIT 5000";
             db.run(
-                &format!("DELETE FROM erasures WHERE id IN ({oldest}) AND at < ?"),
+                &format!("DELETE FROM erasures WHERE id IN ({oldest}) AND at < $1"),
                 params![db.ago(AUDIT)],
             )?;
             // The last of each kind stays, to say when that was.
             let last =
                 "SELECT max(hour) FROM hourly_counts AS it WHERE it.what = hourly_counts.what";
             db.run(
-                &format!("DELETE FROM hourly_counts WHERE last_at < ? AND hour < ({last})"),
+                &format!("DELETE FROM hourly_counts WHERE last_at < $1 AND hour < ({last})"),
                 params![db.ago(ID_RETENTION)],
             )
         })
@@ -82,37 +78,22 @@ impl Store {
 impl Db<'_> {
     /// Drops the bodies of a few events that were settled by `time`, the oldest first. Returns how many.
     pub(super) fn drop_oldest_bodies(&self, time: Timestamp) -> Result<usize> {
-        let sql = "SELECT seq FROM events WHERE settled_at <= ? AND gone IS NULL ORDER BY settled_at LIMIT ?";
-        let expired: Vec<i64> =
-            self.column(sql, params![time, if self.is_shared { 2 * CHUNK } else { CHUNK / 4 }])?;
-        let users = self.together(|| {
-            expired.iter().map(|&seq| self.users_in(seq)).collect::<Result<Vec<_>>>()
-        })?;
-        self.in_bulk(|| {
-            for (count, (&seq, users)) in expired.iter().zip(users).enumerate() {
-                if count > 0 && !self.is_shared && self.has_dropped_enough() {
-                    return Ok(count);
-                }
-                users.into_iter().try_for_each(|hash| self.unindex(seq, hash))?;
-                self.drop_unindexed(seq)?;
-                self.execute("UPDATE events SET gone = 'expired' WHERE seq = ?", params![seq])?;
-            }
-            Ok(expired.len())
-        })
+        let sql = "SELECT seq FROM events WHERE settled_at <= $1 AND gone IS NULL ORDER BY settled_at LIMIT $2";
+        let mut expired: Vec<i64> = self.column(sql, params![time, CHUNK])?;
+        expired.truncate(self.droppable(&expired)?);
+        self.drop_bodies(&expired)?;
+        let sql = format!("UPDATE events SET gone = 'expired' WHERE {}", self.in_list("seq", "$1"));
+        self.execute_for(&sql, &expired).map(|()| expired.len())
     }
 
     fn expire_events(&self, retention: Duration) -> Result<Progress> {
         let expired = self.drop_oldest_bodies(self.ago(retention))?;
-        let sql = "SELECT seq FROM events WHERE settled_at < ? AND gone IS NOT NULL ORDER BY settled_at LIMIT ?";
+        let sql = "SELECT seq FROM events WHERE settled_at < $1 AND gone IS NOT NULL ORDER BY settled_at LIMIT $2";
         let forgotten: Vec<i64> = self.column(sql, params![self.ago(ID_RETENTION), CHUNK])?;
-        self.in_bulk(|| {
-            forgotten.iter().try_for_each(|&seq| {
-                self.unindex_id(seq)?;
-                self.execute("DELETE FROM events WHERE seq = ?", params![seq])?;
-                self.execute("DELETE FROM history WHERE seq = ?", params![seq])?;
-                self.execute("DELETE FROM receipts WHERE seq = ?", params![seq])
-            })
-        })?;
+        forgotten.iter().try_for_each(|&seq| self.unindex_id(seq))?;
+        ["events", "history", "receipts"]
+            .iter()
+            .try_for_each(|table| self.delete(table, "seq", &forgotten))?;
         Ok(Progress::more_if(expired > 0 || !forgotten.is_empty()))
     }
 
@@ -125,10 +106,10 @@ impl Db<'_> {
         age: Duration,
     ) -> Result<Option<i64>> {
         let sql = format!(
-            "SELECT {key} FROM {table} WHERE {key} >= ? ORDER BY {key} LIMIT 1 OFFSET 2000"
+            "SELECT {key} FROM {table} WHERE {key} >= $1 ORDER BY {key} LIMIT 1 OFFSET 2000"
         );
         let end = self.value::<i64>(&sql, params![start])?;
-        let sql = format!("DELETE FROM {table} WHERE {key} BETWEEN ? AND ? AND at < ?");
+        let sql = format!("DELETE FROM {table} WHERE {key} BETWEEN $1 AND $2 AND at < $3");
         self.run(&sql, params![start, end.unwrap_or(i64::MAX), self.ago(age)])?;
         Ok(end)
     }
@@ -140,14 +121,15 @@ impl Db<'_> {
         if !self.erased_among(&users)?.is_empty() {
             return self.discard(seq).map(drop);
         }
-        self.index(seq, &users)?;
-        let sql = "DELETE FROM unverified WHERE seq = ? RETURNING app, way, received_at, bytes";
+        self.index_body(seq, &users)?;
+        let sql = "DELETE FROM unverified WHERE seq = $1 RETURNING app, way, received_at, bytes";
         for (app, way, at, bytes) in
             self.rows(sql, params![seq], |row| <(String, String, i64, i64)>::try_from(row))?
         {
             let row = params![seq, Reason::KeyUnavailable.code(), app, way, at, bytes];
             self.run(
-                "INSERT INTO unverified VALUES (?, ?, 'it was held for a week', ?, ?, NULL, ?, ?)",
+                "INSERT INTO unverified (seq, reason, detail, app, way, received_at, bytes)
+                 VALUES ($1, $2, 'it was held for a week', $3, $4, $5, $6)",
                 row,
             )?;
         }

@@ -10,7 +10,11 @@ use super::{
     engine::{Chore, Claim, Room},
     params,
 };
-use crate::event::Timestamp;
+use crate::{event::Timestamp, model::Priority};
+
+/// The size of an ordinary notification.
+const PROBE_BYTES: usize = 16 << 10;
+const PROBE_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, Serialize)]
 pub struct SpaceStatus {
@@ -24,14 +28,16 @@ pub struct SpaceStatus {
 
 impl Store {
     /// Takes room for what is verified. A new order matters more than replaying an old one.
-    pub(super) async fn admit(&self, bytes: usize) -> Result<()> {
+    pub(super) async fn admit(&self, priority: Priority, bytes: usize) -> Result<()> {
         let take = || bytes == 0 || self.0.engine.take_room(bytes, Claim::Ordinary);
         let (mut has_room, mut is_measured) = (take(), false);
         while !has_room {
             // The first turn only measures, since room may have come from outside.
             let may_drop = std::mem::replace(&mut is_measured, true);
             let is_worth_trying = self
-                .write(move |db| Ok(!may_drop || db.drop_refusals()? || db.expire_early()?))
+                .write_at(priority, move |db| {
+                    Ok(!may_drop || db.drop_refusals()? || db.expire_early()?)
+                })
                 .await?;
             has_room = take();
             if !is_worth_trying {
@@ -51,7 +57,37 @@ impl Store {
         let has_room = self.0.engine.take_room(bytes, Claim::Ordinary);
         self.0.is_refusing.store(!has_room && !can_make_room, Relaxed);
         let bytes = if has_room { bytes } else { can_make_room.then_some(1).ok_or(Error::Full)? };
-        self.write(move |db| db.drop_unindexed(db.put_body(None, &vec![b' '; bytes], &[])?)).await
+        self.write(move |db| db.drop_unindexed(&[db.put_body(None, &vec![b' '; bytes], &[])?]))
+            .await
+    }
+
+    /// Tries a write if the last one has failed. Behind a load balancer, no notification comes to show
+    /// that there is room again.
+    pub async fn check_writable(&self) -> Result<()> {
+        if self.is_writable() { Ok(()) } else { self.try_write(PROBE_BYTES).await }
+    }
+
+    /// For work that calls eBay. What cannot be recorded would be done again, so it does not begin. On a full
+    /// disk small writes still succeed, so after a failure only a test write ends the wait.
+    pub async fn wait_until_writable(&self) {
+        loop {
+            let failures = self.0.writer.failures();
+            let is_unproven =
+                failures != self.0.probed_failures.load(Relaxed) || !self.is_writable();
+            if !is_unproven || self.try_write(PROBE_BYTES).await.is_ok() {
+                return self.0.probed_failures.store(failures, Relaxed);
+            }
+            tokio::time::sleep(PROBE_PAUSE).await;
+        }
+    }
+
+    /// Why a notification could not be stored now. A database's disk does not show how full it is, so
+    /// there this always tries a write.
+    pub async fn write_error(&self) -> Option<Error> {
+        if self.0.engine.room().free_bytes.is_some() && self.is_writable() {
+            return None;
+        }
+        self.try_write(PROBE_BYTES).await.err()
     }
 
     /// For a server to call every second.
@@ -74,16 +110,11 @@ impl Store {
 impl Db<'_> {
     /// Drops a few of the oldest. False if there is none.
     fn drop_refusals(&self) -> Result<bool> {
-        let sql = "SELECT seq FROM unverified WHERE key_id IS NULL ORDER BY seq LIMIT ?";
+        let sql = "SELECT seq FROM unverified WHERE key_id IS NULL ORDER BY seq LIMIT $1";
         let oldest: Vec<i64> = self.column(sql, params![CHUNK / 4])?;
-        for &seq in oldest
+        oldest[..self.droppable(&oldest)?]
             .iter()
-            .enumerate()
-            .take_while(|(n, _)| *n == 0 || !self.has_dropped_enough())
-            .map(|(_, seq)| seq)
-        {
-            self.discard(seq)?;
-        }
+            .try_for_each(|&seq| self.discard(seq).map(drop))?;
         Ok(!oldest.is_empty())
     }
 

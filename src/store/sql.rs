@@ -1,9 +1,16 @@
 //! Statements, their parameters and their rows, in a form that no engine owns.
 //!
-//! Outside an engine's folder, SQL keeps to what SQLite and PostgreSQL share. It may have parameters
-//! as `?` and `?1`, and SQLite's hints for the planner: `INDEXED BY`, `NOT INDEXED` and `CROSS JOIN`.
+//! Outside an engine's folder, SQL keeps to what SQLite and PostgreSQL share, and each gets the text as it
+//! is written. Parameters are `$1`, `$2` and so on.
+//!
+//! On PostgreSQL each answer costs a round trip, during which a write keeps intake waiting. So a loop does
+//! not ask for one row after the other. There are three ways to do much in one round trip:
+//!
+//! - a list as one parameter, with [`Statements::in_list`];
+//! - many new rows, with [`Statements::insert_rows`];
+//! - several statements: [`Statements::execute`] and [`Query::ask`] do not wait for their answers.
 
-use std::ops::ControlFlow;
+use std::{cell::RefCell, ops::ControlFlow, rc::Rc};
 
 use chrono::DateTime;
 use uuid::Uuid;
@@ -12,7 +19,7 @@ use super::error::{Result, unreadable};
 use crate::{
     event::{Environment, Timestamp},
     model::quota::Api,
-    notification::{privacy::UserHash, references::Expectation},
+    notification::privacy::UserHash,
 };
 
 #[derive(Clone, Copy)]
@@ -22,6 +29,33 @@ pub enum Value<'a> {
     Integer(i64),
     Text(&'a str),
     Bytes(&'a [u8]),
+    /// The lists are for [`Statements::in_list`].
+    Integers(&'a [i64]),
+    Texts(&'a [String]),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum OwnedValue {
+    Null,
+    Bool(bool),
+    Integer(i64),
+    Text(String),
+    Bytes(Vec<u8>),
+    List(Vec<OwnedValue>),
+}
+
+impl From<Value<'_>> for OwnedValue {
+    fn from(value: Value) -> Self {
+        match value {
+            Value::Null => Self::Null,
+            Value::Bool(it) => Self::Bool(it),
+            Value::Integer(it) => Self::Integer(it),
+            Value::Text(it) => Self::Text(it.to_owned()),
+            Value::Bytes(it) => Self::Bytes(it.to_vec()),
+            Value::Integers(all) => Self::List(all.iter().copied().map(Self::Integer).collect()),
+            Value::Texts(all) => Self::List(all.iter().cloned().map(Self::Text).collect()),
+        }
+    }
 }
 
 pub trait ToValue {
@@ -41,6 +75,15 @@ macro_rules! params {
     };
 }
 pub(super) use params;
+
+pub type NewRow = Vec<OwnedValue>;
+
+macro_rules! new_row {
+    ($($value:expr),* $(,)?) => {
+        vec![$($crate::store::sql::ToValue::to_value(&$value).into()),*]
+    };
+}
+pub(super) use new_row;
 
 /// One row, as an engine has it.
 pub trait Columns {
@@ -62,48 +105,81 @@ impl Row<'_> {
     }
 }
 
-/// What an engine must do with a statement.
+pub type RowReader = Box<dyn FnMut(&Row) -> Result<()>>;
+
+/// What an engine must do with a statement. Statements take effect in the order of these calls.
 pub trait Statements {
     /// Returns the number of rows changed.
     fn run(&self, sql: &str, params: Params) -> Result<usize>;
     /// Like `run`, but it may wait for the next statement, which then has its error.
-    fn execute(&self, sql: &str, params: Params) -> Result<()> {
-        self.run(sql, params).map(drop)
-    }
+    fn execute(&self, sql: &str, params: Params) -> Result<()>;
+    /// `into` is a table with its columns. No two of the rows may conflict with each other, unless the
+    /// clause `on_conflict` does nothing about it.
+    fn insert_rows(&self, into: &str, on_conflict: &str, rows: Vec<NewRow>) -> Result<()>;
     fn each_row(
         &self,
         sql: &str,
         params: Params,
         each: &mut dyn FnMut(&Row) -> Result<ControlFlow<()>>,
     ) -> Result<()>;
-    /// See [`Query::together`].
-    fn read_together(&self, reads: &mut dyn FnMut()) -> Result<()> {
-        reads();
-        Ok(())
-    }
-    /// See [`Query::in_bulk`]. Returns what it was before.
-    fn set_bulk(&self, is_on: bool) -> bool {
-        is_on
+    /// `reader` gets the rows at the latest during [`flush_queries`](Self::flush_queries).
+    fn queue_query(&self, sql: &str, params: Params, reader: RowReader) -> Result<()>;
+    fn flush_queries(&self) -> Result<()>;
+    /// The condition that `column` has one of the values in the list parameter `list`, such as `$1`.
+    fn in_list(&self, column: &str, list: &str) -> String;
+    /// A table to select from, by this index or by its primary key, for a planner that needs to be told.
+    fn by_index(&self, table: &str, index: Option<&str>) -> String;
+    /// The keyword for a join that looks up the right table for each row of the left one.
+    fn ordered_join(&self) -> &'static str;
+}
+
+/// The rows of a query that may still be on its way. [`Query::wait`] gives them.
+#[must_use]
+pub struct Pending<T>(Rc<RefCell<Vec<T>>>);
+
+impl<T> From<Vec<T>> for Pending<T> {
+    fn from(rows: Vec<T>) -> Self {
+        Self(Rc::new(rows.into()))
     }
 }
 
-/// The usual ways to read rows, and two that save round trips.
+/// The usual ways to read rows.
 pub trait Query: Statements {
-    /// `reads` may be run several times, at first with no rows as answers, so that the engine learns
-    /// what it asks. Only the last run counts, so it must have no other effect than its result.
-    fn together<T>(&self, reads: impl Fn() -> Result<T>) -> Result<T> {
-        let mut value = Err(super::Error::Closed);
-        self.read_together(&mut || value = reads()).and(value)
+    /// Starts a query. All that is asked before the next wait shares one round trip.
+    fn ask<T: 'static>(
+        &self,
+        sql: &str,
+        params: Params,
+        read: fn(&Row) -> Result<T>,
+    ) -> Result<Pending<T>> {
+        let pending = Pending::from(Vec::new());
+        let rows = pending.0.clone();
+        let reader = move |row: &Row| read(row).map(|it| rows.borrow_mut().push(it));
+        self.queue_query(sql, params, Box::new(reader)).map(|()| pending)
     }
 
-    /// What `writes` gives to `execute` between two answers may be sorted by its text, each text at its
-    /// first place. Statements with one text must not change one row in different ways, and an upsert
-    /// must take what differs between them from `excluded`.
-    fn in_bulk<T>(&self, writes: impl FnOnce() -> Result<T>) -> Result<T> {
-        let was_on = self.set_bulk(true);
-        let value = writes();
-        self.set_bulk(was_on);
-        value
+    /// Like `ask`, for a query whose only parameter is a list. An empty list needs no query.
+    fn ask_for<T: 'static>(
+        &self,
+        sql: &str,
+        list: &[i64],
+        read: fn(&Row) -> Result<T>,
+    ) -> Result<Pending<T>> {
+        if list.is_empty() { Ok(Vec::new().into()) } else { self.ask(sql, params![list], read) }
+    }
+
+    fn wait<T>(&self, pending: Pending<T>) -> Result<Vec<T>> {
+        self.flush_queries().map(|()| pending.0.take())
+    }
+
+    /// Like `execute`, for a statement whose only parameter is a list. An empty list needs no statement.
+    fn execute_for(&self, sql: &str, list: &[i64]) -> Result<()> {
+        if list.is_empty() { Ok(()) } else { self.execute(sql, params![list]) }
+    }
+
+    /// Deletes the rows whose `column` has one of these values.
+    fn delete(&self, table: &str, column: &str, list: &[i64]) -> Result<()> {
+        self.execute_for(&format!("DELETE FROM {table} WHERE {}", self.in_list(column, "$1")), list)
     }
 
     fn rows<T>(
@@ -184,6 +260,9 @@ to_value! {
     [u8]: |it| Value::Bytes(it);
     [u8; 32]: |it| Value::Bytes(it);
     Vec<u8>: |it| Value::Bytes(it);
+    [i64]: |it| Value::Integers(it);
+    Vec<i64>: |it| Value::Integers(it);
+    Vec<String>: |it| Value::Texts(it);
     Uuid: |it| Value::Bytes(it.as_bytes());
     Timestamp: |it| Value::Integer(it.0.timestamp_millis());
     UserHash: |it| Value::Integer(it.0);
@@ -259,4 +338,4 @@ macro_rules! stored_as_word {
 }
 pub(super) use stored_as_word;
 
-stored_as_word!(Environment, Api, Expectation);
+stored_as_word!(Environment, Api);

@@ -2,12 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use chrono::DateTime;
 use serde::Serialize;
 
 use super::{
-    Db, DestinationState, DestinationStatus, Query, Result, State, Store,
+    Db, DestinationState, DestinationStatus, Query, Result, Store, TaskStatus,
+    engine::Room,
     gateways::GatewayStatus,
-    orders::{shipments::ShipmentStatus, waiting::FetchStatus},
+    orders::{fetches::FetchStatus, shipments::ShipmentStatus},
     params,
     room::SpaceStatus,
     unverified::HELD,
@@ -15,7 +17,11 @@ use super::{
 use crate::{
     config::{AMQP, STDOUT},
     event::Timestamp,
-    model::quota::Usage,
+    model::{
+        Priority,
+        quota::Usage,
+        task::{FETCH, SHIPMENT, TaskKind},
+    },
     secret::Fingerprint,
 };
 
@@ -53,6 +59,8 @@ pub struct Status {
     pub fetches: FetchStatus,
     #[serde(flatten)]
     pub shipments: ShipmentStatus,
+    /// By kind.
+    pub tasks: BTreeMap<String, TaskStatus>,
     /// Today's calls to eBay, by app.
     pub api_usage: BTreeMap<String, Vec<Usage>>,
     pub created_at: Option<Timestamp>,
@@ -75,93 +83,28 @@ impl Store {
         let (serving, store_bytes) =
             self.with_engine(|engine| Ok((engine.is_served()?, engine.bytes()?))).await?;
         let room = self.0.engine.room();
-        self.read(move |db| {
-            db.together(|| {
-                let totals = db.rows(
-                    "SELECT reason, count FROM unverified_totals WHERE count > 0",
-                    params![],
-                    |row| row.try_into(),
-                )?;
-                let mut totals: BTreeMap<String, u64> = totals.into_iter().collect();
-                let last = db.rows(
-                    "SELECT what, max(last_at) FROM hourly_counts GROUP BY what",
-                    params![],
-                    |row| row.try_into(),
-                )?;
-                let seller_removed_at = db.meta("seller_rejected")?;
-                let failed_jobs = db.rows(
-                    "SELECT job, error FROM failed_jobs WHERE ?",
-                    params![serving],
-                    |row| row.try_into(),
-                )?;
-                let mut api_usage = BTreeMap::<_, Vec<_>>::new();
-                for (app, usage) in db.all_usage()? {
-                    api_usage.entry(app).or_default().push(usage);
-                }
-                let destinations = db.destination_statuses(serving)?;
-                let broker = destinations.iter().find(|it| {
-                    matches!(&*it.name, AMQP | STDOUT) && it.state != DestinationState::Removed
-                });
-                Ok(Status {
-                sellers_suspended: db.count_suspended_sellers()?,
-                fetches: db.fetch_status()?,
-                shipments: db.shipment_status()?,
-                api_usage,
- serving,
-gateways: db.gateway_statuses()?,
-                broker: broker.and_then(|it| it.detail.clone()),
-                broker_up: serving && broker.is_none_or(|it| it.state == DestinationState::Up),
-                backlog: db.count(State::Waiting)? + db.count(State::Replaying)?,
-                backlog_since: db.value(
-                    "SELECT received_at FROM events WHERE state = 'waiting' ORDER BY seq LIMIT 1",
-                    params![],
-                )?,
-                unrouted: destinations.iter().map(|it| it.unrouted).sum(),
-                unrouted_types: destinations
-                    .iter()
-                    .flat_map(|it| it.unrouted_types.clone())
-                    .collect(),
-                set_aside: destinations.iter().map(|it| it.set_aside).sum(),
-                destinations,
-                held: totals.remove(HELD).unwrap_or(0),
-                held_since: db.value(
-                    "SELECT received_at FROM unverified WHERE reason = ? ORDER BY seq LIMIT 1",
-                    params![HELD],
-                )?,
-                refused: totals.values().sum(),
-                refused_by_reason: totals,
-                last: last.into_iter().collect(),
-                seller_rejected_at: (db
-                    .value("SELECT max(suspended_at) FROM sellers", params![])?)
-                .max(seller_removed_at),
-                seller_removed_at,
-                failed_jobs: failed_jobs.into_iter().collect(),
-                created_at: db.meta("created")?,
-                erasures: db.last_erasure()? as u64,
-                store_bytes,
-                space: db.space_status(room)?,
- })
-            })
-        })
-        .await
+        let mut status = self.read(move |db| db.status(serving, store_bytes, room)).await?;
+        self.add_unsaved_calls(&mut status.api_usage);
+        Ok(status)
     }
 
     /// The last 24 hours, the present one last.
     pub async fn hours(&self) -> Result<Vec<Hour>> {
-        let sql = "SELECT ?1 * 3600000,
-                       CAST(coalesce(sum(count) FILTER (WHERE what != 'refused'), 0) AS BIGINT),
-                       CAST(coalesce(sum(count) FILTER (WHERE what = 'refused'), 0) AS BIGINT)
-                   FROM hourly_counts WHERE what IN ('platform', 'commerce', 'poll', 'refused') AND hour = ?1";
+        let sql = "SELECT hour, what = 'refused', count FROM hourly_counts
+                   WHERE what IN ('platform', 'commerce', 'poll', 'refused') AND hour > $1";
         self.read(|db| {
-            db.together(|| {
-                let now = db.now.0.timestamp() / 3600;
-                let hours = (now - 23..=now).map(|hour| {
-                    db.row(sql, params![hour], |row| {
-                        Ok(Hour { start: row.get(0)?, events: row.get(1)?, refused: row.get(2)? })
-                    })
-                });
-                hours.filter_map(Result::transpose).collect()
-            })
+            let now = db.now.0.timestamp() / 3600;
+            let counts =
+                db.rows(sql, params![now - 24], |row| <(i64, bool, u64)>::try_from(row))?;
+            let sum = |hour, is_refused| {
+                counts.iter().filter(|it| (it.0, it.1) == (hour, is_refused)).map(|it| it.2).sum()
+            };
+            let hours = (now - 23..=now).map(|hour| Hour {
+                start: Timestamp(DateTime::from_timestamp(hour * 3600, 0).unwrap_or_default()),
+                events: sum(hour, false),
+                refused: sum(hour, true),
+            });
+            Ok(hours.collect())
         })
         .await
     }
@@ -173,8 +116,8 @@ gateways: db.gateway_statuses()?,
         error: Option<String>,
     ) -> Result<()> {
         self.write(move |db| match &error {
-            Some(error) => db.run("INSERT INTO failed_jobs VALUES (?1, ?2) ON CONFLICT (job) DO UPDATE SET error = ?2", params![&*job, error]),
-            None => db.run("DELETE FROM failed_jobs WHERE job = ?", params![&*job]),
+            Some(error) => db.run("INSERT INTO failed_jobs (job, error) VALUES ($1, $2) ON CONFLICT (job) DO UPDATE SET error = $2", params![&*job, error]),
+            None => db.run("DELETE FROM failed_jobs WHERE job = $1", params![&*job]),
         })
         .await
         .map(drop)
@@ -192,7 +135,10 @@ gateways: db.gateway_statuses()?,
     /// Records that a notification was signed with this app's Dev ID.
     pub async fn set_proven_dev_id(&self, app: &str, dev_id: Fingerprint) -> Result<()> {
         let name = format!("dev_id {app}");
-        self.write(move |db| db.set_meta_text(&name, &hex::encode(dev_id.to_bytes()))).await
+        self.write_at(Priority::Intake, move |db| {
+            db.set_meta_text(&name, &hex::encode(dev_id.to_bytes()))
+        })
+        .await
     }
 
     pub async fn is_proven_dev_id(&self, app: &str, dev_id: Fingerprint) -> Result<bool> {
@@ -202,8 +148,72 @@ gateways: db.gateway_statuses()?,
 }
 
 impl Db<'_> {
-    fn count(&self, state: State) -> Result<u64> {
-        let sql = "SELECT count(*) FROM events INDEXED BY events_by_state WHERE state = ?";
-        Ok(self.value(sql, params![state])?.unwrap_or(0))
+    fn status(&self, serving: bool, store_bytes: u64, room: Room) -> Result<Status> {
+        let totals = self.ask(
+            "SELECT reason, count FROM unverified_totals WHERE count > 0",
+            params![],
+            |row| row.try_into(),
+        )?;
+        let last = self.ask(
+            "SELECT what, max(last_at) FROM hourly_counts GROUP BY what",
+            params![],
+            |row| row.try_into(),
+        )?;
+        let failed_jobs =
+            self.ask("SELECT job, error FROM failed_jobs WHERE $1", params![serving], |row| {
+                row.try_into()
+            })?;
+        let last_erasure = self.ask_last_erasure()?;
+        let events = self.by_index("events", Some("events_by_state"));
+        let sql = format!(
+            "SELECT (SELECT count(*) FROM {events} WHERE state IN ('waiting', 'replaying')),
+                 (SELECT received_at FROM {events} WHERE state = 'waiting' ORDER BY seq LIMIT 1),
+                 (SELECT received_at FROM unverified WHERE reason = $1 ORDER BY seq LIMIT 1),
+                 max(suspended_at), count(suspended_at)
+             FROM sellers"
+        );
+        let (backlog, backlog_since, held_since, suspended_at, sellers_suspended): (
+            _,
+            _,
+            _,
+            Option<_>,
+            _,
+        ) = self.row(&sql, params![HELD], |row| row.try_into())?.unwrap_or_default();
+        let mut totals = BTreeMap::<String, u64>::from_iter(self.wait(totals)?);
+        let (seller_removed_at, tasks) = (self.meta("seller_rejected")?, self.task_statuses()?);
+        let tasks_of = |kind: TaskKind| tasks.get(kind.name).cloned().unwrap_or_default();
+        let destinations = self.destination_statuses(serving)?;
+        let broker = destinations
+            .iter()
+            .find(|it| matches!(&*it.name, AMQP | STDOUT) && it.state != DestinationState::Removed);
+        Ok(Status {
+            serving,
+            gateways: self.gateway_statuses()?,
+            broker: broker.and_then(|it| it.detail.clone()),
+            broker_up: serving && broker.is_none_or(|it| it.state == DestinationState::Up),
+            backlog,
+            backlog_since,
+            unrouted: destinations.iter().map(|it| it.unrouted).sum(),
+            unrouted_types: destinations.iter().flat_map(|it| it.unrouted_types.clone()).collect(),
+            set_aside: destinations.iter().map(|it| it.set_aside).sum(),
+            destinations,
+            held: totals.remove(HELD).unwrap_or(0),
+            held_since,
+            refused: totals.values().sum(),
+            refused_by_reason: totals,
+            last: self.wait(last)?.into_iter().collect(),
+            seller_rejected_at: suspended_at.max(seller_removed_at),
+            seller_removed_at,
+            failed_jobs: self.wait(failed_jobs)?.into_iter().collect(),
+            sellers_suspended,
+            fetches: self.fetch_status(tasks_of(FETCH))?,
+            shipments: tasks_of(SHIPMENT).into(),
+            tasks,
+            api_usage: self.all_usage()?,
+            created_at: self.meta("created")?,
+            erasures: self.wait(last_erasure)?.pop().unwrap_or(0) as u64,
+            store_bytes,
+            space: self.space_status(room)?,
+        })
     }
 }

@@ -11,6 +11,7 @@ use super::{
 };
 use crate::{
     event::{Protocol, Timestamp},
+    model::Priority,
     notification::{
         privacy::UserHash,
         refusal::{Reason, Refusal},
@@ -132,7 +133,7 @@ impl Store {
         let make_room = move |db: &Db| -> Result<Progress> {
             for _ in 0..EVICTIONS {
                 let oldest =
-                    db.value("SELECT min(seq) FROM unverified WHERE reason = ?", params![reason])?;
+                    db.value("SELECT min(seq) FROM unverified WHERE reason = $1", params![reason])?;
                 match oldest {
                     Some(seq) if !db.has_room(reason, size, quota)? => db.discard(seq)?,
                     _ => return Ok(Progress::Done),
@@ -173,10 +174,10 @@ impl Store {
         if !self.0.engine.take_room(size(&unverified, &content), Claim::Held) {
             return Ok(false);
         }
-        self.write(move |db| {
+        self.write_at(Priority::Intake, move |db| {
             let holds = db.has_room(HELD, size(&unverified, &content), quota)?
                 && db
-                    .value("SELECT count(*) FROM unverified WHERE key_id = ?", params![&key_id])?
+                    .value("SELECT count(*) FROM unverified WHERE key_id = $1", params![&key_id])?
                     < Some(per_key)
                 && (!unverified.is_indexed || db.erased_among(&unverified.users)?.is_empty());
             if holds {
@@ -196,14 +197,14 @@ impl Store {
 
     /// What waits for a key, oldest first.
     pub async fn held_for(&self, key_id: String, app: String) -> Result<Vec<i64>> {
-        let sql = "SELECT seq FROM unverified WHERE key_id = ? AND app = ? ORDER BY seq";
+        let sql = "SELECT seq FROM unverified WHERE key_id = $1 AND app = $2 ORDER BY seq";
         self.read(move |db| db.column(sql, params![key_id, app])).await
     }
 
     /// A refusal or a held notification.
     pub async fn unverified(&self, id: i64) -> Result<Option<(RefusalRow, Received)>> {
         self.read(move |db| {
-            let row = db.row(&format!("{ROWS} WHERE seq = ?"), params![id], refusal_row)?;
+            let row = db.row(&format!("{ROWS} WHERE seq = $1"), params![id], refusal_row)?;
             let found = row.zip(db.body(id)?);
             found.map(|(row, content)| Ok((row, Received::decode(content.into())?))).transpose()
         })
@@ -214,11 +215,11 @@ impl Store {
     pub async fn refusals(&self, filter: RefusalFilter, page: Page) -> Result<Vec<RefusalRow>> {
         self.read(move |db| {
             let reason =
-                if filter.reason.is_some() { "reason = ?1" } else { "CAST(?1 AS TEXT) IS NULL" };
+                if filter.reason.is_some() { "reason = $1" } else { "CAST($1 AS TEXT) IS NULL" };
             let sql = format!(
-                "{ROWS} WHERE {reason} AND key_id IS NULL AND app = coalesce(?2, app)
-                     AND received_at >= coalesce(?3, received_at) AND seq < ?4
-                 ORDER BY seq DESC LIMIT ?5"
+                "{ROWS} WHERE {reason} AND key_id IS NULL AND app = coalesce($2, app)
+                     AND received_at >= coalesce($3, received_at) AND seq < $4
+                 ORDER BY seq DESC LIMIT $5"
             );
             let RefusalFilter { reason, app, since } = &filter;
             db.rows(
@@ -270,7 +271,7 @@ fn size(unverified: &Unverified, content: &[u8]) -> usize {
 
 impl Db<'_> {
     fn has_room(&self, reason: &str, more: usize, quota: Quota) -> Result<bool> {
-        let sql = "SELECT count, bytes FROM unverified_totals WHERE reason = ?";
+        let sql = "SELECT count, bytes FROM unverified_totals WHERE reason = $1";
         let (count, bytes): (usize, usize) =
             self.row(sql, params![reason], |row| row.try_into())?.unwrap_or_default();
         Ok(count < quota.count && bytes + more <= quota.bytes)
@@ -286,7 +287,7 @@ impl Db<'_> {
     ) -> Result<()> {
         let seq = self.put_body(seq, content, &unverified.users)?;
         if unverified.is_indexed {
-            self.index(seq, &unverified.users)?;
+            self.index_body(seq, &unverified.users)?;
         }
         let Received { way, at, .. } = unverified.received;
         let row = params![
@@ -299,14 +300,14 @@ impl Db<'_> {
             at,
             size(unverified, content)
         ];
-        self.execute("INSERT INTO unverified VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row)
+        self.execute("INSERT INTO unverified (seq, reason, detail, app, way, key_id, received_at, bytes) VALUES ($1, $2, $3, $4, $5, $6, $7, $8)", row)
     }
 
     /// Whether it was still there.
     pub(super) fn discard(&self, seq: i64) -> Result<bool> {
-        let was_there = self.run("DELETE FROM unverified WHERE seq = ?", params![seq])? == 1;
+        let was_there = self.run("DELETE FROM unverified WHERE seq = $1", params![seq])? == 1;
         if was_there {
-            self.drop_body(seq)?;
+            self.drop_bodies(&[seq])?;
             // It may have been a deletion, which no erasure looks for.
             self.want_scrub()?;
         }

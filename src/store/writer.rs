@@ -1,19 +1,22 @@
 //! A thread that writes. The jobs that have queued up during a commit share the next one.
 //! A second thread syncs each commit and then answers its jobs, while the first runs the next.
+//!
+//! Notifications and all other jobs get a transaction in turns. So a notification waits for its own, and for
+//! at most one other, which begins no further job after [`TIME_LIMIT`]. The other jobs go by their priority.
 
 use std::{
     io,
     panic::{AssertUnwindSafe, catch_unwind},
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-        mpsc::{SyncSender, sync_channel},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        mpsc::{Receiver, Sender, SyncSender, channel, sync_channel},
     },
     thread,
     time::{Duration, Instant},
 };
 
-use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::{
     Record, Stored,
@@ -21,24 +24,31 @@ use super::{
     engine::{Engine, Scope},
     error::{Error, Result},
 };
+use crate::model::Priority;
 
-/// Jobs that may wait.
+/// The jobs of one priority that may wait. New events have a queue of their own.
 const QUEUE: usize = 512;
 /// Commits that may wait for the sync of an earlier one.
 const UNSYNCED: usize = 2;
-/// With this many jobs at once, the writer is under load. It then waits for enough, in so many pauses at most.
+/// With this many new events at once, the writer is under load. It then waits for enough, in so many pauses at most.
 const LOAD: usize = 2;
-const ENOUGH: usize = 20;
-const ENOUGH_IF_SHARED: usize = 32;
+const ENOUGH: usize = 24;
 const GATHER_PAUSE: Duration = Duration::from_micros(500);
 const GATHER_PAUSES: usize = 10;
-/// On a shared store each answer costs a round trip. So the jobs other than new events make way after this
-/// time for each that waits, or after the longest.
-const TIME_PER_JOB: Duration = Duration::from_millis(2);
-const LONGEST_TIME: Duration = Duration::from_millis(50);
+const TIME_LIMIT: Duration = Duration::from_millis(40);
+/// One in this many transactions begins with the job that has waited longest, so that the lowest gets on too.
+const OLDEST_FIRST: u64 = 4;
 
 /// It is run again if another job of its transaction fails.
-enum Job {
+struct Job {
+    action: Action,
+    priority: Priority,
+    queued_at: Instant,
+    /// Its place in the queue.
+    _permit: OwnedSemaphorePermit,
+}
+
+enum Action {
     /// All of a transaction's are stored in one step.
     Insert(Box<Record>, Option<Stored>, oneshot::Sender<Result<Stored>>),
     Other(Box<dyn Work>),
@@ -52,15 +62,15 @@ trait Work: Send {
 
 impl Job {
     fn record(&self) -> Option<&Record> {
-        if let Self::Insert(record, ..) = self { Some(record) } else { None }
+        if let Action::Insert(record, ..) = &self.action { Some(record) } else { None }
     }
 
     fn finish(self, ended: Result<()>) {
-        match self {
-            Self::Insert(_, stored, answer) => {
+        match self.action {
+            Action::Insert(_, stored, answer) => {
                 _ = answer.send(ended.and(stored.ok_or(Error::Closed)))
             }
-            Self::Other(work) => work.finish(ended),
+            Action::Other(work) => work.finish(ended),
         }
     }
 }
@@ -82,25 +92,30 @@ impl<T: Send, F: Fn(&Db) -> Result<T> + Send> Work for Call<F, T> {
 }
 
 pub struct Writer {
-    jobs: Option<mpsc::Sender<Job>>,
+    jobs: Option<Sender<Job>>,
+    room_for_inserts: Arc<Semaphore>,
+    room_by_priority: [Arc<Semaphore>; Priority::ALL.len()],
     threads: Vec<thread::JoinHandle<()>>,
     status: Arc<CommitStatus>,
 }
 
 /// What others can see of the commits.
+#[derive(Default)]
 struct CommitStatus {
-    is_healthy: AtomicBool,
+    has_failed: AtomicBool,
+    failures: AtomicU64,
     changed: Notify,
 }
 
 struct Committer {
     engine: Arc<dyn Engine>,
     context: Arc<DbContext>,
-    commits: SyncSender<Commit>,
     /// That of the jobs other than inserts.
     scope: Scope,
-    /// Whether the last transaction had jobs other than inserts.
-    was_long: bool,
+    queue: Receiver<Job>,
+    inserts: Vec<Job>,
+    others: Vec<Job>,
+    commits: SyncSender<Commit>,
 }
 
 /// The jobs of a transaction, and whether it has changed anything.
@@ -112,25 +127,24 @@ impl Writer {
         context: Arc<DbContext>,
         scope: Scope,
     ) -> io::Result<Self> {
-        let (jobs, mut queue) = mpsc::channel(QUEUE);
-        let status = Arc::new(CommitStatus { is_healthy: true.into(), changed: Notify::new() });
+        let (jobs, queue) = channel();
         let (commits, unsynced) = sync_channel(UNSYNCED);
-        let enough = if context.is_shared { ENOUGH_IF_SHARED } else { ENOUGH };
-        let mut committer =
-            Committer { engine: engine.clone(), context, commits, scope, was_long: false };
+        let (inserts, others) = Default::default();
+        let committer =
+            Committer { engine: engine.clone(), context, scope, queue, inserts, others, commits };
+        let status = Arc::<CommitStatus>::default();
         let shown = status.clone();
         let syncer = thread::Builder::new().name("store sync".to_owned()).spawn(move || {
             unsynced.into_iter().for_each(|commit| answer(&*engine, commit, &shown));
         })?;
-        let writer = thread::Builder::new().name("store".to_owned()).spawn(move || {
-            let mut jobs = Vec::new();
-            while !jobs.is_empty() || queue.blocking_recv_many(&mut jobs, QUEUE) > 0 {
-                gather(&mut queue, &mut jobs, enough);
-                jobs = committer.take_turn(jobs);
-                take_waiting(&mut queue, &mut jobs);
-            }
-        })?;
-        Ok(Self { jobs: Some(jobs), threads: vec![writer, syncer], status })
+        let writer = thread::Builder::new().name("store".to_owned()).spawn(|| committer.run())?;
+        Ok(Self {
+            jobs: Some(jobs),
+            room_for_inserts: Semaphore::new(QUEUE).into(),
+            room_by_priority: Priority::ALL.map(|_| Semaphore::new(QUEUE).into()),
+            threads: vec![writer, syncer],
+            status,
+        })
     }
 
     pub fn is_alive(&self) -> bool {
@@ -139,7 +153,12 @@ impl Writer {
 
     /// False from a failed write until the next that succeeds.
     pub fn is_healthy(&self) -> bool {
-        self.status.is_healthy.load(Relaxed) && self.is_alive()
+        !self.status.has_failed.load(Relaxed) && self.is_alive()
+    }
+
+    /// How many commits have failed so far.
+    pub fn failures(&self) -> u64 {
+        self.status.failures.load(Relaxed)
     }
 
     /// Resolves once a commit has changed something, or has failed, since the last call. It serves one caller.
@@ -150,24 +169,28 @@ impl Writer {
     /// Resolves once the commit is durable.
     pub async fn write<T: Send + 'static>(
         &self,
+        priority: Priority,
         work: impl Fn(&Db) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.submit(|answer| Job::Other(Box::new(Call { work, value: None, answer }))).await
+        let (answer, answered) = oneshot::channel();
+        self.submit(priority, Action::Other(Box::new(Call { work, value: None, answer }))).await?;
+        answered.await.map_err(|_| Error::Closed)?
     }
 
     pub async fn insert(&self, record: Record) -> Result<Stored> {
-        self.submit(|answer| Job::Insert(record.into(), None, answer)).await
+        let (answer, answered) = oneshot::channel();
+        self.submit(Priority::Intake, Action::Insert(record.into(), None, answer)).await?;
+        answered.await.map_err(|_| Error::Closed)?
     }
 
-    async fn submit<T>(&self, job: impl FnOnce(oneshot::Sender<Result<T>>) -> Job) -> Result<T> {
-        let (answer, answered) = oneshot::channel();
-        self.jobs
-            .as_ref()
-            .ok_or(Error::Closed)?
-            .send(job(answer))
-            .await
-            .map_err(|_| Error::Closed)?;
-        answered.await.map_err(|_| Error::Closed)?
+    async fn submit(&self, priority: Priority, action: Action) -> Result<()> {
+        let room = match action {
+            Action::Insert(..) => &self.room_for_inserts,
+            Action::Other(_) => &self.room_by_priority[priority as usize],
+        };
+        let _permit = room.clone().acquire_owned().await.map_err(|_| Error::Closed)?;
+        let job = Job { action, priority, queued_at: Instant::now(), _permit };
+        self.jobs.as_ref().ok_or(Error::Closed)?.send(job).map_err(|_| Error::Closed)
     }
 }
 
@@ -180,39 +203,61 @@ impl Drop for Writer {
 }
 
 impl Committer {
-    /// Returns the jobs that have not had their turn.
-    fn take_turn(&mut self, mut jobs: Vec<Job>) -> Vec<Job> {
-        jobs.sort_by_key(|job| job.record().is_none());
-        let inserts = jobs.partition_point(|job| job.record().is_some());
-        if !self.context.is_shared {
-            // Under load the inserts go ahead alone. They are then synced and answered during the other jobs.
-            let later = jobs.split_off(if inserts < LOAD { 0 } else { inserts });
-            self.commit(jobs, Duration::MAX);
-            return self.commit(later, Duration::MAX);
+    fn run(mut self) {
+        for round in 1.. {
+            if self.inserts.is_empty() && self.others.is_empty() {
+                let Ok(first) = self.queue.recv() else { return };
+                self.add(first);
+            }
+            self.gather();
+            let inserts = std::mem::take(&mut self.inserts);
+            self.commit(inserts, Scope::Inserts, Duration::MAX);
+
+            self.take_waiting();
+            let mut others = std::mem::take(&mut self.others);
+            let oldest =
+                others.iter().map(|job| job.queued_at).min().filter(|_| round % OLDEST_FIRST == 0);
+            others.sort_by_key(|job| (Some(job.queued_at) != oldest, job.priority, job.queued_at));
+            self.others = self.commit(others, self.scope, TIME_LIMIT);
         }
-        let others = jobs.len() - inserts;
-        // A notification waits for the rest of one transaction and for its own. Only one of them is to be long.
-        let are_inserts_alone = self.was_long && inserts > 0;
-        self.was_long = others > 0 && !are_inserts_alone;
-        if are_inserts_alone {
-            let others = jobs.split_off(inserts);
-            self.commit(jobs, Duration::MAX);
-            return others;
-        }
-        self.commit(jobs, LONGEST_TIME.min(TIME_PER_JOB * others as u32))
     }
 
-    /// Gives the jobs other than inserts the time `limit`, but runs at least one. Returns those that are left.
+    fn add(&mut self, job: Job) {
+        if job.record().is_some() { &mut self.inserts } else { &mut self.others }.push(job);
+    }
+
+    fn take_waiting(&mut self) {
+        while let Ok(job) = self.queue.try_recv() {
+            self.add(job);
+        }
+    }
+
+    /// A commit writes some twenty pages, or has a dozen statements planned, however few events it has. So
+    /// under load it waits while more keep coming.
+    fn gather(&mut self) {
+        self.take_waiting();
+        for _ in 0..GATHER_PAUSES {
+            let before = self.inserts.len();
+            if !(LOAD..ENOUGH).contains(&before) {
+                return;
+            }
+            thread::sleep(GATHER_PAUSE);
+            self.take_waiting();
+            if self.inserts.len() == before {
+                return;
+            }
+        }
+    }
+
+    /// Begins no job after the time `limit`, but runs at least one. Returns those that are left.
     ///
     /// A job that fails takes no other with it. Undoing it alone would cost every job a savepoint, so
     /// the transaction is rolled back, and each half of its jobs gets a new one.
-    fn commit(&self, mut jobs: Vec<Job>, limit: Duration) -> Vec<Job> {
+    fn commit(&self, mut jobs: Vec<Job>, scope: Scope, limit: Duration) -> Vec<Job> {
         if jobs.is_empty() {
             return jobs;
         }
         let mut begun = 0;
-        let are_all_inserts = jobs.iter().all(|job| job.record().is_some());
-        let scope = if are_all_inserts { Scope::Inserts } else { self.scope };
         let ended = self.engine.write_within(scope, &mut |transaction| {
             let db = Db::new(transaction, &self.context);
             catch_unwind(AssertUnwindSafe(|| run(&db, &mut jobs, limit, &mut begun)))
@@ -224,31 +269,14 @@ impl Committer {
         if ended.is_err() && !is_outage && jobs.len() > 1 {
             let later = jobs.split_off(jobs.len() / 2);
             let halves = [jobs, later].into_iter();
-            return halves.flat_map(|half| self.commit(half, Duration::MAX)).chain(left).collect();
+            return halves
+                .flat_map(|half| self.commit(half, scope, Duration::MAX))
+                .chain(left)
+                .collect();
         }
         // If the other thread has ended, the jobs are dropped, and so fail.
         let _ = self.commits.send((jobs, ended));
         left
-    }
-}
-
-fn take_waiting(queue: &mut mpsc::Receiver<Job>, jobs: &mut Vec<Job>) -> usize {
-    let before = jobs.len();
-    jobs.extend(std::iter::from_fn(|| queue.try_recv().ok()).take(QUEUE.saturating_sub(before)));
-    jobs.len() - before
-}
-
-/// A commit writes some twenty pages, or has a dozen statements planned, however few jobs it has. So under
-/// load it waits while more keep coming.
-fn gather(queue: &mut mpsc::Receiver<Job>, jobs: &mut Vec<Job>, enough: usize) {
-    for _ in 0..GATHER_PAUSES {
-        if !(LOAD..enough).contains(&jobs.len()) {
-            return;
-        }
-        thread::sleep(GATHER_PAUSE);
-        if take_waiting(queue, jobs) == 0 {
-            return;
-        }
     }
 }
 
@@ -257,26 +285,27 @@ fn answer(engine: &dyn Engine, (jobs, ended): Commit, status: &CommitStatus) {
     let ended = ended.and_then(|has_changed| engine.sync().map(|()| has_changed));
     // A transaction that only read says nothing about a full disk.
     if !matches!(ended, Ok(false) | Err(Error::LeaseLost)) {
-        status.is_healthy.store(ended.is_ok(), Relaxed);
+        status.has_failed.store(ended.is_err(), Relaxed);
+        status.failures.fetch_add(ended.is_err().into(), Relaxed);
         status.changed.notify_one();
     }
     jobs.into_iter().for_each(|job| job.finish(ended.clone().map(drop)));
 }
 
-/// The inserts come first in `jobs`.
+/// The jobs are all inserts, or none is.
 fn run(db: &Db, jobs: &mut [Job], limit: Duration, begun: &mut usize) -> Result<()> {
-    let records = Vec::from_iter(jobs.iter().map_while(Job::record));
-    let inserts = records.len();
-    *begun = jobs.len().min(inserts + 1);
-    let (mut stored, started) = (db.insert_all(records)?.into_iter(), Instant::now());
+    let records = Vec::from_iter(jobs.iter().filter_map(Job::record));
+    *begun = records.len();
+    let mut stored = db.insert_all(records)?.into_iter();
+    let started = Instant::now();
     for (position, job) in jobs.iter_mut().enumerate() {
-        if position > inserts && started.elapsed() > limit {
-            break;
-        }
-        *begun = (position + 1).max(*begun);
-        match job {
-            Job::Insert(_, outcome, _) => *outcome = stored.next(),
-            Job::Other(work) => work.run(db)?,
+        match &mut job.action {
+            Action::Insert(_, outcome, _) => *outcome = stored.next(),
+            Action::Other(_) if position > 0 && started.elapsed() > limit => break,
+            Action::Other(work) => {
+                *begun = position + 1;
+                work.run(db)?;
+            }
         }
     }
     Ok(())
@@ -298,8 +327,7 @@ impl Writer {
             }
         }
 
-        let jobs = self.jobs.as_ref().unwrap();
-        let _ = jobs.send(Job::Other(Box::new(Crash))).await;
+        let _ = self.submit(Priority::Low, Action::Other(Box::new(Crash))).await;
         while self.is_alive() {
             tokio::time::sleep(Duration::from_millis(1)).await;
         }

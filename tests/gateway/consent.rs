@@ -74,7 +74,7 @@ async fn return_to_hears_how_it_ended_and_a_wrong_state_costs_no_call() {
     site.until_logged("invalid_scope").await;
 
     let expired = come_back("three", "answer=agree&seller=late").await;
-    site.database().execute("UPDATE consents SET expires_at = expires_at - 3600000", []).unwrap();
+    site.sql("UPDATE consents SET expires_at = expires_at - 3600000").await;
     let calls = site.ebay.calls("");
     for url in
         [expired, site.url("/ebay/consent?state=wrong&code=x"), site.url("/ebay/consent?code=x")]

@@ -51,13 +51,7 @@ async fn a_hundred_thousand_unrouted_events_cost_one_message_a_round() {
     site.notify("ItemExtended").await;
     site.until_status("unrouted", 1).await;
     site.stop().await;
-    let copies = "WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < 100000)";
-    site.database().execute_batch(&format!(
-        "{copies} INSERT INTO bodies (seq, padding, users, content) SELECT i, x'', x'', x'7b7d' FROM n;
-         {copies} INSERT INTO outbox (seq, destination, state, route) SELECT i, destination, state, route FROM n, outbox WHERE seq = 1;
-         {copies} INSERT INTO events (seq, id, app, environment, type, protocol, received_at, state)
-             SELECT i, randomblob(16), app, environment, type, protocol, received_at, state FROM n, events WHERE seq = 1"
-    )).unwrap();
+    site.copy_first_event(100_000).await;
     site.start().await;
     let sale = site.notify(SALE).await;
     site.until_status("unrouted", 100_001).await;

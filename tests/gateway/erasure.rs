@@ -129,7 +129,7 @@ async fn an_operator_erases_by_hand_with_or_without_a_gateway() {
 }
 
 #[tokio::test]
-async fn an_erasure_waits_for_a_reader_and_holds_up_no_intake() {
+async fn on_sqlite_an_erasure_waits_for_a_reader_and_holds_up_no_intake() {
     let site = Site::serving().await;
     site.notify(CHECKOUT).await;
     let backup = site.database();
@@ -143,7 +143,7 @@ async fn an_erasure_waits_for_a_reader_and_holds_up_no_intake() {
 }
 
 #[tokio::test]
-async fn search_and_erasure_reach_both_generations_of_the_index() {
+async fn on_sqlite_search_and_erasure_reach_both_generations_of_the_index() {
     let site = Site::serving().await;
     let old = site.notify(SALE).await;
     site.database().execute("UPDATE user_index SET old = 1", []).unwrap();
@@ -194,7 +194,7 @@ async fn an_export_carries_erasures_into_a_restored_backup_and_a_new_gateway() {
     let mut shop = Receiver::stopped();
     site.add_webhook("shop", shop.port).start().await;
     let ids = [site.notify(CHECKOUT).await, site.send(&of_other(SALE)).await];
-    site.run("backup copy").await.ok();
+    site.back_up("copy").await;
     site.send(&deletion("a_buyer")).await;
     let export = site.run("erase --export").await.ok();
     assert!(export.lines().count() >= 3 && !export.contains("a_buyer"));
@@ -203,10 +203,8 @@ async fn an_export_carries_erasures_into_a_restored_backup_and_a_new_gateway() {
     // As PowerShell's `>` saves it.
     let saved = format!("\u{feff}{}", export.replace('\n', "\r\n"));
     site.write("erasures", Vec::from_iter(saved.encode_utf16().flat_map(u16::to_le_bytes)));
-    site.set("store.dir", "copy")
-        .feed("erase --import -", format!("{export}junk"))
-        .await
-        .ends(2, &["nothing was imported"]);
+    site.restore("copy").await;
+    site.feed("erase --import -", format!("{export}junk")).await.ends(2, &["nothing was imported"]);
     assert_eq!(site.rows("erase --import erasures").await[0]["events_redacted"], 1);
     shop.start().await;
     site.start().await;
@@ -280,18 +278,17 @@ async fn an_import_also_erases_an_event_of_the_buyers_order_that_names_nobody() 
     let shipped = site.notify_of(order, "ITEM_MARKED_SHIPPED").await;
     let number =
         site.events().await[0]["data"]["order"]["shipment"]["tracking"][0]["number"].clone();
-    site.run("backup early").await.ok();
+    site.back_up("early").await;
     site.notify_of(order, CHECKOUT).await;
     site.events().await;
-    site.run("backup late").await.ok();
+    site.back_up("late").await;
     site.send(&deletion("a_buyer")).await;
     until("the erasure", async || !site.store_has(text(&number)).await).await;
     site.write("export", site.run("erase --export").await.ok());
     site.stop().await;
 
     for backup in ["early", "late"] {
-        std::fs::remove_dir_all(site.path("data")).unwrap();
-        std::fs::rename(site.path(backup), site.path("data")).unwrap();
+        site.restore(backup).await;
         assert!(site.store_has(text(&number)).await);
         site.run("erase --import export").await.ok();
         assert_eq!(

@@ -40,11 +40,21 @@ async fn one_sellers_fetches_that_hang_or_fail_hold_up_no_other_seller() {
 async fn an_order_that_cannot_be_stored_fails_alone_and_the_operator_sees_why() {
     let (site, browser) = (Site::with_orders().await, Browser::start().await);
     let broken = site.ebay.place_order("a_seller", "a_buyer");
-    site.database().execute_batch(&format!(
-        "CREATE TRIGGER broken BEFORE INSERT ON events WHEN new.type = '{PAID}' AND new.subject = '{}'
-         BEGIN SELECT raise(ABORT, 'a made-up fault'); END",
-        order_id(broken)
-    )).unwrap();
+    let is_broken = format!("new.type = '{PAID}' AND new.subject = '{}'", order_id(broken));
+    let (fault, cure) = match site.is_on_postgres() {
+        true => (
+            format!(
+                "CREATE FUNCTION fail() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'a made-up fault'; END $$;
+                 CREATE TRIGGER broken BEFORE INSERT ON events FOR EACH ROW WHEN ({is_broken}) EXECUTE FUNCTION fail()"
+            ),
+            "DROP TRIGGER broken ON events",
+        ),
+        false => (
+            format!("CREATE TRIGGER broken BEFORE INSERT ON events WHEN {is_broken} BEGIN SELECT raise(ABORT, 'a made-up fault'); END"),
+            "DROP TRIGGER broken",
+        ),
+    };
+    site.sql(&fault).await;
     let event = site.notify_of(broken, CONFIRMATION).await;
     until("a failure", async || waiting(&site).await[0]["attempts"] != 0).await;
     for _ in 0..40 {
@@ -69,7 +79,7 @@ async fn an_order_that_cannot_be_stored_fails_alone_and_the_operator_sees_why() 
     browser.keys("tbody a", ENTER).await;
     browser.until_shown("ebay.order.confirmed").await;
 
-    site.database().execute_batch("DROP TRIGGER broken").unwrap();
+    site.sql(cure).await;
     assert_eq!(site.final_steps(broken).await, ["paid"]);
     browser.open(&site.admin(&format!("/orders?id={}", order_id(broken)))).await;
     browser.until_shown(PAID).await;
@@ -79,16 +89,10 @@ async fn an_order_that_cannot_be_stored_fails_alone_and_the_operator_sees_why() 
 async fn retries_resume_when_the_clock_is_put_back_during_an_outage() {
     for is_restarted in [false, true] {
         let (mut site, mut shop) = (Site::new(), Receiver::stopped());
-        site.write("clock", "+0");
-        let clock = format!("FAKETIME_TIMESTAMP_FILE={}", site.path("clock").display());
-        let library = format!(
-            "LD_PRELOAD=/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1",
-            std::env::consts::ARCH
-        );
-        let wrapper = ["env", &library, &clock, "FAKETIME_NO_CACHE=1", "DONT_FAKE_MONOTONIC=1"];
+
         site.set("app.orders.enabled", true)
             .add_webhook("shop", shop.port)
-            .start_in(&wrapper)
+            .start_with_clock("+0")
             .await;
         site.add_seller("a_seller").await;
         site.add_seller("revoked").await;
@@ -105,8 +109,15 @@ async fn retries_resume_when_the_clock_is_put_back_during_an_outage() {
             site.stop().await;
         }
         site.write("clock", "-1h");
+        if site.is_on_postgres() {
+            let clock = "SELECT (extract(epoch FROM clock_timestamp()) * 1000)::BIGINT - 3600000";
+            site.sql(&format!(
+                "CREATE OR REPLACE FUNCTION now_ms() RETURNS BIGINT LANGUAGE sql AS '{clock}'"
+            ))
+            .await;
+        }
         if is_restarted {
-            site.start_in(&wrapper).await
+            site.start_with_clock("-1h").await
         } else {
             site.until_logged("the clock has been put back").await
         }
@@ -185,10 +196,7 @@ async fn a_sale_of_a_seller_with_no_token_is_logged_and_shows_in_the_status() {
     site.run("status").await.ends(0, &["Warnings", "gave no `ebay.order.paid`"]);
 
     let day = Duration::from_hours(24).as_millis();
-    site.database()
-        .execute_batch(&format!(
-            "UPDATE meta SET value = value - {day} WHERE name LIKE 'without_token%'"
-        ))
-        .unwrap();
+    site.sql(&format!("UPDATE meta SET value = value - {day} WHERE name LIKE 'without_token%'"))
+        .await;
     site.run("status").await.ends(0, &["All is well"]);
 }

@@ -124,9 +124,7 @@ async fn a_deletion_that_was_held_in_vain_can_be_erased_as_a_refusal() {
     site.ebay.world().down = true;
     assert_eq!(site.post(&site.sign(&deletion("leaver"))).await, "202 held");
     site.stop().await;
-    site.database()
-        .execute("UPDATE unverified SET received_at = received_at - 8 * 86400000", [])
-        .unwrap();
+    site.sql("UPDATE unverified SET received_at = received_at - 8 * 86400000").await;
     site.start().await;
     site.until_status("refused", 1).await;
     assert_eq!(site.rows("erase leaver --yes").await[0]["unverified_erased"], 1);

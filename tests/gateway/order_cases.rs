@@ -416,9 +416,13 @@ async fn the_personal_fields_and_the_hashes_of_the_address_go_with_the_buyer() {
     };
     let first = sell().await;
     assert_says(&site.until_step(first, PAID).await["data"]["order"].to_string(), &personal);
-    let sql = "SELECT substr(bytes, 490 + start, length) FROM order_addresses JOIN extents USING (seq) JOIN segment_bytes ON id = segment";
-    let hashes =
-        String::from_utf8(site.database().query_row(sql, [], |row| row.get(0)).unwrap()).unwrap();
+    let sql = match site.is_on_postgres() {
+        true => "SELECT convert_from(content, 'UTF8') FROM order_addresses JOIN bodies USING (seq)",
+        false => {
+            "SELECT substr(bytes, 490 + start, length) FROM order_addresses JOIN extents USING (seq) JOIN segment_bytes ON id = segment"
+        }
+    };
+    let hashes = site.value(sql).await;
     assert!(
         hashes.starts_with('[') && hashes.ends_with(']') && site.store_has(&hashes).await,
         "{hashes}"
@@ -439,9 +443,5 @@ async fn the_personal_fields_and_the_hashes_of_the_address_go_with_the_buyer() {
         );
     }
     assert_eq!(steps_after(&site, first, |_, _| ()).await, [""; 0]);
-    let count: u32 = site
-        .database()
-        .query_row("SELECT count(*) FROM order_addresses", [], |row| row.get(0))
-        .unwrap();
-    assert_eq!(count, 0);
+    assert_eq!(site.value("SELECT count(*) FROM order_addresses").await, "0");
 }

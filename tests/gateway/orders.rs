@@ -168,9 +168,8 @@ async fn made_up_orders_get_a_tenth_of_the_budget_and_are_given_up() {
     for _ in 0..20 {
         site.notify(CONFIRMATION).await;
     }
-    let attempts = "SELECT min(attempts) FROM order_fetches";
     until("retries", async || {
-        site.database().query_row(attempts, [], |row| row.get::<_, u32>(0)).unwrap() >= 2
+        site.value("SELECT count(*) FROM tasks WHERE attempts >= 2").await == "20"
     })
     .await;
     assert_eq!(site.ebay.calls(FETCH) - before, 20 + 10);
@@ -179,8 +178,9 @@ async fn made_up_orders_get_a_tenth_of_the_budget_and_are_given_up() {
     site.until_step(order, PAID).await;
 
     // An hour later, and on a new day.
-    let later = "DELETE FROM api_usage; UPDATE order_fetches SET due_at = 0, unknown_since = unknown_since - 3600000";
-    site.database().execute_batch(later).unwrap();
+    let later =
+        "DELETE FROM api_usage; UPDATE tasks SET due_at = 0, reason_since = reason_since - 3600000";
+    site.sql(later).await;
     site.until_status("orders_given_up", 20).await;
     site.run("status").await.ends(0, &["0 to fetch; so far 20 given up"]);
 }
@@ -218,7 +218,7 @@ async fn a_seller_without_the_scope_goes_on_as_before_and_is_listed() {
     assert_says(&rows[1]["missing_scopes"].to_string(), &["sell.fulfillment.readonly"]);
 
     let soon = (chrono::Utc::now() + TimeDelta::days(29)).timestamp_millis();
-    site.database().execute("UPDATE sellers SET token_expires_at = ?", [soon]).unwrap();
+    site.sql(&format!("UPDATE sellers SET token_expires_at = {soon}")).await;
     site.run("status").await.ends(1, &["expires soon"]);
 }
 

@@ -175,7 +175,7 @@ async fn an_older_gateway_that_meets_a_newer_format_stops_and_says_so() {
     let postgres = Postgres::running(&[]).await;
     let mut site = site_on(postgres.url());
     site.start().await;
-    site.sql("UPDATE store SET format = 2").await;
+    site.sql("UPDATE store SET format = format + 1").await;
     site.until_logged("a newer baygate has upgraded").await;
     assert_eq!(site.gateway.take().unwrap().wait().await.unwrap().code(), Some(1));
     site.run("serve").await.ends(1, &["a newer baygate has upgraded"]);

@@ -46,13 +46,8 @@ async fn a_long_gap_is_read_in_windows_and_pages_and_a_failure_skips_none() {
     site.run("reconcile --since 60d").await.ends(2, &["30 days"]);
     assert_eq!(site.poll("--since 30d").await, 250);
 
-    let hour_ago = Utc::now() - TimeDelta::hours(1);
-    site.database()
-        .execute(
-            "UPDATE sellers SET added_at = ?1, orders_until = ?1",
-            [hour_ago.timestamp_millis()],
-        )
-        .unwrap();
+    let hour_ago = (Utc::now() - TimeDelta::hours(1)).timestamp_millis();
+    site.sql(&format!("UPDATE sellers SET added_at = {hour_ago}; UPDATE cursors SET read_until = {hour_ago} WHERE feed = 'orders'")).await;
     site.ebay.sell_silently("a_seller", "a_buyer");
     site.ebay.world().market.sales[250].created_at -= TimeDelta::minutes(30);
     // The command is killed while it waits for its second page.
@@ -197,16 +192,12 @@ async fn a_clock_that_is_ahead_skips_no_order() {
     assert_eq!(site.poll("").await, 1);
 
     // Version 0.1 left such a cursor.
-    site.database()
-        .execute("UPDATE sellers SET orders_until = orders_until + 7200000", [])
-        .unwrap();
+    site.sql("UPDATE cursors SET read_until = read_until + 7200000 WHERE feed = 'orders'").await;
     site.ebay.sell_silently("a_seller", "second_buyer");
     site.ebay.world().market.sales[1].created_at -= TimeDelta::minutes(20);
     assert_eq!(site.poll("").await, 1);
-    let cursor: i64 = site
-        .database()
-        .query_row("SELECT orders_until FROM sellers", [], |row| row.get(0))
-        .unwrap();
+    let cursor: i64 =
+        site.value("SELECT read_until FROM cursors WHERE feed = 'orders'").await.parse().unwrap();
     assert!(cursor <= Utc::now().timestamp_millis());
 }
 

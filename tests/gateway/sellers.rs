@@ -44,9 +44,10 @@ async fn a_revoked_token_is_kept_for_30_days_and_that_of_a_deleted_account_goes_
     site.ebay.world().oauth.revoke("a_seller");
     site.notify("TokenRevocation").await;
     site.until_status("suspended_sellers", ["default/a_seller"]).await;
-    site.database()
-        .execute_batch("UPDATE sellers SET suspended_at = suspended_at - 31 * 86400000; UPDATE seller_jobs SET due_at = 0")
-        .unwrap();
+    site.sql(
+        "UPDATE sellers SET suspended_at = suspended_at - 2678400000; UPDATE tasks SET due_at = 0",
+    )
+    .await;
     until("the removal", async || names().await.is_empty() && !site.store_has("v^1.1").await).await;
     site.run("status").await.ends(1, &["A seller was removed"]);
 }

@@ -172,7 +172,10 @@ async fn a_shipment_waits_through_an_outage_and_a_suspension_and_the_operator_se
     site.ship(order, tracked(1)).await;
     site.until_shipment(order, "reason", "call_failed").await;
     site.kill().await;
-    site.sql("UPDATE shipments SET submitted_at = submitted_at - 3600000; UPDATE sellers SET whole_orders_since = 0").await;
+    site.sql(
+        "UPDATE tasks SET added_at = added_at - 3600000; UPDATE sellers SET whole_orders_since = 0",
+    )
+    .await;
     site.ebay.change_order(order, |order, _| order.created_at -= TimeDelta::hours(2));
     site.start().await;
     site.run("status").await.ends(1, &["has not reached eBay"]);
@@ -191,11 +194,7 @@ async fn a_shipment_waits_through_an_outage_and_a_suspension_and_the_operator_se
 async fn a_shipment_that_can_never_be_sent_ends_with_an_event() {
     let site = Site::with_calls().await;
     let age = async |minutes: u64| {
-        site.sql(&format!(
-            "UPDATE shipments SET submitted_at = submitted_at - {}",
-            minutes * 60_000
-        ))
-        .await
+        site.sql(&format!("UPDATE tasks SET added_at = added_at - {}", minutes * 60_000)).await
     };
     let reason = async |order| {
         site.until_step(order, FAILED).await["data"]["shipment_failure"]["reason"].clone()

@@ -6,7 +6,7 @@ const KEYS: [&str; 2] =
     ["the first key, which is long enough", "the second key, which is long enough"];
 
 #[tokio::test]
-async fn tokens_are_encrypted_at_the_first_start_with_a_key_and_again_after_a_rotation() {
+async fn on_sqlite_tokens_are_encrypted_at_the_first_start_with_a_key_and_again_after_a_rotation() {
     let mut site = Site::with_store_of_format(1);
     let sql = "SELECT CAST(content AS TEXT) ->> 'token' FROM sellers JOIN bodies USING (seq)";
     let stored =

@@ -9,7 +9,7 @@ const SAMPLE_KEY: &str = "the key of the sample, which is no secret";
 #[tokio::test]
 async fn a_store_of_format_1_opens_whole() {
     let site = Site::with_store_of_format(1);
-    site.run("events list").await.ends(0, &["upgrading the store", "has format 3 now"]);
+    site.run("events list").await.ends(0, &["upgrading the store", "has format 4 now"]);
     has_all_of_format_1(site).await;
 }
 
@@ -193,7 +193,7 @@ async fn a_kill_during_the_upgrade_loses_nothing() {
     assert!(digest() == (1, events.clone()));
 
     let status = site.status().await;
-    assert!(digest() == (3, events));
+    assert!(digest() == (4, events));
     assert_eq!(
         [&status["backlog"], &status["unrouted"], &status["set_aside"]],
         [40_001, 20_000, 20_000]

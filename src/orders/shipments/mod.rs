@@ -6,9 +6,9 @@
 
 mod request;
 mod rules;
-mod worker;
+mod send;
 
-pub use self::worker::run;
+pub use self::send::SendShipment;
 use crate::{
     calls,
     context::Context,
@@ -71,7 +71,7 @@ pub async fn submit(
         parcel: parcel.clone(),
         submitted_at: Timestamp(now),
         attempts: 0,
-        seq: 0,
+
         app: seller.app.clone(),
         environment: seller.environment,
         seller: seller.id,

@@ -10,11 +10,17 @@ use crate::{
     ebay,
     event::{LineItem, Order, Timestamp},
     jobs::Backoff,
-    model::{FulfillmentState::Fulfilled, Parcel, Shipment, ShipmentState},
-    store::ShipmentUpdate,
+    model::{
+        FulfillmentState::Fulfilled,
+        Parcel, Shipment,
+        task::{Task, TaskState},
+    },
+    store::Effect,
+    tasks::{Outcome, Plan, Setback},
 };
 
-const RETRY: Backoff = Backoff { first: Duration::from_secs(2), longest: Duration::from_mins(10) };
+const UNKNOWN_RETRY: Backoff =
+    Backoff { first: Duration::from_secs(2), longest: Duration::from_mins(10) };
 const GIVE_UP_AFTER: TimeDelta = TimeDelta::days(3);
 /// How long eBay may have a parcel without showing it.
 pub const UNSURE: TimeDelta = TimeDelta::seconds(15);
@@ -48,7 +54,7 @@ const NOTHING_TO_SHIP: Refusal = refusal(
     "nothing_to_ship",
     "Every line is shipped or refunded. To add a parcel all the same, name its lines.",
 );
-const GAVE_UP: Refusal = refusal(
+pub const GAVE_UP: Refusal = refusal(
     "gave_up",
     "It could not be sent for three days. Send it again: baygate first looks whether eBay has it.",
 );
@@ -65,25 +71,25 @@ pub enum SendResult {
     /// eBay may or may not have taken it.
     Unsure(String),
     /// eBay certainly has not taken it in this try.
-    Failed(String),
+    Failed(Setback),
     UnknownOrder,
     Refused(Refusal),
 }
 
 impl SendResult {
-    /// For eBay's answer to the write.
-    pub fn of(error: &ebay::Error, message: String) -> Self {
+    /// For eBay's answer to the write. `None` if it says nothing about the parcel.
+    pub fn of(error: &ebay::Error, message: String) -> Option<Self> {
         let refused = match (error.status(), error.id()) {
             _ if matches!(
                 error,
                 ebay::Error::Unreachable { was_sent: true, .. } | ebay::Error::TooLarge
             ) =>
             {
-                return Self::Unsure(message);
+                return Some(Self::Unsure(message));
             }
-            (Some(408 | 409 | 500..), _) => return Self::Unsure(message),
-            _ if error.is_over_quota() => return Self::Failed(message),
-            (Some(404), _) | (_, Some(32_100)) => return Self::UnknownOrder,
+            (Some(408 | 409 | 500..), _) => return Some(Self::Unsure(message)),
+            _ if error.is_over_quota() => return None,
+            (Some(404), _) | (_, Some(32_100)) => return Some(Self::UnknownOrder),
             (_, Some(1100)) => refusal(
                 "missing_scope",
                 "Let the seller consent again, with the scope sell.fulfillment.",
@@ -117,9 +123,9 @@ impl SendResult {
                 "refused",
                 "Look up eBay's error id, correct the shipment, and send it again.",
             ),
-            _ => return Self::Failed(message),
+            _ => return None,
         };
-        Self::Refused(Refusal { ebay_error_id: error.id(), ..refused })
+        Some(Self::Refused(Refusal { ebay_error_id: error.id(), ..refused }))
     }
 }
 
@@ -189,74 +195,97 @@ pub fn request(
 }
 
 /// What becomes of the shipment, and why it has failed if it has.
-pub fn after(
-    shipment: &Shipment,
-    attempt: SendResult,
-    now: DateTime<Utc>,
-) -> (ShipmentUpdate, Option<Refusal>) {
-    let (age, doubt) = (now - shipment.submitted_at.0, shipment.unsure_until);
+pub fn after(task: &Task, result: SendResult, now: DateTime<Utc>) -> (Outcome, Option<Refusal>) {
+    let (age, doubt) = (now - task.added_at.0, task.unsure_until);
     let doubt_left = doubt.and_then(|until| (until.0 - now).to_std().ok());
-    let (attempts, backoff) = (shipment.attempts + 1, RETRY.wait(shipment.attempts));
-    let update = |state, wait, unsure_until, problem| ShipmentUpdate {
-        state,
-        wait,
-        unsure_until,
-        attempts,
-        problem,
+    let outcome = |plan, state, unsure_until, problem: Option<(&str, String)>| {
+        let mut outcome = Outcome::new(task, plan);
+        let (reason, error) = problem.map(|(reason, error)| (reason.to_owned(), error)).unzip();
+        outcome.task = Task { state, unsure_until, reason, error, ..outcome.task };
+        outcome
     };
-    let retry = |unsure_until, reason, error| {
-        (update(ShipmentState::Pending, Some(backoff), unsure_until, Some((reason, error))), None)
+    // Only looking for the parcel is no attempt to send it.
+    let look = |mut outcome: Outcome| {
+        outcome.task.attempts = task.attempts;
+        (outcome, None)
     };
-    let fail = |why: Refusal| {
+    let retry = |unsure_until, reason, setback: Setback| {
+        let error = setback.error().unwrap_or_else(|| {
+            if setback == Setback::NoApp {
+                "the settings no longer have the app"
+            } else {
+                "the seller is suspended"
+            }
+            .to_owned()
+        });
         (
-            update(ShipmentState::Failed, None, None, Some((why.reason, why.advice.to_owned()))),
-            Some(why),
-        )
-    };
-    let sent = |wait, unsure_until| {
-        (
-            ShipmentUpdate {
-                attempts: shipment.attempts,
-                ..update(ShipmentState::Sent, wait, unsure_until, None)
-            },
+            outcome(Plan::Retry(setback), TaskState::Pending, unsure_until, Some((reason, error))),
             None,
         )
     };
-    match attempt {
-        SendResult::Shown => sent(None, None),
-        _ if shipment.state == ShipmentState::Sent => sent(doubt_left.map(|_| WATCH_PAUSE), doubt),
+    let fail = |why: Refusal| {
+        (
+            outcome(Plan::End, TaskState::Failed, None, Some((why.reason, why.advice.to_owned()))),
+            Some(why),
+        )
+    };
+    match result {
+        SendResult::Shown => look(outcome(Plan::End, TaskState::Done, None, None)),
+        _ if task.state == TaskState::Done && doubt_left.is_none() => look(
+            outcome(Plan::End, TaskState::Done, doubt, None).with(Effect::fetch_unshown_parcel()),
+        ),
+        SendResult::Failed(setback) if task.state == TaskState::Done => {
+            (outcome(Plan::Retry(setback), TaskState::Done, doubt, None), None)
+        }
+        _ if task.state == TaskState::Done => {
+            look(outcome(Plan::Wait(WATCH_PAUSE), TaskState::Done, doubt, None))
+        }
         SendResult::Taken => (
-            update(ShipmentState::Sent, Some(Duration::ZERO), Some(Timestamp(now + WATCH)), None),
+            outcome(
+                Plan::Wait(Duration::ZERO),
+                TaskState::Done,
+                Some(Timestamp(now + WATCH)),
+                None,
+            ),
             None,
         ),
         SendResult::Refused(why) => fail(why),
         SendResult::NotShownYet => {
-            let wait = Some(doubt_left.unwrap_or_default().min(2 * WATCH_PAUSE));
-            let problem = Some((
+            let problem = (
                 "outcome_unknown",
-                shipment.error.clone().unwrap_or("the last try was cut short".to_owned()),
-            ));
-            (
-                ShipmentUpdate {
-                    attempts: shipment.attempts,
-                    ..update(ShipmentState::Pending, wait, doubt, problem)
-                },
-                None,
-            )
+                task.error.clone().unwrap_or("the last try was cut short".to_owned()),
+            );
+            look(outcome(
+                Plan::Wait(doubt_left.unwrap_or_default()),
+                TaskState::Pending,
+                doubt,
+                Some(problem),
+            ))
         }
-        SendResult::Unsure(error) => retry(Some(Timestamp(now + UNSURE)), "outcome_unknown", error),
+        SendResult::Unsure(error) => {
+            retry(Some(Timestamp(now + UNSURE)), "outcome_unknown", Setback::Failed(error))
+        }
         _ if age > GIVE_UP_AFTER && doubt_left.is_none() => fail(GAVE_UP),
         SendResult::UnknownOrder
             if age > UNKNOWN_ORDER
                 && doubt.is_none()
-                && shipment.reason.as_deref() == Some(ORDER_NOT_FOUND.reason) =>
+                && task.reason.as_deref() == Some(ORDER_NOT_FOUND.reason) =>
         {
             fail(ORDER_NOT_FOUND)
         }
         SendResult::UnknownOrder => {
-            retry(doubt, ORDER_NOT_FOUND.reason, "eBay does not know the order".to_owned())
+            let problem = (ORDER_NOT_FOUND.reason, "eBay does not know the order".to_owned());
+            (
+                outcome(
+                    Plan::Wait(UNKNOWN_RETRY.wait(task.attempts)),
+                    TaskState::Pending,
+                    doubt,
+                    Some(problem),
+                ),
+                None,
+            )
         }
-        SendResult::Failed(error) => retry(doubt, "call_failed", error),
+        SendResult::Failed(setback) => retry(doubt, "call_failed", setback),
     }
 }
 

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     config::Webhook,
     context::Context,
-    jobs::{Limits, Pool},
+    jobs::{JobStatus, Limits, Pool},
     relay::{IDLE_CHECK, STORE_RETRY, missed::MissedErasures, reporter::StatusReporter},
     store::{self, Batch, BatchRequest, DeliveryOutcome, Outcomes, Outgoing, Selection},
 };
@@ -39,6 +39,8 @@ struct Worker {
     name: Arc<str>,
     context: Arc<Context>,
     status: StatusReporter,
+    /// It has the errors of the store, which are not the webhook's.
+    job: JobStatus,
     health: Health,
     in_flight: Vec<Outgoing>,
     finished: Vec<(Outgoing, Reply)>,
@@ -67,13 +69,13 @@ impl Setup {
         })
     }
 
-    pub async fn run(self) {
+    pub async fn run(self, job: JobStatus) {
         let (Self { name, context, .. }, (in_flight, finished)) =
             (self.clone(), Default::default());
         let succeeded_at = context.store.last_delivery(name.to_string()).await.ok().flatten();
         let health = Health::new(succeeded_at.map(|time| time.0.min(context.now())));
         let status = StatusReporter::new(&name, context.store.clone());
-        Worker { name, context, status, health, in_flight, finished }.run(self).await;
+        Worker { name, context, status, job, health, in_flight, finished }.run(self).await;
     }
 }
 
@@ -147,8 +149,9 @@ impl Worker {
         };
         // Going on without a record would send the same events again and again.
         loop {
-            match self.record(is_gone, is_back, outcomes.clone(), request.clone()).await {
-                Ok(Some(batch)) => {
+            let recorded = self.record(is_gone, is_back, outcomes.clone(), request.clone()).await;
+            match self.job.report(recorded).await {
+                Some(Some(batch)) => {
                     if selection == Some(Selection::Oldest)
                         && batch.events.is_empty()
                         && !batch.has_more
@@ -157,13 +160,12 @@ impl Worker {
                     }
                     return batch;
                 }
-                Ok(None) => {
+                Some(None) => {
                     self.health.forget_outage();
                     return Batch::default();
                 }
-                Err(error) => self.status.down(&error.to_string()).await,
+                None => sleep(STORE_RETRY).await,
             }
-            sleep(STORE_RETRY).await;
         }
     }
 

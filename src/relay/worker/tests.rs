@@ -69,8 +69,14 @@ async fn batches(count: u128, outcomes: &[Option<DeliveryOutcome>]) -> Vec<(f64,
         stop.cancel();
     };
     tokio::join!(
-        Worker::new("stdout", store.clone(), Arc::default(), stop.clone())
-            .run::<FakeSink>(script.clone()),
+        Worker::new(
+            "stdout",
+            store.clone(),
+            Arc::default(),
+            crate::jobs::JobStatus::new("deliver", &store),
+            stop.clone()
+        )
+        .run::<FakeSink>(script.clone()),
         watch
     );
     let pause_before = |time| (time - std::mem::replace(&mut last, time)).as_secs_f64() - 1.0;

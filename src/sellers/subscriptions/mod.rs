@@ -18,7 +18,7 @@ use crate::{
         preferences,
     },
     event::Protocol,
-    model::{Seller, quota::Priority},
+    model::{Seller, quota::Purpose},
     store::{self, Store},
 };
 
@@ -90,7 +90,7 @@ impl<'a> Planner<'a> {
 
     fn new(ebay: &'a Client, sellers: Vec<Seller>, has_all_sellers: bool) -> Self {
         let grants: Vec<_> =
-            sellers.iter().map(|seller| ebay.grant(seller, Priority::Normal)).collect();
+            sellers.iter().map(|seller| ebay.grant(seller, Purpose::Request)).collect();
         Self {
             ebay,
             sellers: sellers.into_iter().zip(grants).collect(),

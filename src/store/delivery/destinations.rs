@@ -9,9 +9,10 @@ use super::{
     rules::{self, Due},
 };
 use crate::{
-    config::{Destination, STDOUT},
+    config::Destination,
     event::Timestamp,
-    store::{CHUNK, Db, Hold, Progress, Query, Result, State, Store, params},
+    model::Priority,
+    store::{CHUNK, Db, Hold, Progress, Query, Result, Row, State, Store, params, sql::Pending},
 };
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -62,28 +63,24 @@ impl DestinationStatus {
 }
 
 impl Store {
-    /// Makes these, and those of the other gateways, the active destinations. A new one starts with what still waits anywhere, and
-    /// what waits for stdout passes to the first real ones. This writes nothing if nothing is new.
+    /// Makes these, and those of the other gateways, the active destinations. This writes nothing if nothing
+    /// is new. A new one inherits a small backlog at once, and a large one in [`pass_on_backlog`](Self::pass_on_backlog).
     pub async fn set_destinations(&self, destinations: Vec<Destination>) -> Result<()> {
         self.write(move |db| {
             let others = db.gateways()?.into_iter().flat_map(|(_, profile)| profile.destinations);
             let destinations = rules::merged(destinations.iter().cloned().chain(others));
-            let before: Vec<String> =
-                db.column("SELECT name FROM destinations WHERE is_active", params![])?;
-            for destination in &destinations {
-                db.activate(destination, !before.contains(&destination.name))?;
+            destinations.iter().try_for_each(|destination| db.activate(destination))?;
+            let names = Vec::from_iter(destinations.iter().map(|it| it.name.clone()));
+            let sql = format!(
+                "UPDATE destinations SET is_active = FALSE WHERE is_active AND NOT {}",
+                db.in_list("name", "$1")
+            );
+            db.execute(&sql, params![names])?;
+            for _ in 0..=names.len() {
+                if db.pass_on_backlog()? == Progress::Done {
+                    break;
+                }
             }
-            for name in before.iter().filter(|name| destinations.iter().all(|it| it.name != **name))
-            {
-                db.run("UPDATE destinations SET is_active = FALSE WHERE name = ?", params![name])?;
-                // Version 0.1 sent to stdout what had waited for a broker that was then taken out of the settings.
-                let sql = "SELECT 1 FROM destinations WHERE name = ? AND detail = 'format 1'";
-                let passes_on = name == STDOUT
-                    || (destinations.iter().any(|it| it.name == STDOUT)
-                        && db.exists(sql, params![name])?);
-                while passes_on && db.discard_owed(name, None)? == Progress::More {}
-            }
-
             Ok(())
         })
         .await
@@ -96,19 +93,19 @@ impl Store {
         is_up: bool,
         detail: Option<String>,
     ) -> Result<()> {
-        let sql = "UPDATE destinations SET is_up = ?, detail = ? WHERE name = ?";
-        self.write(move |db| db.execute(sql, params![is_up, detail, name])).await
+        let sql = "UPDATE destinations SET is_up = $1, detail = $2 WHERE name = $3";
+        self.write_at(Priority::High, move |db| db.execute(sql, params![is_up, detail, name])).await
     }
 
     /// Pauses a destination for this reason, or with `None` resumes it.
     pub async fn set_paused(&self, name: String, reason: Option<&'static str>) -> Result<()> {
-        let sql = "INSERT INTO destinations (name, is_active, paused) VALUES (?1, FALSE, ?2) ON CONFLICT (name) DO UPDATE SET paused = ?2";
-        self.write(move |db| db.execute(sql, params![name, reason])).await
+        let sql = "INSERT INTO destinations (name, is_active, paused) VALUES ($1, FALSE, $2) ON CONFLICT (name) DO UPDATE SET paused = $2";
+        self.write_at(Priority::High, move |db| db.execute(sql, params![name, reason])).await
     }
 
     pub async fn last_delivery(&self, name: String) -> Result<Option<Timestamp>> {
         self.read(move |db| {
-            db.value("SELECT succeeded_at FROM destinations WHERE name = ?", params![name])
+            db.value("SELECT succeeded_at FROM destinations WHERE name = $1", params![name])
         })
         .await
     }
@@ -119,88 +116,56 @@ impl Store {
     }
 }
 
+/// From the first three columns: `name`, `types` and `apps`.
+pub(super) fn read_destination(row: &Row) -> Result<Destination> {
+    let words =
+        |text: Option<String>| text.map(|it| it.split_whitespace().map(str::to_owned).collect());
+    Ok(Destination { name: row.get(0)?, types: words(row.get(1)?), apps: words(row.get(2)?) })
+}
+
 impl Db<'_> {
     /// The active ones.
-    pub fn destinations(&self) -> Result<Vec<Destination>> {
-        let words = |text: Option<String>| {
-            text.map(|it| it.split_whitespace().map(str::to_owned).collect())
-        };
-        self.rows(
+    pub fn ask_destinations(&self) -> Result<Pending<Destination>> {
+        self.ask(
             "SELECT name, types, apps FROM destinations WHERE is_active ORDER BY name",
             params![],
-            |row| {
-                Ok(Destination {
-                    name: row.get(0)?,
-                    types: words(row.get(1)?),
-                    apps: words(row.get(2)?),
-                })
-            },
+            read_destination,
         )
     }
 
-    /// Owes a stored event to a destination, unless that is owed it already.
-    pub fn owe_again(&self, seq: i64, to: &str, state: State) -> Result<()> {
-        let sql = "INSERT INTO outbox (seq, destination, state, replays)
-                   VALUES (?1, ?2, ?3, (SELECT replays FROM events WHERE seq = ?1)) ON CONFLICT DO NOTHING";
-        self.execute(sql, params![seq, to, state])
-    }
-
-    fn activate(&self, destination: &Destination, is_new: bool) -> Result<()> {
-        let Destination { name, types, apps } = destination;
+    /// One that was not active is to inherit all events up to the present one.
+    fn activate(&self, Destination { name, types, apps }: &Destination) -> Result<()> {
         let words = |list: &Option<Vec<String>>| {
             list.as_ref().map(|words| format!(" {} ", words.join(" ")))
         };
-        let sql = "INSERT INTO destinations AS old (name, types, apps) VALUES (?1, ?2, ?3)
-                   ON CONFLICT (name) DO UPDATE SET is_active = TRUE, types = ?2, apps = ?3
-                   WHERE NOT old.is_active OR old.types IS DISTINCT FROM ?2 OR old.apps IS DISTINCT FROM ?3";
-        self.run(sql, params![name, words(types), words(apps)])?;
-        for state in State::ALL.into_iter().filter(|state| is_new && !state.is_settled()) {
-            let mut after = Some(0);
-            while let Some(seq) = after {
-                after = self.pass_on(destination, state, seq)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Owes a new destination the next events in this state, and returns the position of the last.
-    fn pass_on(&self, to: &Destination, state: State, after: i64) -> Result<Option<i64>> {
-        let sql = "SELECT seq, type, app, EXISTS (SELECT 1 FROM receipts WHERE seq = events.seq AND destination = ?1),
-                       EXISTS (SELECT 1 FROM outbox WHERE seq = events.seq AND destination = ?2)
-                   FROM events INDEXED BY events_by_state WHERE state = ?3 AND seq > ?4 ORDER BY seq LIMIT 1000";
-        let events = self.rows(sql, params![to.name, STDOUT, state, after], |row| {
-            <(i64, String, String, bool, bool)>::try_from(row)
-        })?;
-        let mut changed = Vec::new();
-        self.in_bulk(|| {
-            for (seq, _, _, has_had_it, is_owed_to_stdout) in
-                events.iter().filter(|(_, kind, app, ..)| to.wants(kind, app))
-            {
-                if let Some(inherited) = rules::inherited(state, *has_had_it, *is_owed_to_stdout) {
-                    self.owe_again(*seq, &to.name, inherited)?;
-                    changed.extend((inherited != state).then_some(*seq));
-                }
-            }
-            Ok(())
-        })?;
-        self.summarize(&changed)?;
-        Ok(events.last().map(|event| event.0))
+        let sql = "INSERT INTO destinations AS old (name, types, apps, inherits_until)
+                   VALUES ($1, $2, $3, coalesce((SELECT max(seq) FROM events), 0))
+                   ON CONFLICT (name) DO UPDATE SET is_active = TRUE, types = excluded.types, apps = excluded.apps,
+                       inherits_after = CASE WHEN old.is_active THEN old.inherits_after ELSE 0 END,
+                       inherits_until = CASE WHEN old.is_active THEN old.inherits_until ELSE excluded.inherits_until END
+                   WHERE NOT old.is_active OR old.types IS DISTINCT FROM excluded.types OR old.apps IS DISTINCT FROM excluded.apps";
+        self.execute(sql, params![name, words(types), words(apps)])
     }
 
     /// Does one chunk. Without a `note`, the deliveries leave no receipt.
-    fn discard_owed(&self, name: &str, note: Option<&str>) -> Result<Progress> {
-        let sql = "SELECT seq, type, attempts, outbox.state FROM (
-                       SELECT seq FROM outbox INDEXED BY outbox_due WHERE destination = ?1 AND route IS NULL
-                       UNION ALL SELECT seq FROM outbox INDEXED BY outbox_routes WHERE destination = ?1 AND route IS NOT NULL
-                       LIMIT ?2
-                   ) AS owed CROSS JOIN outbox USING (seq) CROSS JOIN events USING (seq) WHERE destination = ?1";
+    pub(super) fn discard_owed(&self, name: &str, note: Option<&str>) -> Result<Progress> {
+        let sql = &format!(
+            "SELECT seq, type, attempts, owed.state FROM (
+                 SELECT seq, attempts, state FROM {} WHERE destination = $1 AND route IS NULL
+                 UNION ALL SELECT seq, attempts, state FROM {} WHERE destination = $1 AND route IS NOT NULL
+                 LIMIT $2
+             ) AS owed {} events USING (seq)",
+            self.outbox_by("outbox_due"),
+            self.outbox_by("outbox_routes"),
+            self.ordered_join()
+        );
         let owed =
             self.rows(sql, params![name, CHUNK], |row| <(i64, String, u32, State)>::try_from(row))?;
         let ends = owed.iter().map(|&(seq, ref kind, attempts, state)| match state {
             State::Replaying => End { seq, kind, state: State::Delivered, receipt: None },
             _ => End { seq, kind, state: State::Unwanted, receipt: note.map(|_| (attempts, note)) },
         });
-        self.end_deliveries(name, self.standings(name, &Vec::from_iter(ends))?)?;
+        self.end_deliveries(name, &Vec::from_iter(ends))?;
         Ok(Progress::more_if(owed.len() == CHUNK))
     }
 
@@ -230,36 +195,37 @@ impl Db<'_> {
     }
 
     fn backlog_of(&self, name: String) -> Result<DestinationStatus> {
-        let due = "FROM outbox INDEXED BY outbox_due WHERE route IS NULL AND destination = ?1 AND state = ?2";
-        let in_state = |state: State| {
-            self.value::<u64>(&format!("SELECT count(*) {due}"), params![name, state])
-        };
-        let on_routes = |hold| {
-            let sql = "SELECT count(*) FROM outbox INDEXED BY outbox_routes
-                       WHERE route IS NOT NULL AND destination = ? AND (state = 'unrouted') = ?";
-            self.value::<u64>(sql, params![name, hold == Hold::Unrouted])
-        };
-        // A parked event is younger than the one that it waits for.
-        let oldest = format!(
-            "SELECT min(seq) {due} AND due_at = ?3 UNION SELECT min(seq) {due} AND due_at > ?3"
+        let due = format!(
+            "FROM {} WHERE route IS NULL AND destination = $1",
+            self.outbox_by("outbox_due")
         );
-        let oldest: Vec<Option<i64>> =
-            self.column(&oldest, params![name, State::Waiting, Due::First])?;
+        let held = format!(
+            "FROM {} WHERE route IS NOT NULL AND destination = $1",
+            self.outbox_by("outbox_routes")
+        );
+        // A parked event is younger than the one that it waits for.
+        let sql = format!(
+            "SELECT (SELECT count(*) {due} AND state IN ('waiting', 'replaying'))
+                     + (SELECT count(*) {held} AND (state = 'unrouted') = FALSE),
+                 (SELECT count(*) {held} AND (state = 'unrouted') = TRUE), (SELECT count(*) {due} AND state = 'set_aside'),
+                 (SELECT min(seq) {due} AND state = 'waiting' AND due_at = $2),
+                 (SELECT min(seq) {due} AND state = 'waiting' AND due_at > $2)"
+        );
+        let (backlog, unrouted, set_aside, untried, failed): (_, _, _, Option<i64>, Option<i64>) =
+            self.row(&sql, params![name, Due::First], |row| row.try_into())?.unwrap_or_default();
         let stalled = self.route_heads(&name, Hold::Rejected)?.into_iter().map(|head| head.seq);
-        let oldest = oldest.into_iter().flatten().chain(stalled).min();
-        let backlog =
-            [in_state(State::Waiting)?, in_state(State::Replaying)?, on_routes(Hold::Rejected)?];
+        let oldest = stalled.chain(untried).chain(failed).min();
         Ok(DestinationStatus {
-            backlog: backlog.into_iter().flatten().sum(),
+            backlog,
             backlog_since: self
-                .value("SELECT received_at FROM events WHERE seq = ?", params![oldest])?,
-            unrouted: on_routes(Hold::Unrouted)?.unwrap_or(0),
+                .value("SELECT received_at FROM events WHERE seq = $1", params![oldest])?,
+            unrouted,
             unrouted_types: self
                 .route_heads(&name, Hold::Unrouted)?
                 .into_iter()
                 .map(|head| head.kind)
                 .collect(),
-            set_aside: in_state(State::SetAside)?.unwrap_or(0),
+            set_aside,
             name,
             ..DestinationStatus::default()
         })

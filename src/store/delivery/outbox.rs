@@ -1,25 +1,35 @@
-//! Choosing what a destination is sent next. This comes after the unfinished erasures, so that
-//! no event can overtake one.
+//! Choosing what a destination is sent next. No event overtakes an erasure of its users, and none leaves
+//! the backlog before a new destination has inherited it.
 //!
 //! An event that must wait for an earlier one is parked. It leaves the range that the next search
 //! reads, so no backlog is ever scanned twice.
 
-use std::{
-    collections::{HashMap, HashSet},
-    sync::LazyLock,
-};
+use std::collections::{HashMap, HashSet};
 
 use chrono::{DateTime, Utc};
 
-use super::rules::{Due, Outgoing, Route};
+use super::{
+    inheritance::Heir,
+    rules::{Due, Outgoing, Route},
+};
 use crate::{
     event::Timestamp,
+    model::Priority,
     notification::catalogue::ACCOUNT_DELETED,
-    store::{Db, Progress, Query, Result, Row, State, Store, params, sql::Params, unreadable},
+    store::{
+        Db, Progress, Query, Result, Row, State, Store,
+        db::grouped,
+        erasure::sweep::Sweep,
+        params,
+        sql::{Params, Pending},
+        unreadable,
+    },
 };
 
 /// A batch ends once it has this many bytes.
 const BATCH_BYTES: usize = 1 << 20;
+/// A search looks at this many events more than it needs, since a deletion may wait for a long sweep.
+const SPARE: usize = 4;
 
 #[derive(Debug, Default)]
 pub struct Batch {
@@ -80,14 +90,17 @@ const COLUMNS: &str = "seq, id, type, events.subject, app || ' ' || environment 
     (SELECT exchange FROM apps WHERE name = app AND environment = events.environment),
     received_at, outbox.replays, attempts, tried_at, failures, failing_since, outbox.state, redacted";
 
-/// The events of one range.
-static DUE: LazyLock<String> = LazyLock::new(|| {
-    format!(
-        "SELECT {COLUMNS} FROM (SELECT * FROM outbox INDEXED BY outbox_due
-             WHERE route IS NULL AND destination = ? AND state = ? AND due_at BETWEEN ? AND ? ORDER BY due_at, seq LIMIT ?
-         ) AS outbox CROSS JOIN events USING (seq) ORDER BY due_at, seq"
-    )
-});
+/// The work that may have to come before a delivery.
+struct Unfinished {
+    sweeps: Vec<Sweep>,
+    heirs: Vec<Heir>,
+}
+
+impl Unfinished {
+    fn holds_back(&self, event: &Outgoing) -> bool {
+        self.sweeps.iter().any(|sweep| sweep.deletion == Some(event.id))
+    }
+}
 
 impl Outgoing {
     fn read(row: &Row) -> Result<Self> {
@@ -114,7 +127,10 @@ impl Outgoing {
 impl Store {
     /// For a destination that keeps the order: up to `limit` waiting events, the oldest first.
     pub async fn waiting(&self, to: &'static str, limit: usize) -> Result<Batch> {
-        self.after_erasures(move |db| db.next_batch(to, Selection::Due, limit, None)).await
+        self.write_until_done(Priority::High, move |db| {
+            db.next_batch(to, Selection::Due, limit, None)
+        })
+        .await
     }
 
     /// The oldest events that are held on these routes and came before `before`.
@@ -125,80 +141,92 @@ impl Store {
         before: i64,
         limit: usize,
     ) -> Result<Vec<Outgoing>> {
-        self.after_erasures(move |db| {
-            let sql = "SELECT seq FROM outbox INDEXED BY outbox_routes
-                       WHERE destination = ? AND (state = 'unrouted') = ? AND route = ? AND seq < ?
-                       ORDER BY seq LIMIT ?";
+        self.write_until_done(Priority::High, move |db| {
+            let (sweeps, heirs) = (db.ask_sweeps()?, db.ask_heirs()?);
+            let sql = format!(
+                "SELECT seq FROM {} WHERE destination = $1 AND (state = 'unrouted') = $2 AND route = $3 AND seq < $4
+                 ORDER BY seq LIMIT $5",
+                db.outbox_by("outbox_routes")
+            );
             let mut seqs: Vec<i64> = Vec::new();
             for Route(route) in &routes {
                 let before = seqs.get(limit - 1).copied().unwrap_or(before);
-                seqs.extend(db.column::<i64>(
-                    sql,
-                    params![to, hold == Hold::Unrouted, route, before, limit],
-                )?);
+                seqs.extend(db.column::<i64>(&sql, params![to, hold == Hold::Unrouted, route, before, limit])?);
                 seqs.sort_unstable();
                 seqs.truncate(limit);
             }
-            let events = db.together(|| {
-                let mut events = Vec::new();
-                for &seq in &seqs {
-                    let Some(event) =
-                        db.outgoing("seq = ? AND destination = ?", params![seq, to])?.pop()
-                    else {
-                        continue;
-                    };
-                    if hold == Hold::Rejected && db.is_behind_its_subject(to, &event)? {
-                        break;
-                    }
-                    events.push(event);
-                }
-                Ok(events)
-            })?;
-            Ok(db.with_bodies(events, false)?.events)
+            let condition = format!("{} AND destination = $2 ORDER BY seq", db.in_list("seq", "$1"));
+            let mut events = db.wait(db.ask_outgoing(&condition, params![seqs, to])?)?;
+            let unfinished = Unfinished { sweeps: db.wait(sweeps)?, heirs: db.wait(heirs)? };
+            if db.work_ahead_of(to, &events, &unfinished)? == Progress::More {
+                return Ok(None);
+            }
+            let behind = if hold == Hold::Rejected { db.behind_their_subjects(to, &events)? } else { HashSet::new() };
+            let first_to_wait = events.iter().position(|it| behind.contains(&it.seq) || unfinished.holds_back(it));
+            events.truncate(first_to_wait.unwrap_or(limit));
+            Ok(Some(db.with_bodies(events, false)?.events))
         })
         .await
     }
 
     /// Each route that has such events, the oldest first.
     pub async fn route_heads(&self, to: &'static str, hold: Hold) -> Result<Vec<RouteHead>> {
-        self.read(move |db| db.route_heads(to, hold)).await
-    }
-
-    pub(super) async fn after_erasures<T: Send + 'static>(
-        &self,
-        job: impl Fn(&Db) -> Result<T> + Clone + Send + 'static,
-    ) -> Result<T> {
-        self.write_until_done(move |db| {
-            (db.sweep()? == Progress::Done).then(|| job(db)).transpose()
-        })
-        .await
+        self.read_at(Priority::High, move |db| db.route_heads(to, hold)).await
     }
 }
 
 impl Db<'_> {
-    /// With `in_flight`, the events may arrive in any order, so no two have the same subject.
+    pub(super) fn outbox_by(&self, index: &str) -> String {
+        self.by_index("outbox", Some(index))
+    }
+
+    /// Does one chunk of what must come before these events are sent. `Done` if that is nothing.
+    fn work_ahead_of(
+        &self,
+        to: &str,
+        events: &[Outgoing],
+        unfinished: &Unfinished,
+    ) -> Result<Progress> {
+        match unfinished.heirs.iter().find(|heir| heir.comes_before(to, events)) {
+            Some(heir) => self.pass_on(heir).map(|()| Progress::More),
+            None => self.sweep_ahead_of(events, &unfinished.sweeps),
+        }
+    }
+
+    /// With `in_flight`, the events may arrive in any order, so no two have the same subject. `None` if it
+    /// has done other work that comes first, and is to be called again.
     pub fn next_batch(
         &self,
         to: &str,
         selection: Selection,
         limit: usize,
         in_flight: Option<&[Outgoing]>,
-    ) -> Result<Batch> {
+    ) -> Result<Option<Batch>> {
         let under_way = in_flight.unwrap_or_default();
+        let (sweeps, heirs) = (self.ask_sweeps()?, self.ask_heirs()?);
+        let (has_held, first_stalled) =
+            (self.ask_has_held(to)?, self.ask_route_head(to, Hold::Rejected, "")?);
+        let mut candidates = self.candidates(to, selection, limit + under_way.len() + SPARE)?;
+        candidates.retain(|event| under_way.iter().all(|it| it.seq != event.seq));
+        let unfinished = Unfinished { sweeps: self.wait(sweeps)?, heirs: self.wait(heirs)? };
+        if self.work_ahead_of(to, &candidates, &unfinished)? == Progress::More {
+            return Ok(None);
+        }
+        candidates.retain(|event| !unfinished.holds_back(event));
+        let stalled = if self.wait(first_stalled)?.is_empty() {
+            Vec::new()
+        } else {
+            self.route_heads(to, Hold::Rejected)?
+        };
+        let behind = if self.wait(has_held)?.is_empty() {
+            HashSet::new()
+        } else {
+            self.behind_their_subjects(to, &candidates)?
+        };
         let mut busy: HashSet<_> = under_way.iter().filter_map(|it| it.subject.clone()).collect();
-        let (stalled, candidates) = self.together(|| {
-            let (stalled, has_held) = (self.route_heads(to, Hold::Rejected)?, self.has_held(to)?);
-            let mut candidates = self.candidates(to, selection, limit + under_way.len())?;
-            candidates.retain(|event| under_way.iter().all(|it| it.seq != event.seq));
-            let each = candidates
-                .into_iter()
-                .map(|event| Ok((has_held && self.is_behind_its_subject(to, &event)?, event)));
-            Ok((stalled, each.collect::<Result<Vec<_>>>()?))
-        })?;
-        let (mut events, mut parked, mut is_any_outdated) =
-            (Vec::new(), Vec::<(Outgoing, bool)>::new(), None);
+        let (mut events, mut parked, mut is_any_outdated) = (Vec::new(), Vec::new(), None);
         let mut first_parked = HashMap::<String, i64>::new();
-        for (is_behind, event) in candidates {
+        for event in candidates {
             if events.len() == limit {
                 break;
             }
@@ -209,70 +237,66 @@ impl Db<'_> {
                 .as_ref()
                 .and_then(|it| first_parked.get(it))
                 .is_some_and(|seq| *seq < event.seq);
-            if is_stalled || is_busy || is_behind || follows_parked {
+            if is_stalled || is_busy || behind.contains(&event.seq) || follows_parked {
                 if let Some(subject) = event.subject.clone().filter(|_| !follows_parked) {
                     first_parked.insert(subject, event.seq);
                 }
-                parked.push((event, is_stalled));
+                parked.push((is_stalled.then_some(event.route.0), event.seq));
                 continue;
             }
             // A request that began before an erasure may still carry the user's data.
             if event.kind == ACCOUNT_DELETED && is_any_outdated.is_none() {
-                is_any_outdated = Some(self.together(|| self.is_any_outdated(under_way))?);
+                is_any_outdated = Some(self.is_any_outdated(under_way)?);
             }
             if event.kind != ACCOUNT_DELETED || is_any_outdated == Some(false) {
                 busy.extend(event.subject.clone().filter(|_| in_flight.is_some()));
                 events.push(event);
             }
         }
-        let sql = "UPDATE outbox SET due_at = ?, subject = ?, route = ? WHERE seq = ? AND destination = ?";
-        self.in_bulk(|| {
-            parked.iter().try_for_each(|(event, is_stalled)| {
-                self.execute(
-                    sql,
-                    params![
-                        Due::Parked,
-                        event.subject,
-                        is_stalled.then_some(&event.route.0),
-                        event.seq,
-                        to
-                    ],
-                )
-            })
-        })?;
         let has_more = !parked.is_empty() || events.len() == limit;
-        self.with_bodies(events, has_more)
+        for (route, seqs) in grouped(parked) {
+            let sql = format!(
+                "UPDATE outbox SET due_at = $1, route = $2, subject = (SELECT subject FROM events WHERE seq = outbox.seq)
+                 WHERE {} AND destination = $4",
+                self.in_list("seq", "$3")
+            );
+            self.execute(&sql, params![Due::Parked, route, seqs, to])?;
+        }
+        self.with_bodies(events, has_more).map(Some)
     }
 
     fn candidates(&self, to: &str, selection: Selection, limit: usize) -> Result<Vec<Outgoing>> {
-        let mut events = Vec::new();
+        let (due, mut parts) = (self.outbox_by("outbox_due"), Vec::new());
         if selection == Selection::Oldest {
-            let failed = "destination = ?1 AND seq = (SELECT min(seq) FROM outbox INDEXED BY outbox_due
-                          WHERE route IS NULL AND destination = ?1 AND state = 'waiting' AND due_at > ?2 AND failures = 0)";
-            events.extend(self.outgoing(failed, params![to, Due::First])?);
+            let failed = format!(
+                "destination = $1 AND seq = (SELECT min(seq) FROM {due}
+                 WHERE route IS NULL AND destination = $1 AND state = 'waiting' AND due_at > $2 AND failures = 0)"
+            );
+            parts.push(self.ask_outgoing(&failed, params![to, Due::First])?);
         }
+        let sql = format!(
+            "SELECT {COLUMNS} FROM (SELECT * FROM {due}
+                 WHERE route IS NULL AND destination = $1 AND state = $2 AND due_at BETWEEN $3 AND $4 ORDER BY due_at, seq LIMIT $5
+             ) AS outbox {} events USING (seq) ORDER BY due_at, seq",
+            self.ordered_join()
+        );
         for (state, from, until) in selection.ranges(self.now) {
-            if events.len() < limit {
-                events.extend(self.rows(
-                    &DUE,
-                    params![to, state, from, until, limit],
-                    Outgoing::read,
-                )?);
-            }
+            parts.push(self.ask(&sql, params![to, state, from, until, limit], Outgoing::read)?);
         }
-        events.dedup_by_key(|event| event.seq);
+        let (mut events, mut seen) = (Vec::new(), HashSet::new());
+        for part in parts {
+            events.extend(self.wait(part)?.into_iter().filter(|event| seen.insert(event.seq)));
+        }
         events.truncate(limit);
         Ok(events)
     }
 
-    fn outgoing(&self, condition: &str, values: Params) -> Result<Vec<Outgoing>> {
-        self.rows(
-            &format!(
-                "SELECT {COLUMNS} FROM outbox CROSS JOIN events USING (seq) WHERE {condition}"
-            ),
-            values,
-            Outgoing::read,
-        )
+    fn ask_outgoing(&self, condition: &str, values: Params) -> Result<Pending<Outgoing>> {
+        let sql = format!(
+            "SELECT {COLUMNS} FROM outbox {} events USING (seq) WHERE {condition}",
+            self.ordered_join()
+        );
+        self.ask(&sql, values, Outgoing::read)
     }
 
     /// The first of these, as many as a batch can hold.
@@ -289,52 +313,66 @@ impl Db<'_> {
         Ok(Batch { events: events.collect::<Result<_>>()?, has_more })
     }
 
-    pub fn has_held(&self, to: &str) -> Result<bool> {
-        let sql = "SELECT 1 FROM outbox INDEXED BY outbox_subjects WHERE destination = ? AND subject IS NOT NULL ORDER BY subject LIMIT 1";
-        self.exists(sql, params![to])
+    /// It has a row if any event is held for the destination by its subject.
+    pub(super) fn ask_has_held(&self, to: &str) -> Result<Pending<()>> {
+        let sql = format!(
+            "SELECT 1 FROM {} WHERE destination = $1 AND subject IS NOT NULL ORDER BY subject LIMIT 1",
+            self.outbox_by("outbox_subjects")
+        );
+        self.ask(&sql, params![to], |_| Ok(()))
     }
 
-    /// Whether an earlier event with its subject is held. Those held on its own route go with it.
-    fn is_behind_its_subject(&self, to: &str, event: &Outgoing) -> Result<bool> {
-        let sql = "SELECT 1 FROM outbox INDEXED BY outbox_subjects
-                   WHERE destination = ? AND subject = ? AND seq < ? AND route IS DISTINCT FROM ? LIMIT 1";
-        self.exists(sql, params![to, event.subject, event.seq, event.route.0])
+    /// Those for which an earlier event with their subject is held. Those held on their own route go with them.
+    fn behind_their_subjects(&self, to: &str, events: &[Outgoing]) -> Result<HashSet<i64>> {
+        let sql = format!(
+            "SELECT seq FROM events WHERE {} AND (SELECT TRUE FROM {}
+                 WHERE destination = $2 AND subject = events.subject AND seq < events.seq
+                     AND route IS DISTINCT FROM app || ' ' || environment || ' ' || type LIMIT 1)",
+            self.in_list("seq", "$1"),
+            self.outbox_by("outbox_subjects")
+        );
+        let seqs = Vec::from_iter(events.iter().map(|event| event.seq));
+        Ok(self.column(&sql, params![seqs, to])?.into_iter().collect())
     }
 
     fn is_any_outdated(&self, events: &[Outgoing]) -> Result<bool> {
-        let sql = "SELECT redacted = ? AND gone IS NULL FROM events WHERE seq = ?";
-        events.iter().try_fold(false, |is_any, event| {
-            Ok(self.value(sql, params![event.redactions, event.seq])? != Some(true) || is_any)
-        })
+        let sql = format!(
+            "SELECT seq, redacted FROM events WHERE {} AND gone IS NULL",
+            self.in_list("seq", "$1")
+        );
+        let seqs = Vec::from_iter(events.iter().map(|event| event.seq));
+        let stored: Vec<(i64, u32)> =
+            self.wait(self.ask_for(&sql, &seqs, |row| row.try_into())?)?;
+        Ok(events.iter().any(|event| !stored.contains(&(event.seq, event.redactions))))
     }
 
     /// This hops through the index, so its cost does not grow with the number of events.
     pub fn route_heads(&self, to: &str, hold: Hold) -> Result<Vec<RouteHead>> {
-        let sql = "SELECT seq, route, (SELECT type FROM events WHERE seq = outbox.seq), coalesce(due_at <= ?4 OR tried_at > ?4, TRUE)
-                   FROM outbox INDEXED BY outbox_routes
-                   WHERE destination = ?1 AND (state = 'unrouted') = ?2 AND route > ?3 ORDER BY route, seq LIMIT 1";
-        let read = |row: &Row| {
+        let mut heads: Vec<RouteHead> = Vec::new();
+        while let Some(head) = self
+            .wait(self.ask_route_head(to, hold, heads.last().map_or("", |it| &it.route.0))?)?
+            .pop()
+        {
+            heads.push(head);
+        }
+        heads.sort_by_key(|head| head.seq);
+        Ok(heads)
+    }
+
+    /// That of the first route after the route `after`.
+    fn ask_route_head(&self, to: &str, hold: Hold, after: &str) -> Result<Pending<RouteHead>> {
+        let sql = format!(
+            "SELECT seq, route, (SELECT type FROM events WHERE seq = outbox.seq), coalesce(due_at <= $4 OR tried_at > $4, TRUE)
+             FROM {} WHERE destination = $1 AND (state = 'unrouted') = $2 AND route > $3 ORDER BY route, seq LIMIT 1",
+            self.outbox_by("outbox_routes")
+        );
+        self.ask(&sql, params![to, hold == Hold::Unrouted, after, self.now], |row| {
             Ok(RouteHead {
                 seq: row.get(0)?,
                 route: Route(row.get(1)?),
                 kind: row.get(2)?,
                 is_due: row.get(3)?,
             })
-        };
-        let mut heads: Vec<RouteHead> = Vec::new();
-        while let Some(head) = self.row(
-            sql,
-            params![
-                to,
-                hold == Hold::Unrouted,
-                heads.last().map_or("", |it| &it.route.0),
-                self.now
-            ],
-            read,
-        )? {
-            heads.push(head);
-        }
-        heads.sort_by_key(|head| head.seq);
-        Ok(heads)
+        })
     }
 }

@@ -1,14 +1,18 @@
 //! Recording what became of each event at each destination.
 
-use std::sync::Arc;
+use std::{collections::HashMap, ops::ControlFlow, sync::Arc};
 
 use serde::Serialize;
 
 use super::rules::{self, Due, Transition};
 use crate::{
     event::Timestamp,
+    model::Priority,
     notification::catalogue::ACCOUNT_DELETED,
-    store::{Batch, Db, DeliveryOutcome, Outgoing, Query, Result, Selection, State, Store, params},
+    store::{
+        Batch, CHUNK, Db, DeliveryOutcome, Outgoing, Progress, Query, Result, Selection, State,
+        Store, db::grouped, new_row, params, sql::ToValue,
+    },
 };
 
 pub type Outcomes = Arc<Vec<(Outgoing, DeliveryOutcome)>>;
@@ -34,26 +38,29 @@ pub struct End<'a> {
     pub receipt: Option<(u32, Option<&'a str>)>,
 }
 
-/// Where an event is owed and in which state, and whether any destination has it.
-struct Standing {
-    owed: Vec<(String, State)>,
-    is_delivered: bool,
+/// An entry in an event's history.
+pub struct HistoryEntry<'a> {
+    pub seq: i64,
+    pub at: Timestamp,
+    pub state: State,
+    pub note: Option<&'a str>,
+    pub destination: Option<&'a str>,
 }
 
-impl Standing {
+/// Where an event is owed and in which state, and whether any destination has it.
+#[derive(Default)]
+struct Deliveries {
+    owed: Vec<(String, State)>,
+    is_any_delivered: bool,
+}
+
+impl Deliveries {
     fn summary(&self) -> State {
         rules::summary(
             &Vec::from_iter(self.owed.iter().map(|(_, state)| *state)),
-            self.is_delivered,
+            self.is_any_delivered,
         )
     }
-}
-
-/// Some deliveries that end, with what must be known to end them.
-pub struct Standings<'a> {
-    each: Vec<(End<'a>, Standing)>,
-    /// Whether any event is held for the destination by its subject.
-    has_held: bool,
 }
 
 /// What a webhook's worker asks for.
@@ -83,209 +90,249 @@ impl Store {
         if self.is_shared() {
             self.settle(to.clone(), std::mem::take(&mut outcomes)).await?;
         }
-        self.after_erasures(move |db| {
-            if !outcomes.is_empty() {
-                db.settle_all(&to, &outcomes)?;
+        loop {
+            let (to, outcomes, request) =
+                (to.clone(), std::mem::take(&mut outcomes), request.clone());
+            let attempt = self.write_if_needed(Priority::High, move |db| {
+                if !outcomes.is_empty() {
+                    db.settle_all(&to, &outcomes)?;
+                }
+                let sql = "SELECT 1 FROM destinations WHERE name = $1 AND paused IS NOT NULL";
+                let BatchRequest { selection, limit, in_flight } = &request;
+                Ok(match (db.exists(sql, params![&*to])?, *limit) {
+                    (true, _) => ControlFlow::Break(None),
+                    (false, 0) => ControlFlow::Break(Some(Batch::default())),
+                    (false, limit) => {
+                        match db.next_batch(&to, *selection, limit, Some(in_flight))? {
+                            None => ControlFlow::Continue(()),
+                            batch => ControlFlow::Break(batch),
+                        }
+                    }
+                })
+            });
+            if let ControlFlow::Break(batch) = attempt.await? {
+                return Ok(batch);
             }
-            let paused: Option<String> =
-                db.value("SELECT paused FROM destinations WHERE name = ?", params![&*to])?;
-            let BatchRequest { selection, limit, in_flight } = &request;
-            match (paused, *limit) {
-                (Some(_), _) => Ok(None),
-                (None, 0) => Ok(Some(Batch::default())),
-                (None, limit) => db.next_batch(&to, *selection, limit, Some(in_flight)).map(Some),
-            }
-        })
-        .await
+        }
     }
 
     /// Makes the events due that have failed only because their endpoint was down.
     pub async fn retry_now(&self, to: Arc<str>) -> Result<()> {
-        let sql = "UPDATE outbox INDEXED BY outbox_due SET due_at = ?
-                   WHERE route IS NULL AND destination = ? AND state IN ('waiting', 'replaying') AND due_at > ?1 AND failures = 0";
-        self.write(move |db| db.execute(sql, params![Due::Resumed, &*to])).await
+        self.write_until_done(Priority::High, move |db| {
+            let progress = db.resume(&to, "due_at > $3 AND failures = 0", Due::Resumed)?;
+            Ok((progress == Progress::Done).then_some(()))
+        })
+        .await
     }
 }
 
 impl Db<'_> {
     fn settle_all(&self, to: &str, outcomes: &Outcomes) -> Result<()> {
-        let ends = outcomes.iter().filter_map(|(event, outcome)| {
-            let Transition::Ended(state, note) = rules::transition(event.state, outcome, self.now)
-            else {
-                return None;
-            };
-            let receipt = Some((event.attempts + 1, note));
-            Some(End { seq: event.seq, kind: &event.kind, state, receipt })
-        });
-        let standings = self.standings(to, &Vec::from_iter(ends))?;
+        let (mut ends, mut postponed, mut history, mut changed) =
+            <(Vec<_>, Vec<_>, Vec<_>, Vec<_>)>::default();
+        for (event, outcome) in outcomes.iter() {
+            let seq = event.seq;
+            match rules::transition(event.state, outcome, self.now) {
+                Transition::Unchanged => {}
+                Transition::Ended(state, note) => ends.push(End {
+                    seq,
+                    kind: &event.kind,
+                    state,
+                    receipt: Some((event.attempts + 1, note)),
+                }),
+                Transition::StillOwed { state, note, due, holds_route, holds_subject } => {
+                    let is_alone =
+                        matches!(outcome, DeliveryOutcome::Failed { is_alone: true, .. });
+                    let route = holds_route.then_some(&event.route.0);
+                    postponed.push(((state, note, due, route, holds_subject, is_alone), seq));
+                    changed.extend((state != event.state).then_some(seq));
+                    if event.attempts == 0 || state != event.state {
+                        history.push(HistoryEntry {
+                            seq,
+                            at: self.now,
+                            state,
+                            note,
+                            destination: Some(to),
+                        });
+                    }
+                }
+            }
+        }
+        for ((state, note, due, route, holds_subject, is_alone), seqs) in grouped(postponed) {
+            let sql = format!(
+                "UPDATE outbox SET state = $1, note = $2, due_at = $3, route = $4, tried_at = $6, attempts = attempts + 1,
+                     subject = CASE WHEN $5 THEN (SELECT subject FROM events WHERE seq = outbox.seq) END,
+                     failures = failures + $7, failing_since = coalesce(failing_since, CASE $7 WHEN 1 THEN $6 END)
+                 WHERE {} AND destination = $9",
+                self.in_list("seq", "$8")
+            );
+            self.execute(
+                &sql,
+                params![
+                    state,
+                    note,
+                    due,
+                    route,
+                    holds_subject,
+                    self.now,
+                    u32::from(is_alone),
+                    seqs,
+                    to
+                ],
+            )?;
+        }
+        self.add_history(history)?;
         if outcomes.iter().any(|(_, outcome)| matches!(outcome, DeliveryOutcome::Delivered(_))) {
             self.execute(
-                "UPDATE destinations SET succeeded_at = ? WHERE name = ?",
+                "UPDATE destinations SET succeeded_at = $1 WHERE name = $2",
                 params![self.now, to],
             )?;
         }
-        let (mut has_held, mut changed) = (standings.has_held, Vec::new());
-        self.in_bulk(|| {
-            for (event, outcome) in outcomes.iter() {
-                if let Transition::StillOwed { state, note, due, holds_route, holds_subject } =
-                    rules::transition(event.state, outcome, self.now)
-                {
-                    let holds = [
-                        holds_route.then_some(&event.route.0),
-                        event.subject.as_ref().filter(|_| holds_subject),
-                    ];
-                    self.postpone(to, (event, outcome), (state, note, due), holds)?;
-                    changed.extend((state != event.state).then_some(event.seq));
-                    has_held |= holds_subject;
-                }
-            }
-            Ok(())
-        })?;
+        let has_held = self.ask_has_held(to)?;
         self.summarize(&changed)?;
-        self.end_deliveries(to, standings)?;
-        let subjects = outcomes.iter().filter_map(|(event, _)| event.subject.as_deref());
-        if has_held { self.unpark(to, &Vec::from_iter(subjects)) } else { Ok(()) }
-    }
-
-    fn postpone(
-        &self,
-        to: &str,
-        (event, outcome): (&Outgoing, &DeliveryOutcome),
-        (state, note, due): (State, Option<&str>, Due),
-        [route, subject]: [Option<&String>; 2],
-    ) -> Result<()> {
-        let is_alone = matches!(outcome, DeliveryOutcome::Failed { is_alone: true, .. });
-        let sql = "UPDATE outbox SET state = ?1, note = ?2, due_at = ?3, route = ?4, subject = ?5, tried_at = ?6,
-                       attempts = attempts + 1, failures = failures + ?7,
-                       failing_since = coalesce(failing_since, CASE ?7 WHEN 1 THEN ?6 END)
-                   WHERE seq = ?8 AND destination = ?9";
-        self.execute(
-            sql,
-            params![state, note, due, route, subject, self.now, u32::from(is_alone), event.seq, to],
-        )?;
-        if event.attempts == 0 || state != event.state {
-            self.add_history(event.seq, self.now, state, note, Some(to))?;
+        self.end_deliveries(to, &ends)?;
+        if self.wait(has_held)?.is_empty() {
+            return Ok(());
         }
-        Ok(())
-    }
-
-    pub fn standings<'a>(&self, to: &str, ends: &[End<'a>]) -> Result<Standings<'a>> {
-        self.together(|| {
-            let each = ends.iter().map(|&end| Ok((end, self.standing(end.seq, end.state)?)));
-            Ok(Standings { each: each.collect::<Result<_>>()?, has_held: self.has_held(to)? })
-        })
+        self.unpark(to, &Vec::from_iter(outcomes.iter().map(|(event, _)| event.seq)))
     }
 
     /// Takes deliveries out of the outbox.
-    pub fn end_deliveries(&self, to: &str, standings: Standings) -> Result<()> {
-        let mut each = standings.each.into_iter();
-        self.in_bulk(|| each.try_for_each(|(end, standing)| self.end_delivery(to, end, standing)))
+    pub fn end_deliveries(&self, to: &str, ends: &[End]) -> Result<()> {
+        let mut all = self.deliveries_of(&Vec::from_iter(ends.iter().map(|end| end.seq)))?;
+        let (mut ended, mut receipts, mut states, mut forgotten) =
+            <(Vec<_>, Vec<_>, Vec<_>, Vec<_>)>::default();
+        for &End { seq, kind, state, receipt } in ends {
+            let deliveries = all.entry(seq).or_default();
+            // An erasure may have ended a replay meanwhile.
+            if deliveries.owed.extract_if(.., |(destination, _)| destination == to).count() == 0 {
+                continue;
+            }
+            deliveries.is_any_delivered |= state == State::Delivered;
+            let summary = deliveries.summary();
+            let gone = (kind == ACCOUNT_DELETED && summary.is_settled()).then_some("erased");
+            ended.push(seq);
+            receipts.extend(
+                receipt.map(|(attempts, note)| new_row![seq, to, state, self.now, attempts, note]),
+            );
+            states.push(((summary, gone), seq));
+            forgotten.extend(gone.map(|_| seq));
+        }
+        self.cancel_deliveries(to, &ended)?;
+        self.insert_rows(
+            "receipts (seq, destination, state, at, attempts, note)",
+            "ON CONFLICT (seq, destination)
+             DO UPDATE SET state = excluded.state, at = excluded.at, attempts = excluded.attempts, note = excluded.note",
+            receipts,
+        )?;
+        self.forget_deletions(&forgotten)?;
+        self.set_states(states)
     }
 
-    fn end_delivery(&self, to: &str, end: End, mut standing: Standing) -> Result<()> {
-        let End { seq, kind, state, receipt } = end;
-        // An erasure may have ended a replay meanwhile.
-        if standing.owed.extract_if(.., |(destination, _)| destination == to).count() == 0 {
-            return Ok(());
-        }
-        self.execute("DELETE FROM outbox WHERE seq = ? AND destination = ?", params![seq, to])?;
-        if let Some((attempts, note)) = receipt {
-            let sql = "INSERT INTO receipts VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (seq, destination)
-                       DO UPDATE SET state = excluded.state, at = excluded.at, attempts = excluded.attempts, note = excluded.note";
-            self.execute(sql, params![seq, to, state, self.now, attempts, note])?;
-        }
-        let state = standing.summary();
-        self.set_state(seq, state, self.forget_deletion(seq, kind, state)?)
+    pub(super) fn cancel_deliveries(&self, to: &str, seqs: &[i64]) -> Result<()> {
+        let sql =
+            format!("DELETE FROM outbox WHERE {} AND destination = $2", self.in_list("seq", "$1"));
+        if seqs.is_empty() { Ok(()) } else { self.execute(&sql, params![seqs, to]) }
     }
 
     /// A deletion keeps its identifiers until every destination that wants it has it.
-    /// Returns the event's new `gone`, if it changes.
-    pub fn forget_deletion(
-        &self,
-        seq: i64,
-        kind: &str,
-        state: State,
-    ) -> Result<Option<&'static str>> {
-        if kind != ACCOUNT_DELETED || !state.is_settled() {
-            return Ok(None);
+    pub fn forget_deletions(&self, seqs: &[i64]) -> Result<()> {
+        if seqs.is_empty() {
+            Ok(())
+        } else {
+            self.drop_unindexed(seqs).and_then(|()| self.want_scrub())
         }
-        self.drop_unindexed(seq)?;
-        self.want_scrub().map(|()| Some("erased"))
     }
 
     /// Gives each event the state of its least finished delivery. None of them has just ended.
     pub fn summarize(&self, seqs: &[i64]) -> Result<()> {
-        let standings = self.together(|| {
-            seqs.iter().map(|&seq| self.standing(seq, State::Waiting)).collect::<Result<Vec<_>>>()
-        })?;
-        self.in_bulk(|| {
-            seqs.iter()
-                .zip(standings)
-                .try_for_each(|(&seq, standing)| self.set_state(seq, standing.summary(), None))
-        })
-    }
-
-    /// `last` is the state of the latest change.
-    fn standing(&self, seq: i64, last: State) -> Result<Standing> {
-        let delivered = "SELECT 1 FROM receipts WHERE seq = ? AND state = 'delivered'";
-        Ok(Standing {
-            owed: self.rows(
-                "SELECT destination, state FROM outbox WHERE seq = ?",
-                params![seq],
-                |row| row.try_into(),
-            )?,
-            is_delivered: last == State::Delivered || self.exists(delivered, params![seq])?,
-        })
-    }
-
-    fn set_state(&self, seq: i64, state: State, gone: Option<&str>) -> Result<()> {
-        let sql = "UPDATE events SET state = ?1, settled_at = ?2, gone = coalesce(?4, gone) WHERE seq = ?3 AND state != ?1";
-        self.execute(sql, params![state, state.is_settled().then_some(self.now), seq, gone])
-    }
-
-    /// Gives the oldest held event of each subject its due, if it waits for nothing else.
-    pub fn unpark(&self, to: &str, subjects: &[&str]) -> Result<()> {
-        let sql =
-            "SELECT seq, due_at IS NULL AND route IS NULL FROM outbox INDEXED BY outbox_subjects
-                   WHERE destination = ? AND subject = ? ORDER BY seq LIMIT 1";
-        let oldest =
-            |subject| self.row(sql, params![to, subject], |row| <(i64, bool)>::try_from(row));
-        let oldest = self.together(|| subjects.iter().map(oldest).collect::<Result<Vec<_>>>())?;
-        let (sql, mut parked) = (
-            "UPDATE outbox SET due_at = ? WHERE seq = ? AND destination = ?",
-            oldest.into_iter().flatten().filter(|it| it.1),
-        );
-        self.in_bulk(|| {
-            parked.try_for_each(|(seq, _)| self.execute(sql, params![Due::Resumed, seq, to]))
-        })
-    }
-
-    pub fn reschedule_deliveries(&self) -> Result<()> {
-        let sql = "UPDATE outbox INDEXED BY outbox_due SET due_at = ?1, tried_at = ?2
-                   WHERE route IS NULL AND destination = ?3 AND state IN ('waiting', 'replaying') AND due_at > ?2 AND tried_at > ?2";
-        self.destinations()?
-            .iter()
-            .try_for_each(|to| self.execute(sql, params![Due::Resumed, self.now, to.name]))
-    }
-
-    pub fn add_history(
-        &self,
-        seq: i64,
-        at: Timestamp,
-        state: State,
-        note: Option<&str>,
-        to: Option<&str>,
-    ) -> Result<()> {
-        self.execute(
-            "INSERT INTO history VALUES (?, ?, ?, ?, ?)",
-            params![seq, at, state, note, to],
+        let all = self.deliveries_of(seqs)?;
+        self.set_states(
+            all.iter().map(|(&seq, deliveries)| ((deliveries.summary(), None), seq)).collect(),
         )
     }
 
+    fn deliveries_of(&self, seqs: &[i64]) -> Result<HashMap<i64, Deliveries>> {
+        let is_listed = self.in_list("seq", "$1");
+        let owed = format!("SELECT seq, destination, state FROM outbox WHERE {is_listed}");
+        let delivered =
+            format!("SELECT seq FROM receipts WHERE {is_listed} AND state = 'delivered'");
+        let owed = self.ask_for(&owed, seqs, |row| row.try_into())?;
+        let delivered = self.ask_for(&delivered, seqs, |row| row.get(0))?;
+        let mut all = HashMap::<i64, Deliveries>::new();
+        for (seq, destination, state) in self.wait(owed)? {
+            all.entry(seq).or_default().owed.push((destination, state));
+        }
+        for seq in self.wait(delivered)? {
+            all.entry(seq).or_default().is_any_delivered = true;
+        }
+        Ok(all)
+    }
+
+    /// Each `seq` comes with its event's new state, and with why its body is gone, if it is.
+    fn set_states(&self, states: Vec<((State, Option<&str>), i64)>) -> Result<()> {
+        let sql = format!(
+            "UPDATE events SET state = $1, settled_at = $2, gone = coalesce($3, gone) WHERE {} AND state != $1",
+            self.in_list("seq", "$4")
+        );
+        grouped(states).into_iter().try_for_each(|((state, gone), seqs)| {
+            self.execute(&sql, params![state, state.is_settled().then_some(self.now), gone, seqs])
+        })
+    }
+
+    /// For the subject of each of these events, makes the oldest held event due, if it waits for nothing else.
+    pub fn unpark(&self, to: &str, seqs: &[i64]) -> Result<()> {
+        let is_listed = self.in_list("seq", "$1");
+        let sql = format!(
+            "SELECT (SELECT CASE WHEN due_at IS NULL AND route IS NULL THEN seq END FROM {}
+                     WHERE destination = $2 AND subject = events.subject ORDER BY seq LIMIT 1)
+             FROM events WHERE {is_listed}",
+            self.outbox_by("outbox_subjects")
+        );
+        let oldest: Vec<Option<i64>> = self.column(&sql, params![seqs, to])?;
+        let sql = format!("UPDATE outbox SET due_at = $3 WHERE {is_listed} AND destination = $2");
+        self.execute(&sql, params![Vec::from_iter(oldest.into_iter().flatten()), to, Due::Resumed])
+    }
+
+    /// Does one chunk, for the retries whose last try lies in the future.
+    pub fn reschedule_deliveries(&self) -> Result<Progress> {
+        for to in self.wait(self.ask_destinations()?)? {
+            if self.resume(&to.name, "due_at > $3 AND tried_at > $3", self.now)? == Progress::More {
+                return Ok(Progress::More);
+            }
+        }
+        Ok(Progress::Done)
+    }
+
+    /// Makes a chunk of the retries due that meet the condition, in which `time` is `$3`.
+    fn resume(&self, to: &str, condition: &str, time: impl ToValue) -> Result<Progress> {
+        let sql = format!(
+            "SELECT seq FROM {} WHERE route IS NULL AND destination = $1 AND state IN ('waiting', 'replaying')
+                 AND {condition} LIMIT $2",
+            self.outbox_by("outbox_due")
+        );
+        let seqs: Vec<i64> = self.column(&sql, params![to, 10 * CHUNK, time])?;
+        if !seqs.is_empty() {
+            let sql = format!(
+                "UPDATE outbox SET due_at = $3, tried_at = CASE WHEN tried_at > $4 THEN $4 ELSE tried_at END
+                 WHERE {} AND destination = $2",
+                self.in_list("seq", "$1")
+            );
+            self.execute(&sql, params![seqs, to, Due::Resumed, self.now])?;
+        }
+        Ok(Progress::more_if(seqs.len() == 10 * CHUNK))
+    }
+
+    pub fn add_history(&self, entries: Vec<HistoryEntry>) -> Result<()> {
+        let rows =
+            entries.iter().map(|it| new_row![it.seq, it.at, it.state, it.note, it.destination]);
+        self.insert_rows("history (seq, at, state, note, destination)", "", rows.collect())
+    }
+
     pub fn deliveries(&self, seq: i64) -> Result<Vec<Delivery>> {
-        let sql = "SELECT destination, state, attempts, tried_at, note, CASE WHEN due_at > ?2 THEN due_at END FROM outbox WHERE seq = ?1
+        let sql = "SELECT destination, state, attempts, tried_at, note, CASE WHEN due_at > $2 THEN due_at END FROM outbox WHERE seq = $1
                    UNION ALL SELECT destination, state, attempts, at, note, NULL FROM receipts
-                       WHERE seq = ?1 AND destination NOT IN (SELECT destination FROM outbox WHERE seq = ?1)
+                       WHERE seq = $1 AND destination NOT IN (SELECT destination FROM outbox WHERE seq = $1)
                    ORDER BY destination";
         self.rows(sql, params![seq, Due::Resumed], |row| {
             Ok(Delivery {

@@ -1,9 +1,12 @@
 //! Sending events again.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
 
-use super::rules;
-use crate::store::{CHUNK, Db, Filter, Query, Result, State, Store, params};
+use super::{outcomes::HistoryEntry, rules};
+use crate::store::{CHUNK, Db, Filter, Query, Result, State, Store, db::grouped, params};
 
 impl Store {
     /// The positions of the events that [`replay`](Self::replay) would send again, oldest first.
@@ -13,20 +16,11 @@ impl Store {
             let passing: Vec<i64> =
                 filter.select(db, ("seq", "gone IS NULL", "ORDER BY seq"), |row| row.get(0))?;
             for chunk in passing.chunks(10 * CHUNK) {
-                let targets = db.together(|| {
-                    chunk
-                        .iter()
-                        .map(|&seq| db.replay_targets(seq, to.as_deref()))
-                        .collect::<Result<Vec<_>>>()
-                })?;
                 seqs.extend(
-                    chunk
-                        .iter()
-                        .zip(targets)
-                        .filter(|(_, targets)| !targets.is_empty())
-                        .map(|(seq, _)| seq),
+                    db.replay_targets(chunk, to.as_deref())?.iter().map(|target| target.seq),
                 );
             }
+            seqs.dedup();
             Ok(seqs)
         })
         .await
@@ -41,18 +35,9 @@ impl Store {
         mut progress: impl FnMut(usize),
     ) -> Result<usize> {
         let mut queued = 0;
-        // On a shared store, each event costs round trips during which no gateway can write.
-        for chunk in
-            seqs.chunks(if self.is_shared() { CHUNK / 10 } else { CHUNK }).map(<[_]>::to_vec)
-        {
+        for chunk in seqs.chunks(CHUNK).map(<[_]>::to_vec) {
             let (started, to) = (Instant::now(), to.clone());
-            let replay_all = move |db: &Db| {
-                chunk
-                    .iter()
-                    .map(|&seq| db.replay(seq, to.as_deref()).map(usize::from))
-                    .sum::<Result<usize>>()
-            };
-            queued += self.write(replay_all).await?;
+            queued += self.write(move |db| db.replay(&chunk, to.as_deref())).await?;
             self.announce_work();
             progress(queued);
             // SQLite's lock is not fair, so leave a server in another process its turn.
@@ -62,43 +47,78 @@ impl Store {
     }
 }
 
+/// A destination at which the replay of an event has an effect.
+pub struct Target {
+    seq: i64,
+    destination: String,
+    state: State,
+}
+
 impl Db<'_> {
-    /// The destinations at which a replay of the event has an effect, each with the state that it gives.
-    pub fn replay_targets(&self, seq: i64, only: Option<&str>) -> Result<Vec<(String, State)>> {
-        let sql = "SELECT type, app, destination, outbox.state FROM events LEFT JOIN outbox USING (seq) WHERE seq = ? AND gone IS NULL";
-        let rows = self.rows(sql, params![seq], |row| {
-            <(String, String, Option<String>, Option<State>)>::try_from(row)
-        })?;
-        let destinations = self.destinations()?;
-        let Some((kind, app, ..)) = rows.first() else { return Ok(Vec::new()) };
-        let wanting = destinations
-            .iter()
-            .filter(|it| it.wants(kind, app) && only.is_none_or(|name| name == it.name));
+    /// In the order of the events.
+    pub fn replay_targets(&self, seqs: &[i64], only: Option<&str>) -> Result<Vec<Target>> {
+        let is_listed = self.in_list("seq", "$1");
+        let events = format!(
+            "SELECT seq, type, app FROM events WHERE {is_listed} AND gone IS NULL ORDER BY seq"
+        );
+        let owed = format!("SELECT seq, destination, state FROM outbox WHERE {is_listed}");
+        let events = self.ask_for(&events, seqs, |row| <(i64, String, String)>::try_from(row))?;
         let owed =
-            |name| rows.iter().find(|row| row.2.as_ref() == Some(name)).and_then(|row| row.3);
-        Ok(wanting
-            .filter_map(|to| Some((to.name.clone(), rules::replayed(owed(&to.name))?)))
-            .collect())
+            self.ask_for(&owed, seqs, |row| Ok(((row.get(0)?, row.get(1)?), row.get(2)?)))?;
+        let mut destinations = self.wait(self.ask_destinations()?)?;
+        destinations.retain(|it| only.is_none_or(|name| name == it.name));
+        let (owed, mut targets) =
+            (HashMap::<(i64, String), State>::from_iter(self.wait(owed)?), Vec::new());
+        for (seq, kind, app) in self.wait(events)? {
+            targets.extend(destinations.iter().filter(|it| it.wants(&kind, &app)).filter_map(
+                |to| {
+                    let state = rules::replayed(owed.get(&(seq, to.name.clone())).copied())?;
+                    Some(Target { seq, destination: to.name.clone(), state })
+                },
+            ));
+        }
+        Ok(targets)
     }
 
-    fn replay(&self, seq: i64, to: Option<&str>) -> Result<bool> {
-        let targets = self.replay_targets(seq, to)?;
-        if targets.is_empty() {
-            return Ok(false);
+    /// Returns how many of the events it has queued.
+    fn replay(&self, seqs: &[i64], only: Option<&str>) -> Result<usize> {
+        let targets = self.replay_targets(seqs, only)?;
+        let mut seqs = Vec::from_iter(targets.iter().map(|target| target.seq));
+        seqs.dedup();
+        let (events, is_listed) = (self.by_index("events", None), self.in_list("seq", "$1"));
+        let sql = format!(
+            "INSERT INTO history (seq, at, state)
+             SELECT seq, settled_at, state FROM {events} WHERE {is_listed} AND settled_at IS NOT NULL"
+        );
+        self.execute_for(&sql, &seqs)?;
+        self.execute_for(
+            &format!("UPDATE events SET replays = replays + 1 WHERE {is_listed}"),
+            &seqs,
+        )?;
+        for ((to, state), seqs) in
+            grouped(targets.iter().map(|it| ((&it.destination, it.state), it.seq)))
+        {
+            self.cancel_deliveries(to, &seqs)?;
+            self.owe_again(to, state, &seqs)?;
         }
-        let sql = "SELECT state, settled_at FROM events WHERE seq = ?";
-        if let Some((earlier, Some(at))) = self.row(sql, params![seq], |row| row.try_into())? {
-            self.add_history(seq, at, earlier, None, None)?;
-        }
-        self.execute("UPDATE events SET replays = replays + 1 WHERE seq = ?", params![seq])?;
-        for (name, state) in targets {
-            self.execute(
-                "DELETE FROM outbox WHERE seq = ? AND destination = ?",
-                params![seq, name],
-            )?;
-            self.owe_again(seq, &name, state)?;
-            self.add_history(seq, self.now, state, Some("an operator asked for it"), Some(&name))?;
-        }
-        self.summarize(&[seq]).map(|()| true)
+        let history = targets.iter().map(|target| HistoryEntry {
+            seq: target.seq,
+            at: self.now,
+            state: target.state,
+            note: Some("an operator asked for it"),
+            destination: Some(&target.destination),
+        });
+        self.add_history(history.collect())?;
+        self.summarize(&seqs).map(|()| seqs.len())
+    }
+
+    /// Owes stored events to a destination, unless that is owed them already.
+    pub(super) fn owe_again(&self, to: &str, state: State, seqs: &[i64]) -> Result<()> {
+        let sql = format!(
+            "INSERT INTO outbox (seq, destination, state, replays) SELECT seq, $2, $3, replays FROM events WHERE {}
+             ON CONFLICT DO NOTHING",
+            self.in_list("seq", "$1")
+        );
+        self.execute(&sql, params![seqs, to, state])
     }
 }

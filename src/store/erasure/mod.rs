@@ -2,8 +2,10 @@
 //! tombstones keep the user out from now on, the sweep deals with what is stored, and the scrub
 //! empties the write-ahead log.
 
-mod rules;
-mod sweep;
+mod bodies;
+pub mod exclusion;
+pub mod rules;
+pub mod sweep;
 pub mod tombstones;
 
 use std::collections::HashSet;
@@ -13,11 +15,12 @@ use uuid::Uuid;
 
 use crate::{
     event::Timestamp,
+    model::Priority,
     notification::{privacy::ErasedUser, references::search_term},
     store::{
-        CHUNK, Db, Page, Progress, Query, Result, Store, Tombstone,
+        CHUNK, Page, Progress, Query, Result, Store, Tombstone,
         engine::Chore,
-        erasure::tombstones::{columns, read_user},
+        erasure::{exclusion::Exclusion, tombstones::read_user},
         params,
         sql::stored_as_word,
     },
@@ -70,39 +73,50 @@ impl Store {
     pub async fn erase(&self, users: Vec<ErasedUser>, cause: Cause) -> Result<i64> {
         let mut last = 0;
         for users in users.chunks(CHUNK).map(<[_]>::to_vec) {
-            let chunk = self.write(move |db| users.iter().try_fold(0, |_, it| db.erase(it, cause)));
-            last = chunk.await?;
+            last = self.write(move |db| db.erase(&users, cause)).await?;
         }
-        self.write_chunks(|db| db.sweep()).await?;
-        Ok(last)
+        self.finish_sweeps().await.map(|()| last)
+    }
+
+    /// A deletion's event waits for the end of its sweep.
+    async fn finish_sweeps(&self) -> Result<()> {
+        if self.write_if_needed(Priority::Low, |db| db.sweep()).await? == Progress::More {
+            self.write_chunks(|db| db.sweep()).await?;
+            self.announce_work();
+        }
+        Ok(())
     }
 
     /// Applies another store's tombstones under one audit record, and returns its id.
     pub async fn import_tombstones(&self, tombstones: &[Tombstone]) -> Result<i64> {
-        let id = self.write(|db| db.erase(&ErasedUser::default(), Cause::Import)).await?;
+        let id = self.write(|db| db.erase(&[ErasedUser::default()], Cause::Import)).await?;
         self.index_orders_among(tombstones).await?;
-        for chunk in tombstones.chunks(10 * CHUNK).map(<[_]>::to_vec) {
-            let exclude = move |db: &Db| {
-                chunk.iter().try_for_each(|it| {
-                    db.exclude(&ErasedUser::from_tombstone(it.hash, it.owner), it.at, Some(id))
-                })
-            };
-            self.write(exclude).await?;
+        for chunk in tombstones.chunks(10 * CHUNK) {
+            let exclusions = Vec::from_iter(chunk.iter().map(|it| Exclusion {
+                user: ErasedUser::from_tombstone(it.hash, it.owner),
+                at: it.at,
+                erasure: Some(id),
+                swept: 0,
+            }));
+            self.write(move |db| db.exclude(&exclusions)).await?;
         }
-        self.write_chunks(|db| db.sweep()).await.map(|()| id)
+        self.finish_sweeps().await.map(|()| id)
     }
 
     /// An event about an erased user's order may name nobody, and only its subject leads to it. A
     /// tombstone has just a hash of that, so this goes through all subjects.
     async fn index_orders_among(&self, tombstones: &[Tombstone]) -> Result<()> {
         let hashes: HashSet<_> = tombstones.iter().map(|it| it.hash).collect();
-        let sql = "SELECT seq, environment, subject FROM events NOT INDEXED
-                   WHERE seq > ? AND subject IS NOT NULL AND gone IS NULL ORDER BY seq LIMIT 1000";
         let mut after = 0_i64;
         loop {
             let events = self
                 .read(move |db| {
-                    db.rows(sql, params![after], |row| <(i64, _, String)>::try_from(row))
+                    let sql = format!(
+                        "SELECT seq, environment, subject FROM {}
+                         WHERE seq > $1 AND subject IS NOT NULL AND gone IS NULL ORDER BY seq LIMIT 1000",
+                        db.by_index("events", None)
+                    );
+                    db.rows(&sql, params![after], |row| <(i64, _, String)>::try_from(row))
                 })
                 .await?;
             let Some(last) = events.last() else { return Ok(()) };
@@ -111,20 +125,19 @@ impl Store {
                 Some((*seq, search_term(*environment, subject)?))
             });
             let found = Vec::from_iter(terms.filter(|(_, hash)| hashes.contains(hash)));
-            self.write(move |db| found.iter().try_for_each(|&(seq, hash)| db.index(seq, &[hash])))
-                .await?;
+            self.write(move |db| db.index(&found)).await?;
         }
     }
 
     /// Finishes what erasures have begun. There is more to do while a reader, such as a backup,
     /// keeps old pages alive.
     pub async fn scrub(&self) -> Result<Progress> {
-        self.write_chunks(|db| db.sweep()).await?;
+        self.finish_sweeps().await?;
         let Some(request) = self.read(|db| db.meta::<i64>("scrub")).await? else {
             return Ok(Progress::Done);
         };
         // An erasure from now on leaves another request.
-        let sql = "DELETE FROM meta WHERE name = 'scrub' AND value = ?";
+        let sql = "DELETE FROM meta WHERE name = 'scrub' AND value = $1";
         let is_done = self.maintain(Chore::Scrub).await? == Progress::Done
             && self.write(move |db| db.run(sql, params![request])).await? == 1;
         Ok(Progress::more_if(!is_done))
@@ -133,7 +146,7 @@ impl Store {
     /// The newest first.
     pub async fn erasures(&self, page: Page) -> Result<Vec<Erasure>> {
         let sql = "SELECT id, at, cause, event_id, erased, redacted, unverified, sellers
-                   FROM erasures WHERE id < ? ORDER BY id DESC LIMIT ?";
+                   FROM erasures WHERE id < $1 ORDER BY id DESC LIMIT $2";
         self.read(move |db| {
             db.rows(sql, params![page.before, page.limit], |row| {
                 Ok(Erasure {
@@ -153,7 +166,7 @@ impl Store {
 
     /// The oldest erasures that have not been sent to the other gateways, by their ids.
     pub async fn erasures_to_share(&self) -> Result<Vec<(i64, ErasedUser)>> {
-        let sql = "SELECT * FROM erasure_outbox ORDER BY id LIMIT ?";
+        let sql = "SELECT * FROM erasure_outbox ORDER BY id LIMIT $1";
         self.write(|db| {
             db.rows(sql, params![SHARED_AT_ONCE], |row| Ok((row.named("id")?, read_user(row)?)))
         })
@@ -161,89 +174,12 @@ impl Store {
     }
 
     pub async fn shared_up_to(&self, id: i64) -> Result<()> {
-        self.write(move |db| db.execute("DELETE FROM erasure_outbox WHERE id <= ?", params![id]))
+        self.write(move |db| db.execute("DELETE FROM erasure_outbox WHERE id <= $1", params![id]))
             .await
     }
 
     /// What tells this store from those of other gateways.
     pub async fn gateway_id(&self) -> Result<String> {
         self.write(|db| Ok(db.meta_text("gateway")?.unwrap_or_default())).await
-    }
-}
-
-impl Db<'_> {
-    pub fn erase(&self, user: &ErasedUser, cause: Cause) -> Result<i64> {
-        let (last_id, last_seq) =
-            self.together(|| Ok((self.last_erasure()?, self.last_naming(user, i64::MAX)?)))?;
-        self.record_erasure(last_id + 1, user, cause, None)?;
-        self.exclude_from(last_seq.map(|(seq, _)| seq), user, self.now, Some(last_id + 1))
-            .map(|()| last_id + 1)
-    }
-
-    pub fn last_erasure(&self) -> Result<i64> {
-        Ok(self.value("SELECT id FROM erasures ORDER BY id DESC LIMIT 1", params![])?.unwrap_or(0))
-    }
-
-    pub fn record_erasure(
-        &self,
-        id: i64,
-        user: &ErasedUser,
-        cause: Cause,
-        event: Option<Uuid>,
-    ) -> Result<()> {
-        self.execute(
-            "INSERT INTO erasures (id, at, cause, event_id) VALUES (?, ?, ?, ?)",
-            params![id, self.now, cause, event],
-        )?;
-        if cause == Cause::Peer { Ok(()) } else { self.share(user) }
-    }
-
-    /// Keeps a user out from now on, and starts the sweep, which counts in the record `erasure`.
-    pub fn exclude(&self, user: &ErasedUser, at: Timestamp, erasure: Option<i64>) -> Result<()> {
-        self.exclude_from(self.last_naming(user, i64::MAX)?.map(|(seq, _)| seq), user, at, erasure)
-    }
-
-    /// `last_seq` is the last body that names the user. What comes after it meets the tombstones, so no
-    /// flood can keep a sweep from ending.
-    pub fn exclude_from(
-        &self,
-        last_seq: Option<i64>,
-        user: &ErasedUser,
-        at: Timestamp,
-        erasure: Option<i64>,
-    ) -> Result<()> {
-        if user.tombstones().next().is_none() {
-            return Ok(());
-        }
-        self.add_tombstones(user, at)?;
-        // Most deletions are of users that this application has never seen.
-        if let Some(seq) = last_seq {
-            let [hashes, usernames, owner] = columns(user);
-            self.execute(
-                "INSERT INTO pending_sweeps VALUES (?, ?, ?, ?, ?)",
-                params![erasure, seq, hashes, usernames, owner],
-            )?;
-        }
-        // The log may hold rows about the user that were deleted for another reason.
-        self.want_scrub()
-    }
-
-    /// Gateways on one store need no messages.
-    pub fn share(&self, user: &ErasedUser) -> Result<()> {
-        let [hashes, usernames, owner] = columns(user);
-        if !self.is_shared && (!hashes.is_empty() || !usernames.is_empty()) {
-            self.execute(
-                "INSERT INTO erasure_outbox (at, hashes, usernames, owner) VALUES (?, ?, ?, ?)",
-                params![self.now, hashes, usernames, owner],
-            )?;
-        }
-        Ok(())
-    }
-
-    pub fn want_scrub(&self) -> Result<()> {
-        if !self.is_shared && !self.wants_scrub.replace(true) {
-            self.set_meta("scrub", fastrand::i64(..))?;
-        }
-        Ok(())
     }
 }

@@ -55,15 +55,32 @@ pub fn takes_other(user: &ErasedUser, content: &[u8], hashes: &[UserHash]) -> bo
         || [Environment::Production, Environment::Sandbox].into_iter().all(is_named)
 }
 
-/// Those of the `tied` identifiers that the `erased` users do not cover yet.
-pub fn new_ties(tied: &ErasedUser, erased: &[ErasedUser]) -> ErasedUser {
-    let mut uncovered = ErasedUser { owner: tied.owner, ..ErasedUser::default() };
-    for (hash, owner) in tied.tombstones() {
+/// What a document ties to an erased user, and no tombstone covers yet.
+pub struct Ties {
+    pub identifiers: ErasedUser,
+    /// The ids of the user's orders, with their hashes.
+    pub orders: Vec<(String, UserHash)>,
+}
+
+impl Ties {
+    pub fn is_empty(&self) -> bool {
+        self.identifiers.tombstones().next().is_none() && self.orders.is_empty()
+    }
+}
+
+/// Each of the `erased` stands for one tombstone.
+pub fn new_ties(found: &Match, erased: &[ErasedUser]) -> Ties {
+    let mut identifiers = ErasedUser { owner: found.tied.owner, ..ErasedUser::default() };
+    for (hash, owner) in found.tied.tombstones() {
         let new = ErasedUser::from_tombstone(hash, owner);
         if !erased.iter().any(|it| *it == new || it.identifiers.contains(&hash)) {
-            uncovered.identifiers.extend(new.identifiers);
-            uncovered.usernames.extend(new.usernames);
+            identifiers.identifiers.extend(new.identifiers);
+            identifiers.usernames.extend(new.usernames);
         }
     }
-    uncovered
+    let is_erased = |order| erased.iter().any(|it| it.tombstones().any(|(hash, _)| hash == order));
+    Ties {
+        identifiers,
+        orders: found.orders.iter().filter(|(_, hash)| !is_erased(*hash)).cloned().collect(),
+    }
 }

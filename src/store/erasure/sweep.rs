@@ -1,154 +1,141 @@
-//! Finding an erased user in what is stored, and erasing or redacting it.
+//! The second step of an erasure: going through the bodies that name its user, from the newest.
+//!
+//! A body may tie further identifiers to the user, and until the sweep has read it, the events that have
+//! only those look like anybody's. So all delivery waits for a sweep's first [`HEAD_START`] bodies, which
+//! for most users are all. After that, an event waits only for its own body and for those of its order.
 
-use super::rules::{self, Verdict};
+use std::{cmp::Reverse, collections::HashSet};
+
+use uuid::Uuid;
+
+use super::{bodies::Target, exclusion::search_hashes, tombstones::read_user};
 use crate::{
-    event::Environment,
-    notification::privacy::{ErasedUser, Match, UserHash},
-    store::{CHUNK, Db, Progress, Query, Result, erasure::tombstones::read_user, params},
+    notification::{privacy::ErasedUser, references::is_order_id},
+    store::{
+        CHUNK, Db, Outgoing, Progress, Query, Result, db::hash_list, engine::IndexEntry, params,
+        sql::Pending,
+    },
 };
 
-/// The column of the audit record in which an erased body counts.
-type Counter = &'static str;
+const HEAD_START: usize = 200;
+/// The sweeps that share a transaction.
+const SWEEPS_AT_ONCE: usize = CHUNK / 4;
+/// The sweeps that are read. While there are more, all delivery waits.
+const MAX_SWEEPS: usize = 2 * CHUNK;
+
+pub struct Sweep {
+    id: i64,
+    user: ErasedUser,
+    erasure: Option<i64>,
+    /// The event of the deletion that asked for it. That is delivered only after the sweep.
+    pub deletion: Option<Uuid>,
+    /// The bodies after this one are done.
+    last_seq: i64,
+    swept: usize,
+}
+
+impl Sweep {
+    /// One for each of the bodies in `entries` that is still to do, the newest first.
+    fn targets(&self, entries: &[IndexEntry]) -> Vec<Target<'_>> {
+        let wanted = search_hashes(&self.user);
+        let mut own = Vec::from_iter(
+            entries.iter().filter(|(seq, hash)| *seq <= self.last_seq && wanted.contains(hash)),
+        );
+        own.sort_by_key(|(seq, _)| Reverse(*seq));
+        let targets = own.chunk_by(|one, other| one.0 == other.0).map(|entries| Target {
+            seq: entries[0].0,
+            found_by: entries.iter().map(|(_, hash)| *hash).collect(),
+            user: &self.user,
+            erasure: self.erasure,
+            swept: self.swept,
+        });
+        targets.collect()
+    }
+}
 
 impl Db<'_> {
-    pub fn last_naming(&self, user: &ErasedUser, last_seq: i64) -> Result<Option<(i64, UserHash)>> {
-        self.together(|| {
-            let mut last = None;
-            for hash in user.tombstones().map(|(hash, _)| hash).chain([UserHash::ANYONE]) {
-                last = last.max(self.naming(hash, last_seq)?.map(|seq| (seq, hash)));
-            }
-            Ok(last)
+    /// Those that have done least come first, so that a short one does not wait for a long one.
+    pub fn ask_sweeps(&self) -> Result<Pending<Sweep>> {
+        let sql = "SELECT rowid, (SELECT event_id FROM erasures WHERE id = erasure), * FROM pending_sweeps
+                   ORDER BY swept, rowid LIMIT $1";
+        self.ask(sql, params![MAX_SWEEPS], |row| {
+            Ok(Sweep {
+                id: row.get(0)?,
+                deletion: row.get(1)?,
+                user: read_user(row)?,
+                erasure: row.named("erasure")?,
+                last_seq: row.named("last_seq")?,
+                swept: row.named("swept")?,
+            })
         })
     }
 
     /// Does one chunk of the unfinished erasures.
     pub fn sweep(&self) -> Result<Progress> {
-        for _ in 0..CHUNK / 4 {
-            let next = self.row(
-                "SELECT rowid, * FROM pending_sweeps ORDER BY rowid LIMIT 1",
-                params![],
-                |row| {
-                    Ok((
-                        row.get::<i64>(0)?,
-                        row.named("erasure")?,
-                        row.named("last_seq")?,
-                        read_user(row)?,
-                    ))
-                },
-            )?;
-            let Some((id, erasure, last_seq, user)) = next else { return Ok(Progress::Done) };
-            let Some((seq, hash)) = self.last_naming(&user, last_seq)? else {
-                self.execute("DELETE FROM pending_sweeps WHERE rowid = ?", params![id])?;
-                continue;
-            };
-            self.execute(
-                "UPDATE pending_sweeps SET last_seq = ? WHERE rowid = ?",
-                params![seq - 1, id],
-            )?;
-            // `follow_ties` adds entries that the body does not list, and so would not take with it.
-            if !self.users_in(seq)?.contains(&hash) {
-                self.unindex(seq, hash)?;
-            }
-            if let Some(counter) = self.erase_body(seq, &user, erasure)? {
-                self.execute(
-                    &format!("UPDATE erasures SET {counter} = {counter} + 1 WHERE id = ?"),
-                    params![erasure],
-                )?;
-                self.want_scrub()?;
-            }
-            if self.has_dropped_enough() {
-                break;
-            }
+        let sweeps = self.wait(self.ask_sweeps()?)?;
+        if !sweeps.is_empty() {
+            self.advance(&sweeps)?;
         }
-        Ok(Progress::More)
+        Ok(Progress::more_if(!sweeps.is_empty()))
     }
 
-    /// Extends an erasure to the identifiers and the orders that a document ties to its user.
-    pub fn follow_ties(
-        &self,
-        found: &Match,
-        environment: Environment,
-        erasure: Option<i64>,
-    ) -> Result<()> {
-        let mut tied = rules::new_ties(&found.tied, &self.erased_among(&found.tied.hashes())?);
-        self.share(&tied)?;
-        for (order_id, hash) in &found.orders {
-            if self.erased_among(&[*hash])?.is_empty() {
-                tied.identifiers.push(*hash);
-                let sql = "SELECT seq FROM events INDEXED BY events_by_subject WHERE subject = ? AND environment = ? AND gone IS NULL";
-                self.column(sql, params![order_id, environment])?
-                    .into_iter()
-                    .try_for_each(|seq| self.index(seq, &[*hash]))?;
+    fn advance(&self, sweeps: &[Sweep]) -> Result<()> {
+        let sweeps = &sweeps[..sweeps.len().min(SWEEPS_AT_ONCE)];
+        let limit = CHUNK / sweeps.len();
+        let naming =
+            sweeps.iter().map(|it| self.naming(&search_hashes(&it.user), it.last_seq, limit));
+        let (mut targets, mut parts, mut taken) = (Vec::new(), Vec::new(), HashSet::new());
+        for (sweep, entries) in sweeps.iter().zip(naming.collect::<Result<Vec<_>>>()?) {
+            let mut own = sweep.targets(&self.wait(entries)?);
+            own.truncate(limit);
+            // One body is judged for one user at a time.
+            if own.iter().all(|target| taken.insert(target.seq)) {
+                parts.push((sweep, targets.len()..targets.len() + own.len()));
+                targets.extend(own);
             }
         }
-        self.exclude(&tied, self.now, erasure)
+        let (handled, mut ended) = (self.erase_bodies(&targets)?.count, Vec::new());
+        for (sweep, part) in parts {
+            let done = &targets[part.start..part.end.min(handled).max(part.start)];
+            if done.len() == part.len() && done.len() < limit {
+                ended.push(sweep.id);
+            } else if let Some(last) = done.last() {
+                let sql =
+                    "UPDATE pending_sweeps SET last_seq = $1, swept = swept + $2 WHERE rowid = $3";
+                self.execute(sql, params![last.seq - 1, done.len(), sweep.id])?;
+            }
+        }
+        self.delete("pending_sweeps", "rowid", &ended)
     }
 
-    fn erase_body(
-        &self,
-        seq: i64,
-        user: &ErasedUser,
-        erasure: Option<i64>,
-    ) -> Result<Option<Counter>> {
-        if self.drop_address(seq)? {
-            return self.want_scrub().map(|()| None);
-        } else if self.erase_shipment(seq)? {
-            return Ok(None);
+    /// Does one chunk of what these sweeps must do before the events may be sent. `Done` if that is nothing.
+    pub fn sweep_ahead_of(&self, events: &[Outgoing], sweeps: &[Sweep]) -> Result<Progress> {
+        if sweeps.len() == MAX_SWEEPS || sweeps.iter().any(|sweep| sweep.swept < HEAD_START) {
+            return self.advance(sweeps).map(|()| Progress::More);
+        } else if sweeps.is_empty() || events.is_empty() {
+            return Ok(Progress::Done);
         }
-        let Some(content) = self.body(seq)? else { return Ok(None) };
-        let sql = "SELECT environment, subject FROM events WHERE seq = ?";
-        let Some((environment, subject)) =
-            self.row(sql, params![seq], |row| <(_, Option<String>)>::try_from(row))?
-        else {
-            return self.erase_other(seq, &content, user);
+        let orders =
+            events.iter().filter_map(|event| event.subject.clone()).filter(|it| is_order_id(it));
+        let related = self.events_about(orders.collect())?.into_iter().map(|(seq, ..)| seq);
+        let seqs = Vec::from_iter(events.iter().map(|event| event.seq).chain(related));
+        let hashes = hash_list(sweeps.iter().flat_map(|sweep| sweep.user.hashes()));
+        let (has_hash, has_seq) = (self.in_list("hash", "$1"), self.in_list("seq", "$2"));
+        let in_part = |part| {
+            format!("SELECT seq, hash FROM user_index WHERE {part} AND {has_hash} AND {has_seq}")
         };
-        let is_owed = self
-            .exists("SELECT 1 FROM outbox WHERE seq = ? AND state != 'replaying'", params![seq])?;
-        let Some((verdict, found)) = rules::judge_event(user, environment, &content, is_owed)?
-        else {
-            return Ok(None);
-        };
-        let counter = match verdict {
-            Verdict::Erase => self.erase_event(seq, subject.as_deref()).map(|()| Some("erased"))?,
-            Verdict::Redact(json, hashes) => {
-                self.redact_event(seq, &json, &hashes).map(|()| Some("redacted"))?
+        let sql = Vec::from_iter(self.index_parts().iter().map(in_part)).join(" UNION ");
+        let entries = self.rows(&sql, params![hashes, seqs], |row| row.try_into())?;
+        for sweep in sweeps {
+            let (targets, mut done) = (sweep.targets(&entries), 0);
+            while let rest @ [_, ..] = &targets[done..] {
+                let handled = self.erase_bodies(&rest[..rest.len().min(CHUNK)])?;
+                if handled.has_changed {
+                    return Ok(Progress::More);
+                }
+                done += handled.count;
             }
-            Verdict::AlreadyRedacted => None,
-        };
-        self.follow_ties(&found, environment, erasure).map(|()| counter)
-    }
-
-    fn redact_event(&self, seq: i64, json: &[u8], hashes: &[UserHash]) -> Result<()> {
-        self.unindex_body(seq)?;
-        self.replace_body(seq, json, hashes)?;
-        self.index(seq, hashes)?;
-        self.execute("UPDATE events SET redacted = redacted + 1 WHERE seq = ?", params![seq])
-    }
-
-    /// This also ends its replays.
-    fn erase_event(&self, seq: i64, subject: Option<&str>) -> Result<()> {
-        for to in self.column::<String>(
-            "DELETE FROM outbox WHERE seq = ? RETURNING destination",
-            params![seq],
-        )? {
-            self.unpark(&to, subject.as_slice())?;
         }
-        let sql = "UPDATE events SET gone = 'erased', subject = NULL, settled_at = coalesce(settled_at, ?),
-                       state = CASE state WHEN 'replaying' THEN 'delivered' ELSE state END
-                   WHERE seq = ?";
-        self.execute(sql, params![self.now, seq])?;
-        self.drop_body(seq)
-    }
-
-    /// A seller, a refusal or a held notification. Anyone can write the last two, so they tie nothing.
-    fn erase_other(&self, seq: i64, content: &[u8], user: &ErasedUser) -> Result<Option<Counter>> {
-        if !rules::takes_other(user, content, &self.users_in(seq)?) {
-            return Ok(None);
-        }
-        self.drop_body(seq)?;
-        if self.run("DELETE FROM sellers WHERE seq = ?", params![seq])? == 1 {
-            return Ok(Some("sellers"));
-        }
-        self.run("DELETE FROM unverified WHERE seq = ?", params![seq]).map(|_| Some("unverified"))
+        Ok(Progress::Done)
     }
 }

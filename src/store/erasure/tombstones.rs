@@ -1,9 +1,16 @@
 //! The hashes of the users who were erased in the last 30 days. They keep those users out.
 
+use std::cmp::Reverse;
+
 use crate::{
     event::Timestamp,
-    notification::privacy::{ErasedUser, Match, Mentions, Owner, UserHash},
-    store::{Db, ID_RETENTION, Query, Result, Row, Store, params, sql::Statements},
+    notification::privacy::{ErasedUser, Owner, UserHash},
+    store::{
+        Db, ID_RETENTION, Query, Result, Row, Store,
+        db::hash_list,
+        new_row, params,
+        sql::{Pending, Statements},
+    },
 };
 
 #[derive(Clone, Copy, Debug)]
@@ -27,14 +34,17 @@ pub fn read_user(row: &Row) -> Result<ErasedUser> {
     })
 }
 
-pub fn set_tombstone(
+pub fn set_tombstones(
     db: &impl Statements,
-    (hash, owner): (UserHash, Owner),
-    at: Timestamp,
+    mut all: Vec<((UserHash, Owner), Timestamp)>,
 ) -> Result<()> {
-    let sql = "INSERT INTO tombstones VALUES (?, ?, ?)
-               ON CONFLICT (hash, owner) DO UPDATE SET at = excluded.at WHERE tombstones.at < excluded.at";
-    db.execute(sql, params![hash, owner.pack(), at])
+    all.sort_unstable_by_key(|&(tombstone, at)| (tombstone, Reverse(at)));
+    all.dedup_by_key(|(tombstone, _)| *tombstone);
+    db.insert_rows(
+        "tombstones (hash, owner, at)",
+        "ON CONFLICT (hash, owner) DO UPDATE SET at = excluded.at WHERE tombstones.at < excluded.at",
+        all.into_iter().map(|((hash, owner), at)| new_row![hash, owner.pack(), at]).collect(),
+    )
 }
 
 impl Store {
@@ -43,7 +53,7 @@ impl Store {
         self.write(|db| db.flush_tombstones()).await?;
         let (hash, owner) =
             last.map_or((UserHash(i64::MIN), Vec::new()), |it| (it.hash, it.owner.pack()));
-        let sql = "SELECT hash, owner, at FROM tombstones WHERE (hash, owner) > (?, ?) AND at > ? ORDER BY hash, owner LIMIT 5000";
+        let sql = "SELECT hash, owner, at FROM tombstones WHERE (hash, owner) > ($1, $2) AND at > $3 ORDER BY hash, owner LIMIT 5000";
         self.read(move |db| {
             db.rows(sql, params![hash, owner, db.ago(ID_RETENTION)], |row| {
                 Ok(Tombstone {
@@ -58,34 +68,27 @@ impl Store {
 }
 
 impl Db<'_> {
-    /// The erased users who have any of these hashes. A username may be another user's by now.
-    pub fn erased_among(&self, hashes: &[UserHash]) -> Result<Vec<ErasedUser>> {
+    /// The erased users who have any of these hashes, one for each tombstone. A username may be another
+    /// user's by now.
+    pub fn ask_erased(
+        &self,
+        hashes: impl IntoIterator<Item = UserHash>,
+    ) -> Result<Pending<ErasedUser>> {
+        let hashes = hash_list(hashes);
+        if hashes.is_empty() {
+            return Ok(Vec::new().into());
+        }
         self.flush_tombstones()?;
-        let (sql, since) =
-            ("SELECT owner FROM tombstones WHERE hash = ? AND at > ?", self.ago(ID_RETENTION));
-        self.together(|| {
-            let mut users = Vec::new();
-            for &hash in hashes {
-                let read = |row: &Row| {
-                    Ok(ErasedUser::from_tombstone(hash, Owner::unpack(&row.get::<Vec<u8>>(0)?)))
-                };
-                users.extend(self.rows(sql, params![hash, since], read)?);
-            }
-            Ok(users)
+        let sql = format!(
+            "SELECT hash, owner FROM tombstones WHERE {} AND at > $2",
+            self.in_list("hash", "$1")
+        );
+        self.ask(&sql, params![hashes, self.ago(ID_RETENTION)], |row| {
+            Ok(ErasedUser::from_tombstone(row.get(0)?, Owner::unpack(&row.get::<Vec<u8>>(1)?)))
         })
     }
 
-    /// How a new document is about erased users. `mentions` is called only if one of `hashes` is known.
-    pub fn find_erased(
-        &self,
-        hashes: &[UserHash],
-        mentions: impl FnOnce() -> Result<Mentions>,
-    ) -> Result<Vec<Match>> {
-        let users = self.erased_among(hashes)?;
-        if users.is_empty() {
-            return Ok(Vec::new());
-        }
-        let mentions = mentions()?;
-        Ok(users.iter().filter_map(|user| user.find_in(&mentions)).collect())
+    pub fn erased_among(&self, hashes: &[UserHash]) -> Result<Vec<ErasedUser>> {
+        self.wait(self.ask_erased(hashes.iter().copied())?)
     }
 }

@@ -7,15 +7,21 @@ use std::{
 
 use uuid::Uuid;
 
-use super::record::{Content, Record};
+use super::{
+    lookup::{Known, Lookup},
+    record::{Content, Record},
+};
 use crate::{
-    config::Destination,
     event::{Environment, Timestamp},
-    notification::{
-        catalogue::AUTHORIZATION_REVOKED,
-        privacy::{Match, UserHash},
+    model::{
+        Priority,
+        task::{CHECK, FETCH, NewTask},
     },
-    store::{Cause, Db, Progress, Query, Result, State, Store, params},
+    notification::{catalogue::AUTHORIZATION_REVOKED, privacy::Match},
+    store::{
+        CHUNK, Cause, Db, Progress, Result, State, Store, db::entries, engine::NewBody,
+        erasure::rules::new_ties, new_row, params, sellers::lookup::SellerKey,
+    },
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,7 +33,7 @@ pub enum Stored {
 impl Store {
     /// Stores a notification's event unless its id is known.
     pub async fn insert(&self, record: Record) -> Result<Stored> {
-        if let Err(full) = self.admit(record.size()).await {
+        if let Err(full) = self.admit(Priority::Intake, record.size()).await {
             return if self.knows(record.id).await? {
                 Ok(Stored::Duplicate(record.id))
             } else {
@@ -37,7 +43,7 @@ impl Store {
         let names_orders = record.orders_to_fetch.is_some();
         let stored = self.0.writer.insert(record).await?;
         if names_orders {
-            self.0.fetch_added.notify_one();
+            self.0.task_added.wake(FETCH);
         }
         self.announce_work();
         Ok(stored)
@@ -45,38 +51,33 @@ impl Store {
 
     /// Stores polled events in this order, except those that add nothing to what was published.
     pub async fn insert_polled(&self, records: Vec<Record>) -> Result<Vec<Stored>> {
-        self.admit(records.iter().map(Record::size).sum()).await?;
-        let records = Arc::new(records);
-        loop {
-            let records = records.clone();
-            let attempt = self.write(move |db| {
-                (db.flush_keys()? == Progress::Done)
-                    .then(|| db.insert_all(records.iter()))
-                    .transpose()
+        self.admit(Priority::Low, records.iter().map(Record::size).sum()).await?;
+        let (records, mut stored) = (Arc::new(records), Vec::new());
+        while stored.len() < records.len() {
+            let (records, done) = (records.clone(), stored.len());
+            let chunk = self.write(move |db| match db.flush_keys()? {
+                Progress::Done => db.insert_all(records.iter().skip(done).take(CHUNK / 2)),
+                Progress::More => Ok(Vec::new()),
             });
-            if let Some(stored) = attempt.await? {
-                self.announce_work();
-                return Ok(stored);
-            }
+            stored.extend(chunk.await?);
+            self.announce_work();
         }
+        Ok(stored)
     }
 
     /// The JSON that each of these would be stored as, redacted where it is about an erased user.
     pub async fn preview(&self, records: Vec<Record>) -> Result<Vec<Vec<u8>>> {
-        self.write(move |db| {
-            let each = records.iter().map(|record| {
-                let erased = Vec::from_iter(
-                    db.erased_in(record)?.into_iter().flat_map(|found| found.hashes),
-                );
-                Ok(record.content(None, &erased)?.json.into_owned())
-            });
-            each.collect()
-        })
-        .await
+        let hashes = Vec::from_iter(records.iter().flat_map(Record::erasable_by));
+        let erased =
+            self.write_if_needed(Priority::Low, move |db| db.erased_among(&hashes)).await?;
+        let each = records
+            .iter()
+            .map(|record| Ok(record.content(None, &record.matches(&erased)?)?.json.into_owned()));
+        each.collect()
     }
 
     pub async fn knows(&self, id: Uuid) -> Result<bool> {
-        self.write(move |db| Ok(db.seq_of(id)?.is_some())).await
+        self.write_at(Priority::Intake, move |db| Ok(db.seq_of(id)?.is_some())).await
     }
 
     /// Notes where an app's events go.
@@ -87,48 +88,26 @@ impl Store {
         exchange: &str,
     ) -> Result<()> {
         let (app, exchange) = (app.to_owned(), exchange.to_owned());
-        let sql = "INSERT INTO apps VALUES (?1, ?2, ?3)
-                   ON CONFLICT (name, environment) DO UPDATE SET exchange = ?3 WHERE apps.exchange != ?3";
+        let sql = "INSERT INTO apps (name, environment, exchange) VALUES ($1, $2, $3)
+                   ON CONFLICT (name, environment) DO UPDATE SET exchange = $3 WHERE apps.exchange != $3";
         self.write(move |db| db.execute(sql, params![app, environment, exchange])).await
     }
 }
 
-/// What the store knows that bears on a new event.
-enum Findings {
-    Duplicate,
-    /// With the last body that names its user.
-    Deletion(Option<i64>),
-    Other {
-        seller: Option<(i64, String)>,
-        erased: Vec<Match>,
-    },
-}
-
-/// What the events of one batch have changed so far.
-#[derive(Default)]
-struct Batch<'a> {
-    ids: HashSet<Uuid>,
-    named: HashSet<UserHash>,
-    deleted: HashSet<UserHash>,
-    /// An event of an erased user extends the erasure to whatever it ties to that user.
-    has_followed_ties: bool,
-    last_erasure: i64,
-    arrivals: Vec<Arrival<'a>>,
+/// An event that is not stored yet.
+struct NewEvent<'a> {
+    record: &'a Record,
+    content: Content<'a>,
+    seller: Option<&'a SellerKey>,
+    destinations: Vec<&'a str>,
 }
 
 /// What came, when, and the `seq` of its event.
 type Arrival<'a> = (&'a str, Timestamp, Option<i64>);
 
-impl Batch<'_> {
-    /// Notes the event. Returns whether what was found for it before the batch began may be out of date.
-    fn note(&mut self, record: &Record) -> bool {
-        let (own, others, hashes) = match &record.deleted_user {
-            Some(user) => (&mut self.deleted, &self.named, user.hashes()),
-            None => (&mut self.named, &self.deleted, record.users.clone()),
-        };
-        let meets_another = hashes.iter().any(|hash| others.contains(hash));
-        own.extend(hashes);
-        !self.ids.insert(record.id) || meets_another || self.has_followed_ties
+impl NewEvent<'_> {
+    fn state(&self) -> State {
+        if self.destinations.is_empty() { State::Unwanted } else { State::Waiting }
     }
 }
 
@@ -137,142 +116,142 @@ impl Db<'_> {
         self.insert_all([record]).map(drop)
     }
 
-    /// The same as one after the other. But it reads for all of them first, and then writes for all.
+    /// The same as one after the other. But it reads for many of them first, and then writes for them.
     pub fn insert_all<'a>(
         &self,
         records: impl IntoIterator<Item = &'a Record>,
     ) -> Result<Vec<Stored>> {
         let records = Vec::from_iter(records);
-        let has_deletion = records.iter().any(|it| it.deleted_user.is_some());
-        let sellers_for = |record: &&Record| match &record.orders_to_fetch {
-            Some(orders) => self.find_sellers((&record.app, record.environment), &orders.seller),
-            None => Ok(Vec::new()),
-        };
-        let (order_sellers, findings, destinations, last_erasure) = self.together(|| {
-            Ok((
-                records.iter().map(sellers_for).collect::<Result<Vec<_>>>()?,
-                records.iter().map(|record| self.find_for(record)).collect::<Result<Vec<_>>>()?,
-                if records.is_empty() { Vec::new() } else { self.destinations()? },
-                if has_deletion { self.last_erasure()? } else { 0 },
-            ))
-        })?;
-        let mut batch = Batch { last_erasure, ..Batch::default() };
-        let stored = self.in_bulk(|| {
-            let each = records.iter().zip(findings).map(|(record, findings)| {
-                let findings = if batch.note(record) { self.find_for(record)? } else { findings };
-                self.store_event(record, findings, &destinations, &mut batch)
-            });
-            each.collect::<Result<Vec<_>>>()
-        })?;
-        self.count_arrivals(&batch.arrivals)?;
-        for ((record, sellers), stored) in records.iter().zip(order_sellers).zip(&stored) {
-            if matches!(stored, Stored::New(_)) {
-                self.add_fetches(record, &sellers)?;
-            }
+        if records.is_empty() {
+            Ok(Vec::new())
+        } else {
+            self.insert_after(self.look_up(&records)?, &records)
+        }
+    }
+
+    /// For a caller whose own queries share a round trip with the `lookup` for these records.
+    pub fn insert_after(&self, lookup: Lookup, records: &[&Record]) -> Result<Vec<Stored>> {
+        let mut stored = self.insert_first(records, lookup.wait(self)?)?;
+        while let rest @ [_, ..] = &records[stored.len()..] {
+            stored.extend(self.insert_first(rest, self.look_up(rest)?.wait(self)?)?);
         }
         Ok(stored)
     }
 
-    fn find_for(&self, record: &Record) -> Result<Findings> {
-        if self.seq_of(record.id)?.is_some() {
-            return Ok(Findings::Duplicate);
-        } else if let Some(user) = &record.deleted_user {
-            return Ok(Findings::Deletion(self.last_naming(user, i64::MAX)?.map(|(seq, _)| seq)));
+    /// Stores the first of these, as many as `known` stays true for. That is at least one.
+    fn insert_first(&self, records: &[&Record], mut known: Known) -> Result<Vec<Stored>> {
+        let (mut stored, mut events, mut ids) = (Vec::new(), Vec::new(), HashSet::new());
+        for &record in &records[..known.count] {
+            if known.ids.contains(&record.id) || ids.contains(&record.id) {
+                stored.push(Stored::Duplicate(record.id));
+                continue;
+            }
+            // An event of an erased user extends the erasure to whatever it ties to that user.
+            let matches = record.matches(&known.erased)?;
+            let has_ties = matches.iter().any(|found| !new_ties(found, &known.erased).is_empty());
+            if has_ties && !stored.is_empty() {
+                break;
+            } else if record.is_known_by_keys() && !known.keys.add(&record.keys, self.now) {
+                stored.push(Stored::Duplicate(record.id));
+                continue;
+            }
+            let seller = record
+                .recipient
+                .as_ref()
+                .and_then(|user| known.sellers.find(record.app(), user).next());
+            let wanting =
+                known.destinations.iter().filter(|it| it.wants(&record.kind, &record.app));
+            events.push(NewEvent {
+                record,
+                content: record.content(seller.map(|it| &*it.name), &matches)?,
+                seller,
+                destinations: wanting.map(|it| &*it.name).collect(),
+            });
+            ids.insert(record.id);
+            stored.push(Stored::New(record.id));
+            if has_ties {
+                let in_record = |found: Match| (found, record.environment, None);
+                self.follow_ties(&Vec::from_iter(matches.into_iter().map(in_record)))?;
+                break;
+            }
         }
-        let seller = record
-            .recipient
-            .as_ref()
-            .map(|user| self.seller_who_is((&record.app, record.environment), user));
-        Ok(Findings::Other {
-            seller: seller.transpose()?.flatten(),
-            erased: self.erased_in(record)?,
-        })
+        let seqs = self.store_events(&events)?;
+        self.save_keys(&known.keys)?;
+        self.erase_deleted_users(&events, &known)?;
+        let new =
+            Vec::from_iter(events.iter().zip(seqs).map(|(it, seq)| (it.record, seq, it.state())));
+        self.add_fetches(&new, &known.sellers)?;
+
+        // A revocation may be a replay of another application's, so it only has the tokens checked.
+        let revocations = events.iter().filter(|it| it.record.kind == AUTHORIZATION_REVOKED);
+        let revoked = revocations.flat_map(|it| known.sellers.with_any(&it.record.users));
+        let checks = revoked.map(|it| NewTask::new((&it.app, it.environment), it.id, self.now));
+        self.add_tasks(CHECK, checks.collect()).map(|()| stored)
     }
 
-    fn store_event(
-        &self,
-        record: &Record,
-        findings: Findings,
-        destinations: &[Destination],
-        batch: &mut Batch<'static>,
-    ) -> Result<Stored> {
-        let &Record {
-            id, ref app, environment, ref kind, protocol, ref subject, received_at, ..
-        } = record;
-        let (seq, is_redacted) = match findings {
-            Findings::Duplicate => return Ok(Stored::Duplicate(id)),
-            _ if record.is_known_by_keys() && !self.merge_keys(&record.keys)? => {
-                return Ok(Stored::Duplicate(id));
+    /// Returns the `seq` of each.
+    fn store_events(&self, events: &[NewEvent]) -> Result<Vec<i64>> {
+        let bodies = events.iter().map(|NewEvent { record, content, .. }| NewBody {
+            kind: &record.kind,
+            content: &content.json,
+            users: &content.hashes,
+        });
+        let seqs = self.put_packed_bodies(&Vec::from_iter(bodies))?;
+        let (mut rows, mut owed, mut index, mut arrivals, mut forgotten) =
+            <(Vec<_>, Vec<_>, Vec<_>, Vec<_>, Vec<_>)>::default();
+        for (event, &seq) in events.iter().zip(&seqs) {
+            let Record { id, app, environment, kind, protocol, subject, received_at, .. } =
+                event.record;
+            let (state, is_deletion) = (event.state(), event.record.deleted_user.is_some());
+            // No erasure may touch a deletion before it is delivered, so its body is not indexed.
+            if is_deletion {
+                arrivals.push(("deletion", *received_at, None));
+            } else {
+                index.extend(entries(seq, &event.content.hashes));
             }
-            Findings::Deletion(last_seq) => (self.put_deletion(record, last_seq, batch)?, false),
-            Findings::Other { seller, erased } => {
-                batch.has_followed_ties |= !erased.is_empty();
-                self.put_content(record, seller, erased)?
-            }
-        };
-        if !record.is_known_by_keys() {
-            self.queue_keys(&record.keys)?;
+            let gone = (is_deletion && state.is_settled()).then_some("erased");
+            forgotten.extend(gone.map(|_| seq));
+            self.index_id(seq, *id)?;
+            let (settled_at, redacted) =
+                (state.is_settled().then_some(self.now), u32::from(event.content.is_redacted));
+            rows.push(new_row![
+                seq,
+                id,
+                app,
+                environment,
+                kind,
+                protocol.as_str(),
+                subject,
+                received_at,
+                state,
+                settled_at,
+                redacted,
+                gone
+            ]);
+            owed.extend(event.destinations.iter().map(|to| new_row![seq, to, State::Waiting]));
+            arrivals.push((protocol.as_str(), *received_at, Some(seq)));
         }
-        if kind == AUTHORIZATION_REVOKED {
-            self.flag_for_token_check(&record.users)?;
-        }
-        self.index_id(seq, id)?;
-        let wanting = Vec::from_iter(destinations.iter().filter(|it| it.wants(kind, app)));
-        let (state, settled_at) = if wanting.is_empty() {
-            (State::Unwanted, Some(self.now))
-        } else {
-            (State::Waiting, None)
-        };
-        let gone = self.forget_deletion(seq, kind, state)?;
-        self.execute(
-            "INSERT INTO events (seq, id, app, environment, type, protocol, subject, received_at, state, settled_at, redacted, gone)
-             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            params![seq, id, app, environment, kind, protocol.as_str(), subject, received_at, state, settled_at, u32::from(is_redacted), gone],
+        self.index(&index)?;
+        self.insert_rows(
+            "events (seq, id, app, environment, type, protocol, subject, received_at, state, settled_at, redacted, gone)",
+            "",
+            rows,
         )?;
-        for to in wanting {
-            self.execute(
-                "INSERT INTO outbox (seq, destination, state) VALUES (?, ?, 'waiting')",
-                params![seq, to.name],
-            )?;
-        }
-        batch.arrivals.push((protocol.as_str(), received_at, Some(seq)));
-        Ok(Stored::New(id))
+        self.insert_rows("outbox (seq, destination, state)", "", owed)?;
+        self.forget_deletions(&forgotten)?;
+        self.count_arrivals(&arrivals)?;
+        self.note_events_for(events.iter().filter_map(|event| event.seller))?;
+        let notified = events.iter().filter(|event| !event.record.is_known_by_keys());
+        self.queue_keys(notified.flat_map(|event| &event.record.keys)).map(|()| seqs)
     }
 
-    /// Its body is not indexed: no erasure may touch a deletion before it is delivered.
-    fn put_deletion(
-        &self,
-        record: &Record,
-        last_seq: Option<i64>,
-        batch: &mut Batch,
-    ) -> Result<i64> {
-        if let Some(user) = &record.deleted_user {
-            batch.arrivals.push(("deletion", record.received_at, None));
-            batch.last_erasure += 1;
-            self.record_erasure(batch.last_erasure, user, Cause::Deletion, Some(record.id))?;
-            self.exclude_from(last_seq, user, self.now, Some(batch.last_erasure))?;
-        }
-        self.put_packed_body(&record.kind, &record.json, &record.users)
-    }
-
-    /// Returns the body's `seq`, and whether it is redacted.
-    fn put_content(
-        &self,
-        record: &Record,
-        seller: Option<(i64, String)>,
-        erased: Vec<Match>,
-    ) -> Result<(i64, bool)> {
-        seller.iter().try_for_each(|(id, _)| self.note_event_for(*id))?;
-        erased.iter().try_for_each(|found| self.follow_ties(found, record.environment, None))?;
-        let erased = Vec::from_iter(erased.into_iter().flat_map(|found| found.hashes));
-        let Content { json, hashes, is_redacted } =
-            record.content(seller.as_ref().map(|(_, name)| &**name), &erased)?;
-        let seq = self.put_packed_body(&record.kind, &json, &hashes)?;
-        self.index(seq, &hashes).map(|()| (seq, is_redacted))
-    }
-
-    fn erased_in(&self, record: &Record) -> Result<Vec<Match>> {
-        self.find_erased(&[&*record.users, &record.order_terms].concat(), || record.mentions())
+    fn erase_deleted_users(&self, events: &[NewEvent], known: &Known) -> Result<()> {
+        let deletions = events
+            .iter()
+            .filter_map(|it| Some((it.record.deleted_user.as_ref()?, Some(it.record.id))));
+        let deletions = Vec::from_iter(deletions);
+        let exclusions = self.record_erasures(known.last_erasure, &deletions, Cause::Deletion)?;
+        self.exclude_from(&known.last_naming, &exclusions)
     }
 
     pub fn count_arrivals(&self, arrivals: &[Arrival]) -> Result<()> {
@@ -282,13 +261,14 @@ impl Db<'_> {
                 hours.entry((what, at.0.timestamp() / 3600)).or_insert((0_u32, at, seq));
             (*count, *last_at) = (*count + 1, at.max(*last_at));
         }
-        let sql = "INSERT INTO hourly_counts AS old VALUES (?, ?, ?, ?, ?) ON CONFLICT (what, hour)
-                   DO UPDATE SET count = old.count + excluded.count,
-                       last_at = CASE WHEN old.last_at > excluded.last_at THEN old.last_at ELSE excluded.last_at END";
-        self.in_bulk(|| {
-            hours.into_iter().try_for_each(|((what, hour), (count, at, seq))| {
-                self.execute(sql, params![what, hour, count, at, seq])
-            })
-        })
+        let rows = hours
+            .into_iter()
+            .map(|((what, hour), (count, at, seq))| new_row![what, hour, count, at, seq]);
+        self.insert_rows(
+            "hourly_counts AS old (what, hour, count, last_at, first_seq)",
+            "ON CONFLICT (what, hour) DO UPDATE SET count = old.count + excluded.count,
+                 last_at = CASE WHEN old.last_at > excluded.last_at THEN old.last_at ELSE excluded.last_at END",
+            rows.collect(),
+        )
     }
 }

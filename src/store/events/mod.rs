@@ -2,5 +2,6 @@
 
 mod dedup_keys;
 pub mod insert;
+mod lookup;
 pub mod query;
 pub mod record;

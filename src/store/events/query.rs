@@ -150,7 +150,7 @@ impl Clause {
     fn bind<T: ToValue + 'static>(&mut self, values: impl IntoIterator<Item = T>) -> String {
         let marks = values.into_iter().map(|value| {
             self.values.push(Box::new(value));
-            format!("?{}", self.values.len())
+            format!("${}", self.values.len())
         });
         marks.collect::<Vec<_>>().join(", ")
     }
@@ -169,23 +169,24 @@ impl Clause {
 
 /// For each part of the index, the events that it has under these hashes.
 fn indexed<'a>(db: &Db, marks: &'a str) -> impl Iterator<Item = String> + use<'a> {
+    let join = db.ordered_join();
     db.index_parts().iter().map(move |part| {
-        format!("(SELECT seq FROM user_index WHERE {part} AND hash IN ({marks})) AS found CROSS JOIN events USING (seq)")
+        format!("(SELECT seq FROM user_index WHERE {part} AND hash IN ({marks})) AS found {join} events USING (seq)")
     })
 }
 
 impl Filter {
-    /// The index that is likely to lead to the fewest rows. SQLite has no statistics to choose by.
-    fn index(&self) -> &'static str {
+    /// The index that is likely to lead to the fewest rows.
+    fn index(&self) -> Option<&'static str> {
         let has_type = !self.types.is_empty();
         match self.states[..] {
-            _ if !self.ids.is_empty() => "NOT INDEXED",
-            _ if self.subject.is_some() => "INDEXED BY events_by_subject",
+            _ if !self.ids.is_empty() => None,
+            _ if self.subject.is_some() => Some("events_by_subject"),
             [_, ..] if !has_type || !self.states.contains(&State::Delivered) => {
-                "INDEXED BY events_by_state"
+                Some("events_by_state")
             }
-            _ if has_type => "INDEXED BY events_by_type",
-            _ => "NOT INDEXED",
+            _ if has_type => Some("events_by_type"),
+            _ => None,
         }
     }
 
@@ -228,10 +229,11 @@ impl Filter {
             arms.extend(clause.indexed_under(db, text, search_term).into_iter().map(from));
             let seq =
                 clause.bind([text.parse().ok().map(|id| db.seq_of(id)).transpose()?.flatten()]);
-            arms.push(format!("events NOT INDEXED WHERE seq = {seq} AND"));
+            arms.push(format!("{} WHERE seq = {seq} AND", db.by_index("events", None)));
             let subjects = clause.bind(orders.into_iter().chain([text.clone()]));
             arms.push(format!(
-                "events INDEXED BY events_by_subject WHERE subject IN ({subjects}) AND"
+                "{} WHERE subject IN ({subjects}) AND",
+                db.by_index("events", Some("events_by_subject"))
             ));
         }
         if let Some(name) = &self.seller {
@@ -250,7 +252,7 @@ impl Filter {
             }
         }
         if arms.is_empty() {
-            arms.push(format!("events {} WHERE", self.index()));
+            arms.push(from(db.by_index("events", self.index())));
         }
         let terms = clause.terms.join(" AND ");
         let arms = Vec::from_iter(arms.iter().map(|arm| {
@@ -283,14 +285,14 @@ impl Store {
 
     pub async fn event(&self, id: Uuid) -> Result<Option<EventDetail>> {
         self.read(move |db| {
-            let sql = format!("SELECT {COLUMNS} FROM events WHERE seq = ?");
+            let sql = format!("SELECT {COLUMNS} FROM events WHERE seq = $1");
             let Some(row) = db.row(&sql, params![db.seq_of(id)?], EventRow::read)? else {
                 return Ok(None);
             };
             let step = |at, state| Step { at, state, note: None, destination: None };
             let mut history = vec![step(row.received_at, State::Waiting)];
             let sql =
-                "SELECT at, state, note, destination FROM history WHERE seq = ? ORDER BY rowid";
+                "SELECT at, state, note, destination FROM history WHERE seq = $1 ORDER BY rowid";
             history.extend(db.rows(sql, params![row.seq], |row| {
                 Ok(Step {
                     note: row.get(2)?,
@@ -304,7 +306,7 @@ impl Store {
             let orders =
                 event.as_ref().and_then(|it| named_orders(&Event::deserialize(it).ok()?, None));
             Ok(Some(EventDetail {
-                is_replayable: !db.replay_targets(row.seq, None)?.is_empty(),
+                is_replayable: !db.replay_targets(&[row.seq], None)?.is_empty(),
                 deliveries: db.deliveries(row.seq)?,
                 fetches: orders.map_or(Ok(Vec::new()), |it| db.fetches_of(&it.order_ids))?,
                 row,

@@ -11,7 +11,7 @@ use crate::{
         dedup::{self, DedupKey},
         document::json,
         payload::{self, Node},
-        privacy::{self, ErasedUser, Mentions, UserHash},
+        privacy::{self, ErasedUser, Match, Mentions, UserHash},
         references::{self, NamedOrders},
     },
     store::{Result, unreadable},
@@ -82,16 +82,36 @@ impl Record {
         self.protocol == Protocol::Poll && !self.keys.is_empty()
     }
 
-    pub(super) fn mentions(&self) -> Result<Mentions> {
-        Ok(Mentions::in_event(self.environment, &json::parse_own(&self.json).map_err(unreadable)?))
+    pub(in crate::store) fn app(&self) -> (&str, Environment) {
+        (&self.app, self.environment)
     }
 
-    /// What is stored of it, given the name of its seller and the hashes of the erased users in it.
-    pub(super) fn content(&self, seller: Option<&str>, erased: &[UserHash]) -> Result<Content<'_>> {
+    /// The hashes whose tombstones apply to it. None applies to a deletion.
+    pub(super) fn erasable_by(&self) -> impl Iterator<Item = UserHash> {
+        self.users.iter().chain(&self.order_terms).copied().filter(|_| self.deleted_user.is_none())
+    }
+
+    /// How it is about any of these users. Its JSON is parsed only if it has one of their hashes.
+    pub(super) fn matches(&self, erased: &[ErasedUser]) -> Result<Vec<Match>> {
+        let is_named = |user: &&ErasedUser| {
+            user.tombstones().any(|(hash, _)| self.erasable_by().any(|it| it == hash))
+        };
+        let named = Vec::from_iter(erased.iter().filter(is_named));
+        if named.is_empty() {
+            return Ok(Vec::new());
+        }
+        let mentions =
+            Mentions::in_event(self.environment, &json::parse_own(&self.json).map_err(unreadable)?);
+        Ok(named.iter().filter_map(|user| user.find_in(&mentions)).collect())
+    }
+
+    /// What is stored of it, given the name of its seller and how it is about erased users.
+    pub(super) fn content(&self, seller: Option<&str>, matches: &[Match]) -> Result<Content<'_>> {
         let mut json = seller
             .and_then(|name| with_seller(&self.json, name))
             .map_or(Cow::from(&self.json), Cow::from);
-        let (erased, mut hashes) = ([&self.hidden_users, erased].concat(), self.users.clone());
+        let erased = self.hidden_users.iter().chain(matches.iter().flat_map(|found| &found.hashes));
+        let (erased, mut hashes) = (Vec::from_iter(erased.copied()), self.users.clone());
         if !erased.is_empty() {
             let (redacted, users) =
                 privacy::redact(&json, self.environment, &erased).map_err(unreadable)?;

@@ -1,208 +1,221 @@
-//! The orders that are to be fetched.
+//! The orders that are to be fetched. Each is a task, which all notifications about the order share.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
+use serde::Serialize;
 use tracing::warn;
 use uuid::Uuid;
 
 use crate::{
     event::{Environment, Timestamp, User},
-    model::Seller,
+    model::{
+        Seller,
+        task::{FETCH, NewTask},
+    },
     notification::references::Expectation,
-    store::{Db, Query, Record, Result, Row, State, Store, params},
+    store::{
+        Db, Effect, Page, Query, Record, Result, State, Store, TaskStatus,
+        delivery::outcomes::HistoryEntry, params, sellers::lookup::SellerKeys, sql::Params,
+    },
 };
 
-/// The most sellers whose fetches are read at one time.
-const SELLERS_AT_ONCE: usize = 64;
 /// The least time between two log lines about an app's orders that no token can fetch.
 const LOG_PAUSE: Duration = Duration::from_mins(1);
+const NO_TOKEN: &str = "its order is not fetched, because the seller has no token for that";
+const GIVEN_UP: &str = "baygate has given up fetching its order; try `baygate orders fetch`";
 
-/// A note that an order is to be fetched. All notifications about one order share it.
-#[derive(Clone, Debug)]
-pub struct Fetch {
-    pub id: i64,
-    pub app: String,
-    pub order_id: String,
-    pub seller: i64,
-    /// The id of the last event that named the order.
-    pub caused_by: Option<Uuid>,
-    pub expectation: Expectation,
-    pub noted_at: Timestamp,
-    pub attempts: u32,
-    /// Since when eBay has not known the order, or not shown what was expected.
-    pub unknown_since: Option<Timestamp>,
-    pub is_unpaid: bool,
-    version: i64,
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct FetchStatus {
+    pub orders_to_fetch: u64,
+    /// In the life of the store, like the next.
+    pub orders_given_up: u64,
+    /// Notifications about an order whose seller has no token that can fetch it.
+    pub orders_without_token: u64,
+    /// When the last of those came, to the minute, by app.
+    pub orders_without_token_at: BTreeMap<String, Timestamp>,
+    /// The daily limit that holds up an order, or why one could not be fetched for over a minute.
+    pub order_fetch_error: Option<String>,
 }
 
-/// What becomes of a [`Fetch`] after an attempt.
-#[derive(Debug, PartialEq, Eq)]
-pub enum FetchOutcome {
-    Done,
-    GivenUp,
-    /// The seller is gone, or has no token that can fetch orders.
-    NoToken,
-    Retry {
-        wait: Duration,
-        is_unknown: bool,
-        is_unpaid: bool,
-        error: Option<String>,
-    },
+#[derive(Clone, Debug, Serialize)]
+pub struct WaitingFetch {
+    #[serde(skip)]
+    pub position: i64,
+    pub app: String,
+    pub order_id: String,
+    pub seller: Option<String>,
+    pub noted_at: Timestamp,
+    pub attempts: u32,
+    pub last_attempt_at: Option<Timestamp>,
+    pub next_attempt_at: Timestamp,
+    /// The last error, or what else it waits for.
+    pub reason: String,
 }
 
 impl Store {
-    /// Resolves when this process has noted an order.
-    pub async fn fetch_added(&self) {
-        self.0.fetch_added.notified().await;
-    }
-
     /// Notes an order that a poll has found and could not finish.
-    pub async fn add_fetch(&self, seller: &Seller, order_id: String) -> Result<()> {
-        let (app, environment, seller) = (seller.app.clone(), seller.environment, seller.id);
-        self.write(move |db| {
-            db.add_fetch((&app, environment), &order_id, seller, None, Expectation::Nothing)
-        })
-        .await
+    pub async fn add_fetch(&self, seller: &Seller, order_id: &str) -> Result<()> {
+        let (app, now) = ((&*seller.app, seller.environment), Timestamp(self.now()));
+        self.add_tasks(FETCH, vec![new_fetch(app, seller.id, order_id, Expectation::Nothing, now)])
+            .await
     }
 
-    /// Up to `each` due fetches of each seller, first attempts before retries. The sellers come in a
-    /// circle that begins behind the one with the id `after`.
-    pub async fn due_fetches(
-        &self,
-        after: i64,
-        each: usize,
-        under_way: Vec<i64>,
-    ) -> Result<Vec<Fetch>> {
-        let sellers = "SELECT seller FROM (SELECT DISTINCT seller FROM order_fetches INDEXED BY order_fetches_due WHERE due_at <= ?) AS due
-                       ORDER BY seller <= ?, seller LIMIT ?";
-        let ids = "SELECT rowid FROM order_fetches INDEXED BY order_fetches_of_seller
-                   WHERE seller = ? AND (attempts > 0) IN (FALSE, TRUE) AND due_at <= ? ORDER BY attempts > 0, due_at LIMIT ?";
-        self.read(move |db| {
-            db.together(|| {
-                let mut due = Vec::new();
-                for seller in db.column::<i64>(sellers, params![db.now, after, SELLERS_AT_ONCE])? {
-                    let ids: Vec<i64> =
-                        db.column(ids, params![seller, db.now, each + under_way.len()])?;
-                    for id in ids.into_iter().filter(|id| !under_way.contains(id)).take(each) {
-                        due.extend(db.row(
-                            "SELECT rowid, * FROM order_fetches WHERE rowid = ?",
-                            params![id],
-                            Fetch::read,
-                        )?);
-                    }
-                }
-                Ok(due)
-            })
-        })
-        .await
+    /// The newest first.
+    pub async fn waiting_fetches(&self, Page { before, limit }: Page) -> Result<Vec<WaitingFetch>> {
+        let condition = "due_at IS NOT NULL AND id < $2 ORDER BY id DESC LIMIT $3";
+        self.read(move |db| db.waiting_fetches(condition, params![FETCH.name, before, limit])).await
     }
 
-    /// A fetch for which another notification has come meanwhile stays due.
-    pub async fn finish_fetch(&self, fetch: Fetch, outcome: FetchOutcome) -> Result<()> {
-        self.write(move |db| {
-            let Fetch { id, version, .. } = fetch;
-            if let FetchOutcome::Retry { wait, is_unknown, is_unpaid, error } = &outcome {
-                let sql = "UPDATE order_fetches SET attempts = attempts + 1, tried_at = ?1, due_at = ?2, is_unpaid = ?3,
-                               unknown_since = CASE WHEN ?4 THEN coalesce(unknown_since, ?1) END, error = ?5
-                           WHERE rowid = ?6 AND version = ?7";
-                return db.execute(sql, params![db.now, Timestamp(db.now.0 + *wait), is_unpaid, is_unknown, error, id, version]);
-            }
-            let is_ended = db.run("DELETE FROM order_fetches WHERE rowid = ? AND version = ?", params![id, version])? == 1;
-            match outcome {
-                FetchOutcome::GivenUp if is_ended => {
-                    db.add_to_meta("orders_given_up", 1)?;
-                    db.note_on_event(fetch.caused_by, "baygate has given up fetching its order; try `baygate orders fetch`")
-                }
-                FetchOutcome::NoToken if is_ended => db.lack_token(&fetch.app, &fetch.order_id, fetch.caused_by),
-                _ => Ok(()),
-            }
-        })
-        .await
+    pub async fn fetches_of(&self, order_id: String) -> Result<Vec<WaitingFetch>> {
+        self.read(move |db| db.fetches_of(std::slice::from_ref(&order_id))).await
     }
 }
 
-impl Fetch {
-    fn read(row: &Row) -> Result<Self> {
-        Ok(Self {
-            id: row.get(0)?,
-            app: row.named("app")?,
-            order_id: row.named("order_id")?,
-            seller: row.named("seller")?,
-            caused_by: row.named("caused_by")?,
-            expectation: row.named("expectation")?,
-            noted_at: row.named("noted_at")?,
-            attempts: row.named("attempts")?,
-            unknown_since: row.named("unknown_since")?,
-            is_unpaid: row.named("is_unpaid")?,
-            version: row.named("version")?,
+pub(super) fn new_fetch(
+    app: (&str, Environment),
+    seller: i64,
+    order_id: &str,
+    expectation: Expectation,
+    now: Timestamp,
+) -> NewTask {
+    NewTask {
+        key: order_id.to_owned(),
+        subject: Some(order_id.to_owned()),
+        data: (expectation != Expectation::Nothing).then(|| expectation.as_str().to_owned()),
+        ..NewTask::new(app, seller, now)
+    }
+}
+
+impl Effect {
+    pub fn fetch_given_up() -> Self {
+        Self::new(|db, fetch| {
+            db.add_to_meta("orders_given_up", 1)?;
+            db.note_on_event(fetch.caused_by, GIVEN_UP)
+        })
+    }
+
+    pub fn fetch_without_token() -> Self {
+        Self::new(|db, fetch| {
+            db.add_to_meta("orders_without_token", 1)?;
+            db.warn_of_no_token(&fetch.app, &fetch.key)?;
+            db.note_on_event(fetch.caused_by, NO_TOKEN)
         })
     }
 }
 
 impl Db<'_> {
-    /// For the orders that a new event names. `sellers` are those who may have them, each with whether
-    /// its token can fetch whole orders.
-    pub fn add_fetches(&self, record: &Record, sellers: &[(i64, bool)]) -> Result<()> {
-        let Some(orders) = &record.orders_to_fetch else { return Ok(()) };
-        let (app, event) = ((&*record.app, record.environment), Some(record.id));
-        let mut ids = orders.order_ids.iter();
-        match sellers.iter().find(|(_, has_whole_orders)| *has_whole_orders) {
-            Some(&(seller, _)) => {
-                ids.try_for_each(|id| self.add_fetch(app, id, seller, event, orders.expectation))
-            }
-            // eBay's test notifications name no seller, and need no attention.
-            None if orders.seller == User::default() => self.add_to_meta("orders_without_token", 1),
-            None => self.lack_token(app.0, ids.next().map_or("", |id| id), event),
-        }
-    }
-
-    pub fn add_fetch(
+    /// For the orders that new events name. Each event comes with its `seq` and its state.
+    pub fn add_fetches(
         &self,
-        (app, environment): (&str, Environment),
-        order_id: &str,
-        seller: i64,
-        event: Option<Uuid>,
-        expectation: Expectation,
+        events: &[(&Record, i64, State)],
+        sellers: &SellerKeys,
     ) -> Result<()> {
-        let sql = "INSERT INTO order_fetches AS old (app, environment, order_id, seller, caused_by, expectation, noted_at, due_at)
-                   VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?7) ON CONFLICT (app, environment, order_id, seller)
-                   DO UPDATE SET caused_by = coalesce(?5, old.caused_by), expectation = coalesce(nullif(?6, 'nothing'), old.expectation),
-                       noted_at = ?7, due_at = CASE WHEN old.due_at < ?7 THEN old.due_at ELSE ?7 END, version = old.version + 1,
-                       attempts = 0, tried_at = NULL, unknown_since = NULL, is_unpaid = FALSE, error = NULL";
-        self.execute(sql, params![app, environment, order_id, seller, event, expectation, self.now])
+        let (mut fetches, mut notes, mut without_token, mut apps) =
+            (Vec::new(), Vec::new(), 0, BTreeMap::new());
+        for &(record, seq, state) in events {
+            let Some(orders) = &record.orders_to_fetch else { continue };
+            if let Some(seller) =
+                sellers.find(record.app(), &orders.seller).find(|it| it.has_whole_orders)
+            {
+                fetches.extend(orders.order_ids.iter().map(|id| NewTask {
+                    caused_by: Some(record.id),
+                    ..new_fetch(record.app(), seller.id, id, orders.expectation, self.now)
+                }));
+                continue;
+            }
+            without_token += 1;
+            // eBay's test notifications name no seller, and need no attention.
+            if orders.seller != User::default() {
+                apps.entry(&record.app).or_insert(orders.order_ids.first());
+                notes.push(HistoryEntry {
+                    seq,
+                    at: self.now,
+                    state,
+                    note: Some(NO_TOKEN),
+                    destination: None,
+                });
+            }
+        }
+        if without_token > 0 {
+            self.add_to_meta("orders_without_token", without_token)?;
+        }
+        apps.into_iter().try_for_each(|(app, order_id)| {
+            self.warn_of_no_token(app, order_id.map_or("", |it| it))
+        })?;
+        self.add_history(notes)?;
+        self.add_tasks(FETCH, fetches)
     }
 
-    fn lack_token(&self, app: &str, order_id: &str, event: Option<Uuid>) -> Result<()> {
+    fn warn_of_no_token(&self, app: &str, order_id: &str) -> Result<()> {
         let name = format!("without_token {app}");
         if self
             .meta::<Timestamp>(&name)?
-            .is_none_or(|last| !(self.ago(LOG_PAUSE)..=self.now).contains(&last))
+            .is_some_and(|last| (self.ago(LOG_PAUSE)..=self.now).contains(&last))
         {
-            warn!(
-                app,
-                order_id,
-                "an order gives no ebay.order.paid, because its seller has no token that can fetch it; run `baygate sellers add NAME`"
-            );
-            self.set_meta(&name, self.now)?;
+            return Ok(());
         }
-        self.add_to_meta("orders_without_token", 1)?;
-        self.note_on_event(
-            event,
-            "its order is not fetched, because the seller has no token for that",
-        )
+        warn!(
+            app,
+            order_id,
+            "an order gives no ebay.order.paid, because its seller has no token that can fetch it; run `baygate sellers add NAME`"
+        );
+        self.set_meta(&name, self.now)
     }
 
     fn note_on_event(&self, event: Option<Uuid>, note: &str) -> Result<()> {
         let Some(seq) = event.map(|id| self.seq_of(id)).transpose()?.flatten() else {
             return Ok(());
         };
-        let state = self.value("SELECT state FROM events WHERE seq = ?", params![seq])?;
-        self.add_history(seq, self.now, state.unwrap_or(State::Waiting), Some(note), None)
+        let sql = "INSERT INTO history (seq, at, state, note) SELECT seq, $2, state, $3 FROM events WHERE seq = $1";
+        self.execute(sql, params![seq, self.now, note])
     }
 
-    pub fn reschedule_fetches(&self) -> Result<()> {
-        let sql = "UPDATE order_fetches SET due_at = ?1, noted_at = CASE WHEN noted_at < ?1 THEN noted_at ELSE ?1 END
-                   WHERE due_at > ?1 AND (attempts = 0 OR tried_at > ?1)";
-        self.execute(sql, params![self.now])
+    pub fn fetches_of(&self, order_ids: &[String]) -> Result<Vec<WaitingFetch>> {
+        let condition =
+            format!("subject IS NOT NULL AND {} ORDER BY id", self.in_list("subject", "$2"));
+        self.waiting_fetches(&condition, params![FETCH.name, order_ids.to_vec()])
+    }
+
+    /// `$1` is the kind.
+    fn waiting_fetches(&self, condition: &str, values: Params) -> Result<Vec<WaitingFetch>> {
+        let fetches = self.tasks(&format!("kind = $1 AND {condition}"), values)?;
+        let ids = Vec::from_iter(fetches.iter().map(|fetch| fetch.seller));
+        let sellers = self.sellers(&self.in_list("seq", "$1"), params![ids])?;
+        let waiting = fetches.into_iter().map(|fetch| {
+            let seller = sellers.iter().find(|seller| seller.id == fetch.seller);
+            let reason = match (&fetch.error, fetch.reason.as_deref()) {
+                _ if seller.is_some_and(|it| it.suspended_at.is_some()) => {
+                    "the seller is suspended"
+                }
+                (Some(error), _) => error,
+                (None, Some("unknown")) => "eBay does not show the order, or its last change, yet",
+                (None, Some("unpaid")) => "a payment or a refund is pending",
+                (None, _) => "it has not had its turn yet",
+            };
+            WaitingFetch {
+                position: fetch.id,
+                reason: reason.to_owned(),
+                app: fetch.app,
+                order_id: fetch.key,
+                seller: seller.map(|it| it.name.clone()),
+                noted_at: fetch.added_at,
+                attempts: fetch.attempts,
+                last_attempt_at: fetch.tried_at,
+                next_attempt_at: fetch.due_at.unwrap_or(self.now),
+            }
+        });
+        Ok(waiting.collect())
+    }
+
+    pub fn fetch_status(&self, tasks: TaskStatus) -> Result<FetchStatus> {
+        let sql = "SELECT substr(name, 15), value FROM meta WHERE name LIKE 'without_token %'";
+        let without_token_at = self.ask(sql, params![], |row| row.try_into())?;
+        Ok(FetchStatus {
+            orders_to_fetch: tasks.pending,
+            orders_given_up: self.meta("orders_given_up")?.unwrap_or(0),
+            orders_without_token: self.meta("orders_without_token")?.unwrap_or(0),
+            orders_without_token_at: self.wait(without_token_at)?.into_iter().collect(),
+            order_fetch_error: tasks.limit.or(tasks.error),
+        })
     }
 }

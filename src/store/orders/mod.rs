@@ -3,4 +3,3 @@
 pub mod fetches;
 pub mod shipments;
 pub mod state;
-pub mod waiting;

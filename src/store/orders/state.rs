@@ -2,13 +2,12 @@
 
 use crate::{
     event::Order,
-    model::Seller,
-    notification::{
-        dedup,
-        privacy::{self, UserHash},
-        references::search_term,
+    model::{Priority, Seller},
+    notification::{dedup, privacy, references::search_term},
+    store::{
+        CHUNK, Db, ID_RETENTION, Progress, Query, Record, Result, Store, Stored, engine::NewBody,
+        params,
     },
-    store::{CHUNK, Db, ID_RETENTION, Progress, Query, Record, Result, Store, Stored, params},
 };
 
 /// What has been published of an order. The formats are the caller's.
@@ -20,9 +19,14 @@ pub struct OrderState {
 }
 
 impl Store {
-    pub async fn order_state(&self, seller: &Seller, order_id: &str) -> Result<Option<OrderState>> {
+    pub async fn order_state(
+        &self,
+        seller: &Seller,
+        order_id: &str,
+        priority: Priority,
+    ) -> Result<Option<OrderState>> {
         let key = order_key(seller, order_id);
-        self.read(move |db| db.order_state(key)).await
+        self.read_at(priority, move |db| Ok(db.order_state(key)?.map(|(state, _)| state))).await
     }
 
     /// Stores an order's events and its new state together. `None`, and nothing stored, if the state
@@ -33,6 +37,7 @@ impl Store {
         order: &Order,
         (old, new): (Option<OrderState>, OrderState),
         records: Vec<Record>,
+        priority: Priority,
     ) -> Result<Option<Vec<Stored>>> {
         let order_id = order.order_id.as_deref().unwrap_or_default();
         let key = order_key(seller, order_id);
@@ -41,19 +46,24 @@ impl Store {
         // With no buyer, no erasure could find it.
         let address = new.address.filter(|_| !owners.is_empty());
         owners.extend(search_term(seller.environment, order_id));
-        self.admit(records.iter().map(Record::size).sum()).await?;
-        let stored = self.write(move |db| {
-            if db.order_state(key)? != old {
+        self.admit(priority, records.iter().map(Record::size).sum()).await?;
+        let stored = self.write_at(priority, move |db| {
+            let records = Vec::from_iter(&records);
+            let (lookup, erased) = (db.look_up(&records)?, db.ask_erased(owners.iter().copied())?);
+            let (stored, address_seq) = db.order_state(key)?.unzip();
+            if stored != old {
                 return Ok(None);
             }
-            db.run(
-                "INSERT INTO orders VALUES (?1, ?2, ?3) ON CONFLICT (hash) DO UPDATE SET state = ?2, at = ?3",
-                params![key, new.steps, db.now],
-            )?;
+            let sql = "INSERT INTO orders (hash, state, at) VALUES ($1, $2, $3) ON CONFLICT (hash) DO UPDATE SET state = $2, at = $3";
+            db.execute(sql, params![key, new.steps, db.now])?;
             if old.as_ref().and_then(|it| it.address.as_ref()) != address.as_ref() {
-                db.replace_address(key, address.as_deref(), &owners)?;
+                db.drop_addresses(address_seq.flatten().as_slice())?;
+                if let (Some(content), []) = (&address, &db.wait(erased)?[..]) {
+                    let seq = db.put_indexed_bodies(&[NewBody { kind: "order address", content, users: &owners }])?.pop();
+                    db.execute("INSERT INTO order_addresses (seq, hash, at) VALUES ($1, $2, $3)", params![seq, key, db.now])?;
+                }
             }
-            db.insert_all(&records).map(Some)
+            db.insert_after(lookup, &records).map(Some)
         });
         stored.await.inspect(|_| self.announce_work())
     }
@@ -64,45 +74,27 @@ fn order_key(seller: &Seller, order_id: &str) -> i64 {
 }
 
 impl Db<'_> {
-    fn order_state(&self, key: i64) -> Result<Option<OrderState>> {
+    /// With the `seq` of its address.
+    fn order_state(&self, key: i64) -> Result<Option<(OrderState, Option<i64>)>> {
         let sql =
-            "SELECT state, seq FROM orders LEFT JOIN order_addresses USING (hash) WHERE hash = ?";
+            "SELECT state, seq FROM orders LEFT JOIN order_addresses USING (hash) WHERE hash = $1";
         self.row(sql, params![key], |row| {
-            let address = row.get::<Option<i64>>(1)?.map(|seq| self.body(seq)).transpose()?;
-            Ok(OrderState { steps: row.get(0)?, address: address.flatten() })
+            let (steps, seq): (_, Option<i64>) = row.try_into()?;
+            let address = seq.map(|seq| self.body(seq)).transpose()?.flatten();
+            Ok((OrderState { steps, address }, seq))
         })
     }
 
-    fn replace_address(&self, key: i64, address: Option<&[u8]>, owners: &[UserHash]) -> Result<()> {
-        if let Some(seq) =
-            self.value("SELECT seq FROM order_addresses WHERE hash = ?", params![key])?
-        {
-            self.drop_address(seq)?;
-        }
-        if let Some(address) = address
-            && self.erased_among(owners)?.is_empty()
-        {
-            let seq = self.put_packed_body("order address", address, owners)?;
-            self.index(seq, owners)?;
-            self.run("INSERT INTO order_addresses VALUES (?, ?, ?)", params![seq, key, self.now])?;
-        }
-        Ok(())
-    }
-
-    /// False if this body is no address.
-    pub fn drop_address(&self, seq: i64) -> Result<bool> {
-        let is_address = self.run("DELETE FROM order_addresses WHERE seq = ?", params![seq])? == 1;
-        if is_address {
-            self.drop_body(seq)?;
-        }
-        Ok(is_address)
+    fn drop_addresses(&self, seqs: &[i64]) -> Result<()> {
+        self.delete("order_addresses", "seq", seqs)?;
+        self.drop_bodies(seqs)
     }
 
     /// The events of an order this old have no address, so a change of it means nothing.
     pub fn expire_addresses(&self) -> Result<Progress> {
-        let sql = "SELECT seq FROM (SELECT * FROM order_addresses ORDER BY seq LIMIT ?) AS oldest WHERE at < ?";
+        let sql = "SELECT seq FROM (SELECT * FROM order_addresses ORDER BY seq LIMIT $1) AS oldest WHERE at < $2";
         let expired: Vec<i64> = self.column(sql, params![CHUNK / 4, self.ago(ID_RETENTION)])?;
-        expired.iter().try_for_each(|&seq| self.drop_address(seq).map(drop))?;
+        self.drop_addresses(&expired)?;
         Ok(Progress::more_if(!expired.is_empty()))
     }
 }

@@ -16,7 +16,10 @@ use tokio::{
 use tokio_postgres::{Row, error::SqlState};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::{dialect::Statement, tls};
+use super::{
+    statement::{Statement, type_of},
+    tls,
+};
 use crate::{
     config::Database,
     store::{Error, READERS, Result},
@@ -123,7 +126,7 @@ impl Connection<'_> {
         let answers = statements.iter().map(async |Statement { sql, params }| {
             // It is not prepared under a name, which a pooler's next connection would not know.
             let mut rows =
-                pin!(client.query_typed_raw(sql, params.iter().map(|it| (it, it.kind()))).await?);
+                pin!(client.query_typed_raw(sql, params.iter().map(|it| (it, type_of(it)))).await?);
             Ok(Answer {
                 rows: rows.as_mut().try_collect().await?,
                 count: rows.rows_affected().unwrap_or(0),

@@ -2,16 +2,52 @@
 
 use std::{collections::BTreeMap, ops::ControlFlow};
 
+use super::content::BODIES;
 use crate::store::{
     Error, Query, Result,
     engine::Transaction,
-    params,
-    sql::{ToValue, Value},
+    new_row, params,
+    sql::{NewRow, OwnedValue, Value},
 };
 
 /// What is not copied row by row: the server's own, and what triggers or `bodies` give.
 const SKIPPED: [&str; 6] =
     ["store", "gateways", "live_gateways", "leases", "unverified_totals", "bodies"];
+
+/// Rows are sent once they have this many bytes.
+const MAX_WAITING: usize = 4 << 20;
+
+/// Sends one table's rows in batches.
+struct Loader<'a> {
+    target: &'a dyn Transaction,
+    into: &'a str,
+    on_conflict: &'a str,
+    rows: Vec<NewRow>,
+    bytes: usize,
+}
+
+impl<'a> Loader<'a> {
+    fn new(target: &'a dyn Transaction, into: &'a str, on_conflict: &'a str) -> Self {
+        Self { target, into, on_conflict, rows: Vec::new(), bytes: 0 }
+    }
+
+    fn add(&mut self, row: NewRow) -> Result<()> {
+        let size = |value: &OwnedValue| match value {
+            OwnedValue::Text(it) => it.len(),
+            OwnedValue::Bytes(it) => it.len(),
+            _ => 0,
+        };
+        self.bytes += size_of_val(&row[..]) + row.iter().map(size).sum::<usize>();
+        self.rows.push(row);
+        if self.bytes > MAX_WAITING { self.send() } else { Ok(()) }
+    }
+
+    fn send(&mut self) -> Result<()> {
+        self.bytes = 0;
+        self.target.insert_rows(self.into, self.on_conflict, std::mem::take(&mut self.rows))?;
+        self.target.run("SELECT", params![]).map(drop)
+    }
+}
 
 struct Column {
     name: String,
@@ -56,46 +92,36 @@ pub fn fill(
         target.execute(&format!("DELETE FROM {table}"), params![])?;
         let names = Vec::from_iter(columns.iter().map(|it| &*it.name)).join(", ");
         // The other engine's index of users may have an entry in two generations.
-        let conflict = if table == "user_index" { " ON CONFLICT DO NOTHING" } else { "" };
-        let insert = format!(
-            "INSERT INTO {table} ({names}) VALUES ({}){conflict}",
-            vec!["?"; columns.len()].join(", ")
-        );
-        target.in_bulk(|| {
-            source.each_row(&format!("SELECT {names} FROM {table}"), params![], &mut |row| {
-                let values = columns.iter().enumerate().map(|(position, column)| {
-                    match row.0.value(position)? {
-                        Value::Integer(it) if column.is_boolean => Ok(Value::Bool(it != 0)),
-                        value => Ok(value),
-                    }
-                });
-                let values = values.collect::<Result<Vec<_>>>()?;
-                target.execute(
-                    &insert,
-                    &Vec::from_iter(values.iter().map(|it| it as &dyn ToValue)),
-                )?;
-                count()
-            })
+        let on_conflict = if table == "user_index" { "ON CONFLICT DO NOTHING" } else { "" };
+        let into = format!("{table} ({names})");
+        let mut loader = Loader::new(target, &into, on_conflict);
+        source.each_row(&format!("SELECT {names} FROM {table}"), params![], &mut |row| {
+            let values = columns.iter().enumerate().map(|(position, column)| {
+                match row.0.value(position)? {
+                    Value::Integer(it) if column.is_boolean => Ok(OwnedValue::Bool(it != 0)),
+                    value => Ok(value.into()),
+                }
+            });
+            loader.add(values.collect::<Result<_>>()?)?;
+            count()
         })?;
+        loader.send()?;
         for Column { name, .. } in columns.iter().filter(|it| it.is_identity) {
             target.execute(
-                &format!("SELECT setval(pg_get_serial_sequence(?, ?), max({name})) FROM {table}"),
+                &format!("SELECT setval(pg_get_serial_sequence($1, $2), max({name})) FROM {table}"),
                 params![table, name],
             )?;
         }
     }
-    target.in_bulk(|| {
-        source.each_row("SELECT seq, users FROM bodies", params![], &mut |row| {
-            let (seq, users): (i64, Vec<u8>) = row.try_into()?;
-            target.execute(
-                "INSERT INTO bodies VALUES (?, ?, ?)",
-                params![seq, users, source.body(seq)?],
-            )?;
-            count()
-        })
+    let mut loader = Loader::new(target, BODIES, "");
+    source.each_row("SELECT seq, users FROM bodies", params![], &mut |row| {
+        let (seq, users): (i64, Vec<u8>) = row.try_into()?;
+        loader.add(new_row![seq, users, source.bodies(&[seq], usize::MAX)?.pop().flatten()])?;
+        count()
     })?;
+    loader.send()?;
     // Only a new body shows which numbers the other engine has given out.
     let last_seq = source.put_body(None, b"", &[])?;
-    source.drop_unindexed(last_seq)?;
-    target.run("UPDATE store SET last_seq = ?", params![last_seq]).map(|_| total)
+    source.drop_unindexed(&[last_seq])?;
+    target.run("UPDATE store SET last_seq = $1", params![last_seq]).map(|_| total)
 }

@@ -6,7 +6,7 @@ use super::{Postgres, session::Session};
 use crate::store::{Access, Error, Query, Result, params, sql::Statements};
 
 /// The format is the number of these that have been applied. A released one is never changed.
-pub const MIGRATIONS: &[&str] = &[include_str!("format_1.sql")];
+pub const MIGRATIONS: &[&str] = &[include_str!("format_1.sql"), include_str!("format_2.sql")];
 const OLDEST_SERVER: i64 = 140_000;
 const TIMEOUT: Duration = Duration::from_mins(10);
 
@@ -31,21 +31,20 @@ impl Postgres {
                 let session = Session::new(&connection, TIMEOUT);
                 session.execute(super::BEGIN_WRITE, params![])?;
                 for lock in self.locks {
-                    session.execute("SELECT pg_advisory_xact_lock(?)", params![lock])?;
+                    session.execute("SELECT pg_advisory_xact_lock($1)", params![lock])?;
                 }
-                let sql = "SELECT set_config('search_path', quote_ident(?), true)";
+                let sql = "SELECT set_config('search_path', quote_ident($1), true)";
                 session.execute(sql, params![schema])?;
                 // `IF NOT EXISTS` would need the right to create it, even where it exists.
                 if !session
-                    .exists("SELECT 1 FROM pg_namespace WHERE nspname = ?", params![schema])?
+                    .exists("SELECT 1 FROM pg_namespace WHERE nspname = $1", params![schema])?
                 {
                     session.execute(&format!(r#"CREATE SCHEMA "{schema}""#), params![])?;
                 }
-                for (done, migration) in MIGRATIONS.iter().enumerate().skip(self.format(&session)?)
-                {
+                for migration in MIGRATIONS.iter().skip(self.format(&session)?) {
                     connection.run_script(migration, TIMEOUT)?;
-                    session.run("UPDATE store SET format = ?", params![done + 1])?;
                 }
+                session.execute("UPDATE store SET format = $1", params![MIGRATIONS.len()])?;
                 session.run("COMMIT", params![])?;
             }
             _ => {}
@@ -55,7 +54,7 @@ impl Postgres {
     }
 
     fn format(&self, session: &Session) -> Result<usize> {
-        let sql = "SELECT 1 FROM pg_tables WHERE schemaname = ? AND tablename = 'store'";
+        let sql = "SELECT 1 FROM pg_tables WHERE schemaname = $1 AND tablename = 'store'";
         if !session.exists(sql, params![self.schema])? {
             return Ok(0);
         }

@@ -1,4 +1,5 @@
-//! The engine for a PostgreSQL that any number of gateways share. `format_1.sql` shows its tables.
+//! The engine for a PostgreSQL that any number of gateways share. Its tables are those of
+//! `../sqlite/schema.sql`, and the last part of `format_1.sql` adds the gateways and their leases.
 //!
 //! - Writers take turns by locks that last for a transaction. So the store's rules hold across gateways
 //!   just as they do in one. New events and the outcomes of deliveries have a lock each, and every other
@@ -9,9 +10,10 @@
 mod connection;
 mod content;
 pub mod copy;
-mod dialect;
+
 mod migration;
 mod session;
+mod statement;
 mod tls;
 
 use std::{
@@ -21,12 +23,13 @@ use std::{
 
 use self::{connection::Pool, migration::MIGRATIONS, session::Session};
 use super::{
-    Access, Error, Progress, Query, Result,
+    Access, Error, Progress, Query, Result, Row,
     engine::{Chore, Claim, Engine, Room, Scope, Work},
     params,
-    sql::{Params, Statements},
+    sql::{FromValue, Params, Statements},
+    unreadable,
 };
-use crate::{config::Database, notification::dedup};
+use crate::{config::Database, event::Timestamp, notification::dedup};
 
 /// Each statement must see what was committed before the lock was taken.
 const BEGIN_WRITE: &str = "BEGIN ISOLATION LEVEL READ COMMITTED";
@@ -51,6 +54,15 @@ impl Postgres {
         engine.migrate(access).map(|()| engine)
     }
 
+    pub fn now(&self) -> Result<Timestamp> {
+        let now = self.query_alone(
+            &format!(r#"SELECT "{}".now_ms()"#, self.schema),
+            params![],
+            READ_TIMEOUT,
+        )?;
+        now.ok_or_else(|| unreadable("the server does not give its time"))
+    }
+
     /// With no locks it only reads. With the error comes whether it may have been committed all the same.
     fn transact(&self, locks: &[i64], work: Work) -> std::result::Result<bool, (Error, bool)> {
         let is_write = !locks.is_empty();
@@ -63,20 +75,22 @@ impl Postgres {
         let ended = (|| {
             if is_write {
                 session.execute(BEGIN_WRITE, params![])?;
-                let sql = format!(r#"SELECT "{schema}".begin_write(?, ?, ?)"#);
+                let sql = format!(r#"SELECT "{schema}".begin_write($1, $2, $3)"#);
                 for lock in locks {
-                    session.execute(&sql, params![schema, format, lock])?;
+                    let first_seq = session.first_seq.clone();
+                    let reader = move |row: &Row| row.get(0).map(|seq| first_seq.set(seq));
+                    session.queue_query(&sql, params![schema, format, lock], Box::new(reader))?;
                 }
             } else {
                 session.execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY", params![])?;
                 session.execute(
-                    &format!(r#"SELECT "{schema}".begin_read(?, ?)"#),
+                    &format!(r#"SELECT "{schema}".begin_read($1, $2)"#),
                     params![schema, format],
                 )?;
             }
             work(&session)?;
             session.last_seq.get().map_or(Ok(()), |seq| {
-                session.execute("UPDATE store SET last_seq = ?", params![seq])
+                session.execute("UPDATE store SET last_seq = $1", params![seq])
             })?;
             may_have_committed = is_write;
             session.run("COMMIT", params![]).map(|_| session.has_changed.get())
@@ -108,19 +122,25 @@ impl Postgres {
 
     /// A user may end their own sessions. Another user's ends by its timeout for idle transactions.
     fn evict_frozen_writer(&self) {
-        let sql = "SELECT CAST(count(pg_terminate_backend(pid)) AS TEXT) FROM pg_locks JOIN pg_stat_activity USING (pid)
-                   WHERE locktype = 'advisory' AND granted AND objsubid = 1 AND (classid::bigint << 32 | objid::bigint) IN (?, ?)
+        let sql = "SELECT count(pg_terminate_backend(pid)) FROM pg_locks JOIN pg_stat_activity USING (pid)
+                   WHERE locktype = 'advisory' AND granted AND objsubid = 1 AND (classid::bigint << 32 | objid::bigint) IN ($1, $2)
                        AND datname = current_database() AND usename = session_user
                        AND wait_event_type = 'Client' AND query_start < clock_timestamp() - interval '800ms'";
-        let _ = self.ask(sql, params![self.locks[0], self.locks[1]], HEARTBEAT_TIMEOUT);
+        let _ =
+            self.query_alone::<i64>(sql, params![self.locks[0], self.locks[1]], HEARTBEAT_TIMEOUT);
     }
 
-    /// One statement, which is its own transaction and gives one text.
-    fn ask(&self, sql: &str, params: Params, timeout: Duration) -> Result<Option<String>> {
+    /// One statement, which is its own transaction and gives one value.
+    fn query_alone<T: FromValue>(
+        &self,
+        sql: &str,
+        params: Params,
+        timeout: Duration,
+    ) -> Result<Option<T>> {
         let connection = self.pool.get()?;
-        let text = Session::new(&connection, timeout).value(sql, params)?;
+        let value = Session::new(&connection, timeout).value(sql, params)?;
         connection.give_back();
-        Ok(text)
+        Ok(value)
     }
 }
 
@@ -156,22 +176,23 @@ impl Engine for Postgres {
     }
 
     fn bytes(&self) -> Result<u64> {
-        let sql = "SELECT CAST(sum(pg_total_relation_size(oid)) AS TEXT) FROM pg_class
-                   WHERE relkind = 'r' AND relnamespace = to_regnamespace(quote_ident(?))";
-        Ok(self
-            .ask(sql, params![self.schema], READ_TIMEOUT)?
-            .and_then(|it| it.parse().ok())
-            .unwrap_or(0))
+        let sql = "SELECT CAST(sum(pg_total_relation_size(oid)) AS BIGINT) FROM pg_class
+                   WHERE relkind = 'r' AND relnamespace = to_regnamespace(quote_ident($1))";
+        Ok(self.query_alone(sql, params![self.schema], READ_TIMEOUT)?.unwrap_or(0))
     }
 
     fn is_served(&self) -> Result<bool> {
         let sql = format!(r#"SELECT id FROM "{}".live_gateways LIMIT 1"#, self.schema);
-        Ok(self.ask(&sql, params![], READ_TIMEOUT)?.is_some())
+        Ok(self.query_alone::<String>(&sql, params![], READ_TIMEOUT)?.is_some())
     }
 
-    fn heartbeat(&self, gateway: &str, profile: &str) -> Result<Option<String>> {
-        let sql = format!(r#"SELECT "{}".heartbeat(?, ?, ?, ?)"#, self.schema);
-        self.ask(&sql, params![self.schema, MIGRATIONS.len(), gateway, profile], HEARTBEAT_TIMEOUT)
+    fn heartbeat(&self, gateway: &str, profile: &str, known: &str) -> Result<Option<String>> {
+        let sql = format!(r#"SELECT "{}".heartbeat($1, $2, $3, $4, $5) AS h"#, self.schema);
+        self.query_alone(
+            &sql,
+            params![self.schema, MIGRATIONS.len(), gateway, profile, known],
+            HEARTBEAT_TIMEOUT,
+        )
     }
 
     fn backup(&self, _: &Path) -> Result<u64> {
@@ -181,6 +202,6 @@ impl Engine for Postgres {
     fn check_integrity(&self) -> Result<Option<String>> {
         let sql = "SELECT 'a crash of the server can lose what eBay got a 200 for, because `' || name || '` is off'
                    FROM pg_settings WHERE name = 'fsync' AND setting = 'off'";
-        self.ask(sql, params![], READ_TIMEOUT)
+        self.query_alone(sql, params![], READ_TIMEOUT)
     }
 }

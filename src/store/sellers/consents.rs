@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     event::{Environment, Timestamp},
+    model::Priority,
     secret::Fingerprint,
     store::{CHUNK, Db, Progress, Query, Result, Store, params, unreadable},
 };
@@ -25,14 +26,14 @@ pub struct Consent {
 impl Store {
     pub async fn put_consent(&self, state: Fingerprint, consent: &Consent) -> Result<()> {
         let content = serde_json::to_vec(consent).map_err(unreadable)?;
-        self.admit(content.len()).await?;
+        self.admit(Priority::Low, content.len()).await?;
         self.write(move |db| {
             let row = params![
                 db.put_body(None, &content, &[])?,
                 state.to_bytes(),
                 Timestamp(db.now.0 + LIFETIME)
             ];
-            db.execute("INSERT INTO consents VALUES (?, ?, ?)", row)
+            db.execute("INSERT INTO consents (seq, state, expires_at) VALUES ($1, $2, $3)", row)
         })
         .await
     }
@@ -40,7 +41,7 @@ impl Store {
     /// Each can be taken once.
     pub async fn take_consent(&self, state: Fingerprint) -> Result<Option<Consent>> {
         self.write(move |db| {
-            let sql = "SELECT seq FROM consents WHERE state = ? AND expires_at > ?";
+            let sql = "SELECT seq FROM consents WHERE state = $1 AND expires_at > $2";
             let Some(seq) = db.value(sql, params![state.to_bytes(), db.now])? else {
                 return Ok(None);
             };
@@ -49,7 +50,7 @@ impl Store {
                 .map(|it| serde_json::from_slice(&it))
                 .transpose()
                 .map_err(unreadable)?;
-            db.drop_consent(seq).map(|()| consent)
+            db.drop_consents(&[seq]).map(|()| consent)
         })
         .await
     }
@@ -58,15 +59,15 @@ impl Store {
 impl Db<'_> {
     pub fn expire_consents(&self) -> Result<Progress> {
         let expired: Vec<i64> = self.column(
-            "SELECT seq FROM consents WHERE expires_at <= ? LIMIT ?",
+            "SELECT seq FROM consents WHERE expires_at <= $1 LIMIT $2",
             params![self.now, CHUNK],
         )?;
-        expired.iter().try_for_each(|&seq| self.drop_consent(seq))?;
+        self.drop_consents(&expired)?;
         Ok(Progress::more_if(expired.len() == CHUNK))
     }
 
-    fn drop_consent(&self, seq: i64) -> Result<()> {
-        self.run("DELETE FROM consents WHERE seq = ?", params![seq])?;
-        self.drop_unindexed(seq)
+    fn drop_consents(&self, seqs: &[i64]) -> Result<()> {
+        self.delete("consents", "seq", seqs)?;
+        self.drop_unindexed(seqs)
     }
 }

@@ -2,18 +2,23 @@
 
 pub mod consents;
 mod content;
-pub mod jobs;
+mod cursors;
+pub mod lookup;
 pub mod rules;
+mod suspension;
 
-use self::{content::Content, jobs::SellerTask, rules::Put};
+use self::{content::Content, lookup::SellerKeys, rules::Put};
 use crate::{
     event::{Environment, User},
-    model::{Feed, FeedState, NewSeller, Seller, SellerJob, Token},
+    model::{
+        FeedState, NewSeller, Priority, Seller, SellerTask, Token,
+        task::{CHECK, NewTask, SUBSCRIBE},
+    },
     notification::{privacy, references::seller_term},
     secret::Credential,
     store::{
-        CHUNK, Db, Query, Record, Result, Row, Store, db::DbContext, engine::Engine, params,
-        sql::Params, unreadable,
+        CHUNK, Db, Query, Record, Result, Row, Store, db::DbContext, engine::Engine, new_row,
+        params, sql::Params, unreadable,
     },
 };
 
@@ -27,7 +32,12 @@ impl Store {
             }
             Ok(put)
         });
-        put.await.inspect(|_| self.announce_work())
+        let put = put.await?;
+        self.announce_work();
+        if let Put::Renewed(id) = put {
+            self.resume_tasks(id).await?;
+        }
+        Ok(put)
     }
 
     /// Encrypts with `store.key` the tokens that are plain or have `store.previous_key`.
@@ -40,30 +50,30 @@ impl Store {
                     .map(|it| it.id),
             ))
         });
-        for ids in outdated.await?.chunks(CHUNK).map(<[_]>::to_vec) {
-            self.write(move |db| {
-                for id in &ids {
-                    db.sellers("seq = ?", params![id])?
-                        .iter()
-                        .try_for_each(|seller| db.rewrite_seller(seller))?;
-                }
-                db.want_scrub()
-            })
-            .await?;
-        }
-        Ok(())
+        let encrypt = |db: &Db, id: &i64| {
+            db.sellers("seq = $1", params![id])?
+                .iter()
+                .try_for_each(|seller| db.rewrite_seller(seller))?;
+            db.want_scrub()
+        };
+        self.write_each(outdated.await?, encrypt).await.map(drop)
     }
 
     /// Stores what has been learnt about a seller: the user's identifiers and the token's scopes and expiry.
     pub async fn update_seller(&self, seller: Seller) -> Result<()> {
-        let sql = "UPDATE sellers SET scopes = ?, token_expires_at = ?, whole_orders_since = ? WHERE seq = ?";
+        let sql = "UPDATE sellers SET scopes = $1, token_expires_at = $2, whole_orders_since = $3 WHERE seq = $4 AND token_version = $5";
         let scopes = seller.token.scopes.as_ref().map(|scopes| scopes.join(" "));
         self.write(move |db| {
             if db.is_erased(seller.environment, &seller.user)? {
                 return db.remove_seller(seller.id);
             }
-            let row =
-                params![scopes, seller.token.expires_at, seller.whole_orders_since, seller.id];
+            let row = params![
+                scopes,
+                seller.token.expires_at,
+                seller.whole_orders_since,
+                seller.id,
+                seller.token_version
+            ];
             if db.run(sql, row)? == 1 { db.rewrite_seller(&seller) } else { Ok(()) }
         })
         .await
@@ -71,15 +81,25 @@ impl Store {
 
     /// Starts whole orders for these sellers, or with `false` ends them.
     pub async fn set_whole_orders(&self, ids: Vec<i64>, apply: bool) -> Result<()> {
-        let sql = "UPDATE sellers SET whole_orders_since = CASE WHEN ? THEN coalesce(whole_orders_since, ?) END WHERE seq = ?";
-        self.write(move |db| {
-            ids.iter().try_for_each(|id| db.execute(sql, params![apply, db.now, id]))
-        })
-        .await
+        for ids in ids.chunks(10 * CHUNK).map(<[_]>::to_vec) {
+            self.write(move |db| {
+                let sql = format!(
+                    "UPDATE sellers SET whole_orders_since = CASE WHEN $1 THEN coalesce(whole_orders_since, $2) END WHERE {}",
+                    db.in_list("seq", "$3")
+                );
+                db.execute(&sql, params![apply, db.now, ids])
+            })
+            .await?;
+        }
+        Ok(())
     }
 
     pub async fn seller(&self, id: i64) -> Result<Option<Seller>> {
-        self.read(move |db| Ok(db.sellers("seq = ?", params![id])?.pop())).await
+        self.seller_at(Priority::Low, id).await
+    }
+
+    pub async fn seller_at(&self, priority: Priority, id: i64) -> Result<Option<Seller>> {
+        self.read_at(priority, move |db| Ok(db.sellers("seq = $1", params![id])?.pop())).await
     }
 
     /// An app's sellers, the oldest first.
@@ -99,7 +119,7 @@ impl Store {
         let (app, condition) = (
             app.to_owned(),
             format!(
-                "seq IN (SELECT seq FROM sellers WHERE {OF_APP} AND seq > ? ORDER BY seq LIMIT ?)"
+                "seq IN (SELECT seq FROM sellers WHERE {OF_APP} AND seq > $3 ORDER BY seq LIMIT $4)"
             ),
         );
         self.read(move |db| db.sellers(&condition, params![app, environment, after, limit])).await
@@ -116,25 +136,12 @@ impl Store {
         self.read(move |db| db.seller_named((&app, environment), &name)).await
     }
 
-    pub async fn count_suspended_sellers(&self) -> Result<u64> {
-        self.read(|db| db.count_suspended_sellers()).await
-    }
-
     pub async fn remove_seller(&self, id: i64) -> Result<()> {
         self.write(move |db| db.remove_seller(id)).await
     }
-
-    /// Removes a seller, and leaves a notice for the operator until a seller is added.
-    pub async fn remove_rejected_seller(&self, id: i64) -> Result<()> {
-        self.write(move |db| {
-            db.set_meta("seller_rejected", db.now)?;
-            db.remove_seller(id)
-        })
-        .await
-    }
 }
 
-const OF_APP: &str = "app = ? AND environment = ?";
+const OF_APP: &str = "app = $1 AND environment = $2";
 
 /// Indexes the names of the sellers of an upgraded store, once.
 pub(super) fn finish_upgrade(engine: &dyn Engine, context: &DbContext) -> Result<()> {
@@ -147,7 +154,7 @@ pub(super) fn finish_upgrade(engine: &dyn Engine, context: &DbContext) -> Result
             let db = Db::new(transaction, context);
             for Seller { id, name, environment, .. } in db.sellers("TRUE", params![])? {
                 db.execute(
-                    "INSERT INTO seller_keys VALUES (?, ?) ON CONFLICT DO NOTHING",
+                    "INSERT INTO seller_keys (hash, seller) VALUES ($1, $2) ON CONFLICT DO NOTHING",
                     params![seller_term(environment, &name), id],
                 )?;
             }
@@ -163,55 +170,60 @@ impl Db<'_> {
         if self.is_erased(new.environment, &new.user)? {
             return Ok(Put::Erased);
         }
-        let (namesake, mut lookalikes) = (self.seller_named(app, &new.name)?, Vec::new());
-        for (id, _) in self.find_sellers(app, &new.user)? {
-            lookalikes.extend(self.sellers("seq = ?", params![id])?);
-        }
+        let keys = self.ask_seller_keys(privacy::in_user(new.environment, &new.user))?;
+        let namesake = self.seller_named(app, &new.name)?;
+        let lookalikes =
+            Vec::from_iter(SellerKeys(self.wait(keys)?).find(app, &new.user).map(|it| it.id));
+        let lookalikes = self.sellers(&self.in_list("seq", "$1"), params![lookalikes])?;
         let old = match rules::renewed(new, namesake.as_ref(), &lookalikes) {
             Ok(old) => old,
             Err(refusal) => return Ok(refusal),
         };
-        self.run("DELETE FROM meta WHERE name = 'seller_rejected'", params![])?;
-        namesake.iter().try_for_each(|it| self.remove_seller(it.id))?;
+        self.execute("DELETE FROM meta WHERE name = 'seller_rejected'", params![])?;
+        let eias_token =
+            new.user.eias_token.clone().or(old.and_then(|it| it.user.eias_token.clone()));
+        let user = User { eias_token, ..new.user.clone() };
+        match (old, &namesake) {
+            (Some(old), _) => self.drop_seller_body(old.id).and_then(|()| self.want_scrub())?,
+            (None, Some(replaced)) => self.remove_seller(replaced.id)?,
+            (None, None) => {}
+        }
+        let id = self.put_seller_body(
+            old.map(|it| it.id),
+            app,
+            &new.name,
+            &user,
+            &new.token.credential,
+        )?;
 
-        // The same account goes on where it was, and so catches up on the time without a good token.
-        let [added_at, orders, listings] =
-            old.map_or([new.added_at; 3], |it| [it.added_at, it.orders.until, it.listings.until]);
+        // The same account keeps its id, its cursors and its tasks, and so catches up on the time without a good token.
         let since = new
             .has_whole_orders
             .then(|| old.and_then(|it| it.whole_orders_since).unwrap_or(new.added_at));
-        let eias_token =
-            new.user.eias_token.clone().or(old.and_then(|it| it.user.eias_token.clone()));
-        let seq = self.put_seller_body(
-            None,
-            app,
-            &new.name,
-            &User { eias_token, ..new.user.clone() },
-            &new.token.credential,
+        let scopes = new.token.scopes.as_ref().map(|it| it.join(" "));
+        self.insert_rows(
+            "sellers (seq, app, environment, added_at, scopes, token_expires_at, whole_orders_since)",
+            "ON CONFLICT (seq) DO UPDATE SET token_version = sellers.token_version + 1, suspended_at = NULL,
+                 scopes = excluded.scopes, token_expires_at = excluded.token_expires_at, whole_orders_since = excluded.whole_orders_since",
+            vec![new_row![id, app.0, app.1, new.added_at, scopes, new.token.expires_at, since]],
         )?;
-        let (scopes, last_event_at) =
-            (new.token.scopes.as_ref().map(|it| it.join(" ")), old.and_then(|it| it.last_event_at));
-        self.run(
-            "INSERT INTO sellers (seq, app, environment, added_at, orders_until, listings_until, scopes,
-                 token_expires_at, whole_orders_since, last_event_at)
-             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            params![seq, app.0, app.1, added_at, orders, listings, scopes, new.token.expires_at, since, last_event_at],
+        self.execute(
+            "UPDATE cursors SET polled_at = NULL, error = NULL WHERE seller = $1",
+            params![id],
         )?;
-        if new.needs_check {
-            self.ask_for_job(seq, SellerTask::Check, self.now)?;
-        }
-        if let Some(time) =
-            new.subscribe_at.or(old.and_then(|it| it.subscription.as_ref()).map(|_| self.now))
+        self.execute("DELETE FROM tasks WHERE seller = $1 AND kind = $2", params![id, CHECK.name])?;
+        let subscribe_at =
+            new.subscribe_at.or(old.and_then(|it| it.subscription.as_ref()).map(|_| self.now));
+        for (kind, due_at) in
+            [(CHECK, new.needs_check.then_some(self.now)), (SUBSCRIBE, subscribe_at)]
         {
-            self.ask_for_job(seq, SellerTask::Subscribe, time)?;
+            self.add_tasks(kind, Vec::from_iter(due_at.map(|time| NewTask::new(app, id, time))))?;
         }
-        let Some(old) = old else { return Ok(Put::Added(seq)) };
-        self.resume_work(old.id, seq).map(|()| Put::Renewed(seq))
+        Ok(if old.is_some() { Put::Renewed(id) } else { Put::Added(id) })
     }
 
     fn rewrite_seller(&self, seller: &Seller) -> Result<()> {
-        self.drop_body(seller.id)?;
-        self.run("DELETE FROM seller_keys WHERE seller = ?", params![seller.id])?;
+        self.drop_seller_body(seller.id)?;
         let app = (&*seller.app, seller.environment);
         self.put_seller_body(
             Some(seller.id),
@@ -223,50 +235,34 @@ impl Db<'_> {
         .map(drop)
     }
 
+    fn drop_seller_body(&self, id: i64) -> Result<()> {
+        self.execute("DELETE FROM seller_keys WHERE seller = $1", params![id])?;
+        self.drop_bodies(&[id])
+    }
+
     fn seller_named(
         &self,
         (app, environment): (&str, Environment),
         name: &str,
     ) -> Result<Option<Seller>> {
         let condition =
-            format!("{OF_APP} AND seq IN (SELECT seller FROM seller_keys WHERE hash = ?)");
+            format!("{OF_APP} AND seq IN (SELECT seller FROM seller_keys WHERE hash = $3)");
         let sellers =
             self.sellers(&condition, params![app, environment, seller_term(environment, name)])?;
         Ok(sellers.into_iter().rfind(|seller| seller.name.eq_ignore_ascii_case(name)))
     }
 
-    /// The id and the name of the seller who is this user, if one is.
-    pub fn seller_who_is(
-        &self,
-        app: (&str, Environment),
-        user: &User,
-    ) -> Result<Option<(i64, String)>> {
-        let Some(&(id, _)) = self.find_sellers(app, user)?.first() else { return Ok(None) };
-        Ok(self.seller_name(id)?.map(|name| (id, name)))
-    }
-
-    /// Notes the time of the seller's last event, to the minute.
-    pub fn note_event_for(&self, seller: i64) -> Result<()> {
-        let sql = "UPDATE sellers SET last_event_at = ?1 WHERE seq = ?2 AND abs(coalesce(last_event_at, 0) - ?1) > 60000";
-        self.execute(sql, params![self.now, seller])
-    }
-
-    pub fn seller_name(&self, id: i64) -> Result<Option<String>> {
-        let content =
-            self.value::<Vec<u8>>("SELECT content FROM bodies WHERE seq = ?", params![id])?;
-        content
-            .map(|it| Ok(serde_json::from_slice::<Content>(&it).map_err(unreadable)?.name))
-            .transpose()
-    }
-
     pub fn sellers(&self, condition: &str, values: Params) -> Result<Vec<Seller>> {
         let sql = format!(
-            "SELECT checking.version, checking.failures, checking.error,
-                 subscribing.version, subscribing.failures, subscribing.error, sellers.*, content
-             FROM sellers CROSS JOIN bodies USING (seq)
-             LEFT JOIN seller_jobs AS checking ON checking.seller = seq AND checking.task = 'check'
-             LEFT JOIN seller_jobs AS subscribing ON subscribing.seller = seq AND subscribing.task = 'subscribe'
-             WHERE {condition} ORDER BY seq"
+            "SELECT checking.version, checking.error, subscribing.version, subscribing.error,
+                 orders.read_until, orders.polled_at, orders.error, listings.read_until, listings.polled_at, listings.error,
+                 sellers.*, (SELECT content FROM bodies WHERE seq = sellers.seq) AS content
+             FROM (SELECT * FROM sellers WHERE {condition}) AS sellers
+             LEFT JOIN tasks AS checking ON checking.seller = seq AND checking.kind = 'check' AND checking.key = ''
+             LEFT JOIN tasks AS subscribing ON subscribing.seller = seq AND subscribing.kind = 'subscribe' AND subscribing.key = ''
+             LEFT JOIN cursors AS orders ON orders.seller = seq AND orders.feed = 'orders'
+             LEFT JOIN cursors AS listings ON listings.seller = seq AND listings.feed = 'listings'
+             ORDER BY seq"
         );
         self.rows(&sql, values, |row| self.read_seller(row))
     }
@@ -279,36 +275,30 @@ impl Db<'_> {
         let scopes = row
             .named::<Option<String>>("scopes")?
             .map(|all| all.split_whitespace().map(str::to_owned).collect());
-        let feed = |feed: Feed| -> Result<FeedState> {
-            let column = |name| format!("{}_{name}", feed.prefix());
-            Ok(FeedState {
-                until: row.named(&column("until"))?,
-                polled_at: row.named(&column("polled_at"))?,
-                error: row.named(&column("error"))?,
-            })
+        let added_at = row.named("added_at")?;
+        let feed = |first: usize| -> Result<FeedState> {
+            let until = row.get::<Option<_>>(first)?.unwrap_or(added_at);
+            Ok(FeedState { until, polled_at: row.get(first + 1)?, error: row.get(first + 2)? })
         };
-        let job = |first: usize| -> Result<Option<SellerJob>> {
-            let Some(version) = row.get(first)? else { return Ok(None) };
-            Ok(Some(SellerJob {
-                version,
-                failures: row.get(first + 1)?,
-                error: row.get(first + 2)?,
-            }))
+        let task = |first: usize| -> Result<Option<SellerTask>> {
+            let error = row.get(first + 1)?;
+            Ok(row.get::<Option<_>>(first)?.map(|version| SellerTask { version, error }))
         };
         Ok(Seller {
             id: row.named("seq")?,
+            token_version: row.named("token_version")?,
             app,
             environment,
             name: content.name,
             user: content.user,
             token: Token { credential, scopes, expires_at: row.named("token_expires_at")? },
-            added_at: row.named("added_at")?,
-            orders: feed(Feed::Orders)?,
-            listings: feed(Feed::Listings)?,
+            added_at,
+            orders: feed(4)?,
+            listings: feed(7)?,
             whole_orders_since: row.named("whole_orders_since")?,
             suspended_at: row.named("suspended_at")?,
-            check: job(0)?,
-            subscription: job(3)?,
+            check: task(0)?,
+            subscription: task(2)?,
             last_event_at: row.named("last_event_at")?,
             needs_encrypting,
         })
@@ -316,14 +306,9 @@ impl Db<'_> {
 
     fn is_erased(&self, environment: Environment, user: &User) -> Result<bool> {
         let hashes = privacy::in_user(environment, user);
-        let mentions = || {
-            Ok(privacy::Mentions::in_json(environment, &serde_json::json!(user), hashes.clone()))
-        };
-        Ok(!self.find_erased(&hashes, mentions)?.is_empty())
-    }
-
-    pub fn count_suspended_sellers(&self) -> Result<u64> {
-        Ok(self.value("SELECT count(suspended_at) FROM sellers", params![])?.unwrap_or(0))
+        let erased = self.erased_among(&hashes)?;
+        let mentions = privacy::Mentions::in_json(environment, &serde_json::json!(user), hashes);
+        Ok(erased.iter().any(|it| it.find_in(&mentions).is_some()))
     }
 
     fn put_seller_body(
@@ -344,35 +329,15 @@ impl Db<'_> {
         )?)
         .map_err(unreadable)?;
         let seq = self.put_body(seq, &content, &hashes)?;
-        self.index(seq, &hashes)?;
-        for hash in hashes.into_iter().chain(seller_term(app.1, name)) {
-            self.run("INSERT INTO seller_keys VALUES (?, ?)", params![hash, seq])?;
-        }
-        Ok(seq)
-    }
-
-    /// The app's sellers who are this user, the oldest first, each with whether whole orders apply.
-    /// A username can pass to someone else, so it counts only where no other identifier matches.
-    pub fn find_sellers(
-        &self,
-        (app, environment): (&str, Environment),
-        user: &User,
-    ) -> Result<Vec<(i64, bool)>> {
-        let sql = "SELECT seq, whole_orders_since IS NOT NULL FROM seller_keys CROSS JOIN sellers ON seq = seller
-                   WHERE hash = ? AND app = ? AND environment = ? ORDER BY added_at, seq";
-        for identifier in [&user.user_id, &user.eias_token, &user.username].into_iter().flatten() {
-            let hash = privacy::UserHash::of(environment, identifier);
-            let sellers = self.rows(sql, params![hash, app, environment], |row| row.try_into())?;
-            if !sellers.is_empty() {
-                return Ok(sellers);
-            }
-        }
-        Ok(Vec::new())
+        self.index_body(seq, &hashes)?;
+        let keys =
+            hashes.into_iter().chain(seller_term(app.1, name)).map(|hash| new_row![hash, seq]);
+        self.insert_rows("seller_keys (hash, seller)", "", keys.collect()).map(|()| seq)
     }
 
     fn remove_seller(&self, id: i64) -> Result<()> {
-        if self.run("DELETE FROM sellers WHERE seq = ?", params![id])? == 1 {
-            self.drop_body(id)?;
+        if self.run("DELETE FROM sellers WHERE seq = $1", params![id])? == 1 {
+            self.drop_bodies(&[id])?;
         }
         self.want_scrub()
     }

@@ -5,68 +5,117 @@
 //! begins with just enough padding to push all of its content into overflow pages. The content of a
 //! small event is in a segment instead, which is padded in the same way.
 
+use std::collections::HashMap;
+
 use super::{
-    layout::{LOCAL, OVERFLOW},
+    layout::{LOCAL, OVERFLOW, PAGE_SIZE},
     segments::MAX_PACKED,
     statements::Session,
 };
 use crate::{
     notification::privacy::UserHash,
-    store::{Query, Result, engine::Bodies, params, sql::Statements},
+    store::{
+        Query, Result,
+        engine::{Bodies, NewBody},
+        params,
+        sql::Statements,
+    },
 };
+
+/// Each body that is dropped is overwritten. The reserve of a small volume has room for this much in the log.
+const MAX_OVERWRITTEN: usize = 128 << 10;
 
 /// With this padding, the tree has only the row's header and zeros.
 fn padding(length: usize) -> usize {
     LOCAL + length.next_multiple_of(OVERFLOW) - length
 }
 
-impl Bodies for Session<'_> {
-    fn put_body(&self, seq: Option<i64>, content: &[u8], users: &[UserHash]) -> Result<i64> {
-        let users = UserHash::pack(users);
-        let row = params![seq, padding(users.len() + content.len()), users, content];
-        self.insert_row("INSERT INTO bodies VALUES (?, zeroblob(?), ?, ?)", row)
-    }
-
+impl Session<'_> {
     fn put_packed_body(&self, kind: &str, content: &[u8], users: &[UserHash]) -> Result<i64> {
         if content.len() > MAX_PACKED {
             return self.put_body(None, content, users);
         }
         let seq = self.insert_row(
-            "INSERT INTO bodies VALUES (NULL, x'', ?, x'')",
+            "INSERT INTO bodies (padding, users, content) VALUES (x'', $1, x'')",
             params![UserHash::pack(users)],
         )?;
         self.pack(seq, kind, content).map(|()| seq)
     }
 
-    /// It stays in its place if it fits, so that a redaction needs no more room on a full disk.
-    fn replace_body(&self, seq: i64, content: &[u8], users: &[UserHash]) -> Result<()> {
-        if !self.repack(seq, content)? {
-            self.drop_unindexed(seq)?;
-            return self.put_body(Some(seq), content, users).map(drop);
-        }
-        self.run("UPDATE bodies SET users = ? WHERE seq = ?", params![UserHash::pack(users), seq])
-            .map(drop)
-    }
-
     fn body(&self, seq: i64) -> Result<Option<Vec<u8>>> {
         match self.unpack(seq)? {
-            None => self.value("SELECT content FROM bodies WHERE seq = ?", params![seq]),
+            None => self.value("SELECT content FROM bodies WHERE seq = $1", params![seq]),
             packed => Ok(packed),
         }
     }
+}
 
-    fn drop_unindexed(&self, seq: i64) -> Result<()> {
-        if !self.release(seq)? {
-            let length =
-                self.value("SELECT length(content) FROM bodies WHERE seq = ?", params![seq])?;
-            self.count_dropped(length.unwrap_or(0));
-        }
-        self.run("DELETE FROM bodies WHERE seq = ?", params![seq]).map(drop)
+impl Bodies for Session<'_> {
+    fn put_body(&self, seq: Option<i64>, content: &[u8], users: &[UserHash]) -> Result<i64> {
+        let users = UserHash::pack(users);
+        let row = params![seq, padding(users.len() + content.len()), users, content];
+        self.insert_row(
+            "INSERT INTO bodies (seq, padding, users, content) VALUES ($1, zeroblob($2), $3, $4)",
+            row,
+        )
     }
 
-    /// The reserve of a small volume has room for this much in the log.
-    fn has_dropped_enough(&self) -> bool {
-        self.dropped.get() >= 128 << 10
+    fn put_packed_bodies(&self, bodies: &[NewBody]) -> Result<Vec<i64>> {
+        bodies.iter().map(|it| self.put_packed_body(it.kind, it.content, it.users)).collect()
+    }
+
+    /// It stays in its place if it fits, so that a redaction needs no more room on a full disk.
+    fn replace_body(&self, seq: i64, content: &[u8], users: &[UserHash]) -> Result<()> {
+        if !self.repack(seq, content)? {
+            self.drop_unindexed(&[seq])?;
+            return self.put_body(Some(seq), content, users).map(drop);
+        }
+        self.run("UPDATE bodies SET users = $1 WHERE seq = $2", params![UserHash::pack(users), seq])
+            .map(drop)
+    }
+
+    fn bodies(&self, seqs: &[i64], bytes: usize) -> Result<Vec<Option<Vec<u8>>>> {
+        let (mut bodies, mut total) = (Vec::new(), 0);
+        while let Some(&seq) = seqs.get(bodies.len()).filter(|_| total < bytes) {
+            let body = self.body(seq)?;
+            total += body.as_ref().map_or(0, Vec::len);
+            bodies.push(body);
+        }
+        Ok(bodies)
+    }
+
+    fn drop_unindexed(&self, seqs: &[i64]) -> Result<()> {
+        seqs.iter().try_for_each(|&seq| {
+            self.release(seq)?;
+            self.execute("DELETE FROM bodies WHERE seq = $1", params![seq])
+        })
+    }
+
+    /// The last body of a segment takes the whole segment with it.
+    fn droppable(&self, seqs: &[i64]) -> Result<usize> {
+        let sql = "SELECT coalesce(extents.length, length(content)), segment, segments.bodies, room
+                   FROM bodies LEFT JOIN extents USING (seq) LEFT JOIN segments ON id = segment WHERE seq = $1";
+        self.flush_tail()?;
+        let (mut dropped_from, mut bytes) = (HashMap::new(), 0);
+        for (count, seq) in seqs.iter().enumerate() {
+            if bytes >= MAX_OVERWRITTEN {
+                return Ok(count);
+            }
+            let (length, segment, bodies, room): (
+                usize,
+                Option<i64>,
+                Option<usize>,
+                Option<usize>,
+            ) = self.row(sql, params![seq], |row| row.try_into())?.unwrap_or_default();
+            let dropped = *dropped_from.entry(segment).and_modify(|it| *it += 1).or_insert(1);
+            bytes += room.filter(|_| bodies == Some(dropped)).unwrap_or(length + PAGE_SIZE);
+        }
+        Ok(seqs.len())
+    }
+
+    fn want_scrub(&self) -> Result<()> {
+        let sql = "INSERT OR REPLACE INTO meta (name, value) VALUES ('scrub', random())";
+        if self.wants_scrub.replace(true) { Ok(()) } else { self.execute(sql, params![]) }
     }
 }
 
@@ -98,7 +147,7 @@ mod tests {
             }
             fastrand::Rng::with_seed(8).shuffle(&mut live);
             for (seq, ..) in live.split_off(4000) {
-                db.drop_unindexed(seq)?;
+                db.drop_unindexed(&[seq])?;
             }
             for (seq, n, body) in &mut live[..2000] {
                 (*n, *body) = (*n + 30_000, content(*n + 30_000));
@@ -127,7 +176,7 @@ mod tests {
                 db.put_packed_body("kept", &[b'x'; 2000], &[])?;
                 passing.push(db.put_packed_body("passing", &[b'x'; 2000], &[])?);
             }
-            passing.into_iter().try_for_each(|seq| db.drop_unindexed(seq))?;
+            passing.into_iter().try_for_each(|seq| db.drop_unindexed(&[seq]))?;
             Ok(used()? - empty)
         });
         assert!(matches!(test, 2_000_000..2_300_000));

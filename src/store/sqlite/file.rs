@@ -138,6 +138,7 @@ fn connect(path: &Path) -> Result<Connection> {
         .map_err(|error| failed(path)(io::Error::other(error)))?;
     connection.busy_handler(Some(wait_for_other_process))?;
     connection.set_prepared_statement_cache_capacity(200);
+    rusqlite::vtab::array::load_module(&connection)?;
     // Otherwise SQLite compiles a statement with a range or a limit again for each new value.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
     Ok(connection)

@@ -19,8 +19,12 @@ use crate::{
 
 /// The format is the number of these that have been applied. A released one is never changed.
 /// A statement with two parameters works on the events, and is run for one range of `seq` at a time.
-pub const MIGRATIONS: &[&str] =
-    &[include_str!("format_1.sql"), include_str!("format_2.sql"), include_str!("format_3.sql")];
+pub const MIGRATIONS: &[&str] = &[
+    include_str!("format_1.sql"),
+    include_str!("format_2.sql"),
+    include_str!("format_3.sql"),
+    include_str!("format_4.sql"),
+];
 const RANGE: i64 = 10_000;
 const REPORT_EVERY: Duration = Duration::from_secs(1);
 

@@ -24,6 +24,9 @@ CREATE TABLE bodies (
 
 CREATE TABLE consents (seq INTEGER PRIMARY KEY, state BLOB NOT NULL UNIQUE, expires_at INTEGER NOT NULL) STRICT;
 
+CREATE TABLE cursors (seller INTEGER, feed TEXT, read_until INTEGER NOT NULL, polled_at INTEGER, error TEXT,
+    PRIMARY KEY (seller, feed)) STRICT, WITHOUT ROWID;
+
 CREATE TABLE "dedup_keys" (hash INTEGER PRIMARY KEY, value INTEGER NOT NULL, at INTEGER NOT NULL, missing INTEGER NOT NULL DEFAULT 0) STRICT;
 
 CREATE TABLE destinations (
@@ -35,8 +38,8 @@ CREATE TABLE destinations (
     paused TEXT,
     is_up INTEGER NOT NULL DEFAULT 0,
     detail TEXT,
-    succeeded_at INTEGER
-) STRICT, WITHOUT ROWID;
+    succeeded_at INTEGER,
+    inherits_after INTEGER NOT NULL DEFAULT 0, inherits_until INTEGER NOT NULL DEFAULT 0) STRICT, WITHOUT ROWID;
 
 CREATE TABLE "erasure_outbox" (id INTEGER PRIMARY KEY, at INTEGER NOT NULL, hashes BLOB NOT NULL, usernames BLOB NOT NULL DEFAULT x'', owner BLOB NOT NULL DEFAULT x'') STRICT;
 
@@ -97,26 +100,6 @@ CREATE TABLE meta_texts (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT, WIT
 
 CREATE TABLE order_addresses (seq INTEGER PRIMARY KEY, hash INTEGER NOT NULL UNIQUE, at INTEGER NOT NULL) STRICT;
 
-CREATE TABLE order_fetches (
-    app TEXT NOT NULL,
-    environment TEXT NOT NULL,
-    order_id TEXT NOT NULL,
-    seller INTEGER NOT NULL,
-    caused_by BLOB,
-    expectation TEXT NOT NULL,
-    noted_at INTEGER NOT NULL,
-    due_at INTEGER NOT NULL,
-    version INTEGER NOT NULL DEFAULT 0,
-    attempts INTEGER NOT NULL DEFAULT 0,
-    -- Since when eBay has not known the order, or not shown what was expected.
-    unknown_since INTEGER,
-    is_unpaid INTEGER NOT NULL DEFAULT 0,
-    error TEXT, tried_at INTEGER,
-    UNIQUE (app, environment, order_id, seller)
-) STRICT;
-CREATE INDEX order_fetches_due ON order_fetches (due_at, seller);
-CREATE INDEX order_fetches_of_seller ON order_fetches (seller, attempts > 0, due_at);
-
 CREATE TABLE orders (hash INTEGER PRIMARY KEY, state TEXT NOT NULL, at INTEGER NOT NULL) STRICT;
 
 CREATE TABLE outbox (
@@ -145,7 +128,7 @@ CREATE INDEX outbox_subjects ON outbox (destination, subject) WHERE subject NOT 
 CREATE TABLE "pending_dedup_keys" (id INTEGER PRIMARY KEY, hash INTEGER NOT NULL, value INTEGER NOT NULL, at INTEGER NOT NULL, missing INTEGER NOT NULL DEFAULT 0) STRICT;
 
 CREATE TABLE pending_sweeps (erasure INTEGER, last_seq INTEGER NOT NULL,
-    hashes BLOB NOT NULL, usernames BLOB NOT NULL, owner BLOB NOT NULL) STRICT;
+    hashes BLOB NOT NULL, usernames BLOB NOT NULL, owner BLOB NOT NULL, swept INTEGER NOT NULL DEFAULT 0) STRICT;
 
 CREATE TABLE "pending_tombstones" (at INTEGER NOT NULL, hashes BLOB NOT NULL, usernames BLOB NOT NULL DEFAULT x'', owner BLOB NOT NULL DEFAULT x'') STRICT;
 
@@ -165,19 +148,6 @@ CREATE TABLE segments (id INTEGER PRIMARY KEY, open_for TEXT, room INTEGER NOT N
     bodies INTEGER NOT NULL) STRICT;
 CREATE INDEX segments_open ON segments (open_for) WHERE open_for NOT NULL;
 
-CREATE TABLE seller_jobs (
-    seller INTEGER,
-    task TEXT,
-    -- When `due_at` was set.
-    set_at INTEGER NOT NULL,
-    due_at INTEGER NOT NULL,
-    -- It changes when the job is asked for again.
-    version INTEGER NOT NULL,
-    failures INTEGER NOT NULL DEFAULT 0,
-    error TEXT,
-    PRIMARY KEY (seller, task)
-) STRICT, WITHOUT ROWID;
-
 CREATE TABLE seller_keys (hash INTEGER, seller INTEGER, PRIMARY KEY (hash, seller)) STRICT, WITHOUT ROWID;
 CREATE INDEX seller_keys_seller ON seller_keys (seller);
 
@@ -187,36 +157,51 @@ CREATE TABLE sellers (
     environment TEXT NOT NULL,
     added_at INTEGER NOT NULL,
     -- Up to when each has been polled.
-    orders_until INTEGER NOT NULL,
-    listings_until INTEGER NOT NULL,
-    suspended_at INTEGER, orders_polled_at INTEGER, orders_error TEXT, listings_polled_at INTEGER, listings_error TEXT, scopes TEXT, token_expires_at INTEGER, whole_orders_since INTEGER, last_event_at INTEGER) STRICT;
+    suspended_at INTEGER, scopes TEXT, token_expires_at INTEGER, whole_orders_since INTEGER, last_event_at INTEGER, token_version INTEGER NOT NULL DEFAULT 0) STRICT;
 CREATE TRIGGER seller_out AFTER DELETE ON sellers BEGIN
     DELETE FROM seller_keys WHERE seller = old.seq;
-    DELETE FROM seller_jobs WHERE seller = old.seq;
+    DELETE FROM cursors WHERE seller = old.seq;
+    DELETE FROM tasks WHERE seller = old.seq AND kind IN ('check', 'subscribe');
 END;
 
-CREATE TABLE shipments (
-    seq INTEGER PRIMARY KEY,
-    id BLOB NOT NULL UNIQUE,
+CREATE TABLE tasks (
+    id INTEGER PRIMARY KEY,
+    kind TEXT NOT NULL,
     app TEXT NOT NULL,
     environment TEXT NOT NULL,
-    order_id TEXT NOT NULL,
     seller INTEGER NOT NULL,
-    state TEXT NOT NULL,
-    submitted_at INTEGER NOT NULL,
-    -- Its last try, or else its submission.
-    tried_at INTEGER NOT NULL,
-    -- NULL once it has failed, or eBay shows it.
+    key TEXT NOT NULL,
+    subject TEXT,
+    -- From 1, the highest, to 4.
+    priority INTEGER NOT NULL,
+    -- It changes when the task is merged or replaced.
+    version INTEGER NOT NULL,
+    caused_by BLOB,
+    data TEXT,
+    -- The `seq` of its personal part.
+    body INTEGER,
+    -- 'pending', 'done' or 'failed'.
+    state TEXT NOT NULL DEFAULT 'pending',
+    added_at INTEGER NOT NULL,
+    tried_at INTEGER,
+    -- NULL once it has ended.
     due_at INTEGER,
-    -- Up to this time, eBay may have the parcel and not show it.
-    unsure_until INTEGER,
     attempts INTEGER NOT NULL DEFAULT 0,
+    -- Up to this time, eBay may have taken a write and not show it.
+    unsure_until INTEGER,
     reason TEXT,
-    error TEXT
+    reason_since INTEGER,
+    error TEXT,
+    -- These two are about its last try.
+    has_failed INTEGER NOT NULL DEFAULT 0,
+    is_over_limit INTEGER NOT NULL DEFAULT 0,
+    UNIQUE (seller, kind, key)
 ) STRICT;
-CREATE INDEX shipments_due ON shipments (due_at) WHERE due_at IS NOT NULL;
-CREATE INDEX shipments_of_order ON shipments (order_id);
-CREATE INDEX shipments_unsent ON shipments (state, tried_at) WHERE state != 'sent';
+CREATE INDEX tasks_by_body ON tasks (body) WHERE body IS NOT NULL;
+CREATE INDEX tasks_by_subject ON tasks (subject, kind, seller) WHERE subject IS NOT NULL;
+CREATE INDEX tasks_due ON tasks (kind, due_at, seller, has_failed) WHERE due_at IS NOT NULL;
+CREATE INDEX tasks_ended ON tasks (state, tried_at) WHERE due_at IS NULL;
+CREATE INDEX tasks_of_seller ON tasks (kind, seller, has_failed, priority, attempts, due_at) WHERE due_at IS NOT NULL;
 
 CREATE TABLE tombstones (hash INTEGER, owner BLOB, at INTEGER NOT NULL, PRIMARY KEY (hash, owner)) STRICT, WITHOUT ROWID;
 

@@ -9,7 +9,7 @@
 use rusqlite::{MAIN_DB, blob::Blob};
 
 use super::{
-    layout::{LOCAL, OVERFLOW, PAGE_SIZE},
+    layout::{LOCAL, OVERFLOW},
     statements::{OpenSegment, Session, Tail},
 };
 use crate::store::{Query, Result, params, sql::Statements};
@@ -38,7 +38,7 @@ impl Session<'_> {
             }
         };
         self.run(
-            "INSERT INTO extents VALUES (?, ?, ?, ?)",
+            "INSERT INTO extents (seq, segment, start, length) VALUES ($1, $2, $3, $4)",
             params![seq, tail.segment, tail.end(), content.len()],
         )?;
         tail.bytes.extend_from_slice(content);
@@ -49,7 +49,7 @@ impl Session<'_> {
 
     /// An empty tail with room for `length` bytes.
     fn tail_for(&self, kind: &str, length: usize) -> Result<Tail> {
-        let sql = "SELECT id, used, room FROM segments WHERE open_for = ?";
+        let sql = "SELECT id, used, room FROM segments WHERE open_for = $1";
         let (segment, start, room) =
             match self.row(sql, params![kind], |row| <(_, usize, usize)>::try_from(row))? {
                 Some(open @ (_, used, room)) if used + length <= room => open,
@@ -74,16 +74,22 @@ impl Session<'_> {
     }
 
     fn write_out(&self, tail: Tail) -> Result<()> {
-        let sql = "UPDATE segments SET used = ?, bodies = bodies + ? WHERE id = ?";
+        let sql = "UPDATE segments SET used = $1, bodies = bodies + $2 WHERE id = $3";
         self.run(sql, params![tail.end(), tail.bodies, tail.segment])?;
         self.with_blob(tail.segment, true, |blob| blob.write_at(&tail.bytes, LOCAL + tail.start))
     }
 
     fn open_segment(&self, kind: &str, room: usize) -> Result<i64> {
-        self.run("UPDATE segments SET open_for = NULL WHERE open_for = ?", params![kind])?;
-        self.run("INSERT INTO segments VALUES (NULL, ?, ?, 0, 0)", params![kind, room])?;
+        self.run("UPDATE segments SET open_for = NULL WHERE open_for = $1", params![kind])?;
+        self.run(
+            "INSERT INTO segments (open_for, room, used, bodies) VALUES ( $1, $2, 0, 0)",
+            params![kind, room],
+        )?;
         let id = self.connection.last_insert_rowid();
-        self.run("INSERT INTO segment_bytes VALUES (?, zeroblob(?))", params![id, LOCAL + room])?;
+        self.run(
+            "INSERT INTO segment_bytes (id, bytes) VALUES ($1, zeroblob($2))",
+            params![id, LOCAL + room],
+        )?;
         Ok(id)
     }
 
@@ -102,34 +108,32 @@ impl Session<'_> {
         let Some(extent) = self.extent(seq)?.filter(|it| it.length >= content.len()) else {
             return Ok(false);
         };
-        self.run("UPDATE extents SET length = ? WHERE seq = ?", params![content.len(), seq])?;
-        self.count_dropped(extent.length + PAGE_SIZE);
+        self.run("UPDATE extents SET length = $1 WHERE seq = $2", params![content.len(), seq])?;
+
         self.overwrite(extent, content).map(|()| true)
     }
 
-    /// Overwrites a body and frees its place. False if it is not packed.
-    pub fn release(&self, seq: i64) -> Result<bool> {
-        let Some(extent) = self.extent(seq)? else { return Ok(false) };
-        self.run("DELETE FROM extents WHERE seq = ?", params![seq])?;
-        let sql = "SELECT room FROM segments WHERE id = ? AND bodies = 1 AND open_for IS NULL";
-        if let Some(room) = self.value(sql, params![extent.segment])? {
-            self.count_dropped(room);
+    /// Overwrites a body and frees its place, if it is packed.
+    pub fn release(&self, seq: i64) -> Result<()> {
+        let Some(extent) = self.extent(seq)? else { return Ok(()) };
+        self.run("DELETE FROM extents WHERE seq = $1", params![seq])?;
+        let sql = "SELECT 1 FROM segments WHERE id = $1 AND bodies = 1 AND open_for IS NULL";
+        if self.exists(sql, params![extent.segment])? {
             self.segment.take();
-            self.run("DELETE FROM segments WHERE id = ?", params![extent.segment])?;
-            self.run("DELETE FROM segment_bytes WHERE id = ?", params![extent.segment])?;
+            self.run("DELETE FROM segments WHERE id = $1", params![extent.segment])?;
+            self.run("DELETE FROM segment_bytes WHERE id = $1", params![extent.segment])?;
         } else {
-            self.count_dropped(extent.length + PAGE_SIZE);
             // An open segment that is empty is filled again from its start.
-            let sql = "UPDATE segments SET bodies = bodies - 1, used = iif(bodies = 1, 0, used) WHERE id = ?";
+            let sql = "UPDATE segments SET bodies = bodies - 1, used = iif(bodies = 1, 0, used) WHERE id = $1";
             self.run(sql, params![extent.segment])?;
             self.overwrite(extent, &[])?;
         }
-        Ok(true)
+        Ok(())
     }
 
     fn extent(&self, seq: i64) -> Result<Option<Extent>> {
         self.flush_tail()?;
-        self.row("SELECT segment, start, length FROM extents WHERE seq = ?", params![seq], |row| {
+        self.row("SELECT segment, start, length FROM extents WHERE seq = $1", params![seq], |row| {
             Ok(Extent { segment: row.get(0)?, start: row.get(1)?, length: row.get(2)? })
         })
     }

@@ -10,7 +10,7 @@ use crate::{
     store::{
         Result,
         engine::Tombstones,
-        erasure::tombstones::{columns, read_user, set_tombstone},
+        erasure::tombstones::{columns, read_user, set_tombstones},
         params,
         sql::Statements,
     },
@@ -20,14 +20,25 @@ use crate::{
 const MAX_PENDING: i64 = 2048;
 
 impl Tombstones for Session<'_> {
-    fn add_tombstones(&self, user: &ErasedUser, at: Timestamp) -> Result<()> {
+    fn add_tombstones(&self, users: &[(&ErasedUser, Timestamp)]) -> Result<()> {
+        let sql =
+            "INSERT INTO pending_tombstones (at, hashes, usernames, owner) VALUES ($1, $2, $3, $4)";
+        users.iter().try_for_each(|(user, at)| {
+            let [hashes, usernames, owner] = columns(user);
+            let position = self.insert_row(sql, params![at, hashes, usernames, owner])?;
+            self.are_tombstones_flushed.set(false);
+            if position % MAX_PENDING == 0 { self.flush_tombstones() } else { Ok(()) }
+        })
+    }
+
+    fn share_erasure(&self, user: &ErasedUser, at: Timestamp) -> Result<()> {
+        let sql =
+            "INSERT INTO erasure_outbox (at, hashes, usernames, owner) VALUES ($1, $2, $3, $4)";
         let [hashes, usernames, owner] = columns(user);
-        let position = self.insert_row(
-            "INSERT INTO pending_tombstones VALUES (?, ?, ?, ?)",
-            params![at, hashes, usernames, owner],
-        )?;
-        self.are_tombstones_flushed.set(false);
-        if position % MAX_PENDING == 0 { self.flush_tombstones() } else { Ok(()) }
+        if hashes.is_empty() && usernames.is_empty() {
+            return Ok(());
+        }
+        self.execute(sql, params![at, hashes, usernames, owner])
     }
 
     fn flush_tombstones(&self) -> Result<()> {
@@ -44,7 +55,6 @@ impl Tombstones for Session<'_> {
         if has_rows {
             self.execute("DELETE FROM pending_tombstones", params![])?;
         }
-        tombstones.sort_unstable();
-        tombstones.into_iter().try_for_each(|(tombstone, at)| set_tombstone(self, tombstone, at))
+        set_tombstones(self, tombstones)
     }
 }

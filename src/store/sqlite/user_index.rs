@@ -7,7 +7,12 @@
 use super::statements::Session;
 use crate::{
     notification::privacy::UserHash,
-    store::{Query, Result, engine::UserIndex, params, sql::Statements},
+    store::{
+        Query, Result,
+        engine::{IndexEntry, UserIndex},
+        params,
+        sql::{Pending, Statements},
+    },
 };
 
 /// The hashes are cut into this many slices.
@@ -22,38 +27,50 @@ const AT_ONCE: usize = 512;
 impl Session<'_> {
     fn age(&self, turn: i64) -> Result<()> {
         let first = turn << SLICE_BITS;
-        let sql = "SELECT hash, seq FROM user_index WHERE old = 0 AND hash BETWEEN ? AND ? LIMIT ?";
+        let sql =
+            "SELECT hash, seq FROM user_index WHERE old = 0 AND hash BETWEEN $1 AND $2 LIMIT $3";
         let slice = params![first, first | ((1 << SLICE_BITS) - 1), AT_ONCE];
         let entries = self.rows(sql, slice, |row| <(i64, i64)>::try_from(row))?;
-        let sql = "UPDATE OR IGNORE user_index SET old = 1 WHERE old = 0 AND hash = ? AND seq = ?";
+        let sql =
+            "UPDATE OR IGNORE user_index SET old = 1 WHERE old = 0 AND hash = $1 AND seq = $2";
         entries.into_iter().try_for_each(|entry| self.run(sql, params![entry.0, entry.1]).map(drop))
     }
 }
 
 impl UserIndex for Session<'_> {
-    fn index(&self, seq: i64, users: &[UserHash]) -> Result<()> {
-        for hash in users {
-            self.run("INSERT OR IGNORE INTO user_index VALUES (0, ?, ?)", params![hash, seq])?;
-        }
-        if seq % TURN == 0 { self.age(seq / TURN) } else { Ok(()) }
+    fn index(&self, entries: &[IndexEntry]) -> Result<()> {
+        let sql = "INSERT OR IGNORE INTO user_index (old, hash, seq) VALUES (0, $1, $2)";
+        entries.iter().try_for_each(|(seq, hash)| self.execute(sql, params![hash, seq]))?;
+        let bodies = entries.chunk_by(|one, other| one.0 == other.0).map(|entries| entries[0].0);
+        bodies.filter(|seq| seq % TURN == 0).try_for_each(|seq| self.age(seq / TURN))
     }
 
-    fn unindex(&self, seq: i64, hash: UserHash) -> Result<()> {
-        let sql = "DELETE FROM user_index WHERE old IN (0, 1) AND hash = ? AND seq = ?";
-        self.run(sql, params![hash, seq]).map(drop)
+    fn unindex(&self, entries: &[IndexEntry]) -> Result<()> {
+        let sql = "DELETE FROM user_index WHERE old IN (0, 1) AND hash = $1 AND seq = $2";
+        entries.iter().try_for_each(|(seq, hash)| self.execute(sql, params![hash, seq]))
     }
 
     fn index_parts(&self) -> &'static [&'static str] {
         &["old = 0", "old = 1"]
     }
 
-    fn naming(&self, hash: UserHash, last_seq: i64) -> Result<Option<i64>> {
+    fn naming(
+        &self,
+        hashes: &[UserHash],
+        last_seq: i64,
+        limit: usize,
+    ) -> Result<Pending<IndexEntry>> {
         // For `old IN (0, 1)`, SQLite would build a temporary table.
-        let sql = "SELECT (SELECT max(seq) FROM user_index WHERE old = 0 AND hash = ?1 AND seq <= ?2),
-                          (SELECT max(seq) FROM user_index WHERE old = 1 AND hash = ?1 AND seq <= ?2)";
-        let both = self
-            .row(sql, params![hash, last_seq], |row| <(Option<i64>, Option<i64>)>::try_from(row))?;
-        Ok(both.and_then(|(young, old)| young.max(old)))
+        let sql = "SELECT seq, hash FROM user_index WHERE old = 0 AND hash = $1 AND seq <= $2
+                   UNION SELECT seq, hash FROM user_index WHERE old = 1 AND hash = $1 AND seq <= $2
+                   ORDER BY seq DESC LIMIT $3";
+        let mut entries = Vec::new();
+        for hash in hashes {
+            entries.extend(
+                self.rows(sql, params![hash, last_seq, limit], |row| IndexEntry::try_from(row))?,
+            );
+        }
+        Ok(entries.into())
     }
 }
 
@@ -66,20 +83,20 @@ mod tests {
     fn entries_grow_old_and_are_found_and_removed_at_any_age() {
         let (_dir, test) = Sqlite::try_out(|db| {
             let count = |old: u32| {
-                db.value::<u32>("SELECT count(*) FROM user_index WHERE old = ?", params![old])
+                db.value::<u32>("SELECT count(*) FROM user_index WHERE old = $1", params![old])
             };
             let mut random = fastrand::Rng::with_seed(7);
             // One and a half rounds of the slices.
             let entries: Vec<_> = (1..=49_152).map(|seq| (seq, UserHash(random.i64(..)))).collect();
             for &(seq, hash) in &entries {
-                db.index(seq, &[hash])?;
+                db.index(&[(seq, hash)])?;
             }
             // A slice had its turn half a round ago, on average.
             assert!(matches!(count(0)?, Some(16_000..17_000)));
             for (seq, hash) in entries {
-                assert_eq!(db.naming(hash, seq - 1)?, None);
-                assert_eq!(db.naming(hash, seq)?, Some(seq));
-                db.unindex(seq, hash)?;
+                assert_eq!(db.wait(db.naming(&[hash], seq - 1, 1)?)?, []);
+                assert_eq!(db.wait(db.naming(&[hash], seq, 1)?)?, [(seq, hash)]);
+                db.unindex(&[(seq, hash)])?;
             }
             Ok([count(0)?, count(1)?])
         });

@@ -45,7 +45,7 @@ impl Home {
             },
             self.time.clone(),
         );
-        Store::with_clock(&settings, Access::Serve, Clock::new(move || *time.lock().unwrap()))
+        Store::with_clock(&settings, Access::Serve, Some(Clock::new(move || *time.lock().unwrap())))
             .unwrap()
     }
 

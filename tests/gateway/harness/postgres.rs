@@ -107,14 +107,56 @@ impl Site {
         Some((self.environment.get("BAYGATE_STORE__URL")?, schema))
     }
 
+    pub fn is_on_postgres(&self) -> bool {
+        self.database_url().is_some()
+    }
+
     /// Changes the store behind the gateway's back.
     pub async fn sql(&self, statements: &str) {
+        match self.is_on_postgres() {
+            true => _ = self.value(statements).await,
+            false => self.database().execute_batch(statements).unwrap(),
+        }
+    }
+
+    /// The one value that a query gives, as text.
+    pub async fn value(&self, query: &str) -> String {
+        match self.database_url() {
+            Some((url, schema)) => psql(url, &format!("SET search_path = {schema}; {query}")).await,
+            None => {
+                let sql = format!("SELECT coalesce(CAST(({query}) AS TEXT), '')");
+                self.database().query_row(&sql, [], |row| row.get(0)).unwrap()
+            }
+        }
+    }
+
+    /// Takes a backup as the docs say for the engine.
+    pub async fn back_up(&self, name: &str) {
         match self.database_url() {
             Some((url, schema)) => {
-                drop(psql(url, &format!("SET search_path = {schema}; {statements}")).await)
+                _ = tool(
+                    Command::new("pg_dump")
+                        .args(["--schema", schema, url, "-f"])
+                        .arg(self.path(name)),
+                )
+                .await
             }
-            None => self.database().execute_batch(statements).unwrap(),
+            None => _ = self.run(&format!("backup {name}")).await.ok(),
         }
+    }
+
+    pub async fn restore(&self, name: &str) {
+        let Some((url, schema)) = self.database_url() else {
+            std::fs::remove_dir_all(self.path("data")).unwrap();
+            return std::fs::rename(self.path(name), self.path("data")).unwrap();
+        };
+        let drop = format!("DROP SCHEMA {schema} CASCADE");
+        tool(
+            Command::new("psql")
+                .args(["-Xq", "-v", "ON_ERROR_STOP=1", url, "-c", &drop, "-f"])
+                .arg(self.path(name)),
+        )
+        .await;
     }
 
     /// All rows in lower case, with bytes as text. `None` if the store is not in PostgreSQL.

@@ -47,6 +47,33 @@ impl Site {
         site
     }
 
+    /// Copies the only event, with what is owed of it, until there are `total`. The copies have tiny bodies.
+    pub async fn copy_first_event(&self, total: usize) {
+        let copies = format!(
+            "WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < {total})"
+        );
+        let (bodies, id, last) = match self.is_on_postgres() {
+            true => (
+                "(seq, users, content) SELECT i, '', '{}'",
+                "decode(md5(i::text), 'hex')",
+                format!("UPDATE store SET last_seq = {total}"),
+            ),
+            false => (
+                "(seq, padding, users, content) SELECT i, x'', x'', x'7b7d'",
+                "randomblob(16)",
+                String::new(),
+            ),
+        };
+        self.sql(&format!(
+            "{copies} INSERT INTO bodies {bodies} FROM n;
+             {copies} INSERT INTO outbox (seq, destination, state, route) SELECT i, destination, state, route FROM n, outbox WHERE seq = 1;
+             {copies} INSERT INTO events (seq, id, app, environment, type, protocol, received_at, state)
+                 SELECT i, {id}, app, environment, type, protocol, received_at, state FROM n, events WHERE seq = 1;
+             {last}"
+        ))
+        .await;
+    }
+
     /// Makes eBay take a sample's refresh token as `a_seller`'s.
     pub fn accept_token(&self, token: &str, scopes: &[&str]) {
         self.ebay.world().oauth.accept(token, "a_seller", scopes);

@@ -199,6 +199,18 @@ commerce.verification_token = "{VERIFICATION_TOKEN}"
         self.start_in(&[]).await;
     }
 
+    /// With a clock that is off by the offset in the file `clock`, such as `+30s`.
+    pub async fn start_with_clock(&mut self, offset: &str) {
+        self.write("clock", offset);
+        let clock = format!("FAKETIME_TIMESTAMP_FILE={}", self.path("clock").display());
+        let library = format!(
+            "LD_PRELOAD=/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1",
+            std::env::consts::ARCH
+        );
+        let wrapper = ["env", &library, &clock, "FAKETIME_NO_CACHE=1", "DONT_FAKE_MONOTONIC=1"];
+        self.start_in(&wrapper).await;
+    }
+
     pub async fn start_in(&mut self, wrapper: &[&str]) {
         let file = |name| File::options().create(true).append(true).open(self.path(name)).unwrap();
         let starts = self.read("log").matches("listening").count();
