@@ -73,7 +73,7 @@ need_python() {
 need_release() {
     [ -z "${RELEASED_BINARY:-}" ] || return 0
     mkdir -p target/released
-    git archive 5bafbfe | tar -x -C target/released
+    git archive a6614e5 | tar -x -C target/released
     cargo build --release --locked --manifest-path target/released/Cargo.toml
     export RELEASED_BINARY="$PWD/target/released/target/release/baygate"
 }

@@ -1,6 +1,7 @@
 //! The benchmark behind docs/performance.md. `benches/run` installs what it needs, and passes on the
 //! names of the parts to run: `peer`, `latency`, `backlog`, `sizes`, `idle`, `webhooks`, `orders`,
-//! `calls`, `postgres`, `postgres-latency`, `postgres-backlog`, `sellers`, `upgrade`, `day` and `build`.
+//! `calls`, `neighbours`, `postgres`, `postgres-idle`, `postgres-latency`, `postgres-backlog`, `sellers`,
+//! `upgrade`, `day` and `build`.
 //! For a profiler there is `profile deletions|sales stdout|queue`, and `postgres-profile` likewise.
 
 #![allow(
@@ -17,6 +18,7 @@ mod first_run;
 #[allow(dead_code, unused_imports)]
 #[path = "../../tests/gateway/harness/mod.rs"]
 mod harness;
+mod neighbours;
 mod orders;
 mod peer;
 mod postgres;
@@ -69,8 +71,14 @@ async fn main() {
     if wants("calls") {
         calls::all().await;
     }
+    if wants("neighbours") {
+        neighbours::all().await;
+    }
     if wants("postgres") {
         postgres::all().await;
+    }
+    if wants("postgres-idle") {
+        postgres::idle().await;
     }
     if wants("postgres-latency") {
         postgres::latency().await;

@@ -14,6 +14,7 @@ pub enum Side {
     Current,
     /// This version, with its store at this port.
     Postgres(u16),
+    ReleasedOnPostgres(u16),
 }
 
 impl Side {
@@ -23,6 +24,7 @@ impl Side {
             Self::Released => "the last release",
             Self::Current => "baygate",
             Self::Postgres(_) => "baygate on PostgreSQL",
+            Self::ReleasedOnPostgres(_) => "the last release on PostgreSQL",
         }
     }
 }
@@ -76,6 +78,10 @@ async fn run(draft: &Draft, count: usize, has_broker: bool, side: Side) -> (f64,
         Side::Postgres(port) => {
             crate::postgres::use_store(&mut site, port);
             (site.command(&[], "serve"), count / 2)
+        }
+        Side::ReleasedOnPostgres(port) => {
+            crate::postgres::use_store(&mut site, port);
+            (released(&site), count / 2)
         }
     };
     let server = Server::start(&site, command).await;

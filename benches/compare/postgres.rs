@@ -1,12 +1,6 @@
 //! The store in a PostgreSQL on the same cores, with durable commits.
 
-use std::{
-    io::{Read, Write},
-    net::{TcpListener, TcpStream},
-    sync::mpsc,
-    thread,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use crate::{
     RUNS, Runs, alone,
@@ -23,9 +17,13 @@ pub fn use_store(site: &mut Site, port: u16) {
 }
 
 pub async fn all() {
-    let postgres = Postgres::running(&["shared_preload_libraries=pg_stat_statements"]).await;
-    peer::compare(&[Side::Peer, Side::Postgres(postgres.port)]).await;
-    idle(&postgres).await;
+    let postgres = Postgres::running(&[]).await;
+    peer::compare(&[
+        Side::Peer,
+        Side::ReleasedOnPostgres(postgres.port),
+        Side::Postgres(postgres.port),
+    ])
+    .await;
 }
 
 pub async fn profile(name: &str, has_broker: bool) {
@@ -46,7 +44,8 @@ pub async fn latency() {
         "median, ms",
         "p99, ms",
     ]);
-    for (name, port) in [("nothing", postgres.port), ("5 ms", distant(postgres.port))] {
+    for (name, port) in [("nothing", postgres.port), ("5 ms", Distance::to(postgres.port, 5).port)]
+    {
         let mut figures: [Runs; 2] = Default::default();
         for _ in 0..RUNS {
             let mut site = Site::new();
@@ -65,22 +64,26 @@ pub async fn latency() {
     }
 }
 
-/// Every statement counts, BEGIN and COMMIT too.
-async fn idle(postgres: &Postgres) {
-    const SECONDS: u64 = 65;
-    let mut site = Site::new().allow_calls();
-    use_store(&mut site, postgres.port);
+/// It lasts for two rounds of polling. Every statement counts, BEGIN and COMMIT too.
+pub async fn idle() {
+    const SECONDS: u64 = 30 * 60;
+    let postgres = Postgres::running(&["shared_preload_libraries=pg_stat_statements"]).await;
+    let (mut site, distance) = (Site::new().allow_calls(), Distance::to(postgres.port, 0));
+    use_store(&mut site, distance.port);
     let (_queue, _shop) = (site.queue("#").await, site.webhook("shop").await);
     let _site = site.serving_orders().await;
-    tokio::time::sleep(Duration::from_secs(6)).await;
+    tokio::time::sleep(Duration::from_secs(30)).await;
     postgres.sql("CREATE EXTENSION pg_stat_statements; SELECT pg_stat_statements_reset()").await;
+    let before = distance.traffic();
     tokio::time::sleep(Duration::from_secs(SECONDS)).await;
+    let bytes = (distance.traffic() - before) as f64 / SECONDS as f64;
     let calls = postgres
         .sql("SELECT sum(calls) FROM pg_stat_statements WHERE userid = 'baygate'::regrole")
         .await;
     println!(
-        "\nAn idle gateway: {:.1} statements a second.",
-        calls.parse::<f64>().unwrap() / SECONDS as f64
+        "\nAn idle gateway: {:.1} statements and {bytes:.0} bytes a second, or {:.2} GB in 30 days.",
+        calls.parse::<f64>().unwrap() / SECONDS as f64,
+        bytes * 30.0 * 86_400.0 / 1e9
     );
 }
 
@@ -107,37 +110,4 @@ pub async fn backlog() {
         "\nIntake with a million waiting: {full} events/s, and with none {empty}. That took {:.0?}.",
         started.elapsed()
     );
-}
-
-/// A port that leads to `target`, with each answer 5 ms late. It uses threads, since tokio's timer would add a sixth.
-fn distant(target: u16) -> u16 {
-    let port = free_port();
-    let listener = TcpListener::bind(("127.0.0.1", port)).unwrap();
-    thread::spawn(move || {
-        for mut near in listener.incoming().flatten() {
-            let mut far = TcpStream::connect(("127.0.0.1", target)).unwrap();
-            [&near, &far].iter().for_each(|it| it.set_nodelay(true).unwrap());
-            let (from, to) = (far.try_clone().unwrap(), near.try_clone().unwrap());
-            thread::spawn(move || pass_late(from, to, Duration::from_millis(5)));
-            thread::spawn(move || {
-                let _ = std::io::copy(&mut near, &mut far);
-                far.shutdown(std::net::Shutdown::Both)
-            });
-        }
-    });
-    port
-}
-
-fn pass_late(mut from: TcpStream, mut to: TcpStream, delay: Duration) {
-    let (chunks, queue) = mpsc::sync_channel::<(Instant, Vec<u8>)>(1024);
-    thread::spawn(move || {
-        for (due, chunk) in queue {
-            thread::sleep(due.saturating_duration_since(Instant::now()));
-            let _ = to.write_all(&chunk);
-        }
-    });
-    let mut buffer = vec![0; 1 << 16];
-    while let Ok(length @ 1..) = from.read(&mut buffer) {
-        let _ = chunks.send((Instant::now() + delay, buffer[..length].to_vec()));
-    }
 }

@@ -117,7 +117,7 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_job_that_fails_or_panics_shows_in_the_status_and_starts_again() {
+    async fn on_sqlite_a_job_that_fails_or_panics_shows_in_the_status_and_starts_again() {
         let (_dir, store) = Store::temporary();
         let (mut supervisor, (runs, mut started)) =
             (Supervisor::new(&store, Takeover::WhenFree), mpsc::unbounded_channel());

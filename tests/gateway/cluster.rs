@@ -214,7 +214,7 @@ async fn a_rolling_restart_loses_nothing() {
 }
 
 #[tokio::test]
-async fn a_gateway_that_freezes_with_the_lock_holds_up_no_answer_and_then_records_nothing() {
+async fn a_gateway_that_freezes_with_the_lock_holds_up_no_answer() {
     let postgres = Postgres::running(&[]).await;
     let cluster = Cluster::start(&postgres.url()).await;
     let holder = cluster.holder("deliver to `shop`").await;
@@ -237,6 +237,82 @@ async fn a_gateway_that_freezes_with_the_lock_holds_up_no_answer_and_then_record
     cluster.assert_nothing_is_lost(load).await;
 }
 
+#[tokio::test]
+async fn a_gateway_that_has_lost_its_lease_while_it_was_frozen_records_nothing() {
+    let (postgres, mut site) = (Postgres::running(&[]).await, Site::new());
+    let shop = site.store_in(postgres.url()).webhook("shop").await;
+    site.start().await;
+    // It freezes between its request and the answer.
+    let (pid, mut is_first) =
+        (rustix::process::Pid::from_raw(site.pid().parse().unwrap()).unwrap(), true);
+    shop.answer_with(move |_| {
+        if std::mem::take(&mut is_first) {
+            rustix::process::kill_process(pid, rustix::process::Signal::STOP).unwrap();
+        }
+        204
+    });
+    let notice = site.sign(&draft(SALE));
+    tokio::select! {
+        _ = async { site.post(&notice).await; std::future::pending::<()>().await } => {}
+        () = until("the request", async || !shop.ids().is_empty()) => {}
+    }
+
+    // By its own clock it still has the lease, and no heartbeat can tell it otherwise.
+    site.sql("UPDATE leases SET token = token + 1").await;
+    let heartbeat = site
+        .value(
+            "SELECT pg_get_functiondef('heartbeat(text, bigint, text, text, text)'::regprocedure)",
+        )
+        .await;
+    site.sql("DROP FUNCTION heartbeat(text, bigint, text, text, text)").await;
+    site.signal("CONT").await;
+    site.until_logged("no longer holds the lease to deliver").await;
+    assert_eq!(site.value("SELECT count(*) FROM receipts").await, "0");
+
+    site.sql(&heartbeat).await;
+    site.until_status("backlog", 0).await;
+    assert_eq!(shop.ids().len(), 2);
+}
+
+#[tokio::test]
+async fn a_gateway_whose_clock_is_ahead_takes_over_a_shipment_and_does_not_send_it_again() {
+    let (postgres, mut first) = (Postgres::running(&[]).await, Site::new().allow_calls());
+    first.store_in(postgres.url());
+    let mut first = first.serving_orders().await;
+    let mut second = first.beside().allow_calls();
+    second.store_in(postgres.url()).set("app.orders.enabled", true).start_with_clock("+30s").await;
+    first.ebay.world().shipping.delay = chrono::TimeDelta::seconds(12);
+    first.ebay.world().shipping.faults.push(baygate::simulator::ShippingFault::ErrorAfterWrite);
+    let order = first.ship_many(1).await[0];
+    until("the write", async || first.parcels(order).len() == 1).await;
+    first.stop().await;
+    second.until_shipment(order, "state", "sent").await;
+    assert_eq!(second.parcels(order).len(), 1);
+}
+
+#[tokio::test]
+async fn a_second_gateway_that_adds_a_webhook_to_a_large_backlog_costs_the_first_no_200() {
+    let (postgres, mut first, down) =
+        (Postgres::running(&[]).await, Site::new(), Receiver::stopped());
+    first.store_in(postgres.url()).add_webhook("shop", down.port).start().await;
+    first.notify("ItemRevised").await;
+    first.stop().await;
+    first.copy_first_event(200_000).await;
+    first.start().await;
+    let mut second = first.beside();
+    second.store_in(postgres.url()).add_webhook("archive", down.port);
+
+    let load = Load::across(std::slice::from_ref(&first), 4);
+    load.advance(20).await;
+    second.start().await;
+    let inherited =
+        "SELECT inherits_after = inherits_until FROM destinations WHERE name = 'archive'";
+    until("the backlog to pass on", async || first.value(inherited).await == "t").await;
+    assert_eq!(load.finish().await.others, [0; 0]);
+    let backlogs = "SELECT count(*) FILTER (WHERE destination = 'archive') = count(*) FILTER (WHERE destination = 'shop') FROM outbox";
+    assert_eq!(first.value(backlogs).await, "t");
+}
+
 /// Gateways of different versions meet during a deploy, so the numbers of the locks must never change.
 #[tokio::test]
 async fn a_silent_holder_of_either_lock_loses_its_connection() {
@@ -244,16 +320,11 @@ async fn a_silent_holder_of_either_lock_loses_its_connection() {
     let cluster = Cluster::start(&postgres.url()).await;
     for name in ["baygate", "baygate outcomes"] {
         let digest = format!(r"encode(sha256('{name}\000baygate\000'), 'hex')");
-        let hold = format!(
-            "SELECT pg_advisory_lock(('x' || {digest})::bit(64)::bigint) AS held_by_the_test"
-        );
-        let mut psql = tokio::process::Command::new("psql");
-        psql.args(["-Xqo/dev/null", "-c", &hold, "-f-", &postgres.url()]);
-        let _holder = psql.stdin(std::process::Stdio::piped()).kill_on_drop(true).spawn().unwrap();
-        let holders = "SELECT count(*) FROM pg_stat_activity WHERE state = 'idle' AND query ~ 'held_by_the_test$'";
-        until("the lock to be taken", async || postgres.sql(holders).await == "1").await;
+        let _holder = postgres
+            .hold(&format!("SELECT pg_advisory_lock(('x' || {digest})::bit(64)::bigint)"))
+            .await;
         cluster.shop.until_taken(&[cluster.sites[0].notify(SALE).await]).await;
-        until("the holder to go", async || postgres.sql(holders).await == "0").await;
+        until("the holder to go", async || !postgres.is_held().await).await;
         cluster.sites[0].until_status("backlog", 0).await;
     }
 }

@@ -8,20 +8,19 @@ use crate::harness::*;
 
 const SIZE: u64 = 16 << 20;
 
-/// A tmpfs in the place of the site's `data` folder.
+/// A tmpfs, mostly in the place of the site's `data` folder.
 struct Volume(PathBuf);
 
 impl Volume {
     async fn mount(site: &Site) -> Self {
-        fs::create_dir(site.path("data")).unwrap();
+        Self::at(site.path("data")).await
+    }
+
+    async fn at(path: PathBuf) -> Self {
+        fs::create_dir(&path).unwrap();
         let options = format!("size={SIZE},mode=700");
-        tool(
-            Command::new("mount")
-                .args(["-t", "tmpfs", "-o", &options, "tmpfs"])
-                .arg(site.path("data")),
-        )
-        .await;
-        Self(site.path("data"))
+        tool(Command::new("mount").args(["-t", "tmpfs", "-o", &options, "tmpfs"]).arg(&path)).await;
+        Self(path)
     }
 
     /// Takes every free byte, as another program would.
@@ -180,6 +179,47 @@ async fn a_migration_without_room_changes_nothing() {
     assert!(fs::read(site.path("data/baygate.db")).unwrap() == sample);
     fs::remove_file(site.path("data/other")).unwrap();
     assert_eq!(site.rows("events list").await.len(), 3);
+}
+
+#[tokio::test]
+#[ignore = "needs the right to mount"]
+async fn while_postgresqls_disk_is_full_nothing_calls_ebay_and_status_names_the_database() {
+    let postgres = Postgres::running(&[]).await;
+    let volume = Volume::at(postgres.dir.path().join("volume")).await;
+    tool(Command::new("chown").arg("--reference").arg(postgres.dir.path()).arg(&volume.0)).await;
+    postgres
+        .sql(&format!("CREATE TABLESPACE small OWNER baygate LOCATION '{}'", volume.0.display()))
+        .await;
+    postgres.sql("ALTER ROLE baygate SET default_tablespace = small").await;
+    let mut site = Site::new().allow_calls();
+    let shop = site.store_in(postgres.url()).set("reconcile.every", "10s").webhook("shop").await;
+    let site = site.serving_orders().await;
+    site.ebay.world().hanging.push("/order/".to_owned());
+    let orders = site.ship_many(300).await;
+
+    volume.fill();
+    let acknowledged = send_sales(&site, 1000).await;
+    site.ebay.world().hanging.clear();
+    // The tries that were under way end, and then all is quiet.
+    let (before, mut last) = (site.fulfillment_calls(), 0);
+    until("the calls to stop", async || {
+        tokio::time::sleep(std::time::Duration::from_secs(12)).await;
+        std::mem::replace(&mut last, site.fulfillment_calls()) == last
+    })
+    .await;
+    assert!(last - before <= 3 * 32, "{}", last - before);
+    let status = site.status().await;
+    assert_says(
+        &status["attention"].to_string(),
+        &["The store cannot be written", "PostgreSQL", "make room on the server's disk"],
+    );
+    assert_eq!(status["destinations"][0]["state"], "up", "{status}");
+
+    fs::remove_file(volume.0.join("other")).unwrap();
+    site.until_status("shipments_pending", 0).await;
+    assert!(orders.iter().all(|&order| site.parcels(order).len() == 1));
+    shop.until_taken(&acknowledged).await;
+    site.until_status("failed_jobs", json!({})).await;
 }
 
 #[tokio::test]

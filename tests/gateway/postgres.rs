@@ -208,3 +208,79 @@ async fn a_copy_can_be_interrupted_and_leaves_only_one_store_that_opens() {
     other.store_in(postgres.url()).run("store copy").await.ends(1, &["already has a store"]);
     other.set("store.url", "").run("events list").await.ok();
 }
+
+#[tokio::test]
+async fn a_publication_of_all_tables_stops_neither_a_new_store_nor_an_upgraded_one() {
+    let postgres = Postgres::running(&["wal_level=logical"]).await;
+    let (upgraded, mut new) = (Site::with_sample_in(&postgres).await, site_on(postgres.url()));
+    postgres.sql("CREATE PUBLICATION p FOR ALL TABLES").await;
+    new.set("store.schema", "new");
+    for mut site in [upgraded, new] {
+        site.start().await;
+        site.notify(CHECKOUT).await;
+        site.send(&deletion("a_buyer")).await;
+        site.stop().await;
+    }
+    let keyless = "SELECT string_agg(relname, ' ') FROM pg_class WHERE relkind = 'r' AND pg_get_userbyid(relowner) = 'baygate'
+                   AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = pg_class.oid AND indisprimary)";
+    assert_eq!(postgres.sql(keyless).await, "");
+}
+
+#[tokio::test]
+async fn both_engines_have_the_same_columns_but_for_those_that_only_one_needs() {
+    let (postgres, on_sqlite) = (Postgres::running(&[]).await, Site::serving().await);
+    let mut on_postgres = site_on(postgres.url());
+    on_postgres.start().await;
+    let sqlite = on_sqlite.value(
+        "SELECT group_concat(t.name || '.' || c.name || ':' || iif(c.type = 'ANY', 'INTEGER', c.type) || iif(c.\"notnull\" OR c.pk, '!', ''), ' ')
+         FROM sqlite_schema AS t, pragma_table_info(t.name) AS c WHERE t.type = 'table' AND t.name NOT LIKE 'sqlite%'",
+    );
+    let postgresql = on_postgres.value(
+        "SELECT string_agg(table_name || '.' || column_name || ':' || CASE data_type WHEN 'text' THEN 'TEXT' WHEN 'bytea' THEN 'BLOB' ELSE 'INTEGER' END
+             || CASE is_nullable WHEN 'NO' THEN '!' ELSE '' END, ' ')
+         FROM information_schema.columns WHERE table_schema = 'baygate'",
+    );
+    let without = |columns: String, own: &[&str]| {
+        let is_shared = |column: &&str| {
+            !own.iter().any(|it| {
+                column.starts_with(&format!("{it}.")) || column.starts_with(&format!("{it}:"))
+            })
+        };
+        std::collections::BTreeSet::from_iter(
+            columns.split(' ').filter(is_shared).map(str::to_owned),
+        )
+    };
+    let only_sqlite = [
+        "bodies.padding",
+        "erasure_outbox",
+        "event_ids",
+        "extents",
+        "pending_tombstones",
+        "segment_bytes",
+        "segments",
+        "user_index.old",
+    ];
+    let only_postgresql =
+        ["gateways", "history.rowid", "leases", "live_gateways", "pending_sweeps.rowid", "store"];
+    let (sqlite, postgresql) =
+        (without(sqlite.await, &only_sqlite), without(postgresql.await, &only_postgresql));
+    assert!(sqlite.contains("tasks.due_at:INTEGER"));
+    assert_eq!(&sqlite ^ &postgresql, [].into());
+}
+
+#[tokio::test]
+async fn an_idle_gateway_reads_little_and_still_notices_what_a_command_adds() {
+    let postgres = Postgres::running(&[]).await;
+    let distance = Distance::to(postgres.port, 0);
+    let site = site_on(store_url(distance.port)).allow_calls().serving_orders().await;
+    // 0.7 GB a month are 270 bytes a second.
+    let mut last = distance.traffic();
+    until("a quiet time", async || {
+        tokio::time::sleep(std::time::Duration::from_secs(25)).await;
+        distance.traffic() - std::mem::replace(&mut last, distance.traffic()) < 25 * 230
+    })
+    .await;
+    let order = site.ebay.place_order("a_seller", "a_buyer");
+    site.run(&format!("orders ship {}", order_id(order))).await.ok();
+    site.until_step(order, "ebay.order.fulfilled").await;
+}

@@ -130,6 +130,87 @@ async fn a_database_of_format_1_opens_whole() {
     has_all_of_format_3(Site::with_sample_in(&postgres).await).await;
 }
 
+/// Gives a sample of a released format a fetch that has failed, and one that has waited too long.
+async fn add_waiting_fetches(site: &Site) {
+    let now = chrono::Utc::now().timestamp_millis();
+    site.sql(&format!(
+        "INSERT INTO order_fetches (app, environment, order_id, seller, caused_by, expectation, noted_at, due_at, attempts, error)
+             SELECT app, environment, '{}', seq, (SELECT id FROM events WHERE type = 'ebay.order.confirmed'), 'shipped', {now}, {now}, 3, 'a fault' FROM sellers;
+         INSERT INTO order_fetches (app, environment, order_id, seller, expectation, noted_at, due_at, attempts, unknown_since)
+             SELECT app, environment, '1-2-3', seq, 'nothing', {now}, {now}, 9, {now} - 3600000 FROM sellers;
+         UPDATE sellers SET orders_until = 1700000000000, orders_error = 'a failed poll'",
+        order_id(1001)
+    ))
+    .await;
+}
+
+async fn goes_on_with_what_waited(mut site: Site) {
+    let waiting = site.set("store.key", SAMPLE_KEY).rows("orders list").await;
+    assert_eq!(
+        column(&waiting, "/reason"),
+        ["eBay does not show the order, or its last change, yet", "a fault"]
+    );
+    assert_eq!([&waiting[1]["attempts"], &waiting[1]["seller"]], [&json!(3), &json!("a_seller")]);
+    assert_eq!(site.rows("sellers list").await[0]["polled_until"], "2023-11-14T22:13:20.000Z");
+    site.run("status").await.ends(1, &["a failed poll"]);
+    let cause = site.rows("events list --type ebay.order.confirmed").await[0]["id"].take();
+
+    let order = site.ebay.place_order("a_seller", "a_buyer");
+    site.ebay.change_order(order, |it, _| it.id = 1001);
+    site.set("reconcile.every", "off");
+    let _shop = start_as_for_the_samples(&mut site).await;
+    site.until_status("orders_given_up", 1).await;
+    let steps = format!("events list --subject {}", order_id(1001));
+    until(PAID, async || !site.rows(&steps).await.is_empty()).await;
+    let paid = site
+        .rows(&format!("events show {}", text(&site.rows(&steps).await[0]["id"])))
+        .await
+        .remove(0);
+    assert_eq!(
+        [&paid["type"], &paid["event"]["data"]["origin"]["caused_by"]],
+        [&json!(PAID), &cause]
+    );
+    // It still expects the parcel.
+    until("the next wait", async || site.run("orders list").await.out.contains("its last change"))
+        .await;
+}
+
+#[tokio::test]
+async fn waiting_fetches_and_cursors_go_on_after_an_upgrade() {
+    for format in [2, 3] {
+        let site = Site::with_store_of_format(format);
+        add_waiting_fetches(&site).await;
+        goes_on_with_what_waited(site).await;
+    }
+}
+
+#[tokio::test]
+async fn a_kill_during_the_upgrade_of_a_database_loses_nothing() {
+    let postgres = Postgres::running(&[]).await;
+    let site = Site::with_sample_in(&postgres).await.allow_calls();
+    add_waiting_fetches(&site).await;
+    let shipment = site.value("SELECT CAST(encode(id, 'hex') AS UUID) FROM shipments").await;
+    site.sql("INSERT INTO seller_jobs SELECT seq, 'subscribe', 1, 9e12, 5, 2, 'no subscription' FROM sellers").await;
+
+    // The upgrade stops at this table, after it has dropped the old queues.
+    let holder = postgres.hold("BEGIN; LOCK baygate.destinations").await;
+    let mut gateway = site.command(&[], "serve").spawn().unwrap();
+    until("the upgrade", async || {
+        postgres.sql("SELECT count(*) FROM pg_locks WHERE NOT granted").await == "1"
+    })
+    .await;
+    gateway.kill().await.unwrap();
+    drop(holder);
+    assert_eq!(
+        site.value("SELECT format, (SELECT count(*) FROM order_fetches) FROM store").await,
+        "1|2"
+    );
+
+    assert_eq!(column(&site.rows("orders shipments").await, "/id"), [shipment]);
+    assert_eq!(site.rows("sellers list").await[0]["subscription_error"], "no subscription");
+    goes_on_with_what_waited(site).await;
+}
+
 async fn remembers_its_erasure_and_takes_another(site: &Site) {
     let late = site.send(&draft(SALE).with_user("a_buyer", "gone")).await;
     assert_eq!(

@@ -6,7 +6,7 @@ use anyhow::Context;
 use serde_json::json;
 
 use super::*;
-use crate::{event::Environment, store::tests::record};
+use crate::store::tests::record;
 
 #[derive(Default)]
 struct Script {
@@ -47,7 +47,7 @@ impl Sink for FakeSink {
 /// Each batch that it takes to deliver `count` events, with the seconds of pause before it.
 async fn batches(count: u128, outcomes: &[Option<DeliveryOutcome>]) -> Vec<(f64, Vec<u128>)> {
     let (_dir, store) = Store::temporary();
-    store.register("a", Environment::Sandbox, "ebay").await.unwrap();
+    store.deliver_to(&[("stdout", None)]).await;
     store
         .insert_polled(
             (1..=count).map(|n| record(&store, n, "ebay.unknown", None, json!({}))).collect(),
@@ -73,7 +73,7 @@ async fn batches(count: u128, outcomes: &[Option<DeliveryOutcome>]) -> Vec<(f64,
             "stdout",
             store.clone(),
             Arc::default(),
-            crate::jobs::JobStatus::new("deliver", &store),
+            JobStatus::new("deliver", &store),
             stop.clone()
         )
         .run::<FakeSink>(script.clone()),

@@ -1,6 +1,7 @@
 //! The store's behaviour. These tests use only what every engine has.
 
 mod delivery_model;
+mod neighbours;
 
 use std::sync::{Arc, Mutex};
 
@@ -13,11 +14,13 @@ use uuid::Uuid;
 use super::*;
 use crate::{
     config::{Database, Destination},
-    event::{Environment, Timestamp},
+    event::{Environment, Timestamp, User},
+    model::{Feed, NewSeller, Seller, Token},
+    secret::{Credential, Secret},
 };
 
 /// Where a store lives between restarts, and the clock that only the test moves.
-struct Home {
+pub struct Home {
     dir: TempDir,
     /// A new schema in the PostgreSQL of `TEST_STORE_URL`, if that is set.
     database: Option<Database>,
@@ -25,7 +28,7 @@ struct Home {
 }
 
 impl Home {
-    fn new() -> Self {
+    pub fn new() -> Self {
         Self {
             dir: tempfile::tempdir().unwrap(),
             database: std::env::var("TEST_STORE_URL").ok().map(|url| Database {
@@ -36,7 +39,7 @@ impl Home {
         }
     }
 
-    fn open(&self) -> Store {
+    pub fn open(&self) -> Store {
         let (settings, time) = (
             StoreSettings {
                 dir: self.dir.path().into(),
@@ -49,7 +52,7 @@ impl Home {
             .unwrap()
     }
 
-    fn advance(&self, seconds: i64) {
+    pub fn advance(&self, seconds: i64) {
         *self.time.lock().unwrap() += TimeDelta::seconds(seconds);
     }
 }
@@ -62,11 +65,36 @@ impl Store {
         (home.dir, store)
     }
 
+    /// Adds the account `name` to the app `a`, or gives it a new token.
+    pub async fn add_seller(&self, name: &str) -> Seller {
+        let seller = NewSeller {
+            app: "a".to_owned(),
+            environment: Environment::Sandbox,
+            name: name.to_owned(),
+            user: User { username: Some(name.to_owned()), ..User::default() },
+            token: Token {
+                credential: Credential::Refresh(Secret::random()),
+                scopes: None,
+                expires_at: None,
+            },
+            added_at: Timestamp(self.now()),
+            has_whole_orders: true,
+            needs_check: false,
+            may_replace: false,
+            subscribe_at: None,
+        };
+        let (Put::Added(id) | Put::Renewed(id)) = self.put_seller(seller, None).await.unwrap()
+        else {
+            unreachable!()
+        };
+        self.seller(id).await.unwrap().unwrap()
+    }
+
     pub async fn crash_writer(&self) {
         self.0.writer.crash().await;
     }
 
-    async fn deliver_to(&self, destinations: &[(&str, Option<&str>)]) {
+    pub async fn deliver_to(&self, destinations: &[(&str, Option<&str>)]) {
         self.register("a", Environment::Sandbox, "ebay").await.unwrap();
         let destinations = destinations.iter().map(|&(name, kind)| Destination {
             name: name.to_owned(),
@@ -108,7 +136,11 @@ async fn a_write_that_fails_or_panics_takes_no_other_with_it_and_leaves_nothing(
             db.add_to_meta("sum", 1 << n)?;
             assert_ne!(n % 10, 7);
             db.run(
-                if n % 10 == 3 { "INSERT INTO meta VALUES ('sum', 0)" } else { "DELETE FROM keys" },
+                if n % 10 == 3 {
+                    "INSERT INTO meta (name, value) VALUES ('sum', 0)"
+                } else {
+                    "DELETE FROM keys"
+                },
                 params![],
             )
         })
@@ -143,4 +175,28 @@ async fn an_id_is_known_for_thirty_days_after_its_delivery_and_an_owed_event_nev
     }
     assert_eq!(insert(2).await, Stored::Duplicate(Uuid::from_u128(2)));
     assert_eq!(store.take("shop", Vec::new()).await.len(), 1);
+}
+
+#[tokio::test]
+async fn a_seller_keeps_the_id_and_the_cursors_with_a_new_token_and_the_old_one_changes_nothing() {
+    let home = Home::new();
+    let store = home.open();
+    let old = store.add_seller("north").await;
+    home.advance(60);
+    let now = Timestamp(store.now());
+    store.set_cursor(old.id, Feed::Orders, now, now).await.unwrap();
+    home.advance(60);
+    let new = store.add_seller("north").await;
+    assert_eq!((new.id, new.orders.until, new.listings.until), (old.id, now, old.added_at));
+
+    store.suspend_seller(&old, now, None).await.unwrap();
+    store.update_seller(old.clone()).await.unwrap();
+    store.remove_rejected_seller(&old).await.unwrap();
+    let stored = store.seller(old.id).await.unwrap().unwrap();
+    let token = |seller: &Seller| match &seller.token.credential {
+        Credential::Refresh(token) => token.expose().to_owned(),
+        _ => unreachable!(),
+    };
+    assert_eq!((stored.suspended_at, token(&stored)), (None, token(&new)));
+    assert_ne!(token(&old), token(&new));
 }

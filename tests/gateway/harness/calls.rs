@@ -1,6 +1,7 @@
 use baygate::simulator::Parcel;
+use futures_util::{StreamExt, stream};
 
-use super::{API_TOKEN, Site, Value, order_id, until};
+use super::{API_TOKEN, Site, Value, json, order_id, until};
 
 pub const SELLER: &str = "/api/v1/sellers/a_seller";
 
@@ -32,6 +33,37 @@ impl Site {
 
     pub async fn ship(&self, order: u64, parcel: Value) -> (u16, Value) {
         self.api("POST", &format!("{SELLER}/orders/{}/shipments", order_id(order)), parcel).await
+    }
+
+    /// Hands in a parcel for each of so many new orders, which no notification names. Returns the orders.
+    pub async fn ship_many(&self, count: usize) -> Vec<u64> {
+        let (orders, client) = (
+            Vec::from_iter((0..count).map(|_| self.ebay.place_order("a_seller", "a_buyer"))),
+            patient_client(),
+        );
+        let ship = async |order: &u64| {
+            let request =
+                client.post(self.admin(&format!("{SELLER}/orders/{}/shipments", order_id(*order))));
+            let parcel = json!({"carrier": "DHL", "tracking_number": order.to_string()});
+            assert_eq!(
+                request.bearer_auth(API_TOKEN).json(&parcel).send().await.unwrap().status(),
+                202
+            );
+        };
+        stream::iter(&orders).for_each_concurrent(8, ship).await;
+        orders
+    }
+
+    /// The calls to the Fulfillment API that eBay has counted.
+    pub fn fulfillment_calls(&self) -> u64 {
+        let world = self.ebay.world();
+        world
+            .limits
+            .used
+            .iter()
+            .filter(|((name, _), _)| *name == "sell.fulfillment")
+            .map(|(_, calls)| calls)
+            .sum()
     }
 
     pub async fn shipments(&self, order: u64) -> Vec<Value> {

@@ -5,6 +5,7 @@ mod browser;
 mod calls;
 mod certificates;
 mod daemon;
+mod distance;
 mod load;
 mod orders;
 mod postgres;
@@ -28,8 +29,8 @@ pub use baygate::simulator::{Draft, Notice};
 pub use serde_json::{Value, json};
 
 pub use self::{
-    api::*, browser::*, calls::*, certificates::*, daemon::*, load::*, orders::*, postgres::*,
-    queue::*, rabbit::*, receiver::*, schema::*, site::*, wire::*,
+    api::*, browser::*, calls::*, certificates::*, daemon::*, distance::*, load::*, orders::*,
+    postgres::*, queue::*, rabbit::*, receiver::*, schema::*, site::*, wire::*,
 };
 
 pub const SALE: &str = "FixedPriceTransaction";

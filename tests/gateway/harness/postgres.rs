@@ -1,4 +1,6 @@
-use tokio::process::Command;
+use std::process::Stdio;
+
+use tokio::process::{Child, Command};
 
 use super::{Daemon, Site, free_port, listens, repository, tool, until};
 
@@ -61,6 +63,25 @@ impl Postgres {
     /// As the superuser.
     pub async fn sql(&self, sql: &str) -> String {
         psql(&format!("postgres://postgres@127.0.0.1:{}/shop", self.port), sql).await
+    }
+
+    /// Takes a lock, and holds it until the process that is returned is dropped.
+    pub async fn hold(&self, lock: &str) -> Child {
+        let mut psql = Command::new("psql");
+        psql.args([
+            "-Xqo/dev/null",
+            "-c",
+            &format!("{lock}; SELECT 1 AS held_by_the_test"),
+            "-f-",
+            &self.url(),
+        ]);
+        let holder = psql.stdin(Stdio::piped()).kill_on_drop(true).spawn().unwrap();
+        until("the lock to be taken", async || self.is_held().await).await;
+        holder
+    }
+
+    pub async fn is_held(&self) -> bool {
+        self.sql("SELECT count(*) FROM pg_stat_activity WHERE state ~ 'idle' AND query ~ 'held_by_the_test$'").await == "1"
     }
 
     /// A PgBouncer in transaction mode before it, with fewer connections than one gateway has.
