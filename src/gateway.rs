@@ -192,7 +192,7 @@ async fn expire_events(context: Arc<Context>, status: JobStatus) {
     let (store, retention) = (&context.store, context.config.store.retention);
     loop {
         status.report(store.expire(retention).await).await;
-        let _ = timeout(retention.max(5 * SECOND), store.rest(5 * SECOND)).await;
+        let _ = timeout(retention.max(5 * SECOND), status.rest(5 * SECOND)).await;
     }
 }
 

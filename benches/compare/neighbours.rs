@@ -122,9 +122,7 @@ async fn run(mut site: Site, neighbour: Neighbour, millis: u64) -> (Runs, Runs, 
 
 /// Fills the store while it is still near. The orders are those of the seller `busy`, and the load is `a_seller`'s.
 async fn prepare(site: &mut Site, neighbour: Neighbour) {
-    site.set("app.orders.enabled", true)
-        .set("reconcile.every", "off")
-        .set("reconcile.listings_every", "off");
+    site.set("app.orders.enabled", true).set("reconcile.listings_every", "off");
     if neighbour == Neighbour::NewWebhook {
         site.add_webhook("down", free_port()).start().await;
         site.notify("ItemRevised").await;

@@ -1,8 +1,8 @@
 //! Making the failures of background work visible.
 
-use std::{fmt::Display, sync::Arc};
+use std::{fmt::Display, sync::Arc, time::Duration};
 
-use tokio::sync::Mutex;
+use tokio::{sync::Mutex, time::sleep};
 use tracing::warn;
 
 use super::Panicked;
@@ -39,6 +39,15 @@ impl JobStatus {
         errors.last = error;
         self.record(&mut errors).await;
         value
+    }
+
+    /// The pause of a job that looks for work. After a failure it is not made longer, so that `status` soon recovers.
+    pub async fn rest(&self, pause: Duration) {
+        let is_well = {
+            let errors = self.errors.lock().await;
+            errors.last.is_none() && errors.recorded.is_none()
+        };
+        if is_well { self.store.rest(pause).await } else { sleep(pause).await }
     }
 
     pub(super) async fn set_panicked(&self, has_panicked: bool) {

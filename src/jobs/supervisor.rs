@@ -68,13 +68,12 @@ impl Supervisor {
         pause: Duration,
         job: impl Fn() -> F + Clone + Send + Sync + 'static,
     ) {
-        let store = self.store.clone();
         self.keep(name, move |status| {
-            let (job, store) = (job.clone(), store.clone());
+            let job = job.clone();
             async move {
                 loop {
                     status.report(job().await).await;
-                    store.rest(pause).await;
+                    status.rest(pause).await;
                 }
             }
         });

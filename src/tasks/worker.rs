@@ -77,7 +77,7 @@ async fn work<H: Handler>(context: Arc<Context>, status: JobStatus) {
         let finished = tokio::select! {
             finished = pool.finished() => finished,
             () = store.task_added(H::KIND), if has_room => continue,
-            () = store.rest(idle_check) => continue,
+            () = status.rest(idle_check) => continue,
         };
         let mut store_error = None;
         for (id, report) in finished {

@@ -212,16 +212,16 @@ async fn a_large_body_is_streamed_with_its_length_and_is_not_sent_again() {
 #[tokio::test]
 async fn the_last_tenth_of_a_limit_is_kept_for_orders() {
     let mut site = Site::new().allow_calls();
-    site.ebay.world().limits.changed.insert("sell.fulfillment", 100);
+    site.ebay.world().limits.changed.insert("sell.fulfillment", 200);
     site.set("reconcile.quota_share", 0.2);
     let site = site.serving_orders().await;
-    until("the limits", async || site.run("status").await.out.contains("of 100")).await;
+    site.until_fulfillment_limit(200).await;
     let path = format!(
         "/sell/fulfillment/v1/order/{}",
         order_id(site.ebay.place_order("a_seller", "a_buyer"))
     );
     while outcome(site.call("GET", &path)).await == "200" {}
-    assert_eq!(site.ebay.calls("sell/fulfillment"), 90);
+    assert_eq!(site.ebay.calls("sell/fulfillment"), 180);
     let refused = site.call("GET", &path).send().await.unwrap();
     assert_eq!(
         (refused.status().as_u16(), refused.headers()["baygate-error"].as_bytes()),

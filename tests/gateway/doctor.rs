@@ -96,7 +96,14 @@ async fn it_names_a_wrong_route_keyset_clock_or_store() {
         ),
     ];
     let usual = site.environment.clone();
+    let no_database = format!("postgres://u@127.0.0.1:{}/shop", free_port());
     for (key, value, check, level, words) in cases {
+        let (key, value, words) = match key {
+            "store.dir" if site.is_on_postgres() => {
+                ("store.url", no_database.as_str(), "PostgreSQL at")
+            }
+            _ => (key, value, words),
+        };
         finds(site.set(key, value), "", check, level, &[words]).await;
         site.environment = usual.clone();
     }

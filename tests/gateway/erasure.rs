@@ -243,7 +243,8 @@ async fn erasures_pass_both_ways_between_the_release_and_this_version() {
 }
 
 #[tokio::test]
-async fn a_gateway_that_comes_back_applies_missed_erasures_before_any_webhook_gets_an_event() {
+async fn on_sqlite_a_gateway_that_comes_back_applies_missed_erasures_before_any_webhook_gets_an_event()
+ {
     let (mut taker, mut away, mut shop) = (Site::new(), Site::new(), Receiver::stopped());
     let _queue = taker.queue("#").await;
     away.exchange = taker.exchange.clone();

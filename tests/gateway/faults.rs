@@ -204,7 +204,7 @@ async fn a_queue_of_the_settings_keeps_an_event_that_its_consumer_keeps_crashing
 
 /// A limit on the size of files fails writes as a full disk does, and takes no privilege.
 #[tokio::test]
-async fn a_full_disk_gives_503_and_never_a_false_200() {
+async fn on_sqlite_a_full_disk_gives_503_and_never_a_false_200() {
     let mut site = Site::new();
     let mut queue = site.queue("#").await;
     site.start().await;
@@ -232,7 +232,7 @@ async fn a_full_disk_gives_503_and_never_a_false_200() {
 }
 
 #[tokio::test]
-async fn two_gateways_outlive_the_quorum_leader_and_share_an_erasure() {
+async fn on_sqlite_two_gateways_outlive_the_quorum_leader_and_share_an_erasure() {
     let mut nodes = [(); 3].map(|()| Rabbit::stopped());
     let members: String = (nodes.iter().enumerate())
         .map(|(n, it)| format!("cluster_formation.classic_config.nodes.{n} = {}\n", it.name))
@@ -276,7 +276,7 @@ async fn two_gateways_outlive_the_quorum_leader_and_share_an_erasure() {
 
 /// `kill -9` leaves the system's cache alone, so only a trace can show the sync.
 #[tokio::test]
-async fn the_log_is_synced_before_the_200_is_written() {
+async fn on_sqlite_the_log_is_synced_before_the_200_is_written() {
     let mut site = Site::new();
     let trace =
         "strace -f -D -y -s 5000 -o trace -e trace=pwrite64,fsync,fdatasync,write,writev,sendto";
@@ -303,7 +303,7 @@ async fn the_log_is_synced_before_the_200_is_written() {
 
 /// The kernel then drops the pages, and the next sync succeeds without them.
 #[tokio::test]
-async fn after_a_failed_sync_nothing_is_answered_from_that_log() {
+async fn on_sqlite_after_a_failed_sync_nothing_is_answered_from_that_log() {
     let mut site = Site::new();
     let trace = "strace -f -D -y -o trace -e trace=fdatasync,ftruncate,write,writev,sendto -e inject=fdatasync:error=EIO:when=30";
     site.publish_to(format!("amqp://127.0.0.1:{}", free_port()));

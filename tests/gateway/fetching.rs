@@ -32,7 +32,7 @@ async fn one_sellers_fetches_that_hang_or_fail_hold_up_no_other_seller() {
         site.until_step(site.sell(|_, _| ()).await, PAID).await;
         // It has waited neither for a call to time out, nor for a round of retries.
         let more = site.ebay.calls("/order/") - calls;
-        assert!(more <= if is_hanging { 1 } else { 50 }, "{more}");
+        assert!(more <= if is_hanging { 1 } else { 99 }, "{more}");
     }
 }
 

@@ -68,5 +68,11 @@ async fn a_refusal_is_kept_and_a_passing_failure_exits_75() {
     assert_eq!(site.status().await["refused"], 3);
     let late = format!("{HEAD}\n{}", cases[1].0);
     site.set("app.platform.mail_max_skew", "2d").feed("mail", &late).await.ends(0, &["stored"]);
-    site.set("store.dir", "config.toml/data").feed("mail", &late).await.ends(75, &["store.dir"]);
+    let (key, broken, words) = match site.is_on_postgres() {
+        true => {
+            ("store.url", format!("postgres://u@127.0.0.1:{}/shop", free_port()), "PostgreSQL at")
+        }
+        false => ("store.dir", "config.toml/data".to_owned(), "store.dir"),
+    };
+    site.set(key, broken).feed("mail", &late).await.ends(75, &[words]);
 }

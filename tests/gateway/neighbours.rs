@@ -11,9 +11,7 @@ use crate::harness::*;
 const REFRESH: &str = "oauth2/token";
 
 async fn site_at(millis: u64) -> Site {
-    let mut site = Site::new().allow_calls().with_distant_store(millis);
-    site.set("reconcile.every", "off");
-    site.serving_orders().await
+    Site::new().allow_calls().with_distant_store(millis).serving_orders().await
 }
 
 /// A proxied call, whose status is returned.
@@ -106,14 +104,10 @@ async fn shipments_that_all_fail_are_braked_leave_orders_their_calls_and_go_when
 
 #[tokio::test]
 async fn shipments_and_the_proxy_leave_the_last_calls_to_orders_and_status_says_what_is_held_up() {
-    let mut site = Site::new().allow_calls();
+    let site = Site::new().allow_calls();
     site.ebay.world().limits.changed.insert("sell.fulfillment", 200);
-    site.set("reconcile.every", "off");
     let site = site.serving_orders().await;
-    until("the limits", async || {
-        site.value("SELECT daily_limit FROM api_usage WHERE api = 'fulfillment'").await == "200"
-    })
-    .await;
+    site.until_fulfillment_limit(200).await;
     let order = site.ship_many(60).await[0];
     until("the limit", async || site.status().await["tasks"]["shipment"]["limit"].is_string())
         .await;
@@ -174,7 +168,10 @@ async fn the_revocation_of_an_account_that_is_a_seller_in_two_apps_has_both_toke
     let mut site = Site::new();
     let first = site.read("config.toml");
     let second = first.replace("apps.default", "apps.second").replace("/deletion", "/second");
-    site.write("config.toml", format!("{first}{second}platform.path = '/second'\n"));
+    site.write(
+        "config.toml",
+        format!("{first}{second}platform.path = '/second'\ncommerce.path = '/second/json'\n"),
+    );
     site.start().await;
     for name in ["AUTHORIZATION_REVOCATION", "TokenRevocation"] {
         for app in ["default", "second"] {

@@ -51,7 +51,7 @@ async fn every_command_keeps_its_flags() {
 }
 
 #[tokio::test]
-async fn every_setting_is_still_read() {
+async fn on_sqlite_every_setting_is_still_read() {
     let site = Site::bare();
     site.write("config.toml", released("settings.toml"));
     site.run("status").await.ends(1, &["there is no store"]);
@@ -92,7 +92,7 @@ fn each_notification_keeps_its_type() {
 }
 
 #[tokio::test]
-async fn every_metric_and_every_key_of_the_json_output_is_still_there() {
+async fn on_sqlite_every_metric_and_every_key_of_the_json_output_is_still_there() {
     let site = Site::with_sellers(&["a_seller"]).await;
     site.ebay.world().trading.application.insert("ApplicationURL".into(), site.url("/ebay/notify"));
     site.ebay.world().trading.sellers.entry("a_seller".into()).or_default().external_user_data =

@@ -56,7 +56,7 @@ async fn the_environment_wins_over_dotenv_and_that_over_the_file() {
 }
 
 #[tokio::test]
-async fn the_reference_loads_as_it_is_and_with_every_line_in_force() {
+async fn on_sqlite_the_reference_loads_as_it_is_and_with_every_line_in_force() {
     let (site, reference) =
         (Site::bare(), std::fs::read_to_string(repository("config.toml")).unwrap());
     site.write("config.toml", &reference);
@@ -96,7 +96,7 @@ async fn during_a_rotation_the_old_and_the_new_secret_both_work() {
 }
 
 #[tokio::test]
-async fn a_dotenv_beside_the_settings_is_read_where_the_working_directory_has_none() {
+async fn on_sqlite_a_dotenv_beside_the_settings_is_read_where_the_working_directory_has_none() {
     let (mut gateway, cron) = (Site::new(), Site::bare());
     gateway.write("config.toml", gateway.read("config.toml").replace("cert_id", "# "));
     gateway

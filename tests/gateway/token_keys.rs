@@ -32,7 +32,9 @@ async fn with_a_wrong_key_events_flow_and_nothing_is_deleted() {
     let mut site = site.serving_orders().await;
     assert!(!site.store_has("v^1").await);
     let order = site.ebay.place_order("a_seller", "a_buyer");
-    for wrong in [KEYS[1], ""] {
+    // On PostgreSQL, a gateway does not start without a key.
+    let no_key = (!site.is_on_postgres()).then_some("");
+    for wrong in [KEYS[1]].into_iter().chain(no_key) {
         site.set("store.key", wrong).restart().await;
         site.notify_of(order, CONFIRMATION).await;
         assert_eq!(site.events().await.pop().unwrap()["data"]["origin"]["seller"], "a_seller");

@@ -157,7 +157,6 @@ async fn goes_on_with_what_waited(mut site: Site) {
 
     let order = site.ebay.place_order("a_seller", "a_buyer");
     site.ebay.change_order(order, |it, _| it.id = 1001);
-    site.set("reconcile.every", "off");
     let _shop = start_as_for_the_samples(&mut site).await;
     site.until_status("orders_given_up", 1).await;
     let steps = format!("events list --subject {}", order_id(1001));

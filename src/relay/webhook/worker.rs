@@ -110,7 +110,7 @@ impl Worker {
                 () = std::future::ready(()), if has_more && has_room => continue,
                 _ = work.changed(), if has_room => continue,
                 () = stop.cancelled(), if !is_stopped => continue,
-                () = self.context.store.rest(IDLE_CHECK) => continue,
+                () = self.job.rest(IDLE_CHECK) => continue,
             };
             for (seq, reply) in ended {
                 let reply = reply.unwrap_or_else(|panic| Reply::Unreachable(panic.to_string()));

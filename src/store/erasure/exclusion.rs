@@ -131,7 +131,7 @@ impl Db<'_> {
             erased.extend(
                 user.tombstones().map(|(hash, owner)| ErasedUser::from_tombstone(hash, owner)),
             );
-            let (erasure, swept) = sweep.unwrap_or_default();
+            let (erasure, swept) = sweep.map_or_else(|| self.sweep_for(&found.hashes), Ok)?;
             exclusions.push(Exclusion { user, at: self.now, erasure, swept });
         }
         // An event about such an order may name nobody, and only its subject leads to it.

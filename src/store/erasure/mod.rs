@@ -16,7 +16,10 @@ use uuid::Uuid;
 use crate::{
     event::Timestamp,
     model::Priority,
-    notification::{privacy::ErasedUser, references::search_term},
+    notification::{
+        privacy::{ErasedUser, UserHash},
+        references::search_term,
+    },
     store::{
         CHUNK, Page, Progress, Query, Result, Store, Tombstone,
         engine::Chore,
@@ -90,24 +93,30 @@ impl Store {
     /// Applies another store's tombstones under one audit record, and returns its id.
     pub async fn import_tombstones(&self, tombstones: &[Tombstone]) -> Result<i64> {
         let id = self.write(|db| db.erase(&[ErasedUser::default()], Cause::Import)).await?;
-        self.index_orders_among(tombstones).await?;
-        for chunk in tombstones.chunks(10 * CHUNK) {
-            let exclusions = Vec::from_iter(chunk.iter().map(|it| Exclusion {
-                user: ErasedUser::from_tombstone(it.hash, it.owner),
-                at: it.at,
-                erasure: Some(id),
-                swept: 0,
-            }));
-            self.write(move |db| db.exclude(&exclusions)).await?;
+        let orders = self.index_orders_among(tombstones).await?;
+        // Users go before orders, so that an event is redacted once, for all that names its buyer.
+        let (of_orders, of_users): (Vec<_>, Vec<_>) =
+            tombstones.iter().partition(|it| orders.contains(&it.hash));
+        for part in [of_users, of_orders] {
+            for chunk in part.chunks(10 * CHUNK) {
+                let exclusions = Vec::from_iter(chunk.iter().map(|it: &&Tombstone| Exclusion {
+                    user: ErasedUser::from_tombstone(it.hash, it.owner),
+                    at: it.at,
+                    erasure: Some(id),
+                    swept: 0,
+                }));
+                self.write(move |db| db.exclude(&exclusions)).await?;
+            }
+            self.finish_sweeps().await?;
         }
-        self.finish_sweeps().await.map(|()| id)
+        Ok(id)
     }
 
     /// An event about an erased user's order may name nobody, and only its subject leads to it. A
-    /// tombstone has just a hash of that, so this goes through all subjects.
-    async fn index_orders_among(&self, tombstones: &[Tombstone]) -> Result<()> {
+    /// tombstone has just a hash of that, so this goes through all subjects. Returns the hashes that it has found.
+    async fn index_orders_among(&self, tombstones: &[Tombstone]) -> Result<HashSet<UserHash>> {
         let hashes: HashSet<_> = tombstones.iter().map(|it| it.hash).collect();
-        let mut after = 0_i64;
+        let (mut after, mut orders) = (0_i64, HashSet::new());
         loop {
             let events = self
                 .read(move |db| {
@@ -119,12 +128,13 @@ impl Store {
                     db.rows(&sql, params![after], |row| <(i64, _, String)>::try_from(row))
                 })
                 .await?;
-            let Some(last) = events.last() else { return Ok(()) };
+            let Some(last) = events.last() else { return Ok(orders) };
             after = last.0;
             let terms = events.iter().filter_map(|(seq, environment, subject)| {
                 Some((*seq, search_term(*environment, subject)?))
             });
             let found = Vec::from_iter(terms.filter(|(_, hash)| hashes.contains(hash)));
+            orders.extend(found.iter().map(|(_, hash)| *hash));
             self.write(move |db| db.index(&found)).await?;
         }
     }

@@ -10,7 +10,10 @@ use uuid::Uuid;
 
 use super::{bodies::Target, exclusion::search_hashes, tombstones::read_user};
 use crate::{
-    notification::{privacy::ErasedUser, references::is_order_id},
+    notification::{
+        privacy::{ErasedUser, UserHash},
+        references::is_order_id,
+    },
     store::{
         CHUNK, Db, Outgoing, Progress, Query, Result, db::hash_list, engine::IndexEntry, params,
         sql::Pending,
@@ -68,6 +71,14 @@ impl Db<'_> {
                 swept: row.named("swept")?,
             })
         })
+    }
+
+    /// The audit record and the progress of a sweep that is under way for the user with these hashes, if any.
+    pub(super) fn sweep_for(&self, hashes: &[UserHash]) -> Result<(Option<i64>, usize)> {
+        let sweeps = self.wait(self.ask_sweeps()?)?;
+        let own =
+            sweeps.iter().find(|it| it.user.hashes().iter().any(|hash| hashes.contains(hash)));
+        Ok(own.map(|it| (it.erasure, it.swept)).unwrap_or_default())
     }
 
     /// Does one chunk of the unfinished erasures.

@@ -33,7 +33,10 @@ pub fn upgrade(connection: &mut Connection, format: usize, dir: &Path) -> Result
     let sql = "SELECT (SELECT count(*) FROM events), (SELECT count(*) FROM tombstones)";
     let (events, tombstones): (u64, u64) = connection.query_row(sql, [], |row| row.try_into())?;
     // Each row that changes is written to the log, and then to the database.
-    let count = |table| connection.query_row(&format!("SELECT count(*) FROM {table}"), [], |row| row.get::<_, u64>(0));
+    let count = |table| {
+        connection
+            .query_row(&format!("SELECT count(*) FROM {table}"), [], |row| row.get::<_, u64>(0))
+    };
     let needed = 1_000_000
         + match format {
             1 => events * 1000 + tombstones * 100,

@@ -54,6 +54,12 @@ impl Site {
         orders
     }
 
+    /// Waits until the gateway knows this daily limit.
+    pub async fn until_fulfillment_limit(&self, limit: u64) {
+        let query = "SELECT max(daily_limit) FROM api_usage WHERE api = 'fulfillment'";
+        until("the limits", async || self.value(query).await == limit.to_string()).await;
+    }
+
     /// The calls to the Fulfillment API that eBay has counted.
     pub fn fulfillment_calls(&self) -> u64 {
         let world = self.ebay.world();
