@@ -27,7 +27,10 @@ fn seller(n: usize) -> String {
 
 /// A gateway with these many sellers, which is not running.
 async fn site_with(sellers: usize) -> Site {
-    let mut site = Site::new();
+    with_sellers(Site::new(), sellers).await
+}
+
+async fn with_sellers(mut site: Site, sellers: usize) -> Site {
     site.set("app.orders.enabled", true).set("reconcile.listings_every", "off");
     let add = async |name: String| {
         let scopes = ["sell.fulfillment.readonly", "commerce.identity.readonly"];
@@ -85,15 +88,25 @@ pub async fn arrivals(gateway: &mut Child, kind: &str, count: usize) -> HashMap<
 }
 
 pub async fn round() {
-    let (mut site, mut seconds) = (site_with(SELLERS).await, Runs::default());
-    site.set("reconcile.lag", "0s").ebay.world().delay = DELAY;
+    let mut released = Site::new();
+    released.binary = std::env::var("RELEASED_BINARY").expect("benches/run sets RELEASED_BINARY");
+    let mut sides = [
+        (with_sellers(released, SELLERS).await, Runs::default()),
+        (site_with(SELLERS).await, Runs::default()),
+    ];
     for _ in 0..RUNS {
-        (0..SELLERS).for_each(|n| _ = site.ebay.place_order(&seller(n), "a_buyer"));
-        let start = Instant::now();
-        assert_eq!(site.poll("").await, SELLERS as u64);
-        seconds.0.push(start.elapsed().as_secs_f64());
+        for (site, seconds) in &mut sides {
+            site.set("reconcile.lag", "0s").ebay.world().delay = DELAY;
+            (0..SELLERS).for_each(|n| _ = site.ebay.place_order(&seller(n), "a_buyer"));
+            let start = Instant::now();
+            assert_eq!(site.poll("").await, SELLERS as u64);
+            seconds.0.push(start.elapsed().as_secs_f64());
+        }
     }
-    println!("\nA round over {SELLERS} sellers, each with a new order: {seconds:.1} s");
+    let [(_, released), (_, current)] = sides;
+    println!(
+        "\nA round over {SELLERS} sellers, each with a new order: {current:.1} s, and {released:.1} s for the release"
+    );
 }
 
 /// The gateway's clock is sped up by libfaketime, and the simulator's by hand.

@@ -1,5 +1,6 @@
 //! The application's own calls to eBay: the proxy, and lending an access token. No body is stored or logged.
 
+mod links;
 mod screen;
 
 use std::time::Duration;
@@ -7,16 +8,23 @@ use std::time::Duration;
 use axum::body::{Body, HttpBody};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http_body_util::Limited;
-use hyper::{HeaderMap, header::CONTENT_LENGTH};
+use hyper::{
+    HeaderMap,
+    header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, CONTENT_LENGTH, LOCATION},
+};
 use serde::Serialize;
 
-use self::screen::Screen;
+use self::{
+    links::{Links, MAX_REWRITTEN},
+    screen::Screen,
+};
 use crate::{
     config::Calls,
     context::Context,
     ebay::{
         self, Client,
         forward::{Forwarded, Payload, Reply},
+        graphql,
         routes::{self, Forbidden, Style},
     },
     event::Timestamp,
@@ -46,9 +54,9 @@ const REQUEST_HEADERS: [&str; 12] = [
     "x-ebay-api-detail-level",
     "x-ebay-api-siteid",
 ];
-/// The Trading API's bodies have to be read here, so these pass only to the others.
+/// These pass only where the gateway does not have to read the body.
 const ENCODING_HEADERS: [&str; 2] = ["accept-encoding", "content-encoding"];
-const ANSWER_HEADERS: [&str; 12] = [
+const ANSWER_HEADERS: [&str; 13] = [
     "content-disposition",
     "content-encoding",
     "content-language",
@@ -61,6 +69,7 @@ const ANSWER_HEADERS: [&str; 12] = [
     "retry-after",
     "rlogid",
     "x-ebay-request-id",
+    "x-ebay-security-signature",
 ];
 
 #[derive(Debug, thiserror::Error)]
@@ -121,22 +130,36 @@ pub async fn lend(context: &Context, ebay: &Client, seller: &Seller) -> Result<L
 }
 
 /// Sends a request to `path` at eBay, with the seller's token or, with no seller, the application's.
+/// `base` is the address by which the client has come, up to `path`.
 pub async fn forward(
     context: &Context,
     ebay: &Client,
     seller: Option<&Seller>,
-    path: &str,
+    (base, path): (Option<&str>, &str),
     request: Request,
 ) -> Result<Response, Error> {
-    settings(ebay)?;
+    let settings = settings(ebay)?;
+    let links = base.filter(|_| settings.rewrite_links).map(|base| Links { app: &ebay.app, base });
     let (head, body) = request.into_parts();
     let (query, call_name) =
         (head.uri.query(), http::header(&head.headers, "x-ebay-api-call-name"));
-    let route = routes::find(&ebay.app, &head.method, path, query, call_name)?;
-    let grant =
-        seller.map_or_else(|| Ok(ebay.own_grant(Purpose::Application)), |it| grant(ebay, it))?;
-    let encodings = if route.style == Style::Trading { &[][..] } else { &ENCODING_HEADERS };
+    let mut route = routes::find(&ebay.app, &head.method, path, query, call_name)?;
+    if route.style == Style::Trading && call_name.is_some_and(|name| ebay.has_own_limit(name)) {
+        route.api = None;
+    }
+    let grant = match seller {
+        Some(seller) => grant(ebay, seller)?,
+        None => ebay.proxy_grant(&settings.application_scopes).await?,
+    };
+    let encodings = if route.style.reports_in_body() { &[][..] } else { &ENCODING_HEADERS };
     let mut headers = passing(&head.headers, &[&REQUEST_HEADERS, encodings].concat());
+    if links.is_some() {
+        headers.remove(ACCEPT_ENCODING);
+    }
+    // Node's `fetch` adds this unasked, and eBay refuses it.
+    if http::header(&headers, "accept-language") == Some("*") {
+        headers.remove(ACCEPT_LANGUAGE);
+    }
     let screen = Screen::new(context.config.admin.api_token.as_ref(), route.style);
     screen.check_head(&route.url, &headers)?;
 
@@ -162,20 +185,54 @@ pub async fn forward(
     if length > 0 || !head.method.is_safe() {
         headers.insert(CONTENT_LENGTH, length.into());
     }
+    if let (Style::GraphQl, Payload::Whole(body)) = (route.style, &payload) {
+        let root_fields = graphql::root_fields(body);
+        route.needs_signature = graphql::needs_signature(&root_fields);
+        ebay.spend_fields(&root_fields).await?;
+    }
     let reply = ebay
         .forward(&grant, &Forwarded { method: head.method, route: &route, headers }, payload)
         .await;
     screen.verdict()?;
-    let Reply { start, rest, .. } = check_if_rejected(context, seller, reply).await?;
+    let mut reply = check_if_rejected(context, seller, reply).await?;
+    if route.style == Style::GraphQl {
+        ebay.note_graphql_answer(&reply.start).await;
+    }
 
-    let mut response = Response::default();
-    (*response.status_mut(), *response.headers_mut()) =
-        (rest.status(), passing(rest.headers(), &ANSWER_HEADERS));
+    let mut headers = passing(reply.rest.headers(), &ANSWER_HEADERS);
+    if let Some(links) = links {
+        rewrite(&links, &mut reply, &mut headers).await?;
+    }
+    let (mut response, Reply { start, rest, .. }) = (Response::default(), reply);
+    (*response.status_mut(), *response.headers_mut()) = (rest.status(), headers);
     // The call keeps its turn until the last byte has been passed on.
     let chunks =
-        stream::iter([Ok(start)]).chain(rest.bytes_stream()).inspect_ok(move |_| _ = &turn);
+        stream::iter([Ok(start.into())]).chain(rest.bytes_stream()).inspect_ok(move |_| _ = &turn);
     *response.body_mut() = Body::new(Limited::new(Body::from_stream(chunks), MAX_ANSWER));
     Ok(response)
+}
+
+async fn rewrite(
+    links: &Links<'_>,
+    reply: &mut Reply,
+    headers: &mut HeaderMap,
+) -> Result<(), ebay::Error> {
+    let location =
+        http::header(headers, "location").and_then(|link| links.rewrite(link)?.parse().ok());
+    if let Some(location) = location {
+        headers.insert(LOCATION, location);
+    }
+    if http::header(headers, "content-type").is_some_and(|it| it.to_lowercase().contains("json"))
+        && reply
+            .read_up_to(MAX_REWRITTEN)
+            .await
+            .map_err(|error| ebay::unreachable(links.app, error))?
+        && let Some(page) = links.rewrite_page(&reply.start)
+    {
+        headers.insert(CONTENT_LENGTH, page.len().into());
+        reply.start = page;
+    }
+    Ok(())
 }
 
 /// The first value of each header that may pass.

@@ -48,7 +48,7 @@ impl Args {
         let request = self.request()?;
         let path = request.uri().path().to_owned();
         let (head, body) =
-            match calls::forward(&context, ebay, seller.as_ref(), &path, request).await {
+            match calls::forward(&context, ebay, seller.as_ref(), (None, &path), request).await {
                 Err(error @ (calls::Error::Off(_) | calls::Error::Forbidden(_))) => {
                     bail!(Invalid::because(error))
                 }

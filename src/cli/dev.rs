@@ -180,7 +180,7 @@ redirect_uri = "Dev-RuName"
 api_url = "http://127.0.0.1:{ebay}"
 exchange = "{EXCHANGE}"
 orders.enabled = true
-calls = {{scopes = ["sell.fulfillment", "sell.inventory", "sell.finances"], lend_tokens = true}}
+calls = {{scopes = ["sell.fulfillment", "sell.inventory", "sell.finances"], lend_tokens = true, rewrite_links = true}}
 platform.url_token = "{secret}"
 commerce.endpoint = "http://127.0.0.1:{public}/ebay/marketplace/deletion"
 commerce.verification_token = "{secret}"

@@ -34,8 +34,9 @@ const TOPICS: &str = "apps.default.subscriptions.topics";
 const NEW_TOPICS: &str =
     "ORDER_CONFIRMATION,ITEM_MARKED_SHIPPED,ORDER_CANCELLATION_ACTIVITY,AUTHORIZATION_REVOCATION";
 /// What a new app starts with: whole orders, shipments, and polling for the notifications that get lost.
-const NEW_APP: [(&str, &str); 5] = [
+const NEW_APP: [(&str, &str); 6] = [
     ("apps.default.calls.enabled", "true"),
+    ("apps.default.calls.rewrite_links", "true"),
     (SCOPES, "sell.fulfillment"),
     ("apps.default.orders.enabled", "true"),
     ("reconcile.every", "15m"),

@@ -13,10 +13,14 @@ use crate::{
     context::Context,
     ebay::{Client, fulfillment::PAGE_SIZE},
     event::Timestamp,
-    model::{Parcel, ParcelLine, Seller, Shipment},
+    model::{Parcel, ParcelLine, Seller, Shipment, ShipmentState},
     notification::references::is_order_id,
     operator,
-    orders::{Reading, history::History, search, shipments},
+    orders::{
+        Reading,
+        history::{History, Position},
+        search, shipments,
+    },
     sellers,
     store::WaitingFetch,
     text,
@@ -33,6 +37,7 @@ Examples:
   baygate orders list --seller shop --since 30d      a seller's orders, from eBay
   baygate orders show 30-14567-89012
   baygate orders ship 30-14567-89012 --carrier DHL --tracking-number 00340434161094042557
+  baygate orders withdraw 30-14567-89012 00340434161094042557
   baygate orders fetch 30-14567-89012 --seller shop --since 10d")]
 pub struct Args {
     /// Your name for the seller, if there are several
@@ -89,6 +94,13 @@ enum Action {
         #[arg(long, value_name = "TIME", value_parser = operator::time)]
         shipped_at: Option<Timestamp>,
     },
+    /// Stop a shipment that eBay does not have yet, or dismiss one that has failed
+    Withdraw {
+        /// eBay's id for the order
+        order_id: String,
+        /// The shipment's id or its tracking number [default: the only one that is pending or has failed]
+        shipment: Option<String>,
+    },
     /// List an order's shipments, or without an order those that wait or have failed
     Shipments {
         /// eBay's id for the order
@@ -132,7 +144,8 @@ impl Args {
                 let context = global.context(app.as_deref()).await?;
                 let (ebay, seller) = only_seller(&context, app, seller).await?;
                 let history = History::new(&context, ebay, &seller);
-                list(global, &history, history.span(since, until).await, limit).await
+                list(global, &history, Position { since, until, ..Position::default() }, limit)
+                    .await
             }
             Action::Show { order_id } => {
                 let context = global.context(app.as_deref()).await?;
@@ -169,6 +182,9 @@ impl Args {
                         shipment.state.as_str()
                     ),
                 )
+            }
+            Action::Withdraw { order_id, shipment } => {
+                withdraw(global, checked(&order_id)?, shipment, seller, app).await
             }
             Action::Shipments { order_id } => {
                 let (_, store) = global.store()?;
@@ -208,12 +224,12 @@ async fn only_seller(
 async fn list(
     global: &Global,
     history: &History<'_>,
-    span: [Timestamp; 2],
+    mut position: Position,
     limit: usize,
 ) -> Result<()> {
-    let (limit, mut offset) = (if limit == 0 { usize::MAX } else { limit }, 0);
+    let mut left = if limit == 0 { usize::MAX } else { limit };
     loop {
-        let (orders, has_more) = history.page(span, offset, PAGE_SIZE.min(limit - offset)).await?;
+        let (orders, next) = history.page(position, PAGE_SIZE.min(left)).await?;
         let cells = [
             "/order_id",
             "/created_at",
@@ -228,11 +244,11 @@ async fn list(
                 order.pointer(pointer).and_then(Value::as_str).unwrap_or("-").to_owned()
             })
         })?;
-        offset += orders.len();
-        match has_more {
-            true if offset < limit => {}
-            true => break terminal::tell("There are more; raise --limit."),
-            false => break,
+        left = left.saturating_sub(orders.len());
+        match next {
+            Some(next) if left > 0 => position = next,
+            Some(_) => break terminal::tell("There are more; raise --limit."),
+            None => break,
         }
     }
     Ok(())
@@ -259,6 +275,39 @@ async fn fetch(
     };
     let row = json!({"app": ebay.app.name, "seller": seller.name, "order_id": order_id, "published": published});
     global.print(&row, words)
+}
+
+async fn withdraw(
+    global: &Global,
+    order_id: &str,
+    which: Option<String>,
+    seller: Option<String>,
+    app: Option<String>,
+) -> Result<()> {
+    let context = global.context(app.as_deref()).await?;
+    let mut all = context.store.shipments_of(order_id.to_owned()).await?;
+    // Without these options it also finds the shipment of a seller who has been removed.
+    if seller.is_some() || app.is_some() {
+        let (_, seller) = only_seller(&context, app, seller).await?;
+        all.retain(|it| it.seller == seller.id);
+    }
+    let is_meant = |it: &&Shipment| match which.as_deref().map(str::trim) {
+        Some(text) => {
+            text.parse() == Ok(it.id) || it.parcel.key() == shipments::compact(text).to_uppercase()
+        }
+        None => {
+            all.len() == 1 || matches!(it.state, ShipmentState::Pending | ShipmentState::Failed)
+        }
+    };
+    let shipment = match Vec::from_iter(all.iter().filter(is_meant))[..] {
+        [] => bail!("the order has no such shipment; see `baygate orders shipments {order_id}`"),
+        [only] => shipments::withdraw(&context.store, only).await?,
+        ref several => {
+            let ids = Vec::from_iter(several.iter().map(|it| it.id.to_string())).join(", ");
+            bail!(Invalid::because(format_args!("say which shipment you mean, by its id: {ids}")))
+        }
+    };
+    global.print(&shipment, format_args!("The shipment {} is withdrawn.", shipment.id))
 }
 
 pub fn print_fetches(global: &Global, fetches: &[WaitingFetch]) -> Result<()> {

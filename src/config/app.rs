@@ -30,6 +30,8 @@ pub struct App {
     /// So have media and buyers' orders.
     pub media_url: Url,
     pub checkout_url: Url,
+    /// The whole address of the GraphQL API.
+    pub graphql_url: Url,
     pub calls: Option<Calls>,
     /// Whether the orders that notifications name are fetched and published whole.
     pub whole_orders: bool,
@@ -114,6 +116,10 @@ impl App {
             api_url.clone().filter(|url| url.host_str() != Some(&format!("api.{domain}")));
         let host = |name| stand_in.clone().or(format!("https://{name}.{domain}").parse().ok());
         let identity_url = table.get("identity_url", base_url).or(host("apiz"));
+        let graphql_url =
+            table.get("graphql_url", base_url).or(host("graphqlapi").and_then(|url| {
+                format!("{}/graphql", url.as_str().trim_end_matches('/')).parse().ok()
+            }));
         let calls = Calls::read(&table.table("calls"));
         let orders = table.table("orders");
         let exchange = table.get("exchange", amqp::name).unwrap_or(exchange.to_owned());
@@ -157,6 +163,7 @@ impl App {
             identity_url: identity_url?,
             media_url: host("apim")?,
             checkout_url: host("apix")?,
+            graphql_url: graphql_url?,
             calls,
             whole_orders,
             redirect_uri,

@@ -8,7 +8,10 @@ const SCOPE_BASE: &str = "https://api.ebay.com/oauth/api_scope";
 pub struct Calls {
     /// As eBay's full URLs. Consent asks for them beside the gateway's own.
     pub scopes: Vec<String>,
+    /// For the token with which the application calls as itself.
+    pub application_scopes: Vec<String>,
     pub lend_tokens: bool,
+    pub rewrite_links: bool,
 }
 
 impl Calls {
@@ -16,7 +19,14 @@ impl Calls {
         let scopes =
             table.list("scopes", scope).unwrap_or(vec![format!("{SCOPE_BASE}/sell.fulfillment")]);
         let lend_tokens = table.get("lend_tokens", flag).unwrap_or(false);
-        table.get("enabled", flag).unwrap_or(table.exists()).then_some(Self { scopes, lend_tokens })
+        let application_scopes = table.list("application_scopes", scope).unwrap_or_default();
+        let rewrite_links = table.get("rewrite_links", flag).unwrap_or(false);
+        table.get("enabled", flag).unwrap_or(table.exists()).then_some(Self {
+            scopes,
+            application_scopes,
+            lend_tokens,
+            rewrite_links,
+        })
     }
 }
 

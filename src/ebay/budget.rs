@@ -1,6 +1,6 @@
 //! Keeping an app's calls within its share of eBay's daily limits.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::PoisonError};
 
 use chrono::TimeDelta;
 use serde_json::Value;
@@ -24,6 +24,9 @@ const RESOURCES: [(&str, Api); 6] = [
     ("developer.analytics.app_rate_limit", Api::Analytics),
 ];
 
+/// The Trading calls that have a limit of their own for every application.
+const SEPARATE_CALLS: [&str; 2] = ["AddItem", "RelistItem"];
+
 pub struct Budget {
     pub store: Store,
     /// `reconcile.quota_share`.
@@ -38,6 +41,17 @@ impl Client {
             Ok(false) => Err(Error::OverBudget(api)),
             Ok(true) | Err(_) => Ok(()),
         }
+    }
+
+    /// Whether this Trading call is known not to draw on the limit of the gateway's own. It is not known whether
+    /// calls with equal limits share one, so those are taken to.
+    pub fn has_own_limit(&self, call_name: &str) -> bool {
+        let listed = self.separate_calls.lock().unwrap_or_else(PoisonError::into_inner);
+        listed
+            .iter()
+            .map(String::as_str)
+            .chain(SEPARATE_CALLS)
+            .any(|name| name.eq_ignore_ascii_case(call_name))
     }
 
     pub(super) async fn refund(&self, api: Api, purpose: Purpose) {
@@ -83,23 +97,36 @@ impl Client {
         let answer = self.call(&self.own, Tries::Once, Call::get(Api::Analytics, url)).await?;
         let answer: Value = if answer.status == 204 { Value::Null } else { answer.json()? };
         let each = |list: &Value| list.as_array().cloned().unwrap_or_default();
-        let mut rates = Vec::new();
+        let (mut rates, mut others) = (Vec::new(), Vec::new());
         for resource in each(&answer["rateLimits"]).iter().flat_map(|api| each(&api["resources"])) {
-            let Some(&(_, api)) = RESOURCES.iter().find(|(name, _)| resource["name"] == *name)
-            else {
-                continue;
-            };
-            let daily =
-                each(&resource["rates"]).into_iter().filter(|rate| rate["timeWindow"] == 86_400);
-            rates.extend(daily.filter_map(|rate| {
-                let limit = rate["limit"].as_u64().filter(|it| *it > 0)?.min(1 << 40);
+            let name = resource["name"].as_str().unwrap_or_default();
+            for rate in
+                each(&resource["rates"]).into_iter().filter(|rate| rate["timeWindow"] == 86_400)
+            {
+                let Some(limit) =
+                    rate["limit"].as_u64().filter(|it| *it > 0).map(|it| it.min(1 << 40))
+                else {
+                    continue;
+                };
                 let used = rate["remaining"]
                     .as_u64()
                     .map(|left| limit.saturating_sub(left))
                     .or(rate["count"].as_u64());
-                Some(Usage { limit, used: used.unwrap_or(0).min(limit), ..Usage::unused(api) })
-            }));
+                match RESOURCES.iter().find(|(known, _)| *known == name) {
+                    Some(&(_, api)) => rates.push(Usage {
+                        limit,
+                        used: used.unwrap_or(0).min(limit),
+                        ..Usage::unused(api)
+                    }),
+                    None => others.push((name.to_owned(), limit)),
+                }
+            }
         }
+        let shared =
+            Vec::from_iter(rates.iter().filter(|it| it.api == Api::Trading).map(|it| it.limit));
+        others.retain(|(_, limit)| !shared.is_empty() && !shared.contains(limit));
+        *self.separate_calls.lock().unwrap_or_else(PoisonError::into_inner) =
+            others.into_iter().map(|(name, _)| name).collect();
         Ok(rates)
     }
 }

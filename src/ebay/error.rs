@@ -12,6 +12,10 @@ pub enum Error {
     )]
     OverBudget(Api),
     #[error(
+        "eBay's limit for the GraphQL field `{field}` is used up. It starts again in {seconds} seconds"
+    )]
+    FieldLimit { field: String, seconds: i64 },
+    #[error(
         "eBay rejects the keyset. Check `app_id` and `cert_id`, and that they are of the app's `environment`"
     )]
     Keyset,
@@ -56,7 +60,7 @@ impl Error {
 
     /// Whether the application's daily limit is used up, for all of its sellers.
     pub fn is_over_quota(&self) -> bool {
-        matches!(self, Self::OverBudget(_))
+        matches!(self, Self::OverBudget(_) | Self::FieldLimit { .. })
             || self.status() == Some(429)
             || matches!(self.id(), Some(518 | 2001))
     }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use reqwest::{Method, header::HeaderMap};
 
 use super::{
-    Client, Error, Grant, Result, Tries,
+    Client, Error, Grant, Result, Tries, graphql,
     routes::{Route, Style},
     signature::SigningKey,
     trading, unreachable,
@@ -15,7 +15,7 @@ use crate::secret::Secret;
 
 /// From the first byte of the request to the last of the answer.
 pub const TIMEOUT: Duration = Duration::from_mins(5);
-/// An answer of the Trading API that is longer is no report of a bad token.
+/// An answer that is longer is no report of a bad token.
 const MAX_REPORT: usize = 64 << 10;
 
 pub struct Forwarded<'a> {
@@ -32,9 +32,20 @@ pub enum Payload {
 
 /// eBay's answer, whose body is `start` and then what `rest` still has.
 pub struct Reply {
-    pub start: Bytes,
+    pub start: Vec<u8>,
     pub rest: reqwest::Response,
     rejects_token: bool,
+}
+
+impl Reply {
+    /// Reads into `start` until that has more than `limit` bytes. Returns whether it is the whole body.
+    pub async fn read_up_to(&mut self, limit: usize) -> reqwest::Result<bool> {
+        while self.start.len() <= limit {
+            let Some(chunk) = self.rest.chunk().await? else { return Ok(true) };
+            self.start.extend_from_slice(&chunk);
+        }
+        Ok(false)
+    }
 }
 
 impl Client {
@@ -91,7 +102,7 @@ impl Client {
             .timeout(TIMEOUT)
             .body(body);
         let request = match route.style {
-            Style::Rest => request.bearer_auth(token.expose()),
+            Style::Rest | Style::GraphQl => request.bearer_auth(token.expose()),
             Style::PostOrder => request.header("authorization", format!("IAF {}", token.expose())),
             Style::Trading => request.header("x-ebay-api-iaf-token", token.expose()),
         };
@@ -102,14 +113,16 @@ impl Client {
             self.spend(api, grant.purpose).await?;
         }
         let failed = |error| unreachable(&self.app, error);
-        let (mut rest, mut start) = (request.send().await.map_err(failed)?, Vec::new());
-        while route.style == Style::Trading
-            && start.len() <= MAX_REPORT
-            && let Some(chunk) = rest.chunk().await.map_err(failed)?
-        {
-            start.extend_from_slice(&chunk);
+        let rest = request.send().await.map_err(failed)?;
+        let mut reply = Reply { start: Vec::new(), rejects_token: rest.status() == 401, rest };
+        if route.style.reports_in_body() && reply.read_up_to(MAX_REPORT).await.map_err(failed)? {
+            let rejects_token = if route.style == Style::Trading {
+                trading::rejects_token
+            } else {
+                graphql::rejects_token
+            };
+            reply.rejects_token |= rejects_token(&reply.start);
         }
-        let is_reported = (1..=MAX_REPORT).contains(&start.len()) && trading::rejects_token(&start);
-        Ok(Reply { rejects_token: rest.status() == 401 || is_reported, start: start.into(), rest })
+        Ok(reply)
     }
 }

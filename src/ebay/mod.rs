@@ -1,10 +1,11 @@
-//! Calls to eBay: OAuth, public keys, and the Notification, Trading and Fulfillment APIs.
+//! Calls to eBay: OAuth, public keys, and the Notification, Trading, Fulfillment and GraphQL APIs.
 
 mod budget;
 mod clock;
 mod error;
 pub mod forward;
 pub mod fulfillment;
+pub mod graphql;
 mod keyring;
 pub mod notification;
 mod oauth;
@@ -53,11 +54,16 @@ pub struct Client {
     http: reqwest::Client,
     /// The application's own access.
     own: Grant,
+    /// The same with `calls.application_scopes`, or why there is none, and until when that stands.
+    scoped: tokio::sync::Mutex<Option<(Result<Grant>, tokio::time::Instant)>>,
     seller_grants: oauth::SellerGrants,
     /// For the refreshes of the lowest priority that follow a failed one, of all sellers together.
     refresh_brake: std::sync::Mutex<Brake>,
     clock: clock::Clock,
     signing: tokio::sync::Mutex<signature::Signing>,
+    field_limits: tokio::sync::Mutex<graphql::Limits>,
+    /// The Trading calls for which eBay has given another limit than for those of the gateway.
+    separate_calls: std::sync::Mutex<Vec<String>>,
     /// `None` only for `doctor` before there is a store.
     budget: Option<Budget>,
 }
@@ -90,15 +96,19 @@ pub fn http_client(url: &Url) -> reqwest::ClientBuilder {
 impl Client {
     pub fn new(app: Arc<App>, budget: Option<Budget>) -> Result<Self> {
         let http = http_client(&app.api_url).build().map_err(|error| unreachable(&app, error))?;
-        let (seller_grants, refresh_brake, clock, signing) = Default::default();
+        let (scoped, seller_grants, refresh_brake, clock, signing, field_limits, separate_calls) =
+            Default::default();
         Ok(Self {
             app,
             http,
             own: Grant::application(),
+            scoped,
             seller_grants,
             refresh_brake,
             clock,
             signing,
+            field_limits,
+            separate_calls,
             budget,
         })
     }
@@ -192,7 +202,7 @@ impl Client {
     }
 }
 
-fn unreachable(app: &App, error: reqwest::Error) -> Error {
+pub fn unreachable(app: &App, error: reqwest::Error) -> Error {
     let host = error.url().unwrap_or(&app.api_url).authority().to_owned();
     Error::Unreachable {
         host,

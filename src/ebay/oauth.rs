@@ -24,6 +24,9 @@ use crate::{
 /// How long an access token lasts, unless eBay says otherwise.
 const ACCESS_LIFETIME: Duration = Duration::from_hours(2);
 
+/// The wait after eBay has failed to say which of the application's scopes it grants.
+const SCOPES_RETRY: Duration = Duration::from_mins(1);
+
 /// Each seller's grant and its last use, by the seller's id and the version of the token. An entry goes
 /// when it has been unused for a token's lifetime.
 pub(super) type SellerGrants = std::sync::Mutex<HashMap<(i64, i64), (Grant, Instant)>>;
@@ -117,6 +120,26 @@ impl Client {
             }
         }
         Ok(if granted.is_empty() { self.own.clone() } else { with(&granted) })
+    }
+
+    /// The grant for the application's own calls through the proxy. With more scopes it is a token of its own,
+    /// so nothing that happens to it touches the gateway's.
+    pub async fn proxy_grant(&self, scopes: &[String]) -> Result<Grant> {
+        if scopes.is_empty() {
+            return Ok(self.own_grant(Purpose::Application));
+        }
+        let mut scoped = self.scoped.lock().await;
+        scoped.take_if(|(_, until)| *until < Instant::now());
+        let (grant, _) = match &mut *scoped {
+            Some(known) => known,
+            unknown => {
+                let grant =
+                    self.application_grant(scopes.iter().map(String::as_str).collect()).await;
+                let lifetime = if grant.is_ok() { ACCESS_LIFETIME } else { SCOPES_RETRY };
+                unknown.insert((grant, Instant::now() + lifetime))
+            }
+        };
+        grant.clone().map(|it| it.with_purpose(Purpose::Application))
     }
 
     /// The seller's grant. All callers share it, and so share one access token for its lifetime.

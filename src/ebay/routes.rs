@@ -22,6 +22,7 @@ pub enum Style {
     Rest,
     PostOrder,
     Trading,
+    GraphQl,
 }
 
 #[derive(Debug)]
@@ -31,6 +32,24 @@ pub struct Route {
     /// The daily limit that it counts against, if the gateway draws on that one too.
     pub api: Option<Api>,
     pub needs_signature: bool,
+}
+
+impl Route {
+    pub fn graphql(app: &App) -> Self {
+        Self {
+            url: app.graphql_url.clone(),
+            style: Style::GraphQl,
+            api: None,
+            needs_signature: false,
+        }
+    }
+}
+
+impl Style {
+    /// Whether a bad token may be reported inside a 200, so that the gateway has to read the answer.
+    pub fn reports_in_body(self) -> bool {
+        matches!(self, Self::Trading | Self::GraphQl)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -46,7 +65,7 @@ pub enum Forbidden {
     )]
     Notifications,
     #[error(
-        "this is no path of eBay's APIs; give one such as /sell/inventory/v1/offer, /post-order/v2/return/search or /ws/api.dll"
+        "this is no path of eBay's APIs; give one such as /sell/inventory/v1/offer, /post-order/v2/return/search, /graphql or /ws/api.dll"
     )]
     UnknownPath,
     #[error("eBay's APIs take GET, HEAD, POST, PUT, PATCH and DELETE")]
@@ -62,13 +81,15 @@ pub enum Forbidden {
 }
 
 /// The first row whose path fits decides.
-const TABLE: [(&str, Host, Style, Option<Api>); 14] = [
+const TABLE: [(&str, Host, Style, Option<Api>); 16] = [
     ("/sell/fulfillment/v1/order", Host::Api, Style::Rest, Some(Api::Fulfillment)),
     ("/sell/fulfillment/v1/payment_dispute", Host::Apiz, Style::Rest, None),
+    ("/sell/finances/v1/billing_activity", Host::Api, Style::Rest, None),
     ("/sell/finances/", Host::Apiz, Style::Rest, None),
     ("/sell/leads/", Host::Apiz, Style::Rest, None),
     ("/sell/", Host::Api, Style::Rest, None),
     ("/commerce/identity/", Host::Apiz, Style::Rest, Some(Api::Identity)),
+    ("/commerce/media/v1_beta/document", Host::Api, Style::Rest, None),
     ("/commerce/media/", Host::Apim, Style::Rest, None),
     ("/commerce/notification/", Host::Api, Style::Rest, Some(Api::Notification)),
     ("/commerce/", Host::Api, Style::Rest, None),
@@ -78,6 +99,8 @@ const TABLE: [(&str, Host, Style, Option<Api>); 14] = [
     ("/post-order/v2/", Host::Api, Style::PostOrder, None),
     ("/ws/api.dll", Host::Api, Style::Trading, Some(Api::Trading)),
 ];
+
+const GRAPHQL: &str = "/graphql";
 
 /// The Trading calls whose answers hold the URL token.
 pub const NOTIFICATION_CALLS: [&str; 3] =
@@ -121,10 +144,23 @@ pub fn find(
         }
         _ => {}
     }
-    let &(prefix, host, style, api) =
+    if path.trim_end_matches('/') == GRAPHQL {
+        let mut route = Route::graphql(app);
+        route.url.set_query(query);
+        return Ok(route);
+    }
+    let &(prefix, mut host, style, mut api) =
         TABLE.iter().find(|row| plain.starts_with(row.0)).ok_or(Forbidden::UnknownPath)?;
     if style == Style::Trading {
         check_trading(path == prefix, query, call_name)?;
+    }
+    match segments[..] {
+        ["commerce", "media", _, "post_order", "document", ..] if !method.is_safe() => {
+            host = Host::Apiz
+        }
+        // Refunds have a limit of their own.
+        ["sell", "fulfillment", .., "issue_refund"] => api = None,
+        _ => {}
     }
     let needs_signature = match segments[..] {
         ["sell", "finances", ..] => true,
@@ -145,6 +181,19 @@ pub fn find(
     url.set_path(&format!("{}{path}", url.path().trim_end_matches('/')));
     url.set_query(query);
     Ok(Route { url, style, api, needs_signature })
+}
+
+/// The path by which the proxy reaches this URL, if it is one of eBay's APIs.
+pub fn path_at_ebay<'a>(app: &App, url: &'a Url) -> Option<&'a str> {
+    let own = [&app.api_url, &app.identity_url, &app.media_url, &app.checkout_url]
+        .into_iter()
+        .filter(|it| it.origin() == url.origin());
+    let is_ebays =
+        url.host_str().is_some_and(|host| host.starts_with("api") && host.ends_with(".ebay.com"));
+    let mut paths = own
+        .filter_map(|it| url.path().strip_prefix(it.path().trim_end_matches('/')))
+        .chain(is_ebays.then_some(url.path()));
+    paths.find(|path| TABLE.iter().any(|row| path.starts_with(row.0)))
 }
 
 fn check_trading(
@@ -191,6 +240,12 @@ mod tests {
             ("POST", "/sell/fulfillment/v1/order/1/issue_refund", "api", true),
             ("GET", "/sell/fulfillment/v1/payment_dispute_summary", "apiz", false),
             ("GET", "/sell/finances/v1/payout", "apiz", true),
+            ("GET", "/sell/finances/v1/billing_activity", "api", true),
+            ("POST", "/commerce/media/v1_beta/document/1/upload", "api", false),
+            ("POST", "/commerce/media/v1_beta/post_order/document", "apiz", false),
+            ("DELETE", "/commerce/media/v1_beta/post_order/document/1", "apiz", false),
+            ("GET", "/commerce/media/v1_beta/post_order/document/1", "apim", false),
+            ("POST", "/graphql", "graphqlapi", false),
             ("GET", "/commerce/identity/v1/user/", "apiz", false),
             ("POST", "/commerce/media/v1_beta/video", "apim", false),
             ("GET", "/buy/order/v2/guest_purchase_order/1", "apix", false),

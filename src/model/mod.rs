@@ -13,5 +13,5 @@ pub use self::{
     order::{CancelState, FulfillmentState, PaymentState},
     priority::Priority,
     seller::{Feed, FeedState, NewSeller, Seller, SellerTask, Token},
-    shipment::{Parcel, ParcelLine, Shipment, ShipmentState},
+    shipment::{Parcel, ParcelLine, Shipment, ShipmentProgress, ShipmentState},
 };

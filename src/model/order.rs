@@ -51,6 +51,13 @@ impl Order {
         FulfillmentState::of(&self.fulfillment_state) == Some(FulfillmentState::Fulfilled)
     }
 
+    /// Whether all of it is shipped, but for lines that are refunded in full.
+    pub(crate) fn has_left(&self) -> bool {
+        let is_shipped = |line: &LineItem| line.is(FulfillmentState::Fulfilled);
+        let mut kept = self.line_items.iter().filter(|line| !line.refunded_in_full).peekable();
+        self.is_fulfilled() || (!self.is_void() && kept.peek().is_some() && kept.all(is_shipped))
+    }
+
     /// Whether any of it has been shipped.
     pub(crate) fn is_under_way(&self) -> bool {
         FulfillmentState::of(&self.fulfillment_state)

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::task::Task;
 use crate::event::{Environment, Timestamp};
 
 /// What the application says about it. The tracking number is the buyer's data.
@@ -34,6 +35,7 @@ pub enum ShipmentState {
     Pending,
     Sent,
     Failed,
+    Withdrawn,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -41,6 +43,8 @@ pub struct Shipment {
     pub id: Uuid,
     pub order_id: String,
     pub state: ShipmentState,
+    /// Whether it has failed and needs no attention, because its lines have shipped since or the order is void.
+    pub settled: bool,
     /// Why the last try did not send it, as a word and as a sentence.
     pub reason: Option<String>,
     pub error: Option<String>,
@@ -54,9 +58,45 @@ pub struct Shipment {
     pub environment: Environment,
     #[serde(skip)]
     pub seller: i64,
-    /// Up to this time, eBay may have the parcel and not show it.
+    /// It is set once eBay may have the parcel. No further write begins before this time.
     #[serde(skip)]
     pub unsure_until: Option<Timestamp>,
+    #[serde(skip)]
+    pub progress: ShipmentProgress,
+}
+
+/// What the tries of a shipment have settled so far. Lines go by the Fulfillment API's ids.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ShipmentProgress {
+    /// All of its lines, from the first write on.
+    pub lines: Vec<String>,
+    /// Those for which eBay has answered 201. They are not written again.
+    pub taken: Vec<String>,
+    /// Whether eBay wants a write for each line.
+    pub by_line: bool,
+    /// Whether eBay has refused the carrier's name.
+    pub as_other: bool,
+}
+
+impl ShipmentProgress {
+    pub fn of(task: &Task) -> Self {
+        task.data.as_deref().and_then(|data| serde_json::from_str(data).ok()).unwrap_or_default()
+    }
+
+    pub fn to_data(&self) -> Option<String> {
+        serde_json::to_string(self).ok().filter(|_| *self != Self::default())
+    }
+}
+
+impl Shipment {
+    /// Empty if it names no lines and has not been written.
+    pub fn line_ids(&self) -> Vec<String> {
+        match &self.parcel.line_items[..] {
+            [] => self.progress.lines.clone(),
+            named => named.iter().map(|line| line.transaction_id().to_owned()).collect(),
+        }
+    }
 }
 
 impl ShipmentState {
@@ -65,6 +105,7 @@ impl ShipmentState {
             Self::Pending => "pending",
             Self::Sent => "sent",
             Self::Failed => "failed",
+            Self::Withdrawn => "withdrawn",
         }
     }
 }
@@ -77,7 +118,7 @@ impl ParcelLine {
 }
 
 impl Parcel {
-    fn lines(&self) -> Vec<(&str, Option<u64>)> {
+    pub fn lines(&self) -> Vec<(&str, Option<u64>)> {
         let mut lines = Vec::from_iter(
             self.line_items.iter().map(|line| (line.transaction_id(), line.quantity)),
         );
@@ -85,17 +126,14 @@ impl Parcel {
         lines
     }
 
-    /// What tells it from the order's other parcels: its number, or with none its lines.
+    /// Its number, or with none its lines.
     pub fn key(&self) -> String {
-        match &self.tracking_number {
-            Some(number) => number.to_uppercase(),
-            None => String::from_iter(self.lines().iter().map(|(id, _)| format!(" {id}"))),
-        }
+        self.tracking_number.as_ref().map_or_else(|| self.key_with_lines(), |it| it.to_uppercase())
     }
 
-    /// For two parcels with one key.
-    pub fn agrees_with(&self, other: &Self) -> bool {
-        let carrier = |it: &Self| it.carrier.as_deref().map(str::to_lowercase);
-        self.lines() == other.lines() && carrier(self) == carrier(other)
+    /// What tells it from a parcel with the same number and other lines.
+    pub fn key_with_lines(&self) -> String {
+        let number = self.tracking_number.as_ref().map(|it| format!("{} of", it.to_uppercase()));
+        number.into_iter().chain(self.lines().iter().map(|(id, _)| format!(" {id}"))).collect()
     }
 }

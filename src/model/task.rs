@@ -29,7 +29,7 @@ pub enum OnRepeat {
 /// Fetching an order. The key is the order's id, and the data is what the order is expected to show.
 pub const FETCH: TaskKind =
     TaskKind { name: "fetch", priority: Priority::High, on_repeat: OnRepeat::Merge };
-/// Telling eBay of a parcel. The key is the shipment's id, and the body is the parcel.
+/// Telling eBay of a parcel. The key is the shipment's id, the body is the parcel, and the data is its progress.
 pub const SHIPMENT: TaskKind =
     TaskKind { name: "shipment", priority: Priority::Medium, on_repeat: OnRepeat::KeepFirst };
 /// Checking a seller's token with eBay.
@@ -77,9 +77,11 @@ impl NewTask {
 #[serde(rename_all = "snake_case")]
 pub enum TaskState {
     Pending,
-    /// It may still be due, to look whether eBay shows the result.
     Done,
     Failed,
+    /// It has failed, and no longer needs attention.
+    Settled,
+    Withdrawn,
 }
 
 impl TaskState {
@@ -88,6 +90,8 @@ impl TaskState {
             Self::Pending => "pending",
             Self::Done => "done",
             Self::Failed => "failed",
+            Self::Settled => "settled",
+            Self::Withdrawn => "withdrawn",
         }
     }
 }
@@ -98,7 +102,7 @@ pub struct Task {
     pub id: i64,
     /// It changes when the task is merged or replaced, so that a try which began earlier does not end it.
     pub version: i64,
-    pub kind: String,
+
     pub app: String,
     pub environment: Environment,
     pub seller: i64,

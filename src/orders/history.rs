@@ -20,6 +20,16 @@ const USUAL: TimeDelta = TimeDelta::days(90);
 /// The orders whose parcels are read at one time.
 const CONCURRENCY: usize = 8;
 
+/// Where a page begins, among the orders that were made in a span.
+#[derive(Clone, Copy, Default)]
+pub struct Position {
+    pub since: Option<Timestamp>,
+    pub until: Option<Timestamp>,
+    pub offset: usize,
+    /// How many the span had when the page before was read.
+    pub total: Option<usize>,
+}
+
 pub struct History<'a> {
     context: &'a Context,
     ebay: &'a Client,
@@ -42,8 +52,8 @@ impl<'a> History<'a> {
         Ok(self.typed(vec![self.complete(fetched, is_partial).await?]).await?.pop())
     }
 
-    /// The span that eBay takes for these times. It stays the same from page to page.
-    pub async fn span(&self, since: Option<Timestamp>, until: Option<Timestamp>) -> [Timestamp; 2] {
+    /// The span that eBay takes for these times.
+    async fn span(&self, since: Option<Timestamp>, until: Option<Timestamp>) -> [Timestamp; 2] {
         self.ebay.sync_clock().await;
         let now = self.ebay.now();
         let since = since.map_or(now - USUAL, |it| {
@@ -52,24 +62,40 @@ impl<'a> History<'a> {
         [since, until.map_or(now, |it| it.0.min(now))].map(Timestamp)
     }
 
-    /// The orders that were made in the span, and whether there are more.
+    /// A page of orders, and where the next begins if there is one.
     pub async fn page(
         &self,
-        [since, until]: [Timestamp; 2],
-        offset: usize,
+        position: Position,
         limit: usize,
-    ) -> Result<(Vec<Value>, bool)> {
+    ) -> Result<(Vec<Value>, Option<Position>)> {
+        let span @ [since, until] = self.span(position.since, position.until).await;
         if since > until {
-            return Ok((Vec::new(), false));
+            return Ok((Vec::new(), None));
         }
-        let page = self.ebay.created_orders(&self.grant, [since, until], offset, limit).await?;
+        let mut offset = position.offset;
+        // The start of the span has grown too old for eBay. The orders that fall out may have stood before
+        // the offset. If they stood after it, some others come twice, and none is skipped.
+        if let Some(earlier) = position.total.filter(|_| position.since != Some(since)) {
+            let total = self.ebay.created_orders(&self.grant, span, 0, 1).await?.total;
+            offset = offset.saturating_sub(earlier.saturating_sub(total.unwrap_or(0)));
+        }
+        let page = self.ebay.created_orders(&self.grant, span, offset, limit).await?;
+        let next = Position {
+            since: Some(since),
+            until: Some(until),
+            offset: offset + page.orders.len(),
+            total: page.total,
+        };
         let orders = stream::iter(page.orders).map(|payload| {
             let listed = Fetched::new(payload);
             // A list cannot tell a declined cancellation from an open one.
             let is_partial = listed.order.cancellation() == Some(CancelState::Requested);
             self.complete(listed, is_partial)
         });
-        Ok((self.typed(orders.buffered(CONCURRENCY).try_collect().await?).await?, !page.is_last))
+        Ok((
+            self.typed(orders.buffered(CONCURRENCY).try_collect().await?).await?,
+            (!page.is_last).then_some(next),
+        ))
     }
 
     async fn complete(

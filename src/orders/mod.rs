@@ -132,7 +132,9 @@ impl<'a> Orders<'a> {
         }
         let kinds = self.new_steps(&last, &fetched);
         // Nor does it have the tax id, or the reason for a cancellation.
-        if kinds.contains(&ORDER_PAID) || kinds.contains(&steps::CANCELLED) {
+        if (kinds.contains(&ORDER_PAID) && fetched.may_lack_tax_id())
+            || kinds.contains(&steps::CANCELLED)
+        {
             fetched = self.alone_if_possible(fetched).await?;
         }
         // Polls overlap, so they see most changes twice. The second time costs no call.
@@ -201,6 +203,7 @@ impl<'a> Orders<'a> {
             if next == last {
                 return Ok(Vec::new());
             }
+            shipments::settle(store, self.seller, order).await?;
             let (arrival, cause) =
                 (self.ebay.app.arrival(self.context.now()), caused_by.map(|id| id.to_string()));
             let events = steps

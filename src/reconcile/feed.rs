@@ -6,6 +6,7 @@
 use std::collections::HashSet;
 
 use chrono::{DateTime, TimeDelta, Utc};
+use futures_util::{StreamExt, stream};
 
 use super::{HORIZON, source::Source};
 use crate::{
@@ -26,6 +27,8 @@ const LISTING_SPAN: TimeDelta = TimeDelta::hours(47);
 /// So many listings mean that eBay has cut its answer.
 const CUT: usize = 3000;
 const MAX_PAGES: u32 = 2000;
+/// The orders of one seller that are read and published at one time.
+const ORDERS_AT_ONCE: usize = 8;
 /// A shorter window is not split: eBay's times have whole seconds.
 const SHORTEST_SPAN: TimeDelta = TimeDelta::seconds(1);
 /// A cursor that is further ahead of eBay's time was set by a wrong clock.
@@ -149,12 +152,19 @@ impl<'a> Polling<'a> {
             let page = self.ebay.changed_orders(&self.grant, window, offset).await?;
 
             offset += page.orders.len();
-            for order in page.orders {
-                let order_id = order["orderId"].as_str().unwrap_or_default().to_owned();
-                if !seen.insert(order_id.clone()) || !is_order_id(&order_id) {
-                    continue;
-                }
-                let reading = orders.polled(order).await.ok().flatten();
+            let named = page
+                .orders
+                .into_iter()
+                .map(|order| (order["orderId"].as_str().unwrap_or_default().to_owned(), order));
+            let new =
+                Vec::from_iter(named.filter(|(id, _)| seen.insert(id.clone()) && is_order_id(id)));
+            let orders = &orders;
+            let readings = new
+                .into_iter()
+                .map(|(id, order)| async move { (id, orders.polled(order).await.ok().flatten()) });
+            let readings: Vec<_> =
+                stream::iter(Vec::from_iter(readings)).buffered(ORDERS_AT_ONCE).collect().await;
+            for (order_id, reading) in readings {
                 self.published += reading.as_ref().map_or(0, |it| it.published.len());
                 // One order that cannot be completed or stored must not hold up the cursor.
                 if reading.is_none_or(|it| it.fetched.awaits_parcels) {

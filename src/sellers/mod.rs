@@ -21,7 +21,7 @@ const AT_ONCE: Limits = Limits::of(8);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("a seller's name has at most 64 letters, digits and `-_.*`")]
+    #[error("a seller's name has at most 64 letters, digits and `-_.*`, such as `shop`")]
     BadName,
     #[error("there is no such seller; see `baygate sellers list`")]
     NotFound,

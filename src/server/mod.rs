@@ -83,7 +83,11 @@ pub async fn serve(
         }
         Side::Admin => limits = Limits { connections: ADMIN_CONNECTIONS, ..limits },
     }
-    let handle = move |request| {
+    let has_tls = listener.tls.is_some();
+    let handle = move |mut request: Request| {
+        if has_tls && request.uri().path().starts_with("/api/") {
+            request.extensions_mut().insert(api::OverTls);
+        }
         let answer = router.clone().oneshot(if side == Side::Admin {
             without_last_slash(request)
         } else {

@@ -11,7 +11,7 @@ use super::{
     order::{Order, View},
     rest::{self, Answer, Failure},
 };
-use crate::{http, notification::document};
+use crate::{event::Timestamp, http, notification::document};
 
 const NOT_FOUND: Failure = (404, 32_110, "The order was not found");
 const BAD_FILTER: Failure = (400, 30_800, "Invalid filter");
@@ -29,6 +29,8 @@ pub struct State {
     /// getOrder gives a tax id only to a request that names a marketplace. It is not known whether
     /// that must be the order's own.
     pub wants_own_marketplace: bool,
+    /// In which order getOrders lists is not known.
+    pub lists_oldest_first: bool,
 }
 
 impl Ebay {
@@ -92,7 +94,11 @@ pub(super) fn call(world: &mut World, head: &Parts, path: &[&str]) -> Answer {
     let body = match path {
         [] if let Some(answer) = state.list_answers.pop() => answer,
         [] => {
-            let page = list(orders, &seller, get, view)?;
+            let mut listed = Vec::from_iter(orders.iter());
+            if !state.lists_oldest_first {
+                listed.reverse();
+            }
+            let page = list(&listed, &seller, get, view)?;
             if state.changes_while_paging.take_if(|it| *it == seller).is_some()
                 && let Some(newest) = orders.last_mut()
             {
@@ -118,14 +124,16 @@ pub(super) fn call(world: &mut World, head: &Parts, path: &[&str]) -> Answer {
     Ok(http::json(200, &body))
 }
 
-/// The newest order comes first, and pages are cut by offset from the list as it is at each call.
+/// Pages are cut by offset from the list as it is at each call.
 fn list(
-    orders: &[Order],
+    orders: &[&Order],
     seller: &str,
     get: impl Fn(&str) -> Option<String>,
     view: View,
 ) -> Result<Value, Failure> {
-    let filter = get("filter").ok_or(BAD_FILTER)?;
+    let usual =
+        || format!("creationdate:[{}..]", Timestamp(view.now - chrono::TimeDelta::days(90)));
+    let filter = get("filter").unwrap_or_else(usual);
     let (date, span) = filter.split_once(":[").ok_or(BAD_FILTER)?;
     let date: fn(&Order) -> DateTime<Utc> = match date {
         "lastmodifieddate" => |order| order.modified_at,
@@ -148,20 +156,26 @@ fn list(
     } else if !(1..=200).contains(&limit) {
         return Err((400, 31_100, "Invalid limit"));
     }
-    let changed = orders
-        .iter()
-        .rev()
-        .filter(|it| it.visible_at <= view.now && (from..=to).contains(&date(it)));
+    let changed =
+        orders.iter().filter(|it| it.visible_at <= view.now && (from..=to).contains(&date(it)));
     let total = changed.clone().count();
-    let mut page = json!({"total": total, "limit": limit, "offset": offset});
+    let link = |offset: usize| {
+        let mut url = url::form_urlencoded::Serializer::new(String::new());
+        json!(format!(
+            "https://api.ebay.com/sell/fulfillment/v1/order?{}&limit={limit}&offset={offset}",
+            url.append_pair("filter", &filter).finish()
+        ))
+    };
+    let mut page = json!({"href": link(offset), "total": total, "limit": limit, "offset": offset});
     if total > 0 {
         page["orders"] =
             changed.skip(offset).take(limit).map(|order| order.to_json(seller, view)).collect();
     }
     if offset.saturating_add(limit) < total {
-        page["next"] =
-            format!("https://api.ebay.com/sell/fulfillment/v1/order?offset={}", offset + limit)
-                .into();
+        page["next"] = link(offset + limit);
+    }
+    if offset > 0 {
+        page["prev"] = link(offset.saturating_sub(limit));
     }
     Ok(page)
 }

@@ -5,8 +5,11 @@ use std::collections::HashMap;
 use chrono::{DateTime, NaiveDate, TimeDelta, Utc};
 use serde_json::{Value, json};
 
-/// Each resource with its context and eBay's default. All Trading calls count under `GetOrders`.
-const DEFAULTS: [(&str, &str, u64); 8] = [
+/// Each resource with its context and eBay's default. Trading calls that are not listed count under `GetOrders`.
+const DEFAULTS: [(&str, &str, u64); 11] = [
+    ("AddItem", "TradingAPI", 100_000),
+    ("RelistItem", "TradingAPI", 50_000),
+    ("AddFixedPriceItem", "TradingAPI", 5000),
     ("GetOrders", "TradingAPI", 5000),
     ("sell.fulfillment", "sell", 100_000),
     ("commerce.notification", "commerce", 10_000),
@@ -38,6 +41,13 @@ impl State {
         let default = DEFAULTS.iter().find(|it| it.0 == resource).map_or(0, |it| it.2);
         let limit = *self.changed.get(resource).unwrap_or(&default);
         self.used.insert((resource, day(Utc::now())), limit.saturating_sub(calls));
+    }
+
+    /// The resource under which a Trading call counts. One with the usual limit shares that.
+    pub(super) fn of_trading<'a>(&self, call: &'a str) -> &'a str {
+        let is_own = self.changed.contains_key(call)
+            || DEFAULTS.iter().any(|it| it.0 == call && it.2 != 5000);
+        if is_own { call } else { "GetOrders" }
     }
 
     /// Counts a call, and says whether it is within the limit.

@@ -5,6 +5,7 @@ mod actions;
 mod control;
 mod draft;
 mod fulfillment;
+mod graphql;
 mod limits;
 mod market;
 mod notification;
@@ -81,6 +82,7 @@ pub struct World {
     pub trading: trading::State,
     pub market: market::State,
     pub fulfillment: fulfillment::State,
+    pub graphql: graphql::State,
     pub shipping: shipping::State,
     pub selling: selling::State,
     pub signing: signing_keys::State,
@@ -189,6 +191,7 @@ impl Ebay {
             ("GET", ["accepted"]) => {
                 http::plain(200, "Consent is given. Paste this page's address.")
             }
+            ("POST", ["graphql"]) => rest::respond(graphql::call(&mut self.world(), head, &body)),
             ("POST", ["ws", "api.dll"]) => trading::call(&mut self.world(), head, &body),
             (_, ["commerce", "notification", "v1", path @ ..]) => {
                 rest::respond(notification::call(self, head, path, &body).await)
@@ -202,7 +205,7 @@ impl Ebay {
             ("POST", ["developer", "key_management", "v1", "signing_key"]) => {
                 rest::respond(signing_keys::create(&mut self.world(), head, &body))
             }
-            (_, ["sell" | "post-order", ..]) => {
+            (_, ["sell" | "buy" | "post-order", ..]) => {
                 rest::respond(selling::call(&mut self.world(), head, &path, &body))
             }
             ("GET", ["commerce", "identity", "v1", "user", ""]) => {

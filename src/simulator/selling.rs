@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 
 use super::{
     World,
+    oauth::SCOPE,
     request::{self, require},
     rest::{self, Answer},
 };
@@ -23,6 +24,16 @@ pub(super) fn call(world: &mut World, head: &Parts, path: &[&str], body: &[u8]) 
     let holder = rest::authorize(world, head, "")?;
     let check_signature = |world: &World| world.signing.verify(head, body, world.now());
     let answer = match (head.method.as_str(), path) {
+        (_, ["sell", "inventory", ..])
+            if http::header(&head.headers, "accept-language") == Some("*") =>
+        {
+            return Err((400, 25_709, "Invalid value for header Accept-Language"));
+        }
+        ("GET", ["buy", "deal", "v1", "deal_item"]) => {
+            let is_allowed =
+                holder.seller.is_none() && holder.scopes.contains(&format!("{SCOPE}/buy.deal"));
+            is_allowed.then(|| json!({"total": 0})).ok_or((403, 1100, "Access denied"))?
+        }
         ("POST", ["sell", "inventory", "v1", "bulk_update_price_quantity"]) => {
             let seller = rest::seller_with(holder, &["sell.inventory"])?;
             let body: Value = serde_json::from_slice(body).unwrap_or_default();

@@ -27,7 +27,9 @@ pub struct State {
     /// What goes wrong with the next writes, the last first.
     pub faults: Vec<ShippingFault>,
     pub suspended_sellers: Vec<String>,
-    /// How often each order has been sent a parcel that it already had, by the order's id.
+    /// Carriers that get 32300. It is not known whether eBay refuses one that it does not list.
+    pub refused_carriers: Vec<&'static str>,
+    /// How often each order has been sent a parcel with a line that it already had under that number, by the order's id.
     pub repeats: HashMap<String, usize>,
 }
 
@@ -35,6 +37,8 @@ pub struct State {
 pub enum ShippingFault {
     ErrorBeforeWrite,
     ErrorAfterWrite,
+    /// A 201, and no parcel.
+    KeepsNothing,
     /// A 400 with this error id.
     Refusal(u32),
 }
@@ -82,28 +86,36 @@ pub(super) fn create(world: &mut World, head: &Parts, order_id: &str, body: &[u8
     let parcel = Parcel { visible_at: now + state.delay, ..read(details, order, now)? };
     let mut others =
         orders.values().flatten().filter(|it| it.buyer != order.buyer).flat_map(|it| &it.parcels);
-    if parcel.number.is_some() && others.any(|it| it.number == parcel.number) {
+    let is_refused =
+        parcel.carrier.as_deref().is_some_and(|it| state.refused_carriers.contains(&it));
+    let is_kept = !matches!(fault, Some(ShippingFault::KeepsNothing))
+        && parcel.shipped_at.timestamp_millis() >= order.created_at.timestamp_millis();
+    let shares_line = |other: &Parcel| {
+        other.lines.iter().any(|(line, _)| parcel.lines.iter().any(|(it, _)| it == line))
+    };
+    if is_refused || (parcel.number.is_some() && others.any(|it| it.number == parcel.number)) {
         return Err(BAD_TRACKING);
-    } else if order
-        .parcels
-        .iter()
-        .any(|it| it.number == parcel.number && (it.number.is_some() || it.lines == parcel.lines))
-    {
+    } else if order.parcels.iter().any(|it| it.number == parcel.number && shares_line(it)) {
         *state.repeats.entry(order_id.to_owned()).or_default() += 1;
         if state.refuses_repeats {
             return Err((409, 0, "Conflict"));
         }
     }
-    let location = format!("{}/{}", head.uri.path(), parcel.number.as_deref().unwrap_or("999"));
+    let location = format!(
+        "https://api.ebay.com{}/{}",
+        head.uri.path(),
+        parcel.number.as_deref().unwrap_or("999")
+    );
     if let Some(order) =
         orders.get_mut(&seller).and_then(|all| all.iter_mut().find(|it| it.order_id() == order_id))
+        && is_kept
     {
         order.parcels.push(parcel);
         order.modified_at = now;
     }
     match fault {
-        Some(_) => Err(SYSTEM_ERROR),
-        None => {
+        Some(ShippingFault::ErrorAfterWrite) => Err(SYSTEM_ERROR),
+        _ => {
             Ok(http::with_header(http::answer(201, "application/json", ""), "location", &location))
         }
     }
@@ -133,8 +145,7 @@ fn read(details: Details, order: &Order, now: DateTime<Utc>) -> Result<Parcel, F
     let shipped_at = details.shipped_date.map_or(Some(now), |text| {
         text.parse().ok().filter(|_| text.len() == 24 && text.ends_with('Z'))
     });
-    let shipped_at =
-        shipped_at.filter(|time| (order.created_at - TimeDelta::seconds(1)..=now).contains(time));
+    let shipped_at = shipped_at.filter(|time| *time <= now);
     match () {
         () if lines.is_empty() => Err(INVALID),
         () if carrier.is_some() != number.is_some() => Err(BAD_TRACKING),

@@ -105,7 +105,7 @@ fn answer(world: &mut World, head: &Parts, name: &str, body: &str) -> Answer {
         return Err((code, "A simulated failure."));
     }
     let now = world.now();
-    if !world.limits.count("GetOrders", now) {
+    if !world.limits.count(world.limits.of_trading(name), now) {
         return Err((518, "The call usage limit has been reached."));
     }
     let seller = match header("x-ebay-api-iaf-token") {

@@ -80,6 +80,7 @@ pub use self::{
         record::Record,
     },
     gateways::{Lease, Profile, Takeover},
+    orders::shipments::Admission,
     orders::{fetches::WaitingFetch, state::OrderState},
     sellers::{consents::Consent, rules::Put},
     status::{Hour, Status},

@@ -63,7 +63,7 @@ pub enum Plan {
 }
 
 pub struct Outcome {
-    /// With the handler's changes to its state, priority, attempts, doubt, reason and error.
+    /// With the handler's changes to its state, data, priority, attempts, doubt, reason and error.
     pub task: Task,
     pub plan: Plan,
     /// The users to whom the task's body has turned out to belong.
@@ -105,7 +105,8 @@ impl Outcome {
         let until_reset = (quota::next_reset(now) - now).to_std().unwrap_or_default();
         let after_limit = Next::Wait(WAITING.wait(earlier_tries).min(until_reset));
         // A look at whether eBay has taken a failed write shows nothing about the next write.
-        let is_in_doubt = task.state == TaskState::Pending && task.unsure_until.is_some();
+        let is_in_doubt =
+            task.state == TaskState::Pending && task.unsure_until.is_some() && task.error.is_some();
         let (next, verdict) = match &plan {
             Plan::Remove => (Next::Remove, Verdict::Success),
             Plan::End => (Next::End, Verdict::Success),

@@ -50,8 +50,9 @@ struct Model {
     under_way: Vec<Vec<(Task, usize)>>,
 }
 
+/// Each task here has its kind's name as its app.
 fn key(task: &Task) -> Key {
-    (task.kind.clone(), task.seller, task.key.clone())
+    (task.app.clone(), task.seller, task.key.clone())
 }
 
 impl Model {
@@ -68,7 +69,7 @@ impl Model {
                     .choice([None, Some(Priority::Medium), Some(Priority::Low)])
                     .unwrap(),
                 data: random.bool().then(|| random.u32(..).to_string()),
-                ..NewTask::new(("a", Environment::Sandbox), seller, Timestamp(due_at))
+                ..NewTask::new((kind.name, Environment::Sandbox), seller, Timestamp(due_at))
             };
             self.added += 1;
             let mut new = Modelled {

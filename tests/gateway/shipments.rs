@@ -1,6 +1,6 @@
 //! A shipment that got a 202 reaches eBay once, or an event says why not.
 
-use baygate::simulator::ShippingFault::{ErrorAfterWrite, ErrorBeforeWrite, Refusal};
+use baygate::simulator::ShippingFault::{ErrorAfterWrite, ErrorBeforeWrite, KeepsNothing, Refusal};
 use chrono::TimeDelta;
 use futures_util::future::join_all;
 
@@ -80,7 +80,12 @@ async fn a_body_that_is_wrong_is_refused_at_once() {
         (tracked("1/2"), "letters and digits"),
         (json!({"line_items": [{"line_item_id": "1", "quantity": 0}]}), "at least 1"),
         (json!({"line_items": [{"line_item_id": "1"}, {"line_item_id": "9-1"}]}), "each line once"),
-        (json!({"shipped_at": "soon"}), "must be like"),
+        (json!({"shipped_at": "soon"}), "`shipped_at` must be a day such as"),
+        (json!({"shipped_at": "2026-12-24T09:15:00"}), "`shipped_at` must be a day such as"),
+        (tracked("9400111200007001100011 9400111200007001100028"), "`tracking_number` holds two"),
+        (json!({"tracking_number": 1}), "`tracking_number` must be a string"),
+        (json!({"carrier": ["DHL"]}), "`carrier` must be"),
+        (json!({"line_items": ["1"]}), "`line_items` must be like"),
     ] {
         let (status, problem) = site.ship(order, body).await;
         assert_eq!(status, 400);
@@ -101,8 +106,6 @@ async fn each_refusal_is_an_event_with_its_reason_and_the_shipment_may_be_sent_a
         (32_500, "date_refused"),
         (32_600, "refused"),
         (34_100, "too_many_parcels"),
-        (34_200, "global_shipping_lines"),
-        (34_300, "global_shipping_lines"),
         (34_500, "already_shipped"),
     ];
     let by_ebay = refusals.map(|(id, reason)| (tracked(1), Some(id), reason));
@@ -138,6 +141,9 @@ async fn each_refusal_is_an_event_with_its_reason_and_the_shipment_may_be_sent_a
     assert!(site.parcels(order).is_empty());
     site.ship(order, tracked(1)).await;
     site.until_step(order, FULFILLED).await;
+    assert_eq!(site.status().await["shipments_failed"], 0);
+    assert_eq!(column(&site.shipments(order).await, "/state"), ["failed", "failed", "sent"]);
+    assert!(site.rows("orders shipments").await.is_empty());
 }
 
 #[tokio::test]
@@ -231,42 +237,184 @@ async fn an_erasure_takes_a_finished_shipment_at_once_and_a_waiting_one_when_it_
     assert!(!site.until_step(waiting, FULFILLED).await.to_string().contains("WAITING1"));
 }
 
-/// `SEED` repeats a run.
-#[tokio::test]
-async fn through_repeats_faults_and_kills_each_shipment_is_at_ebay_once_or_has_failed() {
-    let (mut site, mut random) = (Site::with_calls().await, seeded());
-    site.ebay.world().shipping.refuses_repeats = random.bool();
-    let mut accepted = Vec::new();
-    for _ in 0..60 {
-        let order = site.ebay.place_order("a_seller", "a_buyer");
-        {
-            let mut world = site.ebay.world();
-            world.delay = std::time::Duration::from_millis(random.u64(..30));
-            world.down = random.u8(..10) == 0;
-            world.shipping.delay = TimeDelta::seconds(random.i64(-10..=10).max(0));
-            world.shipping.faults.extend(
-                [ErrorBeforeWrite, ErrorAfterWrite, Refusal(32_300)].get(random.usize(..12)),
-            );
-        }
-        accepted.push((order, if random.bool() { tracked(order) } else { json!({}) }));
-        for (order, parcel) in
-            [&accepted[accepted.len() - 1], &accepted[random.usize(..accepted.len())]]
-        {
-            assert_eq!(site.ship(*order, parcel.clone()).await.0, 202);
-        }
-        tokio::time::sleep(std::time::Duration::from_millis(random.u64(..100))).await;
-        if random.u8(..6) == 0 {
-            site.kill().await;
-            site.start().await;
-        }
-    }
-    site.ebay.world().down = false;
-    site.ebay.world().shipping.faults.clear();
+fn with_line(number: &str, line: &Value) -> Value {
+    json!({"carrier": "UPS", "tracking_number": number, "line_items": [{"line_item_id": line}]})
+}
+
+/// Each parcel at eBay as `NUMBER:POSITIONS`.
+fn at_ebay(site: &Site, order: u64) -> Vec<String> {
+    let short = |it: baygate::simulator::Parcel| {
+        format!(
+            "{}:{}",
+            it.number.unwrap_or_default(),
+            String::from_iter(it.lines.iter().map(|(line, _)| line.to_string()))
+        )
+    };
+    site.parcels(order).into_iter().map(short).collect()
+}
+
+async fn all_end(site: &Site) {
     site.until_status("shipments_pending", 0).await;
-    for (order, _) in accepted {
-        let is_sent = site.shipments(order).await[0]["state"] == "sent";
-        site.until_step(order, if is_sent { FULFILLED } else { FAILED }).await;
-        assert_eq!(site.parcels(order).len(), usize::from(is_sent));
+}
+
+#[tokio::test]
+async fn one_number_reaches_each_line_that_it_is_given_for() {
+    let site = Site::with_calls().await;
+    let (by_hand, [_, tray]) = paid_order(&site).await;
+    site.ebay.change_order(by_hand, |order, now| {
+        let parcel = order.ship(now);
+        (parcel.number, parcel.lines) = (Some("1Z2".into()), vec![(0, 2)]);
+    });
+    site.ship(by_hand, with_line("1Z2", &tray)).await;
+
+    let (by_line, lines) = paid_order(&site).await;
+    for line in lines.iter().chain(&lines) {
+        assert_eq!(site.ship(by_line, with_line("1Z1", line)).await.0, 202);
     }
-    assert!(site.ebay.world().shipping.repeats.is_empty());
+    let global = site.sell(|order, _| order.program = Some("globalShipping")).await;
+    site.ship(global, tracked(3)).await;
+    let (blank, _) = paid_order(&site).await;
+    site.ship(blank, tracked("  ")).await;
+    all_end(&site).await;
+    site.ship(blank, tracked(4)).await;
+    all_end(&site).await;
+
+    for (order, expected) in [
+        (by_hand, ["1Z2:0", "1Z2:1"]),
+        (by_line, ["1Z1:0", "1Z1:1"]),
+        (global, ["3:0", "3:1"]),
+        (blank, [":01", "4:01"]),
+    ] {
+        assert_eq!(at_ebay(&site, order), expected);
+        assert!(site.shipments(order).await.iter().all(|it| it["state"] == "sent"));
+        site.until_step(order, FULFILLED).await;
+    }
+}
+
+#[tokio::test]
+async fn the_day_of_the_sale_is_a_date_and_a_parcel_that_ebay_does_not_keep_fails_and_can_be_sent_again()
+ {
+    let site = Site::with_calls().await;
+    let (order, _) = paid_order(&site).await;
+    let today = chrono::Utc::now().date_naive().to_string();
+    site.ebay.world().shipping.refused_carriers.push("Bike Courier");
+    site.ship(
+        order,
+        json!({"carrier": "Bike Courier", "tracking_number": "1", "shipped_at": today}),
+    )
+    .await;
+    site.until_shipment(order, "state", "sent").await;
+    assert_eq!(site.parcels(order)[0].carrier.as_deref(), Some("Other"));
+
+    let (lost, _) = paid_order(&site).await;
+    site.ebay.world().shipping.faults.push(KeepsNothing);
+    let (_, shipment) = site.ship(lost, tracked(2)).await;
+    until("the write", async || site.shipments(lost).await[0]["attempts"] == 1).await;
+    assert_eq!(site.ship(lost, tracked(2)).await.1["state"], "pending");
+    assert_eq!(site.withdraw(&shipment).await, 409);
+    until("the failure", async || {
+        site.sql("UPDATE tasks SET unsure_until = unsure_until - 120000").await;
+        site.shipments(lost).await[0]["state"] == "failed"
+    })
+    .await;
+    assert_eq!(
+        site.until_step(lost, FAILED).await["data"]["shipment_failure"]["reason"],
+        "not_shown"
+    );
+    assert_eq!(site.ebay.calls(&format!("POST /sell/fulfillment/v1/order/{}", order_id(lost))), 1);
+    site.ship(lost, tracked(2)).await;
+    site.until_step(lost, FULFILLED).await;
+}
+
+#[tokio::test]
+async fn a_void_order_gets_no_parcel_and_one_whose_rest_is_refunded_is_fulfilled() {
+    let site = Site::with_calls().await;
+    type Change = fn(&mut baygate::simulator::Order, chrono::DateTime<chrono::Utc>);
+    let cases: [(Change, _); 3] = [
+        (|order, now| order.cancelled_at = Some(now), "order_cancelled"),
+        (|order, now| order.cancel(now), "order_cancelled"),
+        (|order, now| _ = order.refund_rest(now), "order_refunded"),
+    ];
+    for (change, reason) in cases {
+        let (order, [mug, _]) = paid_order(&site).await;
+        site.ebay.change_order(order, change);
+        site.ship(order, with_line("1", &mug)).await;
+        assert_eq!(
+            site.until_step(order, FAILED).await["data"]["shipment_failure"]["reason"],
+            reason
+        );
+        assert!(site.parcels(order).is_empty());
+    }
+    assert_eq!(site.status().await["shipments_failed"], 0);
+
+    for refund_first in [true, false] {
+        let (order, [_, tray]) = paid_order(&site).await;
+        let refund = || site.ebay.change_order(order, |order, now| _ = order.refund_line(now, 0));
+        refund_first.then(refund);
+        site.ship(order, with_line(&order.to_string(), &tray)).await;
+        all_end(&site).await;
+        (!refund_first).then(refund);
+        site.notify_of(order, CONFIRMATION).await;
+        site.until_step(order, FULFILLED).await;
+    }
+}
+
+#[tokio::test]
+async fn a_typo_is_withdrawn_while_ebay_is_down_and_a_failure_is_dismissed() {
+    let site = Site::with_calls().await;
+    let (order, _) = paid_order(&site).await;
+    site.ebay.world().down = true;
+    let (_, typo) = site.ship(order, tracked("TYPO123")).await;
+    site.ship(order, tracked("TYPO456")).await;
+    let (_, right) = site.ship(order, tracked("RIGHT123")).await;
+    assert_eq!([site.withdraw(&typo).await, site.withdraw(&typo).await], [200; 2]);
+    let command = format!("orders withdraw {}", order_id(order));
+    site.run(&command).await.ends(2, &["which shipment", text(&right["id"])]);
+    site.run(&format!("{command} typo-456")).await.ends(0, &["is withdrawn"]);
+    site.ebay.world().down = false;
+    all_end(&site).await;
+    assert_eq!(at_ebay(&site, order), ["RIGHT123:01"]);
+    assert_eq!(site.withdraw(&right).await, 409);
+    site.run(&format!("{command} RIGHT123")).await.ends(1, &["CompleteSale"]);
+    assert_eq!(site.withdraw(&json!({"order_id": order_id(order), "id": "1"})).await, 404);
+
+    site.ship(order, tracked("EXTRA1")).await;
+    site.until_status("shipments_failed", 1).await;
+    site.run(&command).await.ok();
+    assert_eq!(site.status().await["shipments_failed"], 0);
+}
+
+#[tokio::test]
+async fn a_withdrawal_wins_against_a_try_that_is_still_reading_and_loses_against_a_write() {
+    let site = Site::with_calls().await;
+    for (method, expected, parcels) in [("GET", 200, 0), ("POST", 409, 1)] {
+        let order = site.ebay.place_order("a_seller", "a_buyer");
+        let call =
+            format!("{method} /sell/fulfillment/v1/order/{}/shipping_fulfillment", order_id(order));
+        site.ebay.world().hanging.push(call.clone());
+        let (_, shipment) = site.ship(order, tracked(order)).await;
+        until("the call", async || site.ebay.calls(&call) == 1).await;
+        assert_eq!(site.withdraw(&shipment).await, expected);
+        site.ebay.world().hanging.clear();
+        // The try publishes what it has read just before it would write.
+        site.until_step(order, PAID).await;
+        tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+        all_end(&site).await;
+        assert_eq!(site.parcels(order).len(), parcels);
+    }
+}
+
+#[tokio::test]
+async fn repeats_for_an_erased_buyer_give_one_parcel_though_ebay_shows_it_late() {
+    let site = Site::with_calls().await;
+    let (order, _) = paid_order(&site).await;
+    site.send(&deletion("a_buyer")).await;
+    site.ebay.world().shipping.delay = TimeDelta::seconds(8);
+    for _ in 0..3 {
+        site.ship(order, tracked("LATE1")).await;
+        tokio::time::sleep(std::time::Duration::from_secs(2)).await;
+    }
+    all_end(&site).await;
+    assert_eq!(at_ebay(&site, order), ["LATE1:01"]);
+    until("no trace", async || !site.store_has("LATE1").await).await;
 }

@@ -7,13 +7,16 @@ use serde_json::json;
 use tokio::time::timeout;
 use tracing::warn;
 
-use super::rules::{self, Refusal, SendResult};
+use super::{
+    refusal::{self, Refusal},
+    rules::{self, SendResult},
+};
 use crate::{
     context::Context,
     event::{Order, ShipmentFailure, Timestamp},
     jobs::Panicked,
     model::{
-        Seller, Shipment, ShipmentState,
+        Seller, Shipment, ShipmentProgress,
         quota::Purpose,
         task::{SHIPMENT, Task, TaskKind},
     },
@@ -50,6 +53,7 @@ impl Handler for SendShipment {
                 attempt.context,
                 Some(attempt.seller),
                 task,
+                sending.shipment.progress,
                 result,
                 sending.fetched,
             ));
@@ -64,11 +68,11 @@ impl Handler for SendShipment {
         setback: Setback,
     ) -> Outcome {
         let result = match setback {
-            Setback::SellerRemoved => SendResult::Refused(rules::SELLER_REMOVED),
+            Setback::SellerRemoved => SendResult::Refused(refusal::SELLER_REMOVED),
             Setback::Panicked => SendResult::Unsure(Panicked.to_string()),
             setback => SendResult::Failed(setback),
         };
-        outcome(context, seller, task, result, None)
+        outcome(context, seller, task, ShipmentProgress::of(task), result, None)
     }
 }
 
@@ -83,10 +87,7 @@ struct Sending<'a> {
 impl Sending<'_> {
     async fn read_and_write(&mut self) -> Result<SendResult, Error> {
         let (Attempt { context, ebay, seller }, shipment) = (self.attempt, &self.shipment);
-        let order_id = &shipment.order_id;
-        // Only a read that begins after the time of doubt shows that eBay does not have the parcel.
-        let may_write = shipment.state == ShipmentState::Pending
-            && shipment.unsure_until.is_none_or(|it| it.0 <= context.now());
+        let (order_id, read_at) = (&shipment.order_id, context.now());
         let orders = Orders::new(context, ebay, seller, Purpose::Shipment, None);
         let Some(fetched) = orders.read(order_id).await? else {
             return Ok(SendResult::UnknownOrder);
@@ -95,31 +96,37 @@ impl Sending<'_> {
         fetched.add_parcels(&ebay.parcels(&orders.grant, order_id).await?);
         if ebay.app.whole_orders && seller.whole_orders_since.is_some() {
             orders.publish(fetched, None).await?;
+        } else {
+            super::settle(&context.store, seller, &fetched.order).await?;
         }
-        let request = match rules::request(shipment, &fetched.order, ebay.now()) {
-            _ if rules::is_shown(&shipment.parcel, &fetched.order) => return Ok(SendResult::Shown),
-            _ if !may_write => return Ok(SendResult::NotShownYet),
-            _ if rules::is_overdue(shipment, context.now()) => {
-                return Ok(SendResult::Refused(rules::GAVE_UP));
-            }
-            Err(refusal) => return Ok(SendResult::Refused(refusal)),
-            Ok(request) => request,
+        let write = match rules::next_write(shipment, &fetched.order, read_at, ebay.now()) {
+            Ok(write) => write,
+            Err(result) => return Ok(result),
         };
         let deadline = context.now() + WRITE_TIMEOUT;
-        if !context.store.begin_write(self.task, Timestamp(deadline + rules::UNSURE)).await? {
-            // The task is gone or has changed, so this result is not recorded.
-            return Ok(SendResult::NotShownYet);
+        if !context
+            .store
+            .begin_write(self.task, write.progress.to_data(), Timestamp(deadline + rules::UNSURE))
+            .await?
+        {
+            // The shipment is withdrawn or gone, so this result is not recorded.
+            return Ok(SendResult::InDoubt);
         }
         let time_left =
             (deadline - context.now()).max(TimeDelta::zero()).to_std().unwrap_or_default();
-        match timeout(time_left, ebay.create_parcel(&orders.grant, order_id, request)).await {
-            Ok(Ok(())) => Ok(SendResult::Taken),
+        let answer =
+            timeout(time_left, ebay.create_parcel(&orders.grant, order_id, write.body.clone()))
+                .await;
+        let result = match answer {
+            Ok(Ok(())) => SendResult::Taken(write.line_ids),
             Ok(Err(error)) => {
-                SendResult::of(&error, self.attempt.masked(&error, &self.personal_texts()))
-                    .ok_or(error.into())
+                SendResult::of(&error, self.attempt.masked(&error, &self.personal_texts()), &write)
+                    .ok_or(error)?
             }
-            Err(_) => Ok(SendResult::Unsure("eBay has not answered in time".to_owned())),
-        }
+            Err(_) => SendResult::Unsure("eBay has not answered in time".to_owned()),
+        };
+        self.shipment.progress = write.progress;
+        Ok(result)
     }
 
     /// What eBay's messages may quote.
@@ -134,10 +141,11 @@ fn outcome(
     context: &Context,
     seller: Option<&Seller>,
     task: &Task,
+    progress: ShipmentProgress,
     result: SendResult,
     fetched: Option<Fetched>,
 ) -> Outcome {
-    let (mut outcome, refusal) = rules::after(task, result, context.now());
+    let (mut outcome, refusal) = rules::after(task, progress, result, context.now());
     if let Some(buyer) = fetched.as_ref().and_then(|it| it.order.buyer.as_ref()) {
         outcome.owners = privacy::in_user(task.environment, buyer);
     }

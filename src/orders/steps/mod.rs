@@ -158,7 +158,7 @@ pub fn compare(last: &State, fetched: &Fetched, floor: Timestamp) -> (Vec<Step>,
         Settlement::Pending | Settlement::Failed => next.unpaid_at = Some(changed_at),
         _ => {}
     }
-    if !last.fulfilled && order.is_fulfilled() && !fetched.lacks_parcels {
+    if !last.fulfilled && order.has_left() && !fetched.lacks_parcels {
         let shipped_at = order.shipment.as_ref().and_then(|it| it.shipped_at);
         let was_open = FulfillmentState::of(&last.details.fulfillment_state)
             .is_some_and(|it| it != FulfillmentState::Fulfilled);

@@ -1,9 +1,10 @@
 //! The proxy to eBay, and `/api/v1/sellers/{name}/token`.
 
 use axum::extract::{Path, RawQuery, State};
+use hyper::http::uri::Authority;
 use percent_encoding::percent_decode_str;
 
-use super::{Answer, Query, Shared, authorize, json, seller, token_after};
+use super::{Answer, OverTls, Query, Shared, authorize, json, seller, token_after};
 use crate::{
     calls,
     context::Context,
@@ -40,7 +41,26 @@ async fn forward(context: &Context, name: Option<&str>, path: &str, request: Req
         Some(name) => Some(sellers::find(&context.store, ebay, name).await?),
         None => None,
     };
-    Ok(calls::forward(context, ebay, seller.as_ref(), path, request).await?)
+    let base = format!(
+        "{}{}",
+        origin(&request).unwrap_or_default(),
+        request.uri().path().strip_suffix(path).unwrap_or_default()
+    );
+    Ok(calls::forward(context, ebay, seller.as_ref(), (Some(&base), path), request).await?)
+}
+
+/// The host is only ever that of `Host`. A proxy in front can say that it has ended TLS, but not name another.
+fn origin(request: &Request) -> Option<String> {
+    let host: Authority =
+        http::header(request.headers(), "host").filter(|it| !it.contains('@'))?.parse().ok()?;
+    let is_forwarded_tls = http::header(request.headers(), "x-forwarded-proto")
+        .is_some_and(|it| it.starts_with("https"));
+    let scheme = if is_forwarded_tls || request.extensions().get::<OverTls>().is_some() {
+        "https"
+    } else {
+        "http"
+    };
+    Some(format!("{scheme}://{host}"))
 }
 
 pub async fn lend(

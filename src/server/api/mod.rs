@@ -12,7 +12,7 @@ use axum::{
     Router,
     extract::State,
     middleware::{Next, from_fn_with_state},
-    routing::{any, get, post},
+    routing::{any, delete, get, post},
 };
 use hyper::HeaderMap;
 use serde::Serialize;
@@ -36,6 +36,10 @@ const MAX_ROWS: usize = 1000;
 type Answer = Result<Response, Problem>;
 type Shared = State<Arc<Context>>;
 
+/// Marks a request that has come to the gateway's own TLS listener.
+#[derive(Clone, Copy)]
+pub struct OverTls;
+
 pub fn routes<S>(context: &Arc<Context>) -> Router<S> {
     let unknown = |status| {
         async move || {
@@ -55,6 +59,10 @@ pub fn routes<S>(context: &Arc<Context>) -> Router<S> {
         .route(
             "/api/v1/sellers/{name}/orders/{id}/shipments",
             get(orders::shipments).post(orders::ship),
+        )
+        .route(
+            "/api/v1/sellers/{name}/orders/{id}/shipments/{shipment_id}",
+            delete(orders::withdraw),
         )
         .route("/api/v1/status", get(events::status))
         .route("/api/v1/events", get(events::list))
@@ -87,7 +95,7 @@ async fn admit(State(context): Shared, request: Request, next: Next) -> Answer {
     {
         return Err(Problem::new(
             answer.status().as_u16(),
-            "the path cannot be read; see schemas/openapi.json",
+            "the path must be UTF-8, such as /api/v1/sellers/shop; see schemas/openapi.json",
         ));
     }
     Ok(answer)
@@ -135,7 +143,8 @@ fn json(status: u16, value: impl Serialize) -> Answer {
 
 fn number(query: Query, name: &str) -> Result<Option<i64>, Problem> {
     Ok(query.parsed(name, |text| {
-        text.parse().map_err(|_| "must be a number from the `next` of a page".to_owned())
+        text.parse()
+            .map_err(|_| "must be a number from the `next` of a page, such as 50".to_owned())
     })?)
 }
 

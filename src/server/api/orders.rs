@@ -8,10 +8,12 @@ use super::{Answer, Problem, Query, Shared, json, number, seller};
 use crate::{
     calls,
     ebay::fulfillment::PAGE_SIZE,
-    model::Parcel,
     notification::references::is_order_id,
     operator,
-    orders::{history::History, shipments},
+    orders::{
+        history::{History, Position},
+        shipments,
+    },
     text,
 };
 
@@ -38,23 +40,30 @@ pub async fn list(
     Path(name): Path<String>,
     RawQuery(query): RawQuery,
 ) -> Answer {
-    let query = Query::strict(&query, &["since", "until", "limit", "offset"])?;
-    let (limit, offset) = (
-        super::limit(query, USUAL_ORDERS, PAGE_SIZE)?,
-        number(query, "offset")?.unwrap_or(0).max(0) as usize,
-    );
+    let query = Query::strict(&query, &["since", "until", "limit", "offset", "total"])?;
+    let limit = super::limit(query, USUAL_ORDERS, PAGE_SIZE)?;
+    let count = |name| number(query, name).map(|it| it.map(|count| count.max(0) as usize));
     let (ebay, seller) = seller(&context, &name, query).await?;
-    let history = History::new(&context, ebay, &seller);
-    let span = history
-        .span(query.parsed("since", operator::time)?, query.parsed("until", operator::time)?)
-        .await;
-    let (orders, has_more) = history.page(span, offset, limit).await?;
-    let ([since, until], app, offset) = (span, &seller.app, offset + orders.len());
-    let next = format!(
-        "/api/v1/sellers/{}/orders?app={app}&since={since}&until={until}&limit={limit}&offset={offset}",
-        seller.name
-    );
-    json(200, json!({"orders": orders, "next": has_more.then_some(next)}))
+    let position = Position {
+        since: query.parsed("since", operator::time)?,
+        until: query.parsed("until", operator::time)?,
+        offset: count("offset")?.unwrap_or(0),
+        total: count("total")?,
+    };
+    let (orders, next) = History::new(&context, ebay, &seller).page(position, limit).await?;
+    let next = next.map(|Position { since, until, offset, total }| {
+        let path = format!("/api/v1/sellers/{}/orders?app={}", seller.name, seller.app);
+        let known = [
+            since.map(|it| format!("&since={it}")),
+            until.map(|it| format!("&until={it}")),
+            total.map(|it| format!("&total={it}")),
+        ];
+        format!(
+            "{path}{}&limit={limit}&offset={offset}",
+            String::from_iter(known.into_iter().flatten())
+        )
+    });
+    json(200, json!({"orders": orders, "next": next}))
 }
 
 pub async fn ship(
@@ -64,17 +73,9 @@ pub async fn ship(
     body: Bytes,
 ) -> Answer {
     let (ebay, seller) = seller(&context, &name, Query::strict(&query, &[])?).await?;
-    let body = text::decode(&body, None).map_err(|error| error.to_string())?;
-    // An empty body would ship everything, and is more likely a mistake than `{}` is.
-    let parcel: Parcel = serde_json::from_str::<serde_json::Map<_, _>>(&body)
-        .and_then(|fields| {
-            serde_json::from_value(fields.into_iter().filter(|(_, it)| !it.is_null()).collect())
-        })
-        .map_err(|error| {
-            format!(
-                r#"the body must be like {{"carrier": "DHL", "tracking_number": "0034"}}: {error}"#
-            )
-        })?;
+    let body = text::decode(&body, None)
+        .map_err(|error| format!("the body must be JSON in UTF-8, such as {{}}: {error}"))?;
+    let parcel = shipments::parse(&body)?;
     json(202, shipments::submit(&context, ebay, &seller, &id, parcel).await?)
 }
 
@@ -85,5 +86,18 @@ pub async fn shipments(
 ) -> Answer {
     let (ebay, seller) = seller(&context, &name, Query::strict(&query, &[])?).await?;
     calls::settings(ebay)?;
-    json(200, json!({"shipments": shipments::of_order(&context, &seller, &id).await?}))
+    json(200, json!({"shipments": shipments::of_order(&context.store, &seller, &id).await?}))
+}
+
+pub async fn withdraw(
+    State(context): Shared,
+    Path((name, id, shipment_id)): Path<(String, String, String)>,
+    RawQuery(query): RawQuery,
+) -> Answer {
+    let (ebay, seller) = seller(&context, &name, Query::strict(&query, &[])?).await?;
+    calls::settings(ebay)?;
+    let all = shipments::of_order(&context.store, &seller, &id).await?;
+    let shipment =
+        all.iter().find(|it| shipment_id.parse() == Ok(it.id)).ok_or(shipments::Error::NotFound)?;
+    json(200, shipments::withdraw(&context.store, shipment).await?)
 }

@@ -25,11 +25,13 @@ pub struct Problem {
     /// For the header `Baygate-Error`, by which a caller of the proxy tells it from an answer of eBay's.
     code: Option<&'static str>,
     detail: String,
+    /// The seconds until a limit starts again, where that is not at the end of the day.
+    retry_after: Option<i64>,
 }
 
 impl Problem {
     pub fn new(status: u16, detail: impl Display) -> Self {
-        Self { status, code: None, detail: text::printable(&detail.to_string()) }
+        Self { status, code: None, retry_after: None, detail: text::printable(&detail.to_string()) }
     }
 
     fn coded((status, code): (u16, &'static str), detail: impl Display) -> Self {
@@ -51,7 +53,9 @@ impl Problem {
             }
             429 => vec![(
                 "retry-after",
-                ((quota::next_reset(now) - now).num_seconds() + 1).to_string(),
+                self.retry_after
+                    .unwrap_or((quota::next_reset(now) - now).num_seconds() + 1)
+                    .to_string(),
             )],
             _ => Vec::new(),
         };
@@ -112,6 +116,12 @@ impl From<sellers::Error> for Problem {
 impl From<ebay::Error> for Problem {
     fn from(error: ebay::Error) -> Self {
         let kind = match &error {
+            &ebay::Error::FieldLimit { seconds, .. } => {
+                return Self {
+                    retry_after: Some(seconds),
+                    ..Self::coded((429, "daily_limit"), error)
+                };
+            }
             _ if error.is_over_quota() => (429, "daily_limit"),
             _ if error.is_missing_scope() => (409, "missing_scope"),
             ebay::Error::Credential => (409, "token_rejected"),
@@ -161,7 +171,8 @@ impl From<shipments::Error> for Problem {
             Store(error) => error.into(),
             Invalid(_) => Self::new(400, error),
             MissingScope => Self::coded((409, "missing_scope"), error),
-            Conflict => Self::new(409, error),
+            NotFound => Self::new(404, error),
+            Conflict(_) | TooLate => Self::new(409, error),
         }
     }
 }

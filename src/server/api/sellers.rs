@@ -72,7 +72,7 @@ pub async fn put(
         .map(|TokenBody { refresh_token }| refresh_token.expose().trim().to_owned());
     let token = token
         .filter(|it| !it.is_empty())
-        .ok_or(Problem::new(400, r#"the body must be {"refresh_token": "…"}"#))?;
+        .ok_or(Problem::new(400, r#"the body must be like {"refresh_token": "v^1.1#i^1#…"}"#))?;
     let token =
         Token { credential: Credential::Refresh(token.into()), scopes: None, expires_at: None };
     let (seller, is_new) =
@@ -101,14 +101,19 @@ pub async fn consent(
         serde_json::from_slice(&body)
     };
     let return_to = body
-        .map_err(|_| Problem::new(400, r#"the body must be empty or {"return_to": "…"}"#))?
+        .map_err(|_| {
+            Problem::new(
+                400,
+                r#"the body must be empty or {"return_to": "https://shop.example/connected"}"#,
+            )
+        })?
         .return_to;
     let parse = |text: String| web_url(&text).ok().filter(|_| text.len() <= MAX_RETURN_TO);
     let wrong = || {
         Problem::new(
             400,
             format_args!(
-                "`return_to` must be an http or https URL of at most {MAX_RETURN_TO} bytes"
+                "`return_to` must be an http or https URL of at most {MAX_RETURN_TO} bytes, such as \"https://shop.example/connected\""
             ),
         )
     };

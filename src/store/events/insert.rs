@@ -155,10 +155,11 @@ impl Db<'_> {
                 stored.push(Stored::Duplicate(record.id));
                 continue;
             }
-            let seller = record
-                .recipient
-                .as_ref()
-                .and_then(|user| known.sellers.find(record.app(), user).next());
+            let mut sellers = record
+                .parties
+                .iter()
+                .filter_map(|user| known.sellers.find(record.app(), user).next());
+            let seller = sellers.next().filter(|first| sellers.all(|other| other.id == first.id));
             let wanting =
                 known.destinations.iter().filter(|it| it.wants(&record.kind, &record.app));
             events.push(NewEvent {

@@ -33,8 +33,8 @@ pub struct Record {
     pub(super) users: Vec<UserHash>,
     /// Whom it asks to erase, if it is a deletion.
     pub(super) deleted_user: Option<ErasedUser>,
-    /// If this is one of the app's sellers, the event gets that seller's name.
-    pub(super) recipient: Option<User>,
+    /// If exactly one of these is a seller of the app, the event gets that seller's name.
+    pub(super) parties: Vec<User>,
     pub(super) order_terms: Vec<UserHash>,
     pub(super) search_terms: Vec<UserHash>,
     pub(super) keys: Vec<DedupKey>,
@@ -59,6 +59,18 @@ fn with_seller(json: &[u8], name: &str) -> Option<Vec<u8>> {
     Some(
         [head, format!(r#""seller":{},"#, serde_json::Value::from(name)).as_bytes(), tail].concat(),
     )
+}
+
+/// The users for whom the event may have come. eBay tells both the sender and the recipient of a message.
+fn parties(Event { data, .. }: &Event) -> Vec<User> {
+    let named =
+        data.recipient.as_ref().or(data.typed.order.as_ref().and_then(|it| it.seller.as_ref()));
+    match (named, &data.typed.message) {
+        (None, Some(message)) => {
+            [&message.sender, &message.recipient].into_iter().flatten().cloned().collect()
+        }
+        _ => Vec::from_iter(named.cloned()),
+    }
 }
 
 impl Record {
@@ -138,14 +150,7 @@ impl Record {
             )
         });
         Ok(Self {
-            recipient: (event.data.recipient.as_ref().or(event
-                .data
-                .typed
-                .order
-                .as_ref()
-                .and_then(|it| it.seller.as_ref())))
-            .filter(|_| deleted_user.is_none())
-            .cloned(),
+            parties: if deleted_user.is_none() { parties(&event) } else { Vec::new() },
             deleted_user,
             order_terms: references::order_terms(&event),
             search_terms: references::search_terms(&event),

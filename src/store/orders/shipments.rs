@@ -2,22 +2,27 @@
 
 use serde::Serialize;
 
-use super::fetches::new_fetch;
 use crate::{
     event::Timestamp,
     model::{
-        Shipment, ShipmentState,
-        task::{FETCH, NewTask, SHIPMENT, Task, TaskState},
+        Shipment, ShipmentProgress, ShipmentState,
+        task::{NewTask, SHIPMENT, Task, TaskState},
     },
-    notification::references::{Expectation, search_term},
-    store::{Db, Effect, Error, Query, Result, Store, TaskStatus, params, sql::Params, unreadable},
+    notification::references::search_term,
+    store::{Db, Error, Result, Store, TaskStatus, params, sql::Params, unreadable},
 };
+
+pub enum Admission {
+    /// It takes the place of any shipment with its id.
+    New(Shipment),
+    Repeat(Shipment),
+}
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct ShipmentStatus {
     pub shipments_pending: u64,
     pub shipments_pending_since: Option<Timestamp>,
-    /// Those that have failed in the last 24 hours, and have not been handed in again.
+    /// Those that have failed in the last 24 hours, and still need attention.
     pub shipments_failed: u64,
 }
 
@@ -44,8 +49,11 @@ impl TryFrom<&Task> for Shipment {
             state: match task.state {
                 TaskState::Pending => ShipmentState::Pending,
                 TaskState::Done => ShipmentState::Sent,
-                TaskState::Failed => ShipmentState::Failed,
+                TaskState::Failed | TaskState::Settled => ShipmentState::Failed,
+                TaskState::Withdrawn => ShipmentState::Withdrawn,
             },
+            settled: task.state == TaskState::Settled,
+            progress: ShipmentProgress::of(task),
             reason: task.reason.clone(),
             error: task.error.clone(),
             submitted_at: task.added_at,
@@ -57,31 +65,62 @@ impl TryFrom<&Task> for Shipment {
 }
 
 impl Store {
-    /// Returns the shipment that now has this one's id: an earlier one, unless that has failed.
-    pub async fn add_shipment(&self, new: Shipment) -> Result<Shipment> {
+    /// `admit` gets the new shipment and the order's others, in the transaction that stores it.
+    pub async fn add_shipment<E: Send + 'static>(
+        &self,
+        new: Shipment,
+        admit: impl Fn(Shipment, &[Shipment]) -> std::result::Result<Admission, E>
+        + Send
+        + Sync
+        + 'static,
+    ) -> Result<std::result::Result<Shipment, E>> {
         let body = serde_json::to_vec(&new.parcel).map_err(unreadable)?;
         self.admit(SHIPMENT.priority, body.len()).await?;
         let added = self.write_at(SHIPMENT.priority, move |db| {
-            let key = new.id.simple().to_string();
+            let tasks = db.tasks(
+                "subject = $1 AND kind = $2 AND seller = $3 ORDER BY id",
+                params![new.order_id, SHIPMENT.name, new.seller],
+            )?;
+            let others = tasks.iter().map(Shipment::try_from).collect::<Result<Vec<_>>>()?;
+            let new = match admit(Shipment { submitted_at: db.now, ..new.clone() }, &others) {
+                Ok(Admission::New(new)) => new,
+                Ok(Admission::Repeat(old)) => return Ok(Ok(old)),
+                Err(refusal) => return Ok(Err(refusal)),
+            };
             let mut owners = Vec::from_iter(search_term(new.environment, &new.order_id));
-            match db.task(SHIPMENT, new.seller, &key)? {
-                Some(old) if old.state != TaskState::Failed => return Shipment::try_from(&old),
-                Some(failed) => {
-                    owners = failed.body_seq.map_or(Ok(owners), |seq| db.users_in(seq))?;
-                    db.remove_tasks(&[failed])?;
-                }
-                None => {}
+            if let Some(old) = tasks.into_iter().find(|task| task.key == key(&new)) {
+                owners = old.body_seq.map_or(Ok(owners), |seq| db.users_in(seq))?;
+                db.remove_tasks(&[old])?;
             }
-            let subject = Some(new.order_id.clone());
             let task = NewTask {
-                key,
-                subject,
+                key: key(&new),
+                subject: Some(new.order_id.clone()),
+
                 ..NewTask::new((&new.app, new.environment), new.seller, db.now)
             };
-            db.add_task_with_body(SHIPMENT, task, &body, &owners)?;
-            Ok(Shipment { submitted_at: db.now, ..new.clone() })
+            db.add_task_with_body(SHIPMENT, task, &body, &owners).map(|()| Ok(new))
         });
         added.await.inspect(|_| self.0.task_added.wake(SHIPMENT))
+    }
+
+    /// Returns the shipment as it is afterwards, which is unchanged if eBay may have it.
+    pub async fn withdraw_shipment(&self, shipment: &Shipment) -> Result<Option<Shipment>> {
+        let (seller, key) = (shipment.seller, key(shipment));
+        let withdraw = move |db: &Db| {
+            db.task(SHIPMENT, seller, &key)?
+                .map(|task| Shipment::try_from(&db.withdraw_task(task)?))
+                .transpose()
+        };
+        self.write_at(SHIPMENT.priority, withdraw).await
+    }
+
+    pub async fn settle_shipment(&self, shipment: &Shipment) -> Result<()> {
+        let (seller, key) = (shipment.seller, key(shipment));
+        let sql = "UPDATE tasks SET state = 'settled' WHERE seller = $1 AND kind = $2 AND key = $3 AND state = 'failed'";
+        self.write_at(SHIPMENT.priority, move |db| {
+            db.execute(sql, params![seller, SHIPMENT.name, key])
+        })
+        .await
     }
 
     /// Of all apps, the oldest first.
@@ -92,7 +131,7 @@ impl Store {
         self.read_at(SHIPMENT.priority, read).await
     }
 
-    /// Those that are pending or have failed, the newest first.
+    /// Those that are pending, or have failed and need attention. The newest comes first.
     pub async fn unsent_shipments(&self, limit: usize) -> Result<Vec<Shipment>> {
         let condition = "id IN (SELECT id FROM tasks WHERE kind = $1 AND due_at IS NOT NULL AND state = 'pending'
                                 UNION ALL SELECT id FROM tasks WHERE due_at IS NULL AND state = 'failed')
@@ -101,11 +140,8 @@ impl Store {
     }
 }
 
-impl Effect {
-    /// For a shipment that ends although eBay does not show its parcel yet.
-    pub fn fetch_unshown_parcel() -> Self {
-        Self::new(|db, shipment| db.fetch_unshown_parcels(std::slice::from_ref(shipment)))
-    }
+fn key(shipment: &Shipment) -> String {
+    shipment.id.simple().to_string()
 }
 
 impl Db<'_> {
@@ -115,30 +151,5 @@ impl Db<'_> {
             .iter()
             .map(Shipment::try_from)
             .collect()
-    }
-
-    /// Leaves it to fetches to publish those of these parcels that eBay has taken and does not show yet.
-    pub fn fetch_unshown_parcels(&self, tasks: &[Task]) -> Result<()> {
-        let is_unshown = |it: &&Task| {
-            it.kind == SHIPMENT.name && it.state == TaskState::Done && it.unsure_until.is_some()
-        };
-        let unshown = Vec::from_iter(tasks.iter().filter(is_unshown));
-        let sql = format!(
-            "SELECT seq FROM sellers WHERE {} AND whole_orders_since IS NOT NULL",
-            self.in_list("seq", "$1")
-        );
-        let sellers = Vec::from_iter(unshown.iter().map(|task| task.seller));
-        let with_orders: Vec<i64> = self.wait(self.ask_for(&sql, &sellers, |row| row.get(0))?)?;
-        let fetches =
-            unshown.iter().filter(|task| with_orders.contains(&task.seller)).filter_map(|task| {
-                Some(new_fetch(
-                    (&task.app, task.environment),
-                    task.seller,
-                    task.subject.as_ref()?,
-                    Expectation::Shipped,
-                    self.now,
-                ))
-            });
-        self.add_tasks(FETCH, fetches.collect())
     }
 }

@@ -43,7 +43,7 @@ INSERT INTO tasks (kind, app, environment, seller, key, subject, priority, versi
 INSERT INTO tasks (kind, app, environment, seller, key, subject, priority, version, body, state, added_at, tried_at, due_at,
         attempts, unsure_until, reason, error, has_failed)
     SELECT 'shipment', app, environment, seller, lower(hex(id)), order_id, 3, 0, seq, CASE state WHEN 'sent' THEN 'done' ELSE state END,
-        submitted_at, tried_at, due_at, attempts, unsure_until, reason, error, state = 'pending' AND error IS NOT NULL
+        submitted_at, tried_at, CASE state WHEN 'pending' THEN due_at END, attempts, unsure_until, reason, error, state = 'pending' AND error IS NOT NULL
     FROM shipments ORDER BY seq;
 INSERT INTO tasks (kind, app, environment, seller, key, priority, version, added_at, due_at, attempts, error)
     SELECT task, app, environment, seller, '', 4, version, CASE set_at WHEN 0 THEN added_at ELSE set_at END, due_at, failures, error

@@ -94,7 +94,7 @@ fn read_task(row: &Row) -> Result<Task> {
     Ok(Task {
         id: row.named("id")?,
         version: row.named("version")?,
-        kind: row.named("kind")?,
+
         app: row.named("app")?,
         environment: row.named("environment")?,
         seller: row.named("seller")?,
@@ -247,13 +247,13 @@ impl Db<'_> {
         if tasks.is_empty() {
             return Ok(());
         }
-        self.fetch_unshown_parcels(tasks)?;
+
         self.remove_tasks(tasks)?;
         self.want_scrub()
     }
 
     pub fn expire_tasks(&self) -> Result<Progress> {
-        let condition = "due_at IS NULL AND state IN ('done', 'failed') AND tried_at < $1 LIMIT $2";
+        let condition = "due_at IS NULL AND state IN ('done', 'failed', 'settled', 'withdrawn') AND tried_at < $1 LIMIT $2";
         let expired = self.tasks(condition, params![self.ago(ID_RETENTION), CHUNK / 4])?;
         self.remove_tasks(&expired).map(|()| Progress::more_if(!expired.is_empty()))
     }

@@ -45,7 +45,7 @@ impl Effect {
 }
 
 pub struct TaskUpdate {
-    /// The task as it was read, with the new state, priority, attempts, doubt, reason and error.
+    /// The task as it was read, with the new state, data, priority, attempts, doubt, reason and error.
     pub task: Task,
     pub next: Next,
     /// The users to whom its body has turned out to belong.
@@ -56,12 +56,16 @@ pub struct TaskUpdate {
 impl Store {
     /// Records that eBay is about to get a write, so that a crash does not repeat it at once. False if the
     /// task has changed since it was read.
-    pub async fn begin_write(&self, task: &Task, unsure_until: Timestamp) -> Result<bool> {
-        let sql =
-            "UPDATE tasks SET unsure_until = $1, tried_at = $2 WHERE id = $3 AND version = $4";
+    pub async fn begin_write(
+        &self,
+        task: &Task,
+        data: Option<String>,
+        unsure_until: Timestamp,
+    ) -> Result<bool> {
+        let sql = "UPDATE tasks SET data = $1, unsure_until = $2, tried_at = $3 WHERE id = $4 AND version = $5";
         let (id, version) = (task.id, task.version);
         self.write_at(task.priority, move |db| {
-            Ok(db.run(sql, params![unsure_until, db.now, id, version])? == 1)
+            Ok(db.run(sql, params![data, unsure_until, db.now, id, version])? == 1)
         })
         .await
     }
@@ -81,6 +85,26 @@ impl Store {
 }
 
 impl Db<'_> {
+    /// Ends a task that has failed, or one of which eBay has had no write. A try that is under way then
+    /// finds another version, and so does not begin its write. Any other task stays as it is.
+    pub fn withdraw_task(&self, task: Task) -> Result<Task> {
+        let sql = "UPDATE tasks SET state = 'withdrawn', version = $2, due_at = NULL, tried_at = $3
+                   WHERE id = $1 AND (state IN ('failed', 'settled') OR (state = 'pending' AND unsure_until IS NULL))";
+        if self.run(sql, params![task.id, fastrand::i64(..), self.now])? == 0 {
+            return Ok(task);
+        }
+        let task = Task { state: TaskState::Withdrawn, ..task };
+        let owners = task.body_seq.map_or(Ok(Vec::new()), |seq| self.users_in(seq))?;
+        self.erase_if_ended(&task, &owners).map(|()| task)
+    }
+
+    fn erase_if_ended(&self, task: &Task, owners: &[UserHash]) -> Result<()> {
+        if task.state != TaskState::Pending && !self.erased_among(owners)?.is_empty() {
+            self.erase_tasks(std::slice::from_ref(task))?;
+        }
+        Ok(())
+    }
+
     fn update_task(&self, TaskUpdate { task, next, owners, effects }: &TaskUpdate) -> Result<()> {
         // Most updates end here, and need no answer from the database.
         if effects.is_empty() && task.body_seq.is_none() {
@@ -103,10 +127,7 @@ impl Db<'_> {
             self.replace_body(seq, &task.body, &all_owners)?;
             self.index_body(seq, owners)?;
         }
-        if task.state != TaskState::Pending && !self.erased_among(&all_owners)?.is_empty() {
-            self.erase_tasks(std::slice::from_ref(task))?;
-        }
-        Ok(())
+        self.erase_if_ended(task, &all_owners)
     }
 
     fn change_row(&self, task: &Task, next: Next) -> Result<()> {
@@ -121,6 +142,7 @@ impl Db<'_> {
             error,
             has_failed,
             is_over_limit,
+            data,
             ..
         } = task;
         let due_at = match next {
@@ -135,7 +157,7 @@ impl Db<'_> {
         };
         let sql = "UPDATE tasks SET tried_at = $3, state = $4, priority = $5, attempts = $6, unsure_until = $7,
                        reason_since = CASE WHEN reason = $8 THEN coalesce(reason_since, $3) ELSE $3 END, reason = $8, error = $9,
-                       has_failed = $10, is_over_limit = $11,
+                       has_failed = $10, is_over_limit = $11, data = $14,
                        due_at = CASE WHEN $12 AND (SELECT suspended_at FROM sellers WHERE seq = seller) IS NULL THEN $3 ELSE $13 END
                    WHERE id = $1 AND version = $2";
         let is_for_seller = matches!(next, Next::WaitForSeller(_));
@@ -154,7 +176,8 @@ impl Db<'_> {
                 has_failed,
                 is_over_limit,
                 is_for_seller,
-                due_at
+                due_at,
+                data
             ],
         )
     }

@@ -1,7 +1,7 @@
 use baygate::simulator::Parcel;
 use futures_util::{StreamExt, stream};
 
-use super::{API_TOKEN, Site, Value, json, order_id, until};
+use super::{API_TOKEN, Site, Value, json, order_id, text, until};
 
 pub const SELLER: &str = "/api/v1/sellers/a_seller";
 
@@ -33,6 +33,18 @@ impl Site {
 
     pub async fn ship(&self, order: u64, parcel: Value) -> (u16, Value) {
         self.api("POST", &format!("{SELLER}/orders/{}/shipments", order_id(order)), parcel).await
+    }
+
+    /// `shipment` is as the API gave it. Returns the status.
+    pub async fn withdraw(&self, shipment: &Value) -> u16 {
+        let path = format!(
+            "{SELLER}/orders/{}/shipments/{}",
+            text(&shipment["order_id"]),
+            text(&shipment["id"])
+        );
+        let (status, answer) = self.api("DELETE", &path, Value::Null).await;
+        assert_eq!(status == 200, answer["state"] == "withdrawn");
+        status
     }
 
     /// Hands in a parcel for each of so many new orders, which no notification names. Returns the orders.

@@ -35,6 +35,8 @@ pub struct Site {
     pub exchange: String,
     pub environment: BTreeMap<String, String>,
     pub gateway: Option<Child>,
+    /// A benchmark may put a release in its place.
+    pub binary: String,
 }
 
 /// A command that has ended.
@@ -72,6 +74,7 @@ impl Site {
             exchange,
             environment: BTreeMap::new(),
             gateway: None,
+            binary: env!("CARGO_BIN_EXE_baygate").to_owned(),
         };
         it.set("server.listen", format!("127.0.0.1:{port}"))
             .set("admin.listen", format!("127.0.0.1:{admin_port}"));
@@ -148,11 +151,8 @@ commerce.verification_token = "{VERIFICATION_TOKEN}"
 
     /// `wrapper` goes before the binary, and the arguments after it are split at spaces.
     pub fn command(&self, wrapper: &[&str], arguments: &str) -> Command {
-        let mut words = wrapper
-            .iter()
-            .copied()
-            .chain([env!("CARGO_BIN_EXE_baygate")])
-            .chain(arguments.split_whitespace());
+        let mut words =
+            wrapper.iter().copied().chain([&*self.binary]).chain(arguments.split_whitespace());
         let mut command = Command::new(words.next().unwrap());
         command
             .args(words)
