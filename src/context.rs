@@ -16,6 +16,7 @@ use crate::{
 };
 
 pub const MAX_CALLS: usize = 1024;
+const MAX_LARGE_ANSWERS: usize = 16;
 const MAX_CALL_BYTES: usize = 64 << 20;
 
 pub struct Context {
@@ -26,6 +27,8 @@ pub struct Context {
     /// The application's calls to eBay that may be under way, and the bytes that their bodies may hold.
     pub calls: Arc<Semaphore>,
     pub call_bytes: http::Budget,
+    /// For the large answers that the proxy holds whole, to rewrite their links.
+    pub large_answers: Arc<Semaphore>,
 }
 
 /// One app's way to eBay.
@@ -55,7 +58,8 @@ impl Context {
             MAX_CALLS
         };
         let (calls, call_bytes) = (Semaphore::new(most).into(), http::Budget::new(MAX_CALL_BYTES));
-        Ok(Arc::new(Self { config, store, metrics, apps, calls, call_bytes }))
+        let large_answers = Semaphore::new(MAX_LARGE_ANSWERS).into();
+        Ok(Arc::new(Self { config, store, metrics, apps, calls, call_bytes, large_answers }))
     }
 
     pub fn now(&self) -> DateTime<Utc> {

@@ -13,6 +13,7 @@ use hyper::{
     header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, CONTENT_LENGTH, LOCATION},
 };
 use serde::Serialize;
+use tokio::{sync::OwnedSemaphorePermit, time::timeout};
 
 use self::{
     links::{Links, MAX_REWRITTEN},
@@ -37,6 +38,7 @@ use crate::{
 const MAX_WHOLE: usize = 1 << 20;
 pub const MAX_BODY: u64 = 256 << 20;
 const MAX_ANSWER: usize = 2 << 30;
+const SMALL_ANSWER: usize = 128 << 10;
 const LEND_AT_LEAST: Duration = Duration::from_mins(5);
 
 /// These pass, and those that begin with `x-ebay-c-`.
@@ -144,7 +146,7 @@ pub async fn forward(
     let (query, call_name) =
         (head.uri.query(), http::header(&head.headers, "x-ebay-api-call-name"));
     let mut route = routes::find(&ebay.app, &head.method, path, query, call_name)?;
-    if route.style == Style::Trading && call_name.is_some_and(|name| ebay.has_own_limit(name)) {
+    if route.style == Style::Trading && ebay.has_own_limit(call_name.unwrap_or_default()).await {
         route.api = None;
     }
     let grant = match seller {
@@ -200,39 +202,49 @@ pub async fn forward(
     }
 
     let mut headers = passing(reply.rest.headers(), &ANSWER_HEADERS);
-    if let Some(links) = links {
-        rewrite(&links, &mut reply, &mut headers).await?;
-    }
+    let room = match links {
+        Some(links) => rewrite(context, &links, &mut reply, &mut headers).await?,
+        None => None,
+    };
     let (mut response, Reply { start, rest, .. }) = (Response::default(), reply);
     (*response.status_mut(), *response.headers_mut()) = (rest.status(), headers);
     // The call keeps its turn until the last byte has been passed on.
-    let chunks =
-        stream::iter([Ok(start.into())]).chain(rest.bytes_stream()).inspect_ok(move |_| _ = &turn);
+    let chunks = stream::iter([Ok(start.into())])
+        .chain(rest.bytes_stream())
+        .inspect_ok(move |_| _ = (&turn, &room));
     *response.body_mut() = Body::new(Limited::new(Body::from_stream(chunks), MAX_ANSWER));
     Ok(response)
 }
 
+/// A large answer waits for room, and keeps it until it has been passed on.
 async fn rewrite(
+    context: &Context,
     links: &Links<'_>,
     reply: &mut Reply,
     headers: &mut HeaderMap,
-) -> Result<(), ebay::Error> {
+) -> Result<Option<OwnedSemaphorePermit>, ebay::Error> {
     let location =
         http::header(headers, "location").and_then(|link| links.rewrite(link)?.parse().ok());
     if let Some(location) = location {
         headers.insert(LOCATION, location);
     }
-    if http::header(headers, "content-type").is_some_and(|it| it.to_lowercase().contains("json"))
-        && reply
-            .read_up_to(MAX_REWRITTEN)
+    if !http::header(headers, "content-type").is_some_and(|it| it.to_lowercase().contains("json")) {
+        return Ok(None);
+    }
+    let (failed, mut room) = (|error| ebay::unreachable(links.app, error), None);
+    if !reply.read_up_to(SMALL_ANSWER).await.map_err(failed)? {
+        room = timeout(ebay::forward::TIMEOUT, context.large_answers.clone().acquire_owned())
             .await
-            .map_err(|error| ebay::unreachable(links.app, error))?
+            .ok()
+            .and_then(Result::ok);
+    }
+    if reply.read_up_to(MAX_REWRITTEN).await.map_err(failed)?
         && let Some(page) = links.rewrite_page(&reply.start)
     {
         headers.insert(CONTENT_LENGTH, page.len().into());
         reply.start = page;
     }
-    Ok(())
+    Ok(room)
 }
 
 /// The first value of each header that may pass.

@@ -1,6 +1,6 @@
 //! Keeping an app's calls within its share of eBay's daily limits.
 
-use std::{collections::BTreeSet, sync::PoisonError};
+use std::collections::BTreeSet;
 
 use chrono::TimeDelta;
 use serde_json::Value;
@@ -45,8 +45,11 @@ impl Client {
 
     /// Whether this Trading call is known not to draw on the limit of the gateway's own. It is not known whether
     /// calls with equal limits share one, so those are taken to.
-    pub fn has_own_limit(&self, call_name: &str) -> bool {
-        let listed = self.separate_calls.lock().unwrap_or_else(PoisonError::into_inner);
+    pub async fn has_own_limit(&self, call_name: &str) -> bool {
+        let listed = match &self.budget {
+            Some(budget) => budget.store.separate_calls(&self.app.name).await.unwrap_or_default(),
+            None => Vec::new(),
+        };
         listed
             .iter()
             .map(String::as_str)
@@ -72,10 +75,13 @@ impl Client {
         }
         // A call that is made from now on may count twice, which errs on the safe side.
         let own = store.api_usages(app, BTreeSet::from(RESOURCES.map(|(_, api)| api))).await?;
-        let rates = self.daily_rates().await.unwrap_or_else(|error| {
+        let (rates, separate_calls) = self.daily_rates().await.unwrap_or_else(|error| {
             info!(app, %error, "cannot read eBay's limits, so the last known ones apply");
-            Vec::new()
+            Default::default()
         });
+        if !rates.is_empty() {
+            store.set_separate_calls(app, &separate_calls).await?;
+        }
         // Where several resources share a limit, the one with the fewest calls left counts.
         let limits = own.into_iter().filter_map(|usage| {
             let rate = rates
@@ -91,8 +97,8 @@ impl Client {
         store.set_daily_limits(app, limits.collect()).await
     }
 
-    /// Each resource's limit, and eBay's count of all calls to it.
-    async fn daily_rates(&self) -> Result<Vec<Usage>> {
+    /// Each resource's limit, and eBay's count of all calls to it. Then the Trading calls whose limits differ from those.
+    async fn daily_rates(&self) -> Result<(Vec<Usage>, Vec<String>)> {
         let url = self.url("developer/analytics/v1_beta/rate_limit/");
         let answer = self.call(&self.own, Tries::Once, Call::get(Api::Analytics, url)).await?;
         let answer: Value = if answer.status == 204 { Value::Null } else { answer.json()? };
@@ -124,9 +130,10 @@ impl Client {
         }
         let shared =
             Vec::from_iter(rates.iter().filter(|it| it.api == Api::Trading).map(|it| it.limit));
-        others.retain(|(_, limit)| !shared.is_empty() && !shared.contains(limit));
-        *self.separate_calls.lock().unwrap_or_else(PoisonError::into_inner) =
-            others.into_iter().map(|(name, _)| name).collect();
-        Ok(rates)
+        // Only the Trading API's resources begin with a capital.
+        others.retain(|(name, limit)| {
+            name.starts_with(char::is_uppercase) && !shared.is_empty() && !shared.contains(limit)
+        });
+        Ok((rates, others.into_iter().map(|(name, _)| name).collect()))
     }
 }

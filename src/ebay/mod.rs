@@ -62,8 +62,7 @@ pub struct Client {
     clock: clock::Clock,
     signing: tokio::sync::Mutex<signature::Signing>,
     field_limits: tokio::sync::Mutex<graphql::Limits>,
-    /// The Trading calls for which eBay has given another limit than for those of the gateway.
-    separate_calls: std::sync::Mutex<Vec<String>>,
+
     /// `None` only for `doctor` before there is a store.
     budget: Option<Budget>,
 }
@@ -96,7 +95,7 @@ pub fn http_client(url: &Url) -> reqwest::ClientBuilder {
 impl Client {
     pub fn new(app: Arc<App>, budget: Option<Budget>) -> Result<Self> {
         let http = http_client(&app.api_url).build().map_err(|error| unreachable(&app, error))?;
-        let (scoped, seller_grants, refresh_brake, clock, signing, field_limits, separate_calls) =
+        let (scoped, seller_grants, refresh_brake, clock, signing, field_limits) =
             Default::default();
         Ok(Self {
             app,
@@ -108,7 +107,6 @@ impl Client {
             clock,
             signing,
             field_limits,
-            separate_calls,
             budget,
         })
     }

@@ -73,6 +73,8 @@ pub struct ShipmentProgress {
     pub lines: Vec<String>,
     /// Those for which eBay has answered 201. They are not written again.
     pub taken: Vec<String>,
+    /// Whether its lines had all left before its first write.
+    pub adds_number: bool,
     /// Whether eBay wants a write for each line.
     pub by_line: bool,
     /// Whether eBay has refused the carrier's name.

@@ -206,6 +206,18 @@ impl Store {
         self.read(move |db| db.meta(&name)).await
     }
 
+    /// The Trading calls for which eBay has given this app a limit of their own.
+    pub async fn separate_calls(&self, app: &str) -> Result<Vec<String>> {
+        let name = format!("separate calls {app}");
+        let calls = self.read(move |db| db.meta_text(&name)).await?;
+        Ok(calls.unwrap_or_default().split_whitespace().map(str::to_owned).collect())
+    }
+
+    pub async fn set_separate_calls(&self, app: &str, calls: &[String]) -> Result<()> {
+        let (name, calls) = (format!("separate calls {app}"), calls.join(" "));
+        self.write(move |db| db.set_meta_text(&name, &calls)).await
+    }
+
     /// Takes each API's limit and the calls of other programs from these.
     pub async fn set_daily_limits(&self, app: &str, limits: Vec<Usage>) -> Result<()> {
         let name = app.to_owned();

@@ -18,6 +18,7 @@ use crate::{
 };
 
 const FIRST_CHECK: Duration = Duration::from_secs(2);
+const LATEST_FIRST_CHECK: Duration = Duration::from_mins(5);
 
 pub async fn suspend(
     context: &Context,
@@ -28,7 +29,10 @@ pub async fn suspend(
     let event = context.client_of(seller).map(|ebay| {
         change_event(context, ebay, &seller.name, &seller.user, Some("token_rejected"))
     });
-    let check_at = Timestamp(context.now() + FIRST_CHECK);
+    // A token may pass each check and fail each call. Every such round adds a try, so the rounds grow longer.
+    let tries = context.store.most_attempts(seller.id).await?;
+    let check_at =
+        Timestamp(context.now() + FIRST_CHECK.saturating_mul(tries.max(1)).min(LATEST_FIRST_CHECK));
     context.store.suspend_seller(seller, check_at, event.transpose()?.flatten()).await
 }
 

@@ -126,7 +126,7 @@ impl Model {
         let under_way = self.under_way.iter().flatten().map(|(task, _)| task.id).collect();
         let wanted =
             DueTasks { kind, after: 2, at_least: 100, at_most: 100, under_way, with_failed };
-        let due = store.due_tasks(wanted).await.unwrap();
+        let (due, _) = store.due_tasks(wanted).await.unwrap();
 
         let is_expected = |(key, task): &(&Key, &Modelled)| {
             key.0 == kind.name
@@ -273,4 +273,27 @@ async fn the_queue_runs_what_the_model_says() {
         }
         run(&mut Rng::with_seed(seed)).await;
     }
+}
+
+#[tokio::test]
+async fn the_circle_goes_on_behind_sellers_whose_tasks_are_all_under_way() {
+    let (home, (kind, _)) = (Home::new(), KINDS[0]);
+    let store = home.open();
+    let tasks = (1..=65).map(|seller| {
+        NewTask::new((kind.name, Environment::Sandbox), seller, Timestamp(store.now()))
+    });
+    store.add_tasks(kind, tasks.collect()).await.unwrap();
+    let wanted = |after, under_way| DueTasks {
+        kind,
+        after,
+        at_least: 1,
+        at_most: 1,
+        under_way,
+        with_failed: true,
+    };
+    let (first, _) = store.due_tasks(wanted(0, Vec::new())).await.unwrap();
+    let under_way = Vec::from_iter(first.iter().map(|task| task.id));
+    let (none, last) = store.due_tasks(wanted(0, under_way.clone())).await.unwrap();
+    let (next, _) = store.due_tasks(wanted(last, under_way)).await.unwrap();
+    assert_eq!((none.len(), Vec::from_iter(next.iter().map(|task| task.seller))), (0, vec![65]));
 }

@@ -56,9 +56,10 @@ async fn work<H: Handler>(context: Arc<Context>, status: JobStatus) {
             under_way: under_way.values().flatten().map(|task| task.id).collect(),
             with_failed: brake.allows_retry(),
         };
-        let due = status.report(store.due_tasks(wanted).await).await.unwrap_or_default();
-        let batches;
-        (batches, last_seller) = choose(&due, H::BATCH, &mut brake);
+        let (due, last_asked) =
+            status.report(store.due_tasks(wanted).await).await.unwrap_or_default();
+        let (batches, last_permit) = choose(&due, H::BATCH, &mut brake);
+        last_seller = last_permit.unwrap_or(last_asked);
         if !batches.is_empty() {
             store.wait_until_writable().await;
         }
@@ -116,9 +117,13 @@ fn is_retry(batch: &[Task]) -> bool {
     batch.iter().any(|task| task.has_failed)
 }
 
-/// Cuts each seller's tasks into batches, and leaves out the retries that the brake stops. Also returns the
-/// seller behind whom the next search begins, so that the few permits go to all sellers in turn.
-pub(super) fn choose(due: &[Task], size: usize, brake: &mut Brake) -> (Vec<Vec<Task>>, i64) {
+/// Cuts each seller's tasks into batches, and leaves out the retries that the brake stops. If it stops any, this
+/// also returns the seller behind whom the next search begins, so that the few permits go to all sellers in turn.
+pub(super) fn choose(
+    due: &[Task],
+    size: usize,
+    brake: &mut Brake,
+) -> (Vec<Vec<Task>>, Option<i64>) {
     let alike =
         due.chunk_by(|one, other| (one.seller, one.has_failed) == (other.seller, other.has_failed));
     let (mut batches, mut last_permit, mut is_braked) = (Vec::new(), None, false);
@@ -131,7 +136,7 @@ pub(super) fn choose(due: &[Task], size: usize, brake: &mut Brake) -> (Vec<Vec<T
         }
         batches.push(batch.to_vec());
     }
-    (batches, last_permit.filter(|_| is_braked).or(due.last().map(|task| task.seller)).unwrap_or(0))
+    (batches, last_permit.filter(|_| is_braked))
 }
 
 async fn run_and_record<H: Handler>(context: &Context, batch: &[Task]) -> Report {

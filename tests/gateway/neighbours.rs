@@ -203,3 +203,12 @@ async fn a_kind_of_task_that_nothing_else_knows_shows_in_status_the_metrics_and_
     browser.until_shown("a made-up fault").await;
     browser.until_shown("Tasks").await;
 }
+
+#[tokio::test]
+async fn a_token_that_passes_each_check_and_fails_each_call_is_checked_ever_more_rarely() {
+    let site = site_at(0).await;
+    site.ebay.world().failures = vec![("/order/", 401); 10_000];
+    site.sell(|_, _| ()).await;
+    let wait = "SELECT coalesce(max(due_at - added_at), 0) FROM tasks WHERE kind = 'check' AND attempts = 0";
+    until("a longer wait", async || site.value(wait).await.parse::<i64>().unwrap() > 3500).await;
+}

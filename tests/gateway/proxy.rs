@@ -164,8 +164,10 @@ async fn a_trading_call_with_a_limit_of_its_own_passes_when_the_shared_one_is_us
     let site = Site::new().allow_calls();
     site.ebay.world().limits.leave("GetOrders", 500);
     site.ebay.world().limits.changed.insert("AddFixedPriceItem", 200_000);
-    let site = site.serving_orders().await;
+    let mut site = site.serving_orders().await;
     site.until_fulfillment_limit(100_000).await;
+    // The new process does not ask for the limits itself.
+    site.restart().await;
     for (name, expected) in
         [("GetItem", 429), ("AddItem", 200), ("RelistItem", 200), ("AddFixedPriceItem", 200)]
     {

@@ -418,3 +418,25 @@ async fn repeats_for_an_erased_buyer_give_one_parcel_though_ebay_shows_it_late()
     assert_eq!(at_ebay(&site, order), ["LATE1:01"]);
     until("no trace", async || !site.store_has("LATE1").await).await;
 }
+
+#[tokio::test]
+async fn no_parcel_is_written_while_the_order_links_to_one_that_ebay_does_not_list() {
+    let site = Site::with_calls().await;
+    let order = site.ebay.place_order("a_seller", "a_buyer");
+    site.ebay.change_order(order, |order, now| order.ship(now).number = Some("1Z1".into()));
+    let shipped = site
+        .call("GET", &format!("/sell/fulfillment/v1/order/{}", order_id(order)))
+        .send()
+        .await
+        .unwrap()
+        .json()
+        .await
+        .unwrap();
+    // The list of a canned order is empty.
+    site.ebay.world().fulfillment.canned.insert(order_id(order), shipped);
+    site.ship(order, tracked("1Z1")).await;
+    site.until_shipment(order, "reason", "parcel_not_listed").await;
+    site.ebay.world().fulfillment.canned.clear();
+    site.until_shipment(order, "state", "sent").await;
+    assert_eq!(site.parcels(order).len(), 1);
+}

@@ -210,6 +210,15 @@ async fn a_kill_during_the_upgrade_of_a_database_loses_nothing() {
     goes_on_with_what_waited(site).await;
 }
 
+#[tokio::test]
+async fn a_parcel_that_ebay_did_not_show_yet_is_fetched_after_an_upgrade() {
+    let postgres = Postgres::running(&[]).await;
+    for site in [Site::with_store_of_format(3), Site::with_sample_in(&postgres).await] {
+        site.sql("UPDATE shipments SET state = 'sent', due_at = 1, unsure_until = 2").await;
+        assert_eq!(column(&site.rows("orders list").await, "/order_id"), [&order_id(1000)]);
+    }
+}
+
 async fn remembers_its_erasure_and_takes_another(site: &Site) {
     let late = site.send(&draft(SALE).with_user("a_buyer", "gone")).await;
     assert_eq!(

@@ -235,10 +235,13 @@ impl Client {
         };
         let reply = timeout(CALL_TIMEOUT, exchange).await.map_err(late)??;
         let mut answer: Value = serde_json::from_slice(&reply.start).unwrap_or_default();
-        let message = answer["errors"][0]["message"].as_str().unwrap_or_default().to_owned();
+        // eBay's message could quote the token.
+        let code =
+            answer["errors"][0]["extensions"]["errorCode"].as_str().unwrap_or_default().to_owned();
+        let has_errors = !answer["errors"][0].is_null();
         match answer.get_mut("data").map(Value::take) {
-            Some(data @ Value::Object(_)) if message.is_empty() => Ok(data),
-            _ => Err(self.api_error(reply.rest.status().as_u16(), None, &message, None)),
+            Some(data @ Value::Object(_)) if !has_errors => Ok(data),
+            _ => Err(self.api_error(reply.rest.status().as_u16(), None, &code, None)),
         }
     }
 }

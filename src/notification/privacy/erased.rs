@@ -181,6 +181,10 @@ impl Mentions {
         mentions
     }
 
+    pub fn into_order_ids(self) -> impl Iterator<Item = String> {
+        self.orders.into_iter().map(|(id, _)| id)
+    }
+
     /// For any other document, in which `hashes` have been found.
     pub fn in_json(environment: Environment, document: &Value, hashes: Vec<UserHash>) -> Self {
         let mut users = Vec::new();

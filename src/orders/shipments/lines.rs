@@ -16,6 +16,10 @@ pub struct Line<'a> {
 }
 
 impl Line<'_> {
+    pub fn is_shipped(&self) -> bool {
+        self.item.is(Fulfilled)
+    }
+
     pub fn id(&self) -> String {
         self.item.transaction_id.clone().unwrap_or_default()
     }
@@ -36,6 +40,10 @@ fn parcels_with<'a>(item: &'a LineItem, order: &'a Order) -> impl Iterator<Item 
     order.shipment.iter().flat_map(|it| &it.tracking).filter(has_line)
 }
 
+fn has_number(item: &LineItem, order: &Order) -> bool {
+    parcels_with(item, order).any(|parcel| parcel.number.is_some())
+}
+
 /// Whether eBay shows the line under this number. With no number, the line has only to have left.
 pub fn is_shown(number: Option<&str>, Line { item, .. }: Line, order: &Order) -> bool {
     let mut shown = parcels_with(item, order).map(|parcel| parcel.number.as_deref());
@@ -47,8 +55,8 @@ pub fn is_shown(number: Option<&str>, Line { item, .. }: Line, order: &Order) ->
 
 /// Those that the shipment names, or else the ones that it had at its first write.
 ///
-/// Before that, it has the lines that are still to ship. If there are none, it has those that are shipped under
-/// its number, or else those that are shipped without any.
+/// Before that, it has the lines that are still to ship. If there are none, it has those that are shipped without
+/// a number, or else those that are shipped under its own.
 pub fn of<'a>(
     Shipment { parcel, progress, .. }: &Shipment,
     order: &'a Order,
@@ -79,10 +87,8 @@ pub fn of<'a>(
     let is_due = |line: Line| !line.item.refunded_in_full;
     let choices: [&dyn Fn(Line) -> bool; 3] = [
         &|line| is_due(line) && !line.item.is(Fulfilled),
+        &|line| is_due(line) && !has_number(line.item, order),
         &|line| is_shown(number, line, order),
-        &|line| {
-            is_due(line) && parcels_with(line.item, order).all(|parcel| parcel.number.is_none())
-        },
     ];
     let mut chosen = choices.iter().map(|is_in| {
         Vec::from_iter(order.line_items.iter().map(whole).filter(|line| is_in(*line)))
@@ -92,7 +98,10 @@ pub fn of<'a>(
 
 /// Whether nothing is left to do about a shipment that has failed.
 pub fn is_settled(shipment: &Shipment, order: &Order) -> bool {
-    let is_done = |item: &LineItem| item.is(Fulfilled) || item.refunded_in_full;
+    let is_done = |item: &LineItem| {
+        item.refunded_in_full
+            || (item.is(Fulfilled) && (!shipment.progress.adds_number || has_number(item, order)))
+    };
     order.is_void()
         || match of(shipment, order) {
             Ok(lines) => lines.iter().all(|line| is_done(line.item)),

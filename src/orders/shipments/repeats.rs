@@ -21,10 +21,17 @@ pub fn admit(new: Shipment, spare_id: Uuid, others: &[Shipment]) -> Result<Admis
     if let Some(same) = standing.iter().find(|it| is_same(&it.parcel)) {
         return Ok(Admission::Repeat(Shipment::clone(same)));
     }
-    // A shipment that names no lines has the rest. Until it has been tried, that may be any line.
     let overlaps = |other: &Shipment| match other.line_ids() {
-        _ if named.is_empty() && other.parcel.line_items.is_empty() => true,
-        theirs => theirs.is_empty() || theirs.iter().any(|id| named.contains(id)),
+        // A request that names no lines is for the rest of the box, which cannot be the rest of a line.
+        _ if named.is_empty() => {
+            let theirs = &other.parcel.line_items;
+            theirs.is_empty()
+                || theirs.iter().any(|line| line.quantity.is_some())
+                || carrier(&other.parcel) != carrier(parcel)
+        }
+        // Until it has been tried, the other may have any line.
+        theirs if theirs.is_empty() => other.state != ShipmentState::Sent,
+        theirs => theirs.iter().any(|id| named.contains(id)),
     };
     if let Some(other) = standing.iter().find(|it| overlaps(it)) {
         return Err(Error::Conflict(other.id));

@@ -13,6 +13,8 @@ const MAX_TEXT: usize = 64;
 const MAX_LINES: usize = 200;
 /// No carrier groups the characters of a number in parts this long.
 const WHOLE_NUMBER: usize = 10;
+/// That of USPS, with its routing code, has 34.
+const LONGEST_NUMBER: usize = 39;
 
 const BAD_BODY: &str = r#"the body must be like {"carrier": "DHL", "tracking_number": "0034"}"#;
 const BAD_CARRIER: &str = r#"`carrier` must be one line of at most 64 characters, such as "DHL""#;
@@ -70,7 +72,8 @@ pub fn compact(text: &str) -> String {
     )
 }
 
-/// Whether it has two parts that are each as long as a number, or two halves that begin alike.
+/// Whether it has two parts that are each as long as a number, or two halves that begin alike, or is in
+/// groups and longer than any number.
 fn is_two_numbers(typed: &str) -> bool {
     let parts = Vec::from_iter(
         typed
@@ -83,6 +86,7 @@ fn is_two_numbers(typed: &str) -> bool {
     let (first, second) = parts.split_at(parts.len() / 2);
     let (first, second) = (first.concat(), second.concat());
     parts.iter().skip_while(is_routing).filter(|part| part.len() >= WHOLE_NUMBER).count() > 1
+        || (parts.concat().len() > LONGEST_NUMBER && compact(typed) != typed.trim())
         || (first.len() >= WHOLE_NUMBER
             && first.len() == second.len()
             && first.get(..4) == second.get(..4))
@@ -150,6 +154,8 @@ mod tests {
             ("1Z999AA10123456784,\n1Z999AA10123456791", true),
             ("AB123456785GB 00340434161094042557", true),
             ("9400 1112 0000 7001 1000 11 9400 1112 0000 7001 1000 28", true),
+            ("9400 1112 0000 7001 1000 11 9405 5112 0000 7001 1000 28", true),
+            ("9400111200007001100011-9400111200007001100028", true),
             ("9400 1112 0000 7001 1000 11", false),
             ("420902101234 9400111200007001100011", false),
             ("1Z 999 AA1 01 2345 6784", false),

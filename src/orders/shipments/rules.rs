@@ -29,6 +29,7 @@ pub const UNSURE: TimeDelta = TimeDelta::seconds(15);
 /// How long the gateway looks for a parcel that eBay has taken. The pauses double from the shortest.
 const WATCH: TimeDelta = TimeDelta::minutes(2);
 const SHORTEST_PAUSE: TimeDelta = TimeDelta::seconds(2);
+const UNLISTED: &str = "parcel_not_listed";
 /// How long an order may be unknown to eBay.
 const UNKNOWN_ORDER: TimeDelta = TimeDelta::minutes(1);
 
@@ -43,6 +44,8 @@ pub enum SendResult {
     Watching,
     /// It is not shown, but eBay may have it from a write whose answer is lost.
     InDoubt,
+    /// The order links to a parcel that eBay does not list yet, which may be this one.
+    UnlistedParcel,
     /// eBay may or may not have taken it.
     Unsure(String),
     /// eBay certainly has not taken it in this try.
@@ -101,11 +104,11 @@ pub fn next_write(
     }
     due.retain(|line| !progress.taken.contains(&line.id()));
     if due.is_empty() {
-        return if is_within(WATCH) {
-            Err(SendResult::Watching)
+        return Err(if is_within(WATCH) {
+            SendResult::Watching
         } else {
-            refuse(refusal::NOT_SHOWN)
-        };
+            SendResult::Refused(refusal::NOT_SHOWN)
+        });
     }
     let is_overdue = unsure_until.is_some() && read_at - submitted_at.0 > GIVE_UP_AFTER;
     if is_within(TimeDelta::zero()) || void.is_some() || is_overdue {
@@ -128,8 +131,16 @@ pub fn next_write(
         };
         (body["shippingCarrierCode"], body["trackingNumber"]) = (json!(carrier), json!(number));
     }
-    let progress =
-        ShipmentProgress { lines: all.iter().map(Line::id).collect(), ..progress.clone() };
+    let adds_number = if progress.lines.is_empty() {
+        all.iter().all(Line::is_shipped)
+    } else {
+        progress.adds_number
+    };
+    let progress = ShipmentProgress {
+        adds_number,
+        lines: all.iter().map(Line::id).collect(),
+        ..progress.clone()
+    };
     Ok(Write { body, line_ids: due.iter().map(Line::id).collect(), progress })
 }
 
@@ -173,6 +184,17 @@ impl SendResult {
     }
 }
 
+/// Whether a write still waits for eBay to list a parcel to which the order links.
+pub fn waits_for_list(task: &Task, now: DateTime<Utc>) -> bool {
+    unlisted_for(task, now) < WATCH
+}
+
+fn unlisted_for(task: &Task, now: DateTime<Utc>) -> TimeDelta {
+    task.reason_since
+        .filter(|_| task.reason.as_deref() == Some(UNLISTED))
+        .map_or(TimeDelta::zero(), |since| now - since.0)
+}
+
 /// What becomes of the shipment, and why it has failed if it has.
 pub fn after(
     task: &Task,
@@ -183,7 +205,10 @@ pub fn after(
     let (age, mut doubt) = (now - task.added_at.0, task.unsure_until);
     let wait = |time: TimeDelta| Plan::Wait(time.to_std().unwrap_or_default());
     let since_doubt = doubt.map_or(TimeDelta::zero(), |it| now - it.0);
-    let is_look = matches!(result, SendResult::Shown | SendResult::Watching | SendResult::InDoubt);
+    let is_look = matches!(
+        result,
+        SendResult::Shown | SendResult::Watching | SendResult::InDoubt | SendResult::UnlistedParcel
+    );
     let result = match result {
         SendResult::Failed(_) | SendResult::UnknownOrder
             if age > GIVE_UP_AFTER && since_doubt >= TimeDelta::zero() =>
@@ -230,6 +255,10 @@ pub fn after(
                 "outcome_unknown",
                 task.error.clone().unwrap_or("the last try was cut short".to_owned()),
             )),
+        ),
+        SendResult::UnlistedParcel => (
+            wait(unlisted_for(task, now).clamp(SHORTEST_PAUSE, WATCH / 4)),
+            Some((UNLISTED, "eBay does not list all of the order's parcels yet".to_owned())),
         ),
         SendResult::Unsure(error) => {
             doubt = Some(Timestamp(now + UNSURE));

@@ -100,6 +100,9 @@ impl Sending<'_> {
             super::settle(&context.store, seller, &fetched.order).await?;
         }
         let write = match rules::next_write(shipment, &fetched.order, read_at, ebay.now()) {
+            Ok(_) if fetched.awaits_parcels && rules::waits_for_list(self.task, read_at) => {
+                return Ok(SendResult::UnlistedParcel);
+            }
             Ok(write) => write,
             Err(result) => return Ok(result),
         };

@@ -153,6 +153,7 @@ fn each_shipment_has_its_writes_and_its_end() {
         (&["2Z:AB"], ":", &plain, &[], "sent at 0"),
         (&[":AB"], "1Z:", &plain, &[], "1Z:AB, sent at 0"),
         (&["2Z:A", ":B"], "1Z:", &plain, &[], "1Z:B, sent at 0"),
+        (&["1Z:A", ":B"], "1Z:", &plain, &[], "1Z:B, sent at 0"),
         (&[], "1Z:", &part, &[], "1Z:B, sent at 0"),
         (&[], "1Z:C", &plain, &[], "unknown_line at 0"),
         (&[], "1Z:", &global, &[], "1Z:A, 1Z:B, sent at 0"),
@@ -219,6 +220,7 @@ fn a_request_is_a_repeat_a_conflict_or_another_shipment() {
         ("1Z:A", "", Pending, "1Z:B", "another"),
         ("1Z:A", "", Pending, "1Z:", "another"),
         ("1Z:", "A", Sent, "1Z:B", "another"),
+        ("1Z:", "", Sent, "1Z:B", "another"),
         ("1Z:A", "", Sent, "1Z:AB", "conflict"),
         ("1Z:", "", Pending, "1Z:B", "conflict"),
         ("1Z:", "AB", Sent, "1Z:B", "conflict"),
@@ -256,4 +258,9 @@ fn a_failure_is_settled_once_its_lines_have_left_or_the_order_is_void() {
             "{failed} {shown}"
         );
     }
+    let mut late_number = Shipment::try_from(&task("1Z:", &json!({}))).unwrap();
+    let [without, with] = [":AB", "2Z:AB"].map(|shown| order(&[shown.to_owned()], &json!({})));
+    late_number.progress =
+        rules::next_write(&late_number, &without, at(0), at(0)).unwrap().progress;
+    assert_eq!([without, with].map(|order| lines::is_settled(&late_number, &order)), [false, true]);
 }

@@ -2,7 +2,7 @@
 //!
 //! A body may tie further identifiers to the user, and until the sweep has read it, the events that have
 //! only those look like anybody's. So all delivery waits for a sweep's first [`HEAD_START`] bodies, which
-//! for most users are all. After that, an event waits only for its own body and for those of its order.
+//! for most users are all. After that, an event waits only for its own body and for those of its orders.
 
 use std::{cmp::Reverse, collections::HashSet};
 
@@ -10,13 +10,15 @@ use uuid::Uuid;
 
 use super::{bodies::Target, exclusion::search_hashes, tombstones::read_user};
 use crate::{
+    event::Environment,
     notification::{
-        privacy::{ErasedUser, UserHash},
+        document::json,
+        privacy::{ErasedUser, Mentions, UserHash},
         references::is_order_id,
     },
     store::{
         CHUNK, Db, Outgoing, Progress, Query, Result, db::hash_list, engine::IndexEntry, params,
-        sql::Pending,
+        sql::Pending, unreadable,
     },
 };
 
@@ -119,6 +121,32 @@ impl Db<'_> {
         self.delete("pending_sweeps", "rowid", &ended)
     }
 
+    /// An event about an order has that as its subject. Any other may name orders in its body.
+    fn orders_named_by(&self, events: &[Outgoing]) -> Result<Vec<String>> {
+        let (of_orders, others): (Vec<_>, Vec<_>) = events.iter().partition(|it| {
+            it.subject.as_deref().is_some_and(is_order_id) && it.kind.starts_with("ebay.order.")
+        });
+        let mut orders = Vec::from_iter(
+            of_orders
+                .iter()
+                .chain(&others)
+                .filter_map(|it| it.subject.clone())
+                .filter(|it| is_order_id(it)),
+        );
+        let seqs = Vec::from_iter(others.iter().map(|it| it.seq));
+        for body in self.bodies(&seqs, usize::MAX)?.into_iter().flatten() {
+            // The environment only changes the hashes, which are not needed here.
+            orders.extend(
+                Mentions::in_event(
+                    Environment::Production,
+                    &json::parse_own(&body).map_err(unreadable)?,
+                )
+                .into_order_ids(),
+            );
+        }
+        Ok(orders)
+    }
+
     /// Does one chunk of what these sweeps must do before the events may be sent. `Done` if that is nothing.
     pub fn sweep_ahead_of(&self, events: &[Outgoing], sweeps: &[Sweep]) -> Result<Progress> {
         if sweeps.len() == MAX_SWEEPS || sweeps.iter().any(|sweep| sweep.swept < HEAD_START) {
@@ -126,9 +154,8 @@ impl Db<'_> {
         } else if sweeps.is_empty() || events.is_empty() {
             return Ok(Progress::Done);
         }
-        let orders =
-            events.iter().filter_map(|event| event.subject.clone()).filter(|it| is_order_id(it));
-        let related = self.events_about(orders.collect())?.into_iter().map(|(seq, ..)| seq);
+        let related =
+            self.events_about(self.orders_named_by(events)?)?.into_iter().map(|(seq, ..)| seq);
         let seqs = Vec::from_iter(events.iter().map(|event| event.seq).chain(related));
         let hashes = hash_list(sweeps.iter().flat_map(|sweep| sweep.user.hashes()));
         let (has_hash, has_seq) = (self.in_list("hash", "$1"), self.in_list("seq", "$2"));

@@ -40,6 +40,11 @@ INSERT INTO tasks (kind, app, environment, seller, key, subject, priority, versi
     SELECT 'shipment', app, environment, seller, encode(id, 'hex'), order_id, 3, 0, seq, CASE state WHEN 'sent' THEN 'done' ELSE state END,
         submitted_at, tried_at, CASE state WHEN 'pending' THEN due_at END, attempts, unsure_until, reason, error, state = 'pending' AND error IS NOT NULL
     FROM shipments ORDER BY seq;
+-- A fetch publishes each parcel that eBay has taken and does not show yet.
+INSERT INTO tasks (kind, app, environment, seller, key, subject, priority, version, data, added_at, due_at)
+    SELECT 'fetch', app, environment, seller, order_id, order_id, 2, 0, 'shipped', due_at, due_at FROM shipments
+    WHERE state = 'sent' AND due_at IS NOT NULL AND seller IN (SELECT seq FROM sellers WHERE whole_orders_since IS NOT NULL)
+    ON CONFLICT DO NOTHING;
 INSERT INTO tasks (kind, app, environment, seller, key, priority, version, added_at, due_at, attempts, error)
     SELECT task, app, environment, seller, '', 4, version, CASE set_at WHEN 0 THEN added_at ELSE set_at END, due_at, failures, error
     FROM seller_jobs JOIN sellers ON seq = seller;

@@ -30,6 +30,9 @@ impl Store {
             if let (Put::Added(_) | Put::Renewed(_), Some(event)) = (&put, &event) {
                 db.insert(event)?;
             }
+            if let Put::Renewed(id) = put {
+                db.resume_tasks(id)?;
+            }
             Ok(put)
         });
         let put = put.await?;

@@ -50,7 +50,10 @@ impl Store {
             let sql = "UPDATE sellers SET suspended_at = NULL WHERE seq = $1 AND token_version = $2 AND suspended_at IS NOT NULL
                            AND NOT EXISTS (SELECT 1 FROM tasks WHERE seller = $1 AND kind = $3)";
             let was_suspended = db.run(sql, params![id, token_version, CHECK.name])? == 1;
-            event.iter().filter(|_| was_suspended).try_for_each(|it| db.insert(it))?;
+            if was_suspended {
+event.iter().try_for_each(|it| db.insert(it))?;
+db.resume_tasks(id)?;
+}
             Ok(was_suspended)
         });
         if activated.await? {

@@ -28,7 +28,9 @@ pub struct DueTasks {
 impl Store {
     /// Each seller's tasks come together: those that have not failed first, then by their priority, then
     /// those with the fewest tries. A task waits while an earlier one with its subject has not ended.
-    pub async fn due_tasks(&self, wanted: DueTasks) -> Result<Vec<Task>> {
+    ///
+    /// Also returns the last seller that was looked at, whether or not any task of theirs can run.
+    pub async fn due_tasks(&self, wanted: DueTasks) -> Result<(Vec<Task>, i64)> {
         let DueTasks { kind, after, at_least, at_most, under_way, with_failed } = wanted;
         self.read_at(kind.priority, move |db| {
             let sql = format!(
@@ -52,7 +54,7 @@ impl Store {
             for tasks in asked.collect::<Result<Vec<_>>>()? {
                 due.extend(db.wait(tasks)?);
             }
-            db.with_task_bodies(due)
+            Ok((db.with_task_bodies(due)?, sellers.last().copied().unwrap_or(0)))
         })
         .await
     }

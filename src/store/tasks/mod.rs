@@ -77,15 +77,15 @@ impl Store {
         self.read(move |db| db.task(kind, seller, &key)).await
     }
 
-    /// Makes the tasks due that have waited for the seller's token.
+    /// The most tries that a pending task of this seller has had, of those above the lowest priority.
+    pub async fn most_attempts(&self, seller: i64) -> Result<u32> {
+        let sql = "SELECT coalesce(max(attempts), 0) FROM tasks WHERE seller = $1 AND due_at IS NOT NULL AND priority < $2";
+        self.read(move |db| Ok(db.value(sql, params![seller, Priority::Low])?.unwrap_or(0))).await
+    }
+
+    /// For what the transaction that made the seller active has left.
     pub(super) async fn resume_tasks(&self, seller: i64) -> Result<()> {
-        self.write_chunks(move |db| {
-            db.make_due(
-                "seller = $3 AND attempts > 0",
-                params![db.now, RESCHEDULED_AT_ONCE, seller],
-            )
-        })
-        .await
+        self.write_chunks(move |db| db.resume_tasks(seller)).await
     }
 }
 
@@ -256,6 +256,14 @@ impl Db<'_> {
         let condition = "due_at IS NULL AND state IN ('done', 'failed', 'settled', 'withdrawn') AND tried_at < $1 LIMIT $2";
         let expired = self.tasks(condition, params![self.ago(ID_RETENTION), CHUNK / 4])?;
         self.remove_tasks(&expired).map(|()| Progress::more_if(!expired.is_empty()))
+    }
+
+    /// Does one chunk, for the tasks that have waited for the seller's token.
+    pub fn resume_tasks(&self, seller: i64) -> Result<Progress> {
+        self.make_due(
+            "seller = $3 AND attempts > 0",
+            params![self.now, RESCHEDULED_AT_ONCE, seller],
+        )
     }
 
     /// Does one chunk, for the tasks that were last touched in what is now the future.

@@ -70,6 +70,7 @@ async fn a_long_erasure_holds_up_only_its_own_event_and_nobody_gets_the_users_da
     let (leaver, other) = (json!({"username": "leaver"}), json!({"username": "other"}));
     // Only the oldest event says whose order this is, and the sweep comes to it last.
     store.insert(sale(&store, 1, json!({"order_id": "1-1", "buyer": leaver}))).await.unwrap();
+    store.insert(sale(&store, 6, json!({"order_id": "2-2", "buyer": leaver}))).await.unwrap();
     join_all((10..1010).map(|n| store.insert(sale(&store, n, json!({"seller": leaver}))))).await;
     deliver_all(&store, "shop").await;
     let first = Filter { ids: vec![Uuid::from_u128(10)], ..Filter::default() };
@@ -80,12 +81,16 @@ async fn a_long_erasure_holds_up_only_its_own_event_and_nobody_gets_the_users_da
     store.insert(record(&store, 4, DELETION, None, json!({"account": leaver}))).await.unwrap();
     store.insert(sale(&store, 5, json!({"seller": other}))).await.unwrap();
 
+    let returned = json!({"return": {"line_items": [{"order_id": "2-2"}]}});
+    store.insert(record(&store, 7, "ebay.return.created", None, returned)).await.unwrap();
+
     let whole = async || {
         let rows = store.events(Filter::default(), Page::first(2000)).await.unwrap();
         rows.iter().filter(|row| row.content == "whole").count()
     };
     let sent = deliver_all(&store, "shop").await;
-    assert_eq!(Vec::from_iter(sent.iter().map(|it| it.id.as_u128())), [2, 3, 5]);
+    assert_eq!(Vec::from_iter(sent.iter().map(|it| it.id.as_u128())), [2, 3, 5, 7]);
+    assert!(String::from_utf8_lossy(&sent[3].json).contains(r#""redacted":true"#));
     for json in sent.iter().map(|it| String::from_utf8_lossy(&it.json)) {
         assert!(!json.contains("leaver") && !json.contains("Secret Street"), "{json}");
     }
