@@ -215,7 +215,9 @@ async fn load(site: &Site, neighbour: Neighbour, shop: &Receiver) -> String {
             while site.value(left).await != "0" {
                 sleep(Duration::from_millis(500)).await;
             }
-            format!("ends after {:.0} s", started.elapsed().as_secs_f64())
+            let took = started.elapsed();
+            sleep(LENGTH.saturating_sub(took)).await;
+            format!("ends after {:.0} s", took.as_secs_f64())
         }
         Neighbour::FailingShipments => {
             site.ebay.world().shipping.faults = vec![ErrorBeforeWrite; 100_000];
