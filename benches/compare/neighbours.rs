@@ -166,7 +166,8 @@ async fn load(site: &Site, neighbour: Neighbour, shop: &Receiver) -> String {
         110,
         || started.elapsed() > LENGTH,
         async || {
-            let answer = client.get(&url).bearer_auth(API_TOKEN).send().await.unwrap();
+            // Calls that pile up beyond the admin listener's connections are turned away.
+            let Ok(answer) = client.get(&url).bearer_auth(API_TOKEN).send().await else { return };
             assert_eq!(answer.status() == 200, neighbour == Neighbour::Proxy);
             answer.bytes().await.unwrap();
             calls.update(|it| it + 1);
