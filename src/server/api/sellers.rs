@@ -72,7 +72,7 @@ pub async fn put(
         .map(|TokenBody { refresh_token }| refresh_token.expose().trim().to_owned());
     let token = token
         .filter(|it| !it.is_empty())
-        .ok_or(Problem::new(400, r#"the body must be like {"refresh_token": "v^1.1#i^1#…"}"#))?;
+        .ok_or(Problem::new(400, r#"the body must be like {"refresh_token": "THE TOKEN"}"#))?;
     let token =
         Token { credential: Credential::Refresh(token.into()), scopes: None, expires_at: None };
     let (seller, is_new) =
