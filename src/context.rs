@@ -69,7 +69,11 @@ impl Context {
     /// For each app that calls eBay with no command or poll to do this first.
     pub async fn refresh_limits(&self) -> Result<(), store::Error> {
         let has_api = self.config.admin.api_token.is_some();
-        for client in self.apps.iter().filter(|it| has_api || it.ebay.app.whole_orders) {
+        for client in self
+            .apps
+            .iter()
+            .filter(|it| has_api || it.ebay.app.whole_orders || it.ebay.app.whole_listings)
+        {
             client.ebay.refresh_limits().await?;
         }
         Ok(())

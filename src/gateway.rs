@@ -17,12 +17,17 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use crate::{
-    config::{Config, Invalid},
+    config::{App, Config, Invalid},
     context::{Context, MAX_CALLS},
     event::Timestamp,
     http::{Acceptor, Listener},
     intake::Intake,
     jobs::{JobStatus, Supervisor},
+    listings::{
+        read::{Read, Recheck},
+        sweep::Sweep,
+    },
+    model::Feed,
     orders::{fetch::Fetch, shipments::SendShipment},
     reconcile, relay,
     sellers::{self, signup::Subscribe, tokens::Check},
@@ -130,6 +135,9 @@ impl Gateway {
 }
 
 fn profile(config: &Config, address: SocketAddr, store: &Store) -> Profile {
+    let apps_with = |has: fn(&App) -> bool| {
+        config.apps.iter().filter(|app| has(app)).map(|app| app.name.clone()).collect()
+    };
     Profile {
         name: format!(
             "{}:{}",
@@ -139,13 +147,9 @@ fn profile(config: &Config, address: SocketAddr, store: &Store) -> Profile {
         version: env!("CARGO_PKG_VERSION").to_owned(),
         started_at: Timestamp(store.now()),
         destinations: config.destinations(),
-        apps: config.apps.iter().map(|app| app.name.clone()).collect(),
-        apps_with_orders: config
-            .apps
-            .iter()
-            .filter(|app| app.whole_orders)
-            .map(|app| app.name.clone())
-            .collect(),
+        apps: apps_with(|_| true),
+        apps_with_orders: apps_with(|app| app.whole_orders),
+        apps_with_listings: apps_with(|app| app.whole_listings),
     }
 }
 
@@ -169,7 +173,7 @@ async fn keep_leases(store: Store) -> store::Error {
 async fn apply_settings(context: &Context) -> Result<(), store::Error> {
     context.store.set_destinations(context.config.destinations()).await?;
     for client in &context.apps {
-        sellers::apply_settings(&context.store, &client.ebay).await?;
+        sellers::apply_settings(&context.store, &client.ebay, &Feed::ALL).await?;
     }
     Ok(())
 }
@@ -223,6 +227,7 @@ fn start_jobs(intake: &Arc<Intake>) -> Supervisor {
     every!(SECOND, "verify held notifications", |it| it.review_held().await);
     every!(2 * SECOND, "finish erasures", |it| finish_erasures(&it.context.store).await);
     every!(60 * SECOND, "read eBay's limits", |it| it.context.refresh_limits().await);
+    every!(60 * SECOND, "start the daily sweeps", |it| it.context.store.add_due_sweeps().await);
     every!(3600 * SECOND, "forget what is old", |it| it.context.store.forget().await);
 
     let context = &intake.context;
@@ -234,6 +239,9 @@ fn start_jobs(intake: &Arc<Intake>) -> Supervisor {
     jobs.keep("expire events", move |status| expire_events(shared.clone(), status));
     tasks::start::<Fetch>(&mut jobs, context);
     tasks::start::<SendShipment>(&mut jobs, context);
+    tasks::start::<Read>(&mut jobs, context);
+    tasks::start::<Recheck>(&mut jobs, context);
+    tasks::start::<Sweep>(&mut jobs, context);
     tasks::start::<Check>(&mut jobs, context);
     tasks::start::<Subscribe>(&mut jobs, context);
     let polls =

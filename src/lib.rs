@@ -30,6 +30,8 @@ mod intake;
 #[cfg(feature = "gateway")]
 mod jobs;
 #[cfg(feature = "gateway")]
+mod listings;
+#[cfg(feature = "gateway")]
 mod metrics;
 #[cfg(feature = "gateway")]
 mod model;

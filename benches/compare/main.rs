@@ -1,6 +1,6 @@
 //! The benchmark behind docs/performance.md. `benches/run` installs what it needs, and passes on the
 //! names of the parts to run: `peer`, `latency`, `backlog`, `sizes`, `idle`, `webhooks`, `orders`,
-//! `calls`, `neighbours`, `postgres`, `postgres-idle`, `postgres-latency`, `postgres-backlog`, `sellers`,
+//! `calls`, `listings`, `neighbours`, `postgres`, `postgres-idle`, `postgres-latency`, `postgres-backlog`, `sellers`,
 //! `upgrade`, `day` and `build`.
 //! For a profiler there is `profile deletions|sales stdout|queue`, and `postgres-profile` likewise.
 
@@ -18,6 +18,7 @@ mod first_run;
 #[allow(dead_code, unused_imports)]
 #[path = "../../tests/gateway/harness/mod.rs"]
 mod harness;
+mod listings;
 mod neighbours;
 mod orders;
 mod peer;
@@ -70,6 +71,9 @@ async fn main() {
     }
     if wants("calls") {
         calls::all().await;
+    }
+    if wants("listings") {
+        listings::all().await;
     }
     if wants("neighbours") {
         neighbours::all().await;

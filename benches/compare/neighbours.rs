@@ -10,7 +10,7 @@ use baygate::simulator::ShippingFault::ErrorBeforeWrite;
 use futures_util::{StreamExt, stream};
 use tokio::time::{interval, sleep};
 
-use crate::{Runs, harness::*, postgres::use_store, table, traffic};
+use crate::{Runs, harness::*, listings, postgres::use_store, table, traffic};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Neighbour {
@@ -20,15 +20,17 @@ enum Neighbour {
     NewWebhook,
     FailingShipments,
     FailingRefreshes,
+    Sweep,
 }
 
-const NEIGHBOURS: [(Neighbour, &str); 6] = [
+const NEIGHBOURS: [(Neighbour, &str); 7] = [
     (Neighbour::Nothing, "nothing"),
     (Neighbour::Proxy, "110 proxied calls a second"),
     (Neighbour::Erasure, "erasing a seller with 20,000 events"),
     (Neighbour::NewWebhook, "a new webhook while 200,000 events wait"),
     (Neighbour::FailingShipments, "2,000 shipments that get 500"),
     (Neighbour::FailingRefreshes, "110 calls a second whose refresh gets 500"),
+    (Neighbour::Sweep, "sweeping 200 sellers with 1,000 listings each"),
 ];
 /// For a load that has no end of its own.
 const LENGTH: Duration = Duration::from_secs(15);
@@ -143,6 +145,11 @@ async fn prepare(site: &mut Site, neighbour: Neighbour) {
         site.until_status("backlog", 0).await;
     }
     site.stop().await;
+    if neighbour == Neighbour::Sweep {
+        site.ebay.world().graphql.limits.insert(SEARCH, (100_000_000, 0));
+        listings::add_sellers(site.set("app.listings.enabled", true), &listings::names(200), 1000)
+            .await;
+    }
     site.write("events", "");
 }
 
@@ -190,6 +197,14 @@ async fn load(site: &Site, neighbour: Neighbour, shop: &Receiver) -> String {
             site.ebay.world().failures = vec![("oauth2/token", 500); 10_000];
             proxy.await;
             format!("{} refreshes", 10_000 - site.ebay.world().failures.len())
+        }
+        Neighbour::Sweep => {
+            sleep(4 * LENGTH).await;
+            format!(
+                "{} listings in {:.0} s",
+                site.value("SELECT count(*) FROM listings").await,
+                started.elapsed().as_secs_f64()
+            )
         }
         Neighbour::Erasure => {
             let id = site.send(&deletion("leaver")).await;

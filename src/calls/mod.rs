@@ -190,7 +190,7 @@ pub async fn forward(
     if let (Style::GraphQl, Payload::Whole(body)) = (route.style, &payload) {
         let root_fields = graphql::root_fields(body);
         route.needs_signature = graphql::needs_signature(&root_fields);
-        ebay.spend_fields(&root_fields).await?;
+        ebay.spend_fields(&root_fields, Purpose::Application).await?;
     }
     let reply = ebay
         .forward(&grant, &Forwarded { method: head.method, route: &route, headers }, payload)
@@ -198,7 +198,7 @@ pub async fn forward(
     screen.verdict()?;
     let mut reply = check_if_rejected(context, seller, reply).await?;
     if route.style == Style::GraphQl {
-        ebay.note_graphql_answer(&reply.start).await;
+        ebay.note_graphql_answer(&reply.start);
     }
 
     let mut headers = passing(reply.rest.headers(), &ANSWER_HEADERS);

@@ -23,7 +23,7 @@ use crate::{
     config::{BrokerUrl, Config, Invalid, new_webhook_secret, read_text, web_url},
     context::Context,
     gateway::Gateway,
-    model::Token,
+    model::{Seller, Token, quota::Purpose},
     secret::{Credential, Secret},
     sellers,
     simulator::{Keyset, SHOP_SCOPES, Signer, Simulator},
@@ -87,6 +87,10 @@ impl Args {
             config.select_one(None)?.consent_url().and_then(|it| it.parse().ok());
         // It is polled every second, so that a refund comes at once.
         ebay.world().limits.changed.insert("sell.fulfillment", 1_000_000_000);
+        ebay.world()
+            .graphql
+            .limits
+            .insert("sellerListingSearch,sellerListings", (1_000_000_000, 0));
         let store = Store::open(&config.store, Access::Create)?;
         let after =
             store.events(Filter::default(), Page::first(1)).await?.first().map_or(0, |row| row.seq);
@@ -168,7 +172,7 @@ impl State {
 server.listen = "127.0.0.1:{public}"
 admin.listen = "127.0.0.1:{admin}"
 admin.api_token = "{api_token}"
-reconcile = {{every = "1s", listings_every = "off", lag = "0s"}}
+reconcile = {{every = "1s", listings_every = "5s", lag = "0s"}}
 amqp.share_erasures = false
 {broker}
 [apps.dev]
@@ -180,6 +184,7 @@ redirect_uri = "Dev-RuName"
 api_url = "http://127.0.0.1:{ebay}"
 exchange = "{EXCHANGE}"
 orders.enabled = true
+listings.enabled = true
 calls = {{scopes = ["sell.fulfillment", "sell.inventory", "sell.finances"], lend_tokens = true, rewrite_links = true}}
 platform.url_token = "{secret}"
 commerce.endpoint = "http://127.0.0.1:{public}/ebay/marketplace/deletion"
@@ -233,6 +238,10 @@ async fn connect_sellers(context: &Context, simulator: &Simulator) -> Result<()>
             (&seller.token.credential, &seller.user.username)
         {
             simulator.world().oauth.accept(token.expose(), username, &SHOP_SCOPES);
+            // A token from an earlier release has had fewer scopes.
+            let mut token = Token { scopes: None, ..seller.token.clone() };
+            ebay.introspect(&mut token, Purpose::Request).await?;
+            context.store.update_seller(Seller { token, ..seller.clone() }).await?;
         }
     }
     if known.is_empty() {

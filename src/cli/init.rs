@@ -31,22 +31,22 @@ const SCOPES: &str = "apps.default.calls.scopes";
 const TOPICS: &str = "apps.default.subscriptions.topics";
 /// What a new app subscribes to. The bindings in [`QUEUE_EXAMPLE`] take all of it. It has no SOAP
 /// event, since eBay is ending those.
-const NEW_TOPICS: &str =
-    "ORDER_CONFIRMATION,ITEM_MARKED_SHIPPED,ORDER_CANCELLATION_ACTIVITY,AUTHORIZATION_REVOCATION";
-/// What a new app starts with: whole orders, shipments, and polling for the notifications that get lost.
-const NEW_APP: [(&str, &str); 6] = [
+const NEW_TOPICS: &str = "ORDER_CONFIRMATION,ITEM_MARKED_SHIPPED,ORDER_CANCELLATION_ACTIVITY,LISTING,AUTHORIZATION_REVOCATION";
+/// What a new app starts with: whole orders and listings, shipments, and polling for the notifications that get lost.
+const NEW_APP: [(&str, &str); 7] = [
     ("apps.default.calls.enabled", "true"),
     ("apps.default.calls.rewrite_links", "true"),
     (SCOPES, "sell.fulfillment"),
     ("apps.default.orders.enabled", "true"),
+    ("apps.default.listings.enabled", "true"),
     ("reconcile.every", "15m"),
-    ("reconcile.listings_every", "off"),
+    ("reconcile.listings_every", "15m"),
 ];
 const QUEUE_EXAMPLE: &str = r#"
 # Consumers usually bind their own queues. This would declare one:
 # [[amqp.queues]]
 # name = "shop"
-# bindings = ["ebay.order.#", "ebay.cancellation.#", "ebay.account.#"]
+# bindings = ["ebay.order.#", "ebay.cancellation.#", "ebay.listing.#", "ebay.stock.#", "ebay.account.#"]
 "#;
 const WEBHOOK_URL: &str = "webhooks.0.url";
 const WEBHOOK_SECRET: &str = "webhooks.0.secret";
@@ -324,13 +324,18 @@ fn toml_to_add(file: &Path, sources: &Sources, values: &mut Vec<(&str, String)>)
             &["enabled"],
         ),
         table(
+            "apps.default.listings",
+            "# Read listings, and publish them whole and each unit sold as `ebay.stock.sold`.\n",
+            &["enabled"],
+        ),
+        table(
             "apps.default.calls",
             "# Let whoever has the API token in .env ship orders and call eBay for your sellers.\n",
             &["enabled", "scopes"],
         ),
         table(
             "reconcile",
-            "# Poll for orders whose notifications got lost. To poll for listings too, set a time such as \"6h\".\n",
+            "# Poll for the orders and listings whose notifications got lost.\n",
             &["every", "listings_every"],
         ),
     ];

@@ -8,6 +8,7 @@ mod doctor;
 mod erase;
 mod events;
 mod init;
+mod listings;
 mod mail;
 mod orders;
 mod paging;
@@ -99,6 +100,7 @@ enum Command {
     Usage(usage::Args),
     Reconcile(reconcile::Args),
     Orders(orders::Args),
+    Listings(listings::Args),
     Call(call::Args),
     Mail(mail::Args),
     /// Say whether all is well, and exit 1 if it is not
@@ -182,6 +184,7 @@ impl Command {
             Self::Usage(args) => args.run(global).await,
             Self::Reconcile(args) => args.run(global).await,
             Self::Orders(args) => args.run(global).await,
+            Self::Listings(args) => args.run(global).await,
             Self::Call(args) => args.run(global).await,
             Self::Mail(args) => args.run(global).await,
             Self::Status => status::run(global).await,

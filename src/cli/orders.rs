@@ -6,14 +6,14 @@ use serde_json::{Value, json};
 use super::{
     Global,
     paging::pages,
+    sellers::only_seller,
     terminal::{self, clock},
 };
 use crate::{
     config::Invalid,
-    context::Context,
-    ebay::{Client, fulfillment::PAGE_SIZE},
+    ebay::fulfillment::PAGE_SIZE,
     event::Timestamp,
-    model::{Parcel, ParcelLine, Seller, Shipment, ShipmentState},
+    model::{Parcel, ParcelLine, Shipment, ShipmentState},
     notification::references::is_order_id,
     operator,
     orders::{
@@ -21,7 +21,6 @@ use crate::{
         history::{History, Position},
         search, shipments,
     },
-    sellers,
     store::WaitingFetch,
     text,
 };
@@ -202,23 +201,6 @@ fn checked(order_id: &str) -> Result<&str, Invalid> {
     Some(order_id.trim())
         .filter(|it| is_order_id(it))
         .ok_or_else(|| Invalid::because("an order's id looks like 30-14567-89012"))
-}
-
-/// The seller of this name, or the app's only one.
-async fn only_seller(
-    context: &Context,
-    app: Option<String>,
-    name: Option<String>,
-) -> Result<(&Client, Seller)> {
-    let ebay = context.select_one(app.as_deref())?;
-    if let Some(name) = name {
-        return Ok((ebay, sellers::find(&context.store, ebay, &name).await?));
-    }
-    let sellers = context.store.sellers_after(&ebay.app.name, ebay.app.environment, 0, 2).await?;
-    let [seller] = sellers.try_into().map_err(|_| {
-        Invalid::because("say whose order it is with --seller; see `baygate sellers list`")
-    })?;
-    Ok((ebay, seller))
 }
 
 async fn list(

@@ -220,3 +220,20 @@ async fn ask_for_consent(ebay: &Client, name: &str) -> Result<Token> {
     );
     Ok(consent::finish(ebay, &code, scopes).await?)
 }
+
+/// The seller of this name, or the app's only one.
+pub(super) async fn only_seller(
+    context: &context::Context,
+    app: Option<String>,
+    name: Option<String>,
+) -> Result<(&Client, Seller)> {
+    let ebay = context.select_one(app.as_deref())?;
+    if let Some(name) = name {
+        return Ok((ebay, sellers::find(&context.store, ebay, &name).await?));
+    }
+    let sellers = context.store.sellers_after(&ebay.app.name, ebay.app.environment, 0, 2).await?;
+    let [seller] = sellers.try_into().map_err(|_| {
+        Invalid::because("say which seller you mean with --seller; see `baygate sellers list`")
+    })?;
+    Ok((ebay, seller))
+}

@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::{Global, done_if, terminal};
 use crate::{
     config::{AMQP, STDOUT},
-    operator::{Health, ago},
+    operator::{Health, ago, counted},
 };
 
 pub async fn run(global: &Global) -> Result<()> {
@@ -52,6 +52,13 @@ pub async fn run(global: &Global) -> Result<()> {
             format!("{pending} pending, and {failed} failed in the last 24 hours"),
         ]
     });
+    let listings = config.apps.iter().any(|app| app.whole_listings).then(|| {
+        let baseline = match health.sellers.sellers_without_baseline.len() {
+            0 => String::new(),
+            count => format!("; the baseline of {} is not complete", counted(count, "seller")),
+        };
+        ["listings".to_owned(), format!("swept once a day{baseline}")]
+    });
     let tasks = status.tasks.iter().map(|(kind, tasks)| format!("{} {kind}", tasks.pending));
     let tasks = (!status.tasks.is_empty())
         .then(|| ["pending tasks".to_owned(), Vec::from_iter(tasks).join(", ")]);
@@ -79,6 +86,7 @@ pub async fn run(global: &Global) -> Result<()> {
         .chain(webhooks)
         .chain(orders)
         .chain(shipments)
+        .chain(listings)
         .chain(tasks)
         .chain(polling)
         .chain(calls.filter(|[_, counts]| !counts.is_empty()));

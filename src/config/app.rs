@@ -11,6 +11,7 @@ use super::{
 };
 use crate::{
     event::Environment,
+    model::Feed,
     notification::{normalize::Arrival, platform::Verifier},
     secret::Secret,
     text,
@@ -35,6 +36,8 @@ pub struct App {
     pub calls: Option<Calls>,
     /// Whether the orders that notifications name are fetched and published whole.
     pub whole_orders: bool,
+    /// Whether listings are read through GraphQL, and published whole and by the unit sold.
+    pub whole_listings: bool,
     /// eBay's RuName.
     pub redirect_uri: Option<String>,
     /// Where eBay sends a seller back to. Apps may share it.
@@ -128,6 +131,8 @@ impl App {
         let keyset = Keyset::read(table);
 
         let whole_orders = orders.get("enabled", flag).unwrap_or(orders.exists());
+        let listings = table.table("listings");
+        let whole_listings = listings.get("enabled", flag).unwrap_or(listings.exists());
 
         let [soap, json] = ["platform", "commerce"].map(|name| table.table(name));
         let takes_soap = soap.get("enabled", flag).unwrap_or(soap.exists() || table.has("dev_id"));
@@ -166,6 +171,7 @@ impl App {
             graphql_url: graphql_url?,
             calls,
             whole_orders,
+            whole_listings,
             redirect_uri,
             consent_path,
             platform,
@@ -179,6 +185,14 @@ impl App {
         let routes =
             self.platform.iter().map(|it| &it.path).chain(self.commerce.iter().map(|it| &it.path));
         routes.chain([&self.consent_path]).map(String::as_str)
+    }
+
+    /// Whether it has whole orders, or whole listings.
+    pub fn is_whole(&self, feed: Feed) -> bool {
+        match feed {
+            Feed::Orders => self.whole_orders,
+            Feed::Listings => self.whole_listings,
+        }
     }
 
     pub fn call_scopes(&self) -> impl Iterator<Item = &str> {

@@ -74,14 +74,17 @@ impl Client {
             return Ok(());
         }
         // A call that is made from now on may count twice, which errs on the safe side.
-        let own = store.api_usages(app, BTreeSet::from(RESOURCES.map(|(_, api)| api))).await?;
-        let (rates, separate_calls) = self.daily_rates().await.unwrap_or_else(|error| {
+        let apis =
+            BTreeSet::from_iter(RESOURCES.map(|(_, api)| api).into_iter().chain([Api::Listings]));
+        let own = store.api_usages(app, apis).await?;
+        let (mut rates, separate_calls) = self.daily_rates().await.unwrap_or_else(|error| {
             info!(app, %error, "cannot read eBay's limits, so the last known ones apply");
             Default::default()
         });
         if !rates.is_empty() {
             store.set_separate_calls(app, &separate_calls).await?;
         }
+        rates.extend(self.daily_graphql_rates().await);
         // Where several resources share a limit, the one with the fewest calls left counts.
         let limits = own.into_iter().filter_map(|usage| {
             let rate = rates

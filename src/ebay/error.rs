@@ -2,6 +2,8 @@
 
 use crate::model::quota::Api;
 
+pub(super) const MISSING_SCOPE: u64 = 1100;
+
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
     #[error("cannot reach {host}: {cause}. Check the network and `api_url`")]
@@ -66,7 +68,7 @@ impl Error {
     }
 
     pub fn is_missing_scope(&self) -> bool {
-        self.id() == Some(1100)
+        self.id() == Some(MISSING_SCOPE)
     }
 
     /// Whether the same call may work later.

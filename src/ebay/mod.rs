@@ -61,7 +61,7 @@ pub struct Client {
     refresh_brake: std::sync::Mutex<Brake>,
     clock: clock::Clock,
     signing: tokio::sync::Mutex<signature::Signing>,
-    field_limits: tokio::sync::Mutex<graphql::Limits>,
+    field_limits: graphql::Limits,
 
     /// `None` only for `doctor` before there is a store.
     budget: Option<Budget>,

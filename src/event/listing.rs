@@ -45,6 +45,15 @@ sparse! {
         pub ends_at: Option<Timestamp>,
         /// Why it was ended early, such as `not_available`.
         pub end_reason: Option<String>,
+        /// Whether eBay has put it on hold. eBay may then withhold its details.
+        pub on_hold: bool,
+        /// Its first picture.
+        pub image_url: Option<String>,
+        /// The id of the listing of which it is a relist.
+        pub relisted_from: Option<String>,
+        /// In a whole listing, the units that baygate has reported sold for its SKU. Where it has
+        /// variations or no SKU, those for the listing.
+        pub sold_total: Option<u64>,
     }
 
     /// One variation of a listing.
@@ -60,6 +69,27 @@ sparse! {
         /// How many have been sold.
         pub quantity_sold: Option<u64>,
         /// How many are left.
+        pub quantity_available: Option<u64>,
+        /// eBay's id for it, as an order's line has it. SOAP does not give it.
+        pub variation_id: Option<String>,
+        /// In a whole listing, the units that baygate has reported sold for its SKU.
+        pub sold_total: Option<u64>,
+    }
+
+    /// The units of one listing, or of one of its variations.
+    pub struct Stock {
+        /// The seller's SKU.
+        pub sku: Option<String>,
+        /// The listing's id.
+        pub item_id: Option<String>,
+        /// The variation's id.
+        pub variation_id: Option<String>,
+        /// How many have been sold since the last such event, paid or not.
+        pub units: Option<u64>,
+        /// All the units that baygate has reported sold for this SKU of this seller, these included.
+        /// Without a SKU, those for the listing.
+        pub sold_total: Option<u64>,
+        /// How many the listing or the variation has left.
         pub quantity_available: Option<u64>,
     }
 

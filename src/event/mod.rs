@@ -42,7 +42,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::{after_sale::*, common::*, community::*, listing::*, order::*};
 
-/// One eBay notification or one step of an order, as a CloudEvents 1.0 event in structured mode.
+/// One eBay notification, or one change that baygate has read, as a CloudEvents 1.0 event in structured mode.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
@@ -127,7 +127,7 @@ pub struct Origin {
     /// The `ExternalUserData` that the application set for this user (SOAP).
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub external_user_data: Option<String>,
-    /// For a fetched order, the id of the event whose notification led to the fetch.
+    /// For a fetched order or listing, the id of the event whose notification led to the fetch.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub caused_by: Option<String>,
 }
@@ -172,6 +172,8 @@ sparse! {
         pub seller: Option<Seller>,
         /// Beside `order` in `ebay.order.shipment_failed`.
         pub shipment_failure: Option<ShipmentFailure>,
+        /// The units of a listing or a variation.
+        pub stock: Option<Stock>,
         /// The watched listings.
         pub watchlist: Option<Watchlist>,
     }

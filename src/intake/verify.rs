@@ -63,7 +63,7 @@ pub fn read(
 ) -> Result<Verified, Refusal> {
     let arrival = app.arrival(received.at.0);
     let fresh = |event, xml: Option<Node>, proves_dev_id| {
-        let record = Record::of_notification(event, xml, app.whole_orders).map_err(unavailable)?;
+        let record = Record::of_notification(event, xml, app).map_err(unavailable)?;
         Ok(Verified::Fresh { record: record.into(), proves_dev_id })
     };
     if received.way == Ingress::Commerce {

@@ -1,6 +1,7 @@
 //! What the store and the clients for eBay both speak of. No I/O.
 
 mod clock;
+pub mod listing;
 mod order;
 mod priority;
 pub mod quota;

@@ -6,7 +6,7 @@
 pub enum Priority {
     /// The answer to a notification.
     Intake,
-    /// Delivering events, and reading an order that a notification names.
+    /// Delivering events, and reading an order or a listing that a notification names.
     High,
     /// Shipments.
     Medium,

@@ -18,6 +18,8 @@ pub enum Api {
     ConsentCodes,
     SellerTokens,
     KeyManagement,
+    /// Reading listings through GraphQL.
+    Listings,
 }
 
 /// What a call is for. That decides which part of a daily limit it may use.
@@ -27,6 +29,8 @@ pub enum Purpose {
     Key,
     /// Fetching an order that a notification or the operator has named.
     Order,
+    /// Reading a listing that a notification or an order has named.
+    Listing,
     Shipment,
     /// Whatever else an operator or a seller asks for, such as subscriptions.
     Request,
@@ -42,7 +46,7 @@ impl Purpose {
     pub fn priority(self) -> Priority {
         match self {
             Self::Key => Priority::Intake,
-            Self::Order | Self::UnknownOrder => Priority::High,
+            Self::Order | Self::UnknownOrder | Self::Listing => Priority::High,
             Self::Shipment => Priority::Medium,
             Self::Request | Self::Background | Self::Application => Priority::Low,
         }
@@ -76,6 +80,7 @@ impl Api {
             Self::ConsentCodes => "consent_codes",
             Self::SellerTokens => "seller_tokens",
             Self::KeyManagement => "key_management",
+            Self::Listings => "listings",
         }
     }
 
@@ -83,6 +88,8 @@ impl Api {
     pub fn published_limit(self) -> u64 {
         match self {
             Self::Trading | Self::Identity | Self::Analytics => 5000,
+            // eBay publishes none for GraphQL. This is what it allows for the API that GraphQL replaces.
+            Self::Listings => 5000,
             Self::Fulfillment => 100_000,
             Self::Notification | Self::ConsentCodes => 10_000,
             // eBay publishes none for signing keys.
@@ -108,21 +115,21 @@ impl Usage {
     pub fn budget(self, share: f64, purpose: Purpose) -> u64 {
         let budget = (self.limit as f64 * share) as u64;
         match purpose {
-            Purpose::Key | Purpose::Order | Purpose::Shipment | Purpose::Request => budget,
             Purpose::Background => budget * 3 / 4,
             Purpose::UnknownOrder => budget / 10,
             Purpose::Application => self.limit,
+            _ => budget,
         }
     }
 
     /// The calls for this purpose that are left today. Each priority leaves the last calls to those above it.
     pub fn left(self, share: f64, purpose: Purpose) -> u64 {
-        let (percent_of_budget, percent_of_limit) = match purpose.priority() {
-            Priority::Intake | Priority::High => (0, 0),
-            Priority::Medium => (10, 5),
-            Priority::Low => (15, 10),
+        let percent_of_budget = match purpose.priority() {
+            Priority::Intake | Priority::High => 0,
+            Priority::Medium => 10,
+            Priority::Low => 15,
         };
-        let at_ebay = self.left_at_ebay().saturating_sub(self.limit * percent_of_limit / 100);
+        let at_ebay = self.left_at_ebay().saturating_sub(reserve(self.limit, purpose.priority()));
         let used = match purpose {
             Purpose::Application => return at_ebay,
             Purpose::Background => self.background,
@@ -149,6 +156,15 @@ impl Usage {
             retries: add(self.retries, purpose == Purpose::UnknownOrder),
             ..self
         }
+    }
+}
+
+/// How many calls of a limit this priority leaves to those above it.
+pub fn reserve(limit: u64, priority: Priority) -> u64 {
+    match priority {
+        Priority::Intake | Priority::High => 0,
+        Priority::Medium => limit / 20,
+        Priority::Low => limit / 10,
     }
 }
 

@@ -22,6 +22,10 @@ pub struct Seller {
     pub listings: FeedState,
     /// Since when whole orders apply: the app has them on, and the token is not known to lack the scope.
     pub whole_orders_since: Option<Timestamp>,
+    /// The same for whole listings.
+    pub whole_listings_since: Option<Timestamp>,
+    /// When the last sweep of the listings began that has ended. `None` until the baseline is complete.
+    pub swept_at: Option<Timestamp>,
     /// When eBay first rejected the token. `None` for an active seller.
     pub suspended_at: Option<Timestamp>,
     /// Set while the token is to be checked with eBay.
@@ -68,6 +72,7 @@ pub struct NewSeller {
     /// By eBay's clock. Polling starts here.
     pub added_at: Timestamp,
     pub has_whole_orders: bool,
+    pub has_whole_listings: bool,
     /// Whether eBay is to be asked again for what it did not say about the token.
     pub needs_check: bool,
     /// Whether the name may be taken from another account.
@@ -84,6 +89,8 @@ pub enum Feed {
 }
 
 impl Feed {
+    pub const ALL: [Self; 2] = [Self::Orders, Self::Listings];
+
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Orders => "orders",
@@ -97,6 +104,14 @@ impl Seller {
         match feed {
             Feed::Orders => &self.orders,
             Feed::Listings => &self.listings,
+        }
+    }
+
+    /// Since when whole orders, or whole listings, apply.
+    pub fn whole_since(&self, feed: Feed) -> Option<Timestamp> {
+        match feed {
+            Feed::Orders => self.whole_orders_since,
+            Feed::Listings => self.whole_listings_since,
         }
     }
 

@@ -29,6 +29,17 @@ pub enum OnRepeat {
 /// Fetching an order. The key is the order's id, and the data is what the order is expected to show.
 pub const FETCH: TaskKind =
     TaskKind { name: "fetch", priority: Priority::High, on_repeat: OnRepeat::Merge };
+/// Reading a listing that a notification or an order names. The key is its id, and the data is [`SALE`] or nothing.
+pub const LISTING: TaskKind =
+    TaskKind { name: "listing", priority: Priority::High, on_repeat: OnRepeat::Merge };
+/// The listing is expected to show a new sale.
+pub const SALE: &str = "sale";
+/// Reading a listing once more after its last change, since eBay's reads may lag. The key is its id.
+pub const RECHECK: TaskKind =
+    TaskKind { name: "recheck", priority: Priority::Low, on_repeat: OnRepeat::Replace };
+/// Reading all of a seller's listings. The data is how far that has got.
+pub const SWEEP: TaskKind =
+    TaskKind { name: "sweep", priority: Priority::Low, on_repeat: OnRepeat::KeepFirst };
 /// Telling eBay of a parcel. The key is the shipment's id, the body is the parcel, and the data is its progress.
 pub const SHIPMENT: TaskKind =
     TaskKind { name: "shipment", priority: Priority::Medium, on_repeat: OnRepeat::KeepFirst };

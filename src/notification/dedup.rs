@@ -2,6 +2,7 @@
 
 use sha2::{Digest, Sha256};
 
+use super::catalogue::LISTING_UPDATED;
 use crate::event::{Event, Listing, Money, Order};
 
 /// One thing that an event says: a hash of what it is about, and a hash of its value.
@@ -47,6 +48,8 @@ pub fn keys(event: &Event) -> Vec<DedupKey> {
         ("ebay.auction.ended", _) => {
             lines("ebay.order.created", typed.auction.as_ref().and_then(|it| it.order.as_ref()))
         }
+        // A whole listing is compared with its own state, whatever a notification has said.
+        (LISTING_UPDATED, _) => Vec::new(),
         (kind @ "ebay.listing.ended", Some((_, id))) => vec![key([kind, id, ""], "")],
         (_, Some((listing, id))) => {
             terms(listing).map(|(name, value)| key(["listing", id, name], &value)).collect()
@@ -79,7 +82,7 @@ fn terms(listing: &Listing) -> impl Iterator<Item = (&'static str, String)> {
 }
 
 /// The same for `19.9` and `19.90`.
-fn amount(money: Option<&Money>) -> Option<String> {
+pub fn amount(money: Option<&Money>) -> Option<String> {
     let value = &money?.value;
     let (whole, fraction) = value.split_once('.').unwrap_or((value, ""));
     Some(format!("{whole}.{}", fraction.trim_end_matches('0')))

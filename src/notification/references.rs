@@ -1,6 +1,9 @@
 //! The orders, listings and SKUs that an event refers to.
 
+use std::collections::BTreeSet;
+
 use super::{
+    catalogue,
     payload::{Node, field::Field},
     privacy::UserHash,
 };
@@ -9,6 +12,8 @@ use crate::event::{Environment, Event, LineReference, User};
 /// How many orders of one notification are fetched, and how many search terms one event has.
 const MAX_ORDERS: usize = 20;
 const MAX_TERMS: usize = 200;
+/// How many listings of one notification or order are read.
+const MAX_LISTINGS: usize = 200;
 
 /// The orders that a notification names, and so are to be fetched.
 #[derive(Debug)]
@@ -16,6 +21,15 @@ pub struct NamedOrders {
     pub order_ids: Vec<String>,
     pub seller: User,
     pub expectation: Expectation,
+}
+
+/// The listings that a notification names, and so are to be read.
+#[derive(Debug)]
+pub struct NamedListings {
+    pub item_ids: Vec<String>,
+    pub seller: User,
+    /// Whether the notification says that units have just been sold.
+    pub is_sale: bool,
 }
 
 /// What the notification says has happened. eBay's API can be slower to show it.
@@ -40,6 +54,42 @@ impl Expectation {
 pub fn is_order_id(text: &str) -> bool {
     (1..=64).contains(&text.len())
         && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+}
+
+/// One odd id could make eBay refuse a search for 200.
+pub fn is_item_id(text: &str) -> bool {
+    (1..=18).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+/// Those that can be read, each once.
+pub fn item_ids<'a>(ids: impl IntoIterator<Item = &'a Option<String>>) -> Vec<String> {
+    let ids = BTreeSet::from_iter(ids.into_iter().flatten().filter(|id| is_item_id(id)));
+    ids.into_iter().take(MAX_LISTINGS).cloned().collect()
+}
+
+/// A message, feedback or a parcel also names a listing, but cannot have changed it.
+pub fn named_listings(event: &Event) -> Option<NamedListings> {
+    let typed = &event.data.typed;
+    let (item_ids, seller) = match catalogue::family(&event.kind) {
+        "listing" => typed.listing.as_ref().map(|it| (item_ids([&it.item_id]), &it.seller))?,
+        "auction" => typed.auction.as_ref().map(|it| (item_ids([&it.item_id]), &it.seller))?,
+        "offer" => typed.offer.as_ref().map(|it| (item_ids([&it.item_id]), &it.seller))?,
+        "order" if event.kind != "ebay.order.shipped" => {
+            let order = typed.order.as_ref()?;
+            (item_ids(order.line_items.iter().map(|line| &line.item_id)), &order.seller)
+        }
+        "cancellation" | "return" => {
+            let (lines, seller) = after_sale(event)?;
+            (item_ids(lines.iter().map(|line| &line.item_id)), seller)
+        }
+        _ => return None,
+    };
+    let seller = seller.clone().or(event.data.recipient.clone())?;
+    let is_sale = matches!(
+        &*event.kind,
+        "ebay.order.created" | "ebay.order.confirmed" | "ebay.listing.sold" | "ebay.auction.ended"
+    );
+    (!item_ids.is_empty()).then_some(NamedListings { item_ids, seller, is_sale })
 }
 
 /// The lines and the seller of a cancellation, a return, an inquiry or a case.
@@ -110,11 +160,12 @@ pub fn order_terms(event: &Event) -> Vec<UserHash> {
     ids.filter_map(|id| search_term(event.data.origin.environment, id)).collect()
 }
 
-/// The item ids and SKUs of an order, the order ids of what follows a sale, and the seller's name.
+/// The item ids and SKUs of an order or of stock, the order ids of what follows a sale, and the seller's name.
 pub fn search_terms(event: &Event) -> Vec<UserHash> {
     let sold = event.data.typed.order.iter().flat_map(|order| &order.line_items);
     let disputed = after_sale(event).into_iter().flat_map(|(lines, _)| lines);
     let texts = (sold.flat_map(|line| [&line.item_id, &line.sku]))
+        .chain(event.data.typed.stock.iter().flat_map(|stock| [&stock.item_id, &stock.sku]))
         .chain(disputed.flat_map(|line| [&line.order_id, &line.item_id]));
     let environment = event.data.origin.environment;
     let seller = event.data.origin.seller.as_ref().and_then(|name| seller_term(environment, name));

@@ -7,7 +7,7 @@ use super::{SellerHealth, ago, counted};
 use crate::{
     config::{AMQP, Config, STDOUT},
     event::{Environment, Timestamp},
-    model::task::{FETCH, SHIPMENT, SUBSCRIBE},
+    model::task::{FETCH, LISTING, RECHECK, SHIPMENT, SUBSCRIBE, SWEEP},
     store::{self, DestinationState, DestinationStatus, Status, Store, TaskStatus},
 };
 
@@ -122,7 +122,8 @@ impl Health {
 /// Any kind of task shows here, unless it has a line of its own above.
 fn problem_of_tasks(kind: &str, tasks: &TaskStatus) -> Option<String> {
     let waiting = counted(tasks.pending, &format!("`{kind}` task"));
-    let has_own_line = [FETCH.name, SHIPMENT.name, SUBSCRIBE.name].contains(&kind);
+    let has_own_line =
+        [FETCH, LISTING, RECHECK, SHIPMENT, SUBSCRIBE, SWEEP].iter().any(|it| it.name == kind);
     match (&tasks.limit, &tasks.error) {
         (Some(limit), _) if kind != FETCH.name => {
             Some(format!("A daily limit holds up {waiting}: {limit}."))

@@ -35,6 +35,9 @@ pub struct SellerRow {
     pub last_poll_at: Option<Timestamp>,
     /// To the minute.
     pub last_event_at: Option<Timestamp>,
+    /// With whole listings, when the last sweep began that has ended. It is absent until the baseline is complete.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub listings_swept_at: Option<Timestamp>,
     /// Whether the gateway is still trying to subscribe the seller, and why its last attempt failed.
     pub subscription_pending: bool,
     pub subscription_error: Option<String>,
@@ -59,6 +62,9 @@ pub struct SellerHealth {
     /// Each as `app/name`.
     pub suspended_sellers: Vec<String>,
     pub sellers_needing_consent: Vec<String>,
+    /// Those with whole listings whose baseline is not complete, and those whose listings cannot be read.
+    pub sellers_without_baseline: Vec<String>,
+    pub sellers_with_listing_errors: Vec<String>,
     pub polling: Vec<PollingRow>,
     #[serde(skip)]
     pub attention: Vec<String>,
@@ -79,6 +85,7 @@ impl SellerRow {
             token_locked: seller.token.credential.is_locked(),
             last_poll_at: seller.orders.polled_at,
             last_event_at: seller.last_event_at,
+            listings_swept_at: seller.swept_at,
             subscription_pending: seller.subscription.is_some(),
             subscription_error: seller.subscription.and_then(|job| job.error),
             token_expires_at: seller.token.expires_at,
@@ -125,7 +132,11 @@ impl SellerHealth {
     pub async fn of(store: &Store, config: &Config, apps: &[&App]) -> Result<Self, store::Error> {
         let (mut health, mut expiring, mut poll_errors) =
             (Self::default(), Vec::new(), BTreeMap::<_, Vec<_>>::new());
-        let (mut locked, mut unsubscribed) = (Vec::new(), Vec::new());
+        let (mut locked, mut unsubscribed, mut without_listings) =
+            (Vec::new(), Vec::new(), Vec::new());
+        let (read_errors, mut by_read_error) =
+            (store.listing_errors().await?, BTreeMap::<_, Vec<_>>::new());
+        let read_errors = BTreeMap::from_iter(read_errors);
         let full_name = |seller: &Seller| format!("{}/{}", seller.app, seller.name);
         for app in apps {
             let sellers = store.sellers(&app.name, app.environment).await?;
@@ -143,6 +154,15 @@ impl SellerHealth {
             for seller in &active {
                 if app.whole_orders && scopes::lacks(&seller.token, scopes::ORDERS) {
                     health.sellers_needing_consent.push(full_name(seller));
+                }
+                if app.whole_listings && scopes::lacks(&seller.token, scopes::LISTINGS) {
+                    without_listings.push(full_name(seller));
+                } else if app.whole_listings && seller.swept_at.is_none() {
+                    health.sellers_without_baseline.push(full_name(seller));
+                }
+                if let Some(error) = read_errors.get(&seller.id) {
+                    health.sellers_with_listing_errors.push(full_name(seller));
+                    by_read_error.entry(error).or_default().push(full_name(seller));
                 }
                 if let Some(time) =
                     seller.token.expires_at.filter(|it| it.0 - store.now() < EXPIRY_WARNING)
@@ -167,6 +187,18 @@ impl SellerHealth {
                 is_stretched: interval.effective > interval.desired,
             }));
         }
+        if !without_listings.is_empty() {
+            health.warnings.push(format!(
+                "New consent is needed for whole listings: {}. Run `baygate sellers add NAME`. Until then, their sales give no `ebay.stock.sold`.",
+                listed(&without_listings)
+            ));
+        }
+        let read_failures = by_read_error.into_iter().map(|(error, names)| {
+            format!(
+                "Listings cannot be read for {}, and the gateway keeps trying: {error}.",
+                listed(&names)
+            )
+        });
         let lines = [
             (
                 "Suspended, because eBay rejects the token",
@@ -200,6 +232,7 @@ impl SellerHealth {
         health.attention = lines
             .map(|(what, names, fix)| format!("{what}: {}. {fix}", listed(names)))
             .chain(failures)
+            .chain(read_failures)
             .collect();
         Ok(health)
     }

@@ -9,7 +9,7 @@ use super::{
 use crate::{
     context::Context,
     model::{
-        Seller,
+        Feed, Seller,
         task::{FETCH, Task, TaskKind},
     },
     sellers::profile,
@@ -70,7 +70,7 @@ async fn fetch(attempt: Attempt<'_>, task: &Task) -> Result<FetchResult, store::
 
 /// Settings differ during a deploy.
 fn without_whole_orders(context: &Context, task: &Task) -> FetchResult {
-    if context.store.has_orders_elsewhere(&task.app) {
+    if context.store.is_whole_elsewhere(Feed::Orders, &task.app) {
         FetchResult::Setback(Setback::Failed(
             "only another gateway's settings have whole orders".to_owned(),
         ))

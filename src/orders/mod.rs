@@ -21,9 +21,17 @@ use crate::{
     context::Context,
     ebay::{self, Client, Grant},
     event::{Event, Order, Timestamp},
-    model::{CancelState, Priority, Seller, quota::Purpose},
-    notification::{catalogue::ORDER_PAID, normalize::Fetched},
-    store::{self, ID_RETENTION, OrderState, Record, Stored},
+    model::{
+        CancelState, Priority, Seller,
+        quota::Purpose,
+        task::{LISTING, NewTask, OnRepeat, SALE, TaskKind},
+    },
+    notification::{
+        catalogue::ORDER_PAID,
+        normalize::{Fetched, Step},
+        references::item_ids,
+    },
+    store::{self, ID_RETENTION, OrderState, Record, Stored, listing_task},
 };
 
 /// getOrder gives a tax id only if the request names a marketplace. This is eBay's default.
@@ -211,6 +219,7 @@ impl<'a> Orders<'a> {
                 .map(|step| fetched.event(step, &self.seller.user, cause.clone(), arrival));
             let records =
                 events.map(|event| record(event, self.ebay.now())).collect::<Result<_, _>>()?;
+            self.read_listings(order, stored.is_none(), &steps, caused_by).await?;
             let next = OrderState {
                 steps: serde_json::to_string(&next)?,
                 address: next.address.as_ref().map(serde_json::to_vec).transpose()?,
@@ -227,6 +236,34 @@ impl<'a> Orders<'a> {
                 return Ok(published.inspect(|it| self.count(it, fetched)).collect());
             }
         }
+    }
+
+    /// Has the listings of a new or a cancelled order read. That is stored before the order is, so no crash skips it.
+    async fn read_listings(
+        &self,
+        order: &Order,
+        is_new: bool,
+        steps: &[Step],
+        caused_by: Option<Uuid>,
+    ) -> Result<()> {
+        let Some(since) = self.seller.whole_listings_since else { return Ok(()) };
+        let is_sale = is_new && order.created_at.is_none_or(|time| time >= since);
+        if !is_sale && steps.iter().all(|step| step.kind != steps::CANCELLED) {
+            return Ok(());
+        }
+        let (app, now) =
+            ((&*self.seller.app, self.seller.environment), Timestamp(self.context.now()));
+        // The notification that has led here names the listings too, and its read may have seen the sale already.
+        let is_notified = caused_by.is_some();
+        let reads = item_ids(order.line_items.iter().map(|line| &line.item_id)).into_iter().map(
+            |item_id| NewTask {
+                caused_by,
+                data: (is_sale && !is_notified).then(|| SALE.to_owned()),
+                ..listing_task(app, self.seller.id, &item_id, now)
+            },
+        );
+        let on_repeat = if is_notified { OnRepeat::KeepFirst } else { LISTING.on_repeat };
+        Ok(self.context.store.add_tasks(TaskKind { on_repeat, ..LISTING }, reads.collect()).await?)
     }
 
     fn count(&self, published: &Published, fetched: &Fetched) {

@@ -8,7 +8,7 @@ use crate::{
     context::Context,
     ebay::Client,
     event::Timestamp,
-    model::{Seller, quota::Purpose},
+    model::{Feed, Seller, quota::Purpose},
     sellers,
 };
 
@@ -29,7 +29,7 @@ pub async fn candidates(
             app.name
         ))
     );
-    sellers::apply_settings(&context.store, ebay).await?;
+    sellers::apply_settings(&context.store, ebay, &[Feed::Orders]).await?;
     let mut sellers = context.store.sellers(&app.name, app.environment).await?;
     sellers.retain(|seller| {
         seller.whole_orders_since.is_some()

@@ -13,6 +13,7 @@ use crate::{
     context::Context,
     ebay::{self, Client, Grant},
     event::{Event, Timestamp},
+    listings::{self, Listings},
     model::{Feed, Seller, quota::Purpose},
     notification::{normalize::Poll, references::is_order_id},
     orders::Orders,
@@ -21,6 +22,9 @@ use crate::{
 
 /// Each window begins this long before the last one ended, as eBay advises.
 const OVERLAP: TimeDelta = TimeDelta::minutes(2);
+/// It is not known how late a listing counts as modified, nor how long a window eBay takes.
+const WHOLE_LISTING_OVERLAP: TimeDelta = TimeDelta::minutes(5);
+const WHOLE_LISTING_SPAN: TimeDelta = TimeDelta::days(1);
 /// A little inside eBay's limits.
 const ORDER_SPAN: TimeDelta = TimeDelta::days(29);
 const LISTING_SPAN: TimeDelta = TimeDelta::hours(47);
@@ -49,6 +53,18 @@ pub enum Error {
         "more changed in the second at {0} than eBay gives in one answer, so some of it was missed"
     )]
     Overflow(Timestamp),
+    #[error(transparent)]
+    Listings(listings::Error),
+}
+
+impl From<listings::Error> for Error {
+    fn from(error: listings::Error) -> Self {
+        match error {
+            listings::Error::Ebay(error) => Self::Ebay(error),
+            listings::Error::Store(error) => Self::Store(error),
+            error => Self::Listings(error),
+        }
+    }
 }
 
 type Result<T, E = Error> = std::result::Result<T, E>;
@@ -79,13 +95,24 @@ impl<'a> Polling<'a> {
     pub async fn catch_up(&mut self) -> Result<()> {
         self.ebay.sync_clock().await;
         let (now, feed) = (self.ebay.now(), self.source.feed());
-        let cursor = self.seller.feed(feed).until;
-        let longest = if feed == Feed::Orders { ORDER_SPAN } else { LISTING_SPAN };
+        let mut cursor = self.seller.feed(feed).until;
+        let (longest, overlap) = match self.source {
+            Source::Fulfillment | Source::TradingOrders => (ORDER_SPAN, OVERLAP),
+            Source::Listings => (LISTING_SPAN, OVERLAP),
+            Source::WholeListings => {
+                // The last sweep has read all that changed before it.
+                cursor = [self.seller.whole_listings_since, self.seller.swept_at]
+                    .into_iter()
+                    .flatten()
+                    .fold(cursor, Ord::max);
+                (WHOLE_LISTING_SPAN, WHOLE_LISTING_OVERLAP)
+            }
+        };
         let asked = self.since.map_or(now, |since| since.0);
         let floor = self.seller.added_at.0.min(asked).max(now - HORIZON);
         // Nothing says where a cursor in the future stood before, so all is read again.
         let cursor = if cursor.0 > now + CURSOR_TOLERANCE { floor } else { cursor.0 };
-        let mut from = (cursor - OVERLAP).min(asked).max(now - HORIZON);
+        let mut from = (cursor - overlap).min(asked).max(now - HORIZON);
         let (mut end, mut span) = (now - self.context.config.reconcile.lag, longest);
         while from < end {
             let to = end.min(from + span);
@@ -100,7 +127,7 @@ impl<'a> Polling<'a> {
                 }
                 other => other?,
             };
-            if !is_whole && !can_split && feed == Feed::Listings {
+            if !is_whole && !can_split && self.source == Source::Listings {
                 is_whole = self.read(window, floor, false).await?;
             }
             if is_whole {
@@ -110,7 +137,7 @@ impl<'a> Polling<'a> {
                 span = (to - from) / 2;
             } else {
                 // Asking again would never get further.
-                self.set_cursor(feed, to + OVERLAP).await?;
+                self.set_cursor(feed, to + overlap).await?;
                 return Err(Error::Overflow(window[0]));
             }
         }
@@ -135,6 +162,7 @@ impl<'a> Polling<'a> {
             Source::Fulfillment => self.whole_orders(window).await,
             Source::TradingOrders => self.orders(window, floor).await,
             Source::Listings => self.listings(window, floor, with_variations).await,
+            Source::WholeListings => self.whole_listings(window).await,
         };
         match is_whole {
             Err(Error::Ebay(ebay::Error::TooLarge)) => Ok(false),
@@ -199,6 +227,20 @@ impl<'a> Polling<'a> {
             }
         }
         Ok(false)
+    }
+
+    /// False if too many listings have left the window between two pages, by changing again.
+    async fn whole_listings(&mut self, window: [Timestamp; 2]) -> Result<bool> {
+        let Some(listings) =
+            Listings::new(self.context, self.ebay, self.seller, Purpose::Background)
+        else {
+            return Ok(true);
+        };
+        match listings.poll(window).await {
+            Err(listings::Error::Shifted | listings::Error::TooMany) => return Ok(false),
+            published => self.published += published?,
+        }
+        Ok(true)
     }
 
     /// False if eBay has cut the answer.

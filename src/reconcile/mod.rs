@@ -70,13 +70,13 @@ pub async fn once(
     only: Option<&str>,
     since: Option<Timestamp>,
 ) -> Result<Vec<Polled>> {
-    if ebay.app.whole_orders {
-        sellers::apply_settings(&context.store, ebay).await?;
-    }
+    // A command may have other settings than the gateway, so it ends nothing that they have turned off.
+    let whole = Vec::from_iter(Feed::ALL.into_iter().filter(|feed| ebay.app.is_whole(*feed)));
+    sellers::apply_settings(&context.store, ebay, &whole).await?;
     let mut sellers = context.store.sellers(&ebay.app.name, ebay.app.environment).await?;
     sellers.retain(|seller| only.is_none_or(|name| seller.name.eq_ignore_ascii_case(name)));
-    let feeds = [Feed::Orders, Feed::Listings];
-    let feeds = if context.config.reconcile.listings { &feeds[..] } else { &feeds[..1] };
+    let feeds: &[Feed] =
+        if context.config.reconcile.listings { &Feed::ALL } else { &[Feed::Orders] };
     sellers.sort_by_key(|seller| {
         feeds.iter().map(|&feed| seller.feed(feed).polled_at).collect::<Vec<_>>()
     });
@@ -113,8 +113,9 @@ pub async fn intervals(
     sellers: &[Seller],
 ) -> Result<Vec<Interval>, store::Error> {
     let mut intervals = source::desired(config.reconcile, app, sellers);
-    let usages =
-        store.api_usages(&app.name, [Api::Fulfillment, Api::Trading, Api::SellerTokens]).await?;
+    let usages = store
+        .api_usages(&app.name, [Api::Fulfillment, Api::Trading, Api::Listings, Api::SellerTokens])
+        .await?;
     let time_left = (quota::next_reset(store.now()) - store.now()).to_std().unwrap_or_default();
     source::stretch(
         &mut intervals,

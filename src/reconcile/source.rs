@@ -26,7 +26,9 @@ pub enum Source {
     Fulfillment,
     /// The lines of orders, for a seller to whom whole orders do not apply.
     TradingOrders,
+    /// What GetSellerEvents has, for a seller to whom whole listings do not apply.
     Listings,
+    WholeListings,
 }
 
 /// How often one source is polled for each of its sellers.
@@ -47,16 +49,26 @@ impl Source {
                 Self::Fulfillment
             }
             Feed::Orders => Self::TradingOrders,
+            Feed::Listings if app.whole_listings && seller.whole_listings_since.is_some() => {
+                Self::WholeListings
+            }
             Feed::Listings => Self::Listings,
         }
     }
 
     pub fn feed(self) -> Feed {
-        if self == Self::Listings { Feed::Listings } else { Feed::Orders }
+        match self {
+            Self::Fulfillment | Self::TradingOrders => Feed::Orders,
+            Self::Listings | Self::WholeListings => Feed::Listings,
+        }
     }
 
     pub fn api(self) -> Api {
-        if self == Self::Fulfillment { Api::Fulfillment } else { Api::Trading }
+        match self {
+            Self::Fulfillment => Api::Fulfillment,
+            Self::TradingOrders | Self::Listings => Api::Trading,
+            Self::WholeListings => Api::Listings,
+        }
     }
 
     pub fn name(self) -> &'static str {
@@ -64,6 +76,7 @@ impl Source {
             Self::Fulfillment => "whole orders",
             Self::TradingOrders => "order lines",
             Self::Listings => "listings",
+            Self::WholeListings => "whole listings",
         }
     }
 }
@@ -74,6 +87,7 @@ pub fn desired(settings: Reconcile, app: &App, sellers: &[Seller]) -> Vec<Interv
         (Source::Fulfillment, settings.every),
         (Source::TradingOrders, settings.every),
         (Source::Listings, settings.listings_every),
+        (Source::WholeListings, settings.listings_every),
     ];
     let intervals = sources.into_iter().filter_map(|(source, desired)| {
         let sellers =

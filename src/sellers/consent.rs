@@ -18,7 +18,7 @@ pub async fn begin(ebay: &Client, name: &str, state: &Secret) -> Result<(Url, Ve
     let redirect_uri = redirect_uri(ebay)?;
     let always = [scopes::BASE, scopes::SUBSCRIPTIONS, scopes::ORDERS, scopes::IDENTITY];
     let mut scopes =
-        Vec::from_iter(always.into_iter().chain(ebay.app.call_scopes()).map(str::to_owned));
+        Vec::from_iter(always.into_iter().chain(scopes::of_app(&ebay.app)).map(str::to_owned));
     let desired = &ebay.app.subscriptions.of_seller(name).topics;
     let topics = if desired.is_empty() { Vec::new() } else { ebay.topics().await? };
     let (topics, missing) = find_topics(&topics, desired);

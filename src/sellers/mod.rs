@@ -11,7 +11,7 @@ use crate::{
     ebay::{self, Client, Grant, scopes},
     event::Timestamp,
     jobs::Limits,
-    model::{NewSeller, Seller, Token},
+    model::{Feed, NewSeller, Seller, Token},
     store::{self, Put, Store},
     tasks::change_event,
 };
@@ -68,7 +68,8 @@ pub async fn identify(ebay: &Client, name: String, mut token: Token) -> Result<N
     let needs_check =
         profile::learn(ebay, &grant, &mut user, &mut token).await.is_err() || postponed.is_some();
     let (app, environment) = (ebay.app.name.clone(), ebay.app.environment);
-    let has_whole_orders = can_fetch_orders(ebay, &token);
+    let (has_whole_orders, has_whole_listings) =
+        (can_fetch_orders(ebay, &token), can_read_listings(ebay, &token));
     Ok(NewSeller {
         app,
         environment,
@@ -77,6 +78,7 @@ pub async fn identify(ebay: &Client, name: String, mut token: Token) -> Result<N
         token,
         added_at,
         has_whole_orders,
+        has_whole_listings,
         needs_check,
         may_replace: false,
         subscribe_at: None,
@@ -87,18 +89,30 @@ pub fn can_fetch_orders(ebay: &Client, token: &Token) -> bool {
     ebay.app.whole_orders && !scopes::lacks(token, scopes::ORDERS)
 }
 
-/// Starts or ends whole orders for each of the app's sellers, as the settings now say. Steps from
-/// before the start are not published, so that turning this on brings no `paid` for old orders.
-pub async fn apply_settings(store: &Store, ebay: &Client) -> Result<(), store::Error> {
+fn can_read_listings(ebay: &Client, token: &Token) -> bool {
+    ebay.app.whole_listings && !scopes::lacks(token, scopes::LISTINGS)
+}
+
+/// Starts or ends whole orders and whole listings for each of the app's sellers, as the settings now say.
+/// Nothing from before the start is published, so that turning this on brings no `paid` for old orders.
+pub async fn apply_settings(
+    store: &Store,
+    ebay: &Client,
+    feeds: &[Feed],
+) -> Result<(), store::Error> {
     let sellers = store.sellers(&ebay.app.name, ebay.app.environment).await?;
-    let changed = sellers
-        .iter()
-        .filter(|it| can_fetch_orders(ebay, &it.token) != it.whole_orders_since.is_some());
-    let (starting, ending): (Vec<_>, Vec<_>) =
-        changed.partition(|it| it.whole_orders_since.is_none());
-    let ending = if store.has_orders_elsewhere(&ebay.app.name) { Vec::new() } else { ending };
-    for (sellers, apply) in [(starting, true), (ending, false)] {
-        store.set_whole_orders(sellers.iter().map(|seller| seller.id).collect(), apply).await?;
+    for &feed in feeds {
+        let can_apply = if feed == Feed::Orders { can_fetch_orders } else { can_read_listings };
+        let changed = sellers
+            .iter()
+            .filter(|it| can_apply(ebay, &it.token) != it.whole_since(feed).is_some());
+        let (starting, ending): (Vec<_>, Vec<_>) =
+            changed.partition(|it| it.whole_since(feed).is_none());
+        let ending =
+            if store.is_whole_elsewhere(feed, &ebay.app.name) { Vec::new() } else { ending };
+        for (sellers, apply) in [(starting, true), (ending, false)] {
+            store.set_whole(feed, sellers.iter().map(|seller| seller.id).collect(), apply).await?;
+        }
     }
     Ok(())
 }

@@ -12,7 +12,7 @@ use crate::{
     event::Timestamp,
     jobs::{Backoff, Limits},
     model::{
-        Seller,
+        Feed, Seller,
         quota::{Api, Purpose},
         task::{CHECK, Task, TaskKind},
     },
@@ -83,6 +83,9 @@ pub async fn check(
     let learnt = postponed.filter(|_| updated.user.eias_token.is_none()).map_or(learnt, Err);
     if scopes::lacks(&updated.token, scopes::ORDERS) {
         updated.whole_orders_since = None;
+    }
+    if seller.whole_listings_since.is_some() && scopes::lacks(&updated.token, scopes::LISTINGS) {
+        store.set_whole(Feed::Listings, vec![seller.id], false).await?;
     }
     store.update_seller(updated).await?;
     if seller.suspended_at.is_some() || learnt.is_ok() {

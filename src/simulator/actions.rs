@@ -1,13 +1,15 @@
 //! What buyers and sellers do at the simulated eBay. Each action changes an order, and gives the
 //! notifications that eBay sends for it. eBay sends none for a refund or a new address: polling finds those.
 
+use std::collections::BTreeMap;
+
 use chrono::{DateTime, TimeDelta, Utc};
 use clap::ValueEnum;
 use rust_decimal::{Decimal, prelude::ToPrimitive};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{Draft, Ebay, Line, Order};
+use super::{Draft, Ebay, Line, Order, World, listings};
 use crate::event::{Protocol, Timestamp};
 
 #[derive(Clone, clap::Subcommand, Serialize, Deserialize)]
@@ -54,9 +56,10 @@ pub enum Action {
 
 #[derive(Clone, Default, clap::Args, Serialize, Deserialize)]
 pub struct Purchase {
-    /// A line, such as MUG:2:19.90, with the price of one unit [default: mugs and trays]
-    #[arg(long = "line", value_name = "SKU[:QUANTITY[:PRICE]]", value_parser = line)]
-    lines: Vec<(String, u32, i64)>,
+    /// A line, such as MUG:2:19.90, with the price of one unit. Where a listing has the SKU, it is bought from that
+    /// listing [default: mugs and trays]
+    #[arg(long = "line", value_name = "SKU[:QUANTITY[:PRICE]]", value_parser = |text: &str| line_from(text, 1))]
+    lines: Vec<LineSpec>,
     /// Where it goes, such as FR [default: DE]
     #[arg(long, value_parser = country)]
     country: Option<String>,
@@ -67,6 +70,9 @@ pub struct Purchase {
     #[arg(long = "scenario", value_name = "SCENARIO")]
     scenarios: Vec<Scenario>,
 }
+
+/// A SKU, a quantity, and the cents for one unit.
+pub(super) type LineSpec = (String, u32, Option<i64>);
 
 #[derive(Clone, Copy, ValueEnum, Serialize, Deserialize)]
 #[value(rename_all = "snake_case")]
@@ -80,7 +86,7 @@ enum Method {
 
 #[derive(Clone, Copy, PartialEq, ValueEnum, Serialize, Deserialize)]
 enum Scenario {
-    /// It gives no event until `pay`
+    /// It gives no event about the order until `pay`, but its units count as sold
     Unpaid,
     /// The buyer picks it up at a store
     Pickup,
@@ -110,9 +116,12 @@ pub struct Outcome {
     pub buyer: String,
     /// The type of the event that follows from it, if one does.
     pub gives: Option<String>,
+    /// For each line of a new order that was bought from a listing, the subject of its `ebay.stock.sold`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub sold: Vec<String>,
 }
 
-fn cents(text: &str) -> Result<i64, &'static str> {
+pub(super) fn cents(text: &str) -> Result<i64, &'static str> {
     let amount = text
         .parse::<Decimal>()
         .ok()
@@ -123,15 +132,21 @@ fn cents(text: &str) -> Result<i64, &'static str> {
         .ok_or("an amount must be like 19.90, and under a million")
 }
 
-fn line(text: &str) -> Result<(String, u32, i64), &'static str> {
+pub(super) fn line_from(text: &str, least: u32) -> Result<LineSpec, &'static str> {
     let mut parts = text.splitn(3, ':');
     let sku = parts.next().filter(|it| !it.is_empty()).ok_or("the SKU is missing")?;
-    let quantity =
-        parts.next().map_or(Some(1), |it| it.parse().ok()).filter(|it| (1..=10_000).contains(it));
+    let quantity = parts
+        .next()
+        .map_or(Some(1), |it| it.parse().ok())
+        .filter(|it| (least..=10_000).contains(it));
     Ok((
         sku.to_owned(),
-        quantity.ok_or("the quantity must be from 1 to 10000")?,
-        parts.next().map_or(Ok(1000), cents)?,
+        quantity.ok_or(if least == 0 {
+            "the quantity must be from 0 to 10000"
+        } else {
+            "the quantity must be from 1 to 10000"
+        })?,
+        parts.next().map(cents).transpose()?,
     ))
 }
 
@@ -141,7 +156,12 @@ fn country(text: &str) -> Result<String, &'static str> {
 }
 
 impl Purchase {
-    fn order(self, id: u64, now: DateTime<Utc>) -> Order {
+    pub fn of_sku(sku: String) -> Self {
+        Self { lines: vec![(sku, 1, None)], ..Self::default() }
+    }
+
+    fn order(self, id: u64, listings: &listings::State, seller: &str, now: DateTime<Utc>) -> Order {
+        let prices = Vec::from_iter(self.lines.iter().map(|(.., price)| *price));
         let mut order = Order::paid(id, &format!("buyer_{id}"), now);
         if !self.lines.is_empty() {
             let lines = self.lines.into_iter().zip(110_588_541_086_u64..).map(
@@ -150,13 +170,23 @@ impl Purchase {
                     title: format!("Item {sku}"),
                     sku: Some(sku),
                     quantity,
-                    cost: price.saturating_mul(quantity.into()),
+                    cost: price.unwrap_or(1000).saturating_mul(quantity.into()),
                     ..Line::default()
                 },
             );
             order.lines = lines.collect();
         }
-        order.lines.iter_mut().for_each(|line| line.collected_tax = 0);
+        for (position, line) in order.lines.iter_mut().enumerate() {
+            let listed = line.sku.as_deref().and_then(|sku| listings.with_sku(seller, sku, now));
+            if let Some(listed) =
+                listed.and_then(|(listing, item)| Line::of_listing(listing, item, line.quantity))
+            {
+                let has_own_price = prices.get(position).is_none_or(Option::is_some);
+                let cost = if has_own_price { line.cost } else { listed.cost };
+                *line = Line { cost, discount: line.discount, shipping: line.shipping, ..listed };
+            }
+            line.collected_tax = 0;
+        }
         for scenario in self.scenarios {
             match scenario {
                 Scenario::Unpaid => order.paid_at = None,
@@ -310,32 +340,50 @@ impl Ebay {
         &self,
         Instruction { action, order_id, seller, endpoint }: Instruction,
     ) -> Result<Outcome, String> {
-        let deletes_buyer = matches!(action, Action::DeleteBuyer);
-        let (id, outcome, notification) = {
+        let (deletes_buyer, is_new) =
+            (matches!(action, Action::DeleteBuyer), matches!(action, Action::New(_)));
+        let (id, outcome, notification, changed_listings) = {
             let mut world = self.world();
-            let now = world.now();
-            let orders = &mut world.fulfillment.orders;
+            let (now, World { fulfillment, listings, .. }) = (world.now(), &mut *world);
+            let orders = &mut fulfillment.orders;
             let order = match (&action, order_id) {
-                (Action::New(purchase), _) => Some(
-                    orders
-                        .entry(seller)
-                        .or_default()
-                        .push_mut(purchase.clone().order(self.signer.next_id(), now)),
-                ),
+                (Action::New(purchase), _) => {
+                    let order =
+                        purchase.clone().order(self.signer.next_id(), listings, &seller, now);
+                    listings.sell(&order.lines, now)?;
+                    Some(orders.entry(seller).or_default().push_mut(order))
+                }
                 (_, Some(id)) => orders.values_mut().flatten().find(|it| it.order_id() == id),
                 (_, None) => orders.values_mut().flatten().max_by_key(|it| it.created_at),
             };
             let order = order.ok_or("the simulator has no such order; it forgets its orders when it stops. Run `baygate simulate order new`")?;
             let (step, notification) = action.apply(order, now)?;
+            if step == Some("cancelled") {
+                listings.cancel(&order.lines, now);
+            }
             let gives = step
                 .map(|word| format!("ebay.order.{word}"))
                 .or(deletes_buyer.then(|| "ebay.account.deleted".to_owned()));
-            (
-                order.id,
-                Outcome { order_id: order.order_id(), buyer: order.buyer.clone(), gives },
-                notification,
-            )
+            let (mut sold, mut changed_listings) = (Vec::new(), BTreeMap::new());
+            for line in &order.lines {
+                let Some((_, listing)) = line.item_id.parse().ok().and_then(|id| listings.find(id))
+                else {
+                    continue;
+                };
+                sold.extend(is_new.then(|| line.sku.clone().unwrap_or(line.item_id.clone())));
+                if listing.ended_at == Some(now) {
+                    changed_listings.insert(listing.id, "ENDED");
+                } else if listing.modified_at == now {
+                    changed_listings.insert(listing.id, "UPDATED");
+                }
+            }
+            let outcome =
+                Outcome { order_id: order.order_id(), buyer: order.buyer.clone(), gives, sold };
+            (order.id, outcome, notification, changed_listings)
         };
+        for (id, reason) in changed_listings {
+            self.notify_of_listing(id, reason, endpoint.as_deref()).await?;
+        }
         let draft = match notification {
             Some((kind, edit)) => {
                 let draft = self.made_about(id, Draft::named(kind, Some(Protocol::Commerce))?)?;

@@ -19,6 +19,16 @@ async fn answer(ebay: &Ebay, head: &Parts, path: &[&str], body: Value) -> Result
                 ebay.follow(serde_json::from_value(body).map_err(|it| it.to_string())?).await?
             ));
         }
+        ["listings"] => {
+            return Ok(json!(
+                ebay.act_on_listing(serde_json::from_value(body).map_err(|it| it.to_string())?)
+                    .await?
+            ));
+        }
+        ["assumptions"] => {
+            ebay.world().listings.assume =
+                serde_json::from_value(body).map_err(|it| it.to_string())?
+        }
         ["keys", id] => _ = ebay.world().keys.insert(id.to_owned(), body),
         ["orders", id] if let Ok(id) = id.parse() => {
             ebay.place_named_order(id, head.uri.query().unwrap_or_default())

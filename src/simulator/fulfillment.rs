@@ -70,6 +70,13 @@ impl Ebay {
         let draft = draft
             .with("simulated_@ID@", delivery)
             .with("<CorrelationID>@ID@", format_args!("<CorrelationID>{delivery}"));
+        let listed = order
+            .lines
+            .iter()
+            .map(|line| &line.item_id)
+            .find(|id| id.parse().is_ok_and(|id| world.listings.find(id).is_some()));
+        let draft =
+            listed.iter().fold(draft, |draft, id| draft.with(super::listings::FIXTURE_ITEM, id));
         Ok(draft.with("@ID@", id).with_user("a_seller", seller).with_user("a_buyer", &order.buyer))
     }
 }

@@ -4,19 +4,18 @@ use chrono::{DateTime, TimeDelta, Utc};
 
 use super::{
     Draft, Ebay, User,
+    listings::FIXTURE_ITEM as ITEM,
     request::{Answer, require, span},
 };
 use crate::{ebay::trading::Xml, event::Timestamp, notification::document::xml::Element};
 
-/// The listing of the fixtures.
-const ITEM: &str = "110588541086";
 /// eBay cuts an answer to GetSellerEvents after this many listings.
 const MAX_LISTINGS: usize = 3000;
 
 #[derive(Default)]
 pub struct State {
     pub sales: Vec<Sale>,
-    pub listings: Vec<Listing>,
+    pub listings: Vec<SellerEvent>,
     /// How many variations each listing has.
     pub variations: usize,
     /// With more listings than this in its answer, GetSellerEvents fails with error 21917062.
@@ -39,8 +38,9 @@ pub struct Sale {
     pub cancelled_at: Option<DateTime<Utc>>,
 }
 
+/// A listing as GetSellerEvents has it.
 #[derive(Clone)]
-pub struct Listing {
+pub struct SellerEvent {
     pub id: u64,
     pub seller: String,
     pub title: String,
@@ -121,7 +121,7 @@ impl State {
     }
 }
 
-impl Listing {
+impl SellerEvent {
     fn item(&self, variations: usize, with_specifics: bool) -> Xml {
         let xml = Xml::default;
         let all = (0..variations).fold(xml(), |all, size| {

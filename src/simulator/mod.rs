@@ -7,6 +7,7 @@ mod draft;
 mod fulfillment;
 mod graphql;
 mod limits;
+mod listings;
 mod market;
 mod notification;
 mod oauth;
@@ -39,11 +40,13 @@ use uuid::Uuid;
 
 pub(crate) use self::{
     actions::{Action, Instruction, Outcome, Purchase},
+    listings::actions::{ListingAction, ListingInstruction, Model, Terms},
     oauth::SHOP_SCOPES,
 };
 pub use self::{
     draft::Draft,
-    market::{Listing, Sale},
+    listings::{Assumptions, Gap, Item, Listing},
+    market::{Sale, SellerEvent},
     order::{Line, Order, Parcel, Refund, View},
     shipping::ShippingFault,
     signer::{Keyset, Notice, Signer},
@@ -83,6 +86,7 @@ pub struct World {
     pub market: market::State,
     pub fulfillment: fulfillment::State,
     pub graphql: graphql::State,
+    pub listings: listings::State,
     pub shipping: shipping::State,
     pub selling: selling::State,
     pub signing: signing_keys::State,

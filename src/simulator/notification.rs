@@ -167,6 +167,7 @@ impl State {
                 "ITEM_AVAILABILITY" | "ITEM_PRICE_REVISION" => ("APPLICATION", format!("{SCOPE}/buy.item.stream")),
                 "PRIORITY_LISTING_REVISION" => ("APPLICATION", format!("{SCOPE}/buy.marketing")),
                 "MARKETPLACE_ACCOUNT_DELETION" | "AUTHORIZATION_REVOCATION" => ("APPLICATION", SCOPE.to_owned()),
+                "LISTING" => ("USER", format!("{SCOPE}/sell.listing.read")),
                 _ => ("USER", format!("{SCOPE}/sell.fulfillment")),
             };
             let versions: &[_] = if entry.name == "ORDER_CONFIRMATION" { &["0.9", "1.1", "1.0"] } else { &["0.9", "1.0"] };

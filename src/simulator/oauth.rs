@@ -13,13 +13,15 @@ use crate::http::{self, Response};
 pub const SCOPE: &str = "https://api.ebay.com/oauth/api_scope";
 
 /// What a seller of `baygate dev` has agreed to.
-pub const SHOP_SCOPES: [&str; 6] = [
+pub const SHOP_SCOPES: [&str; 8] = [
     "commerce.identity.readonly",
     "commerce.notification.subscription",
     "sell.finances",
     "sell.fulfillment",
     "sell.fulfillment.readonly",
     "sell.inventory",
+    "sell.listing",
+    "sell.listing.read",
 ];
 
 /// In seconds.

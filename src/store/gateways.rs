@@ -21,7 +21,11 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{Db, Query, Result, Store, new_row, params, unreadable};
-use crate::{config::Destination, event::Timestamp, model::Priority};
+use crate::{
+    config::Destination,
+    event::Timestamp,
+    model::{Feed, Priority},
+};
 
 /// It is most of what an idle gateway reads, and work from another process is noticed only then.
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -44,12 +48,18 @@ pub struct Profile {
     pub destinations: Vec<Destination>,
     pub apps: BTreeSet<String>,
     pub apps_with_orders: BTreeSet<String>,
+    #[serde(default)]
+    pub apps_with_listings: BTreeSet<String>,
 }
 
 impl Profile {
-    /// Whether it has all the apps and whole orders of `other`, and more.
+    /// Whether it has all the apps, whole orders and whole listings of `other`, and more.
     fn has_more_apps_than(&self, other: &Self) -> bool {
-        let pairs = [(&self.apps, &other.apps), (&self.apps_with_orders, &other.apps_with_orders)];
+        let pairs = [
+            (&self.apps, &other.apps),
+            (&self.apps_with_orders, &other.apps_with_orders),
+            (&self.apps_with_listings, &other.apps_with_listings),
+        ];
         pairs.iter().all(|(mine, theirs)| mine.is_superset(theirs))
             && pairs.iter().any(|(mine, theirs)| mine != theirs)
     }
@@ -271,11 +281,14 @@ impl Store {
         self.0.membership.borrow().members.gateways.keys().cloned().collect()
     }
 
-    /// Whether another gateway fetches this app's orders. Settings differ during a deploy.
-    pub fn has_orders_elsewhere(&self, app: &str) -> bool {
+    /// Whether another gateway has whole orders, or whole listings, for this app. Settings differ during a deploy.
+    pub fn is_whole_elsewhere(&self, feed: Feed, app: &str) -> bool {
         let membership = self.0.membership.borrow();
         let mut others = membership.members.gateways.iter().filter(|(id, _)| **id != membership.id);
-        others.any(|(_, profile)| profile.apps_with_orders.contains(app))
+        others.any(|(_, profile)| match feed {
+            Feed::Orders => profile.apps_with_orders.contains(app),
+            Feed::Listings => profile.apps_with_listings.contains(app),
+        })
     }
 }
 
@@ -341,6 +354,7 @@ mod tests {
             destinations: Vec::new(),
             apps: names(apps),
             apps_with_orders: names(with_orders),
+            apps_with_listings: BTreeSet::new(),
         };
         for (first, second, has_more) in [
             (("a b", ""), ("a", ""), true),

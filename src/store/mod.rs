@@ -21,6 +21,7 @@ mod error;
 mod events;
 mod gateways;
 mod keys;
+mod listings;
 mod moving;
 mod orders;
 mod postgres;
@@ -80,6 +81,10 @@ pub use self::{
         record::Record,
     },
     gateways::{Lease, Profile, Takeover},
+    listings::{
+        reads::listing_task,
+        state::{KnownListings, ListingChanges},
+    },
     orders::shipments::Admission,
     orders::{fetches::WaitingFetch, state::OrderState},
     sellers::{consents::Consent, rules::Put},

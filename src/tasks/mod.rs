@@ -35,6 +35,9 @@ pub trait Handler: 'static {
     const LIMITS: Limits = Limits { shared: 32, per_key: 4, total: 256 };
     /// The most tasks in one batch. They all have the same seller.
     const BATCH: usize = 1;
+    /// For a kind whose batch is one call. A seller then has one batch at a time, and after one that was not
+    /// full, the next has this long to gather.
+    const GATHER: Option<Duration> = None;
     /// The waits after a try that has failed.
     const RETRY: Backoff =
         Backoff { first: Duration::from_secs(1), longest: Duration::from_secs(50) };
@@ -83,7 +86,9 @@ impl Attempt<'_> {
             ebay::Error::Credential => {
                 suspend(self.context, self.seller, error).await.map(|()| Setback::Suspended)?
             }
-            ebay::Error::OverBudget(_) => Setback::OverBudget(message),
+            ebay::Error::OverBudget(_) | ebay::Error::FieldLimit { .. } => {
+                Setback::OverBudget(message)
+            }
             _ if error.is_over_quota() => Setback::OverLimit(message),
             _ => Setback::Failed(message),
         })

@@ -44,7 +44,9 @@ pub fn change_event(
     user: &User,
     reason: Option<&str>,
 ) -> Result<Option<Record>, store::Error> {
-    let is_wanted = ebay.app.whole_orders || context.config.admin.api_token.is_some();
+    let is_wanted = ebay.app.whole_orders
+        || ebay.app.whole_listings
+        || context.config.admin.api_token.is_some();
     is_wanted
         .then(|| {
             Record::new(normalize::seller_change(

@@ -124,8 +124,15 @@ impl Model {
         most: usize,
     ) -> usize {
         let under_way = self.under_way.iter().flatten().map(|(task, _)| task.id).collect();
-        let wanted =
-            DueTasks { kind, after: 2, at_least: 100, at_most: 100, under_way, with_failed };
+        let wanted = DueTasks {
+            kind,
+            after: 2,
+            at_least: 100,
+            at_most: 100,
+            under_way,
+            busy_sellers: Vec::new(),
+            with_failed,
+        };
         let (due, _) = store.due_tasks(wanted).await.unwrap();
 
         let is_expected = |(key, task): &(&Key, &Modelled)| {
@@ -145,7 +152,7 @@ impl Model {
             (task.seller <= 2, task.seller, it.has_failed, it.priority, it.attempts, it.due_at)
         }));
 
-        let (batches, _) = choose(&due, size, &mut Brake::default());
+        let (batches, _) = choose(&due, size, false, &mut Brake::default());
         assert_eq!(batches.iter().map(Vec::len).sum::<usize>(), due.len());
         let alike = due.chunk_by(|one, other| {
             (one.seller, one.has_failed) == (other.seller, other.has_failed)
@@ -284,6 +291,7 @@ async fn the_circle_goes_on_behind_sellers_whose_tasks_are_all_under_way() {
     });
     store.add_tasks(kind, tasks.collect()).await.unwrap();
     let wanted = |after, under_way| DueTasks {
+        busy_sellers: Vec::new(),
         kind,
         after,
         at_least: 1,

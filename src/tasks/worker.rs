@@ -48,17 +48,25 @@ async fn work<H: Handler>(context: Arc<Context>, status: JobStatus) {
     let mut under_way = HashMap::<i64, Vec<Task>>::new();
     let (mut last_seller, mut store_failures, mut logged_at) = (0, 0, None::<Instant>);
     loop {
-        let wanted = DueTasks {
+        let mut wanted = DueTasks {
             kind: H::KIND,
             after: last_seller,
-            at_least: H::BATCH * H::LIMITS.per_key.max(1),
-            at_most: H::BATCH * pool.shared_room(),
-            under_way: under_way.values().flatten().map(|task| task.id).collect(),
+            at_least: H::BATCH,
+            at_most: H::BATCH,
+            under_way: Vec::new(),
+            busy_sellers: Vec::new(),
             with_failed: brake.allows_retry(),
         };
+        if H::GATHER.is_some() {
+            wanted.busy_sellers.extend(under_way.values().map(|batch| batch[0].seller));
+        } else {
+            wanted.at_least *= H::LIMITS.per_key.max(1);
+            wanted.at_most *= pool.shared_room();
+            wanted.under_way.extend(under_way.values().flatten().map(|task| task.id));
+        }
         let (due, last_asked) =
             status.report(store.due_tasks(wanted).await).await.unwrap_or_default();
-        let (batches, last_permit) = choose(&due, H::BATCH, &mut brake);
+        let (batches, last_permit) = choose(&due, H::BATCH, H::GATHER.is_some(), &mut brake);
         last_seller = last_permit.unwrap_or(last_asked);
         if !batches.is_empty() {
             store.wait_until_writable().await;
@@ -66,7 +74,13 @@ async fn work<H: Handler>(context: Arc<Context>, status: JobStatus) {
         under_way.extend(batches.iter().map(|batch| (batch[0].id, batch.clone())));
         let run = |batch: Vec<Task>| {
             let context = context.clone();
-            async move { run_and_record::<H>(&context, &batch).await }
+            async move {
+                let report = run_and_record::<H>(&context, &batch).await;
+                if let Some(pause) = H::GATHER.filter(|_| batch.len() < H::BATCH) {
+                    sleep(pause).await;
+                }
+                report
+            }
         };
         for left in pool.start_in_turns(batches, |batch| (batch[0].seller, batch[0].id), run) {
             under_way.remove(&left[0].id);
@@ -114,18 +128,21 @@ async fn work<H: Handler>(context: Arc<Context>, status: JobStatus) {
 }
 
 fn is_retry(batch: &[Task]) -> bool {
-    batch.iter().any(|task| task.has_failed)
+    batch.iter().all(|task| task.has_failed)
 }
 
 /// Cuts each seller's tasks into batches, and leaves out the retries that the brake stops. If it stops any, this
 /// also returns the seller behind whom the next search begins, so that the few permits go to all sellers in turn.
+/// Where a batch is one call, retries join new tasks, since that costs nothing.
 pub(super) fn choose(
     due: &[Task],
     size: usize,
+    is_one_call: bool,
     brake: &mut Brake,
 ) -> (Vec<Vec<Task>>, Option<i64>) {
-    let alike =
-        due.chunk_by(|one, other| (one.seller, one.has_failed) == (other.seller, other.has_failed));
+    let alike = due.chunk_by(|one, other| {
+        one.seller == other.seller && (is_one_call || one.has_failed == other.has_failed)
+    });
     let (mut batches, mut last_permit, mut is_braked) = (Vec::new(), None, false);
     for batch in alike.flat_map(|tasks| tasks.chunks(size)) {
         if is_retry(batch) && !brake.take_permit() {

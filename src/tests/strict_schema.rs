@@ -6,7 +6,7 @@ use serde_json::{Map, Value, json};
 use super::generated::{check, event_schema, members};
 use crate::{
     event::Protocol,
-    notification::catalogue::{self, SHIPMENT_FAILED},
+    notification::catalogue::{self, LISTING_UPDATED, SHIPMENT_FAILED, STOCK_SOLD},
 };
 
 /// What eBay gives for every order, and what a redaction keeps.
@@ -33,6 +33,10 @@ fn variant(kind: &'static str) -> (String, Vec<(String, Option<&'static str>)>) 
     let family = catalogue::family(kind);
     match kind {
         _ if is_step => ("OrderStep".to_owned(), vec![("order".to_owned(), Some("WholeOrder"))]),
+        LISTING_UPDATED => {
+            ("WholeListing".to_owned(), vec![("listing".to_owned(), Some("WholeListing"))])
+        }
+        STOCK_SOLD => ("StockSold".to_owned(), vec![("stock".to_owned(), Some("SoldStock"))]),
         SHIPMENT_FAILED => (
             "ShipmentFailed".to_owned(),
             vec![("order".to_owned(), None), ("shipment_failure".to_owned(), None)],
@@ -59,14 +63,18 @@ fn strict_schema() -> Value {
     let mut definitions = open["$defs"].as_object().unwrap().clone();
     let (data, envelope) = (definitions.shift_remove("Data").unwrap(), open["properties"].take());
     definitions["Money"]["properties"]["value"]["pattern"] = json!(r"^-?[0-9]+(\.[0-9]+)?$");
-    for (whole, name, required) in
-        [("WholeOrder", "Order", &WHOLE_ORDER[..]), ("WholeLineItem", "LineItem", &WHOLE_LINE)]
-    {
+    for (whole, name, required) in [
+        ("WholeOrder", "Order", &WHOLE_ORDER[..]),
+        ("WholeLineItem", "LineItem", &WHOLE_LINE),
+        ("WholeListing", "Listing", &["item_id"]),
+        ("SoldStock", "Stock", &["item_id", "units", "sold_total"]),
+    ] {
         let mut definition = definitions[name].clone();
         definition["required"] = json!(required);
         definitions.insert(whole.to_owned(), definition);
     }
     definitions["WholeOrder"]["description"] = json!("An order as eBay's API gives it.");
+    definitions["WholeListing"]["description"] = json!("A listing as eBay's API gives it.");
     definitions["WholeOrder"]["properties"]["line_items"]["items"] = reference("WholeLineItem");
 
     let mut variants = Map::new();

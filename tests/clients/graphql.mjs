@@ -10,5 +10,5 @@ const query = gql`
     }
   }
 `;
-const data = await client.request(query, { input: { listingIds: ["110588541086"] } });
+const data = await client.request(query, { input: { listings: [{ listingId: "110588541086" }] } });
 console.log(data.mine.__typename);

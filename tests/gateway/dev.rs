@@ -147,6 +147,48 @@ async fn an_order_is_driven_through_its_life() {
     }
 }
 
+#[tokio::test]
+async fn a_listing_is_made_bought_revised_ended_and_relisted() {
+    let (site, shop) = with_receiver().await;
+    let act = async |arguments: &str| {
+        site.rows(&format!("simulate listing {arguments} --wait")).await.remove(0)["event"]["data"]
+            ["listing"]
+            .take()
+    };
+    let jacket = act("new --sku JACKET --quantity 1 --price 80").await;
+    site.run("simulate assume --sale-is-no-modification --lag 1s").await.ok();
+    site.run("simulate order new --line JACKET:2").await.ends(1, &["eBay has only 1 of JACKET"]);
+    site.run("simulate order new --line JACKET --scenario unpaid --wait")
+        .await
+        .ends(0, &["JACKET: ebay.stock.sold has been delivered"]);
+    let sold = shop.taken().iter().map(Post::event).find(|it| it["type"] == SOLD).unwrap();
+    assert_eq!(sold["data"]["stock"]["item_id"], jacket["item_id"]);
+    site.run("simulate assume").await.ok();
+    site.run("simulate order new --line JACKET").await.ends(1, &["JACKET is not for sale"]);
+    site.run("simulate listing revise --quantity 2").await.ends(1, &["has ended"]);
+    let relisted = act("relist --sku JACKET --quantity 2").await;
+    assert_eq!(
+        json!([relisted["relisted_from"], relisted["sold_total"], relisted["price"]["value"]]),
+        json!([jacket["item_id"], 1, "80.00"])
+    );
+
+    act("new --variation BLUE:5 --variation RED:3:21.50 --model inventory").await;
+    let mugs = act("revise --variation RED:8 --title Mugs").await;
+    assert_eq!(
+        json!([mugs["title"], mugs["quantity_available"], mugs["variations"][1]["price"]["value"]]),
+        json!(["Mugs", 13, "21.50"])
+    );
+    site.run("simulate listing revise --title Mugs --wait").await.ends(0, &["nothing has changed"]);
+    let order = site.rows("simulate order new --line RED:2 --wait").await.remove(0);
+    let line = &order["event"]["data"]["order"]["line_items"][0];
+    assert_eq!(
+        [&line["variation_id"], &line["item_id"]],
+        [&mugs["variations"][1]["variation_id"], &mugs["item_id"]]
+    );
+    assert_eq!(act("end --sku BLUE").await["status"], "ended");
+    assert_eq!(column(&site.rows("listings list").await, "/sku"), ["JACKET"]);
+}
+
 /// `BLESS=1` writes a sample for each type that has none. Read it.
 #[tokio::test]
 async fn every_type_can_be_simulated_by_its_name_and_has_a_sample() {

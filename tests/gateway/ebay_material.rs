@@ -1,16 +1,23 @@
 //! A notification that eBay signed, samples with the structure of real captures, and eBay's list of
-//! events. They are not ours to distribute, so these tests are ignored, and `scripts/test` runs them
+//! events and GraphQL schema. They are not ours to distribute, so these tests are ignored, and `scripts/test` runs them
 //! where `EBAY_MATERIAL` names the folder that has them.
 
 use std::{fs, path::PathBuf};
 
-use baygate::event::Protocol;
+use baygate::{
+    event::Protocol,
+    simulator::{Gap, Listing},
+};
+use tokio::process::Command;
 
 use crate::harness::*;
 
+fn path(name: &str) -> PathBuf {
+    PathBuf::from(std::env::var_os("EBAY_MATERIAL").expect("set EBAY_MATERIAL")).join(name)
+}
+
 fn read(name: &str) -> String {
-    let dir = PathBuf::from(std::env::var_os("EBAY_MATERIAL").expect("set EBAY_MATERIAL"));
-    fs::read_to_string(dir.join(name)).unwrap()
+    fs::read_to_string(path(name)).unwrap()
 }
 
 #[tokio::test]
@@ -137,5 +144,62 @@ async fn answers_of_the_fulfillment_api_give_what_the_buyer_paid() {
         assert_eq!(order["line_items"][0]["unit_price"], dollars("12.5"));
         let refund = if name == "partly-refunded" { dollars("10.0") } else { Value::Null };
         assert_eq!(order["refunds"][0]["amount"], refund);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs EBAY_MATERIAL"]
+async fn each_graphql_operation_and_each_answer_of_the_simulator_fits_ebays_schema() {
+    let site = Site::for_listings();
+    site.ebay.world().graphql.exchanges = Some(Vec::new());
+    let (mugs, single) = (
+        Listing::with_variations(&[("A", 1), ("B", 2)], long_ago()),
+        Listing::single(Some("C"), 3, long_ago()),
+    );
+    let gaps = [Gap::Quantities, Gap::Skus, Gap::Terms, Gap::Details]
+        .map(|gap| Listing { gap: Some(gap), ..single.clone() });
+    let others = [
+        Listing { on_hold: true, gap: Some(Gap::Details), ..single.clone() },
+        Listing { is_auction: true, relisted_from: Some(1), ..single.clone() },
+        Listing { ended_at: Some(long_ago()), end_reason: Some("LOST"), ..mugs.clone() },
+        Listing { starts_at: site.ebay_now() + chrono::TimeDelta::days(1), ..single },
+        mugs,
+    ];
+    let ids = Vec::from_iter(
+        gaps.into_iter().chain(others).map(|listing| site.ebay.add_listing("a_seller", listing)),
+    );
+    let site = site.serving_listings().await;
+    site.poll("").await;
+    for other_formats in [false, true] {
+        let (_, page) = site.api("GET", &format!("{SELLER}/listings?limit=2"), Value::Null).await;
+        site.ebay.world().listings.assume.other_formats = other_formats;
+        // A cursor of the other form is refused.
+        assert_eq!(
+            site.api("GET", text(&page["next"]), Value::Null).await.0,
+            if other_formats { 502 } else { 200 }
+        );
+        site.import("sku=B").await;
+        for id in &ids {
+            site.api("GET", &format!("{SELLER}/listings/{id}"), Value::Null).await;
+        }
+    }
+
+    site.write("exchanges.json", json!(site.ebay.world().graphql.exchanges).to_string());
+    let mut node = Command::new("node");
+    node.arg(repository("tests/clients/validate_graphql.mjs"))
+        .arg(path("listing.graphqls"))
+        .arg(site.path("exchanges.json"));
+    let validated = tool(&mut node).await;
+    let files =
+        fs::read_dir(repository("src/ebay/graphql")).unwrap().map(|file| file.unwrap().path());
+    for file in files.filter(|file| file.extension().is_some_and(|it| it == "graphql")) {
+        let operation = fs::read_to_string(&file).unwrap();
+        let name = operation.lines().find_map(|line| {
+            line.strip_prefix("query ").or(line.strip_prefix("mutation "))?.split('(').next()
+        });
+        assert!(
+            name.is_none_or(|name| validated.lines().any(|it| it == name)),
+            "{file:?} has not been run"
+        );
     }
 }

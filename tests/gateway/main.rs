@@ -27,6 +27,8 @@ mod https;
 mod init;
 mod keys;
 mod limits;
+mod listing_model;
+mod listings;
 mod mail;
 mod neighbours;
 mod order_cases;

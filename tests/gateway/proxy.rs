@@ -4,7 +4,7 @@ use tokio::process::Command;
 
 use crate::harness::*;
 
-const LISTINGS: &str = "{ sellerListings(input: {listingIds: [\"1\"]}) { __typename } }";
+const LISTINGS: &str = "{ sellerListings(input: {listings: [{listingId: \"1\"}]}) { __typename } }";
 const ORDERS: &str = "/sell/fulfillment/v1/order?limit=2";
 
 async fn site_with(settings: &[(&str, &str)]) -> Site {
@@ -32,14 +32,14 @@ async fn node(site: &Site, script: &str) -> String {
 async fn graphql_gets_the_token_one_refresh_and_a_signature_where_it_needs_one() {
     let site = site_with(&[]).await;
     site.ebay.world().requests = Some(Vec::new());
-    assert_eq!(node(&site, "graphql.mjs").await, "SellerListingsOutput\n");
+    assert_eq!(node(&site, "graphql.mjs").await, "ListingsSuccess\n");
     for inside_200 in [false, true] {
         site.ebay.world().graphql.rejects_inside_200 = inside_200;
         site.ebay.world().oauth.access.retain(|_, (holder, _)| holder.seller.is_none());
         let before = site.ebay.calls("/graphql");
         assert_eq!(
             graphql(&site, LISTINGS).await.1["data"]["sellerListings"]["__typename"],
-            "SellerListingsOutput"
+            "ListingsSuccess"
         );
         assert_eq!(site.ebay.calls("/graphql") - before, 2);
     }
@@ -48,8 +48,9 @@ async fn graphql_gets_the_token_one_refresh_and_a_signature_where_it_needs_one()
         ["processOrderInquiryRefund", "processReturnRefund", "proposeKeepItemWithPartialRefund"]
     {
         assert_eq!(
-            graphql(&site, &format!("mutation {{ done: {field}(input: {{}}) {{ a }} }}")).await,
-            (200, json!({"data": {"done": {}}}))
+            graphql(&site, &format!("mutation {{ done: {field}(input: {{}}) {{ __typename }} }}"))
+                .await,
+            (200, json!({"data": {"done": {"__typename": "RefundSuccess"}}}))
         );
     }
     assert_eq!(graphql(&site, "{").await.0, 400);

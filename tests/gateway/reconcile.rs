@@ -1,6 +1,6 @@
 //! Polling for what no notification has told.
 
-use baygate::simulator::Listing;
+use baygate::simulator::SellerEvent;
 use chrono::{TimeDelta, Utc};
 
 use crate::harness::*;
@@ -63,7 +63,7 @@ async fn a_long_gap_is_read_in_windows_and_pages_and_a_failure_skips_none() {
 #[tokio::test]
 async fn listings_are_told_when_they_differ_also_past_ebays_cut() {
     let site = Site::with_sellers(&["a_seller"]).await;
-    let listing = |id, title: &str, ended| Listing {
+    let listing = |id, title: &str, ended| SellerEvent {
         id,
         seller: "a_seller".into(),
         title: title.into(),
@@ -86,7 +86,7 @@ async fn listings_are_told_when_they_differ_also_past_ebays_cut() {
         column(&site.events().await, "/type"),
         ["ebay.listing.revised", "ebay.listing.revised", "ebay.listing.ended"]
     );
-    let many = (0..3100).map(|n| Listing {
+    let many = (0..3100).map(|n| SellerEvent {
         changed_at: Utc::now() - TimeDelta::seconds(n),
         ..listing(n as u64, "Mug", true)
     });
@@ -230,9 +230,9 @@ async fn scheduled_polls_share_one_access_token() {
     assert_eq!(site.ebay.calls("oauth2/token") - before, 2);
 }
 
-fn changed_listings(count: u64, apart: TimeDelta) -> Vec<Listing> {
+fn changed_listings(count: u64, apart: TimeDelta) -> Vec<SellerEvent> {
     let now = Utc::now();
-    let listing = |id| Listing {
+    let listing = |id| SellerEvent {
         id,
         seller: "a_seller".into(),
         title: "Shirt".into(),

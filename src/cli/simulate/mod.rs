@@ -1,6 +1,8 @@
 //! `baygate simulate`.
 
+mod listing;
 mod order;
+mod remote;
 
 use std::{
     net::{Ipv4Addr, SocketAddr},
@@ -10,14 +12,14 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
 
-use self::order::Remote;
+use self::remote::Remote;
 use super::{Global, done_if, process, terminal};
 use crate::{
     config::{App, Config, Invalid, is_loopback, read_text, web_url},
     ebay::http_client,
     event::{Environment, Protocol},
     notification::{catalogue::ORDER_MARKED_PAID, platform::SIMULATED_HEADER},
-    simulator::{Draft, Keyset, Signer, Simulator},
+    simulator::{Assumptions, Draft, Keyset, Signer, Simulator},
 };
 
 const SALES: [&str; 6] = [
@@ -29,7 +31,7 @@ const SALES: [&str; 6] = [
     "EndOfAuction",
 ];
 
-/// Simulate eBay: send an event of any type to the running gateway, or drive an order
+/// Simulate eBay: send an event of any type to the running gateway, or drive an order or a listing
 #[derive(clap::Args)]
 #[command(
     subcommand_negates_reqs = true,
@@ -39,6 +41,7 @@ SOAP is signed with the app's keyset. JSON is signed with a new key, which the g
 
 Examples:
   baygate simulate order new
+  baygate simulate listing new --sku MUG
   baygate simulate ebay.order.refunded
   baygate simulate FixedPriceTransaction
   baygate simulate ebay.return.closed --protocol commerce
@@ -80,6 +83,9 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum Subject {
     Order(order::Args),
+    Listing(listing::Args),
+    /// Choose how the simulated eBay behaves where the real one is not known. What you leave out is reset
+    Assume(Assumptions),
 }
 
 impl Args {
@@ -101,8 +107,14 @@ impl Args {
             ));
         }
         if let Some(remote) = remote {
-            if let Some(Subject::Order(args)) = self.subject {
-                return args.run(global, &remote).await;
+            match self.subject {
+                Some(Subject::Order(args)) => return args.run(global, &remote).await,
+                Some(Subject::Listing(args)) => return args.run(global, &remote).await,
+                Some(Subject::Assume(assumptions)) => {
+                    remote.put("simulator/assumptions", json!(assumptions)).await?;
+                    return global.print(&assumptions, "The simulated eBay now behaves so.");
+                }
+                None => {}
             }
             for kind in played {
                 let event = remote.play(&kind).await?;

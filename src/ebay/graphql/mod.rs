@@ -1,37 +1,36 @@
-//! eBay's GraphQL API: what a request asks for, the errors that come inside a 200, and the limits by root field.
+//! eBay's GraphQL API: what a request asks for, and the errors that come inside a 200.
+//!
+//! Each of the gateway's own operations is in a `.graphql` file, which a test checks against eBay's schema.
 
-use std::{
-    collections::{HashMap, HashSet},
-    time::Duration,
-};
+mod limits;
+pub mod listings;
+
+use std::{collections::HashMap, time::Duration};
 
 use bytes::Bytes;
-use chrono::TimeDelta;
 use graphql_parser::query::{Definition, OperationDefinition, Selection, parse_query};
 use reqwest::{
     Method,
     header::{CONTENT_TYPE, HeaderMap, HeaderValue},
 };
-use serde::Deserialize;
 use serde_json::{Value, json};
-use tokio::time::{Instant, timeout};
-use tracing::info;
+use tokio::time::timeout;
 
+pub(super) use self::limits::Limits;
 use super::{
-    CALL_TIMEOUT, Client, Error, Grant, MAX_ANSWER, Result,
+    Client, Error, Grant, MAX_ANSWER, Result,
+    error::MISSING_SCOPE,
     forward::{Forwarded, Payload},
     routes::Route,
     unreachable,
 };
-use crate::{event::Timestamp, model::quota::Purpose};
+use crate::model::quota::Api;
 
 /// The mutations that need a digital signature.
 const SIGNED: [&str; 3] =
     ["processOrderInquiryRefund", "processReturnRefund", "proposeKeepItemWithPartialRefund"];
-/// How long eBay's answer about the limits is used, and how long after it has refused a call for one.
-const LIMITS_MAX_AGE: Duration = Duration::from_mins(5);
-const LIMITS_MIN_AGE: Duration = Duration::from_secs(10);
-const LONGEST_WINDOW: TimeDelta = TimeDelta::days(31);
+/// For one of the gateway's own operations. eBay warns that a search can be slow.
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// The root fields of the operation in a request's body, without their aliases. It is empty where the body
 /// cannot be read, which is then for eBay to say.
@@ -92,12 +91,14 @@ fn error_texts(answer: &Value) -> Vec<String> {
     texts.flatten().map(|text| text.to_lowercase().replace('_', " ")).collect()
 }
 
+fn has_result(answer: &Value) -> bool {
+    answer["data"].as_object().is_some_and(|fields| fields.values().any(|it| !it.is_null()))
+}
+
 /// Whether the answer says that the token is bad and nothing was done. eBay does not document its words for
 /// that, so this knows the usual ones.
 pub(super) fn rejects_token(answer: &[u8]) -> bool {
     let answer: Value = serde_json::from_slice(answer).unwrap_or_default();
-    let has_result =
-        answer["data"].as_object().is_some_and(|fields| fields.values().any(|it| !it.is_null()));
     let is_about_token = |text: &String| {
         let words = [
             "invalid access token",
@@ -110,7 +111,7 @@ pub(super) fn rejects_token(answer: &[u8]) -> bool {
         matches!(&**text, "unauthenticated" | "unauthorized" | "authentication")
             || words.iter().any(|it| text.contains(it))
     };
-    !has_result && error_texts(&answer).iter().any(is_about_token)
+    !has_result(&answer) && error_texts(&answer).iter().any(is_about_token)
 }
 
 fn is_rate_limited(answer: &[u8]) -> bool {
@@ -119,107 +120,37 @@ fn is_rate_limited(answer: &[u8]) -> bool {
         .any(|text| text == "rate limited")
 }
 
-/// What eBay last said of the application's limits, less the calls that this process has made since.
-#[derive(Default)]
-pub(super) struct Limits {
-    windows: Vec<Window>,
-    read_at: Option<Instant>,
-    /// Whether eBay has since refused a call for a limit. That may also have been a seller's own.
-    is_outdated: bool,
-}
-
-struct Window {
-    /// The root fields that share it.
-    fields: HashSet<String>,
-    remaining: u64,
-    reset_at: Timestamp,
-}
-
-impl Limits {
-    fn spend(&mut self, root_fields: &[String], now: Timestamp) -> Result<()> {
-        self.windows
-            .retain(|window| now < window.reset_at && window.reset_at.0 < now.0 + LONGEST_WINDOW);
-        let used_up = self.windows.iter().filter(|window| window.remaining == 0);
-        let refusals = used_up.filter_map(|window| {
-            Some((window.reset_at, root_fields.iter().find(|it| window.fields.contains(*it))?))
-        });
-        if let Some((reset_at, field)) = refusals.max() {
-            return Err(Error::FieldLimit {
-                field: field.clone(),
-                seconds: (reset_at.0 - now.0).num_seconds() + 1,
-            });
-        }
-        // It is not known how eBay counts a field that comes twice. Once is the least, so no call is refused early.
-        for window in self
-            .windows
-            .iter_mut()
-            .filter(|window| root_fields.iter().any(|it| window.fields.contains(it)))
-        {
-            window.remaining -= 1;
-        }
-        Ok(())
-    }
+/// What one of the gateway's own operations gave.
+struct Response {
+    data: Value,
+    /// Where each error is, as far as eBay says. Data can come with errors.
+    error_paths: Vec<Vec<Value>>,
 }
 
 impl Client {
-    /// Counts a call with these root fields, or refuses it if a limit of one of them is known to be used up.
-    pub async fn spend_fields(&self, root_fields: &[String]) -> Result<()> {
-        let mut limits = self.field_limits.lock().await;
-        let max_age = if limits.is_outdated { LIMITS_MIN_AGE } else { LIMITS_MAX_AGE };
-        if limits.read_at.is_none_or(|time| time.elapsed() > max_age) {
-            match self.read_windows().await {
-                Ok(windows) => limits.windows = windows,
-                Err(error) => {
-                    info!(app = self.app.name, %error, "cannot read eBay's limits for GraphQL, so the last known ones apply")
-                }
-            }
-            (limits.read_at, limits.is_outdated) = (Some(Instant::now()), false);
+    /// Runs one of the gateway's own operations, within the limits of its root field and of `api`.
+    async fn operation(
+        &self,
+        grant: &Grant,
+        api: Api,
+        operation: &str,
+        variables: Value,
+    ) -> Result<Response> {
+        let body = request(operation, variables);
+        self.spend_fields(&root_fields(&body), grant.purpose).await?;
+        let response = self.graphql(grant, Some(api), body).await;
+        if response.as_ref().is_err_and(|error| error.status() == Some(429)) {
+            self.field_limits.mark_outdated();
         }
-        limits.spend(root_fields, Timestamp(self.now()))
+        response
     }
 
-    /// Has the limits read again soon, if this answer says that one is used up.
-    pub async fn note_graphql_answer(&self, answer: &[u8]) {
-        if is_rate_limited(answer) {
-            self.field_limits.lock().await.is_outdated = true;
-        }
-    }
-
-    async fn read_windows(&self) -> Result<Vec<Window>> {
-        let data = self
-            .graphql(
-                &self.own_grant(Purpose::Request),
-                include_str!("rate_limits.graphql"),
-                json!({"input": {}}),
-            )
-            .await?;
-        let mut windows = Vec::new();
-        for limit in
-            data["applicationApiRateLimits"]["apiRateLimits"].as_array().into_iter().flatten()
-        {
-            let targets = limit["rateLimitTarget"].as_str().unwrap_or_default().split(',');
-            let fields = HashSet::from_iter(targets.map(|it| it.trim().to_owned()));
-            windows.extend(limit["rates"].as_array().into_iter().flatten().filter_map(|rate| {
-                let remaining = rate["remaining"]
-                    .as_i64()
-                    .or_else(|| rate["remaining"].as_str()?.parse().ok())?;
-                let reset_at = Timestamp::deserialize(&rate["resetAt"]).ok()?;
-                Some(Window {
-                    fields: fields.clone(),
-                    remaining: remaining.max(0) as u64,
-                    reset_at,
-                })
-            }));
-        }
-        Ok(windows)
-    }
-
-    /// Runs one of the gateway's own operations in the way that the proxy would, and gives its `data`.
-    async fn graphql(&self, grant: &Grant, operation: &str, variables: Value) -> Result<Value> {
-        let body = Bytes::from(json!({"query": operation, "variables": variables}).to_string());
+    /// Sends a request in the way that the proxy would. An answer with no result is an error.
+    async fn graphql(&self, grant: &Grant, api: Option<Api>, body: Bytes) -> Result<Response> {
         let headers =
             HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("application/json"))]);
-        let call = Forwarded { method: Method::POST, route: &Route::graphql(&self.app), headers };
+        let route = Route { api, ..Route::graphql(&self.app) };
+        let call = Forwarded { method: Method::POST, route: &route, headers };
         let exchange = async {
             let mut reply = self.forward(grant, &call, Payload::Whole(body)).await?;
             let is_whole = reply
@@ -233,17 +164,35 @@ impl Client {
             cause: "it has not answered in time".to_owned(),
             was_sent: true,
         };
-        let reply = timeout(CALL_TIMEOUT, exchange).await.map_err(late)??;
+        let reply = timeout(TIMEOUT, exchange).await.map_err(late)??;
         let mut answer: Value = serde_json::from_slice(&reply.start).unwrap_or_default();
-        // eBay's message could quote the token.
-        let code =
-            answer["errors"][0]["extensions"]["errorCode"].as_str().unwrap_or_default().to_owned();
-        let has_errors = !answer["errors"][0].is_null();
-        match answer.get_mut("data").map(Value::take) {
-            Some(data @ Value::Object(_)) if !has_errors => Ok(data),
-            _ => Err(self.api_error(reply.rest.status().as_u16(), None, &code, None)),
+        let status = reply.rest.status().as_u16();
+        if status != 200 || !has_result(&answer) {
+            return Err(self.failure(status, &answer));
         }
+        let errors = answer["errors"].as_array().into_iter().flatten();
+        let error_paths =
+            errors.map(|it| it["path"].as_array().cloned().unwrap_or_default()).collect();
+        Ok(Response { data: answer["data"].take(), error_paths })
     }
+
+    /// It has only eBay's code, since the message could quote the token.
+    fn failure(&self, status: u16, answer: &Value) -> Error {
+        let (error, texts) = (&answer["errors"][0], error_texts(answer));
+        let code =
+            error["extensions"]["errorCode"].as_str().or(error["extensions"]["code"].as_str());
+        let says = |words: &[&str]| texts.iter().any(|text| words.contains(&&**text));
+        let (status, id) = match status {
+            200 if says(&["rate limited"]) => (429, None),
+            200 if says(&["forbidden", "access denied"]) => (403, Some(MISSING_SCOPE)),
+            _ => (status, error["errorId"].as_u64()),
+        };
+        self.api_error(status, id, code.unwrap_or_default(), None)
+    }
+}
+
+fn request(operation: &str, variables: Value) -> Bytes {
+    json!({"query": operation, "variables": variables}).to_string().into()
 }
 
 #[cfg(test)]

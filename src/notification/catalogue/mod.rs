@@ -19,6 +19,8 @@ pub const SHIPMENT_FAILED: &str = "ebay.order.shipment_failed";
 pub const ORDER_PAID: &str = "ebay.order.paid";
 /// What ItemMarkedPaid gives in an app that fetches whole orders.
 pub const ORDER_MARKED_PAID: &str = "ebay.order.marked_paid";
+pub const LISTING_UPDATED: &str = "ebay.listing.updated";
+pub const STOCK_SOLD: &str = "ebay.stock.sold";
 /// The payload root of the SOAP events that eBay does not sign.
 pub const UNSIGNED_ROOT: &str = "NotificationEvent";
 

@@ -66,6 +66,13 @@ pub fn of_shipment(order_id: &str, key: &str, arrival: Arrival) -> Uuid {
     of_step("shipment", order_id, key, arrival)
 }
 
+/// `key` is what tells it from the listing's other sales.
+pub(super) fn of_sale(item_id: &str, key: &str, arrival: Arrival) -> Uuid {
+    let mut hash = IdHasher::new("stock", arrival);
+    [item_id, key].into_iter().for_each(|part| hash.text(part));
+    hash.finish()
+}
+
 /// SHA-256 over parts that are each preceded by their length, so that no two sequences run together.
 struct IdHasher {
     hash: Sha256,

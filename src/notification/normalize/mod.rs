@@ -2,6 +2,7 @@
 //! out of the typed member, and stays in `payload`.
 
 mod fetched;
+mod fetched_listing;
 pub mod identity;
 mod members;
 mod money;
@@ -28,6 +29,7 @@ use crate::{
 
 pub use self::{
     fetched::{Fetched, Settlement, Step},
+    fetched_listing::{FetchedListing, Source},
     polled::Poll,
 };
 

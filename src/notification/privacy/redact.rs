@@ -29,7 +29,8 @@ const DROPPED: [&str; 11] = [
 /// What stays even where it reads like a username, because it is eBay's own or an amount.
 const KEPT_WHOLE: [&str; 4] = ["programs", "tax_references", "value", "currency"];
 /// Texts that stay, beside ids, times and states: mostly words from eBay's enumerations.
-const KEPT: [&str; 28] = [
+const KEPT: [&str; 29] = [
+    "relisted_from",
     "advice",
     "ship_by",
     "deliver_from",

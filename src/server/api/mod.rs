@@ -2,6 +2,7 @@
 
 mod calls;
 mod events;
+mod listings;
 mod orders;
 mod problem;
 mod sellers;
@@ -64,6 +65,8 @@ pub fn routes<S>(context: &Arc<Context>) -> Router<S> {
             "/api/v1/sellers/{name}/orders/{id}/shipments/{shipment_id}",
             delete(orders::withdraw),
         )
+        .route("/api/v1/sellers/{name}/listings", get(listings::list))
+        .route("/api/v1/sellers/{name}/listings/{item_id}", get(listings::show))
         .route("/api/v1/status", get(events::status))
         .route("/api/v1/events", get(events::list))
         .route("/api/v1/events/{id}", get(events::show))
@@ -159,7 +162,7 @@ fn limit(query: Query, usual: usize, most: usize) -> Result<usize, Problem> {
 }
 
 /// The path of the next page, which differs from this one in the parameter `name`.
-fn next_page(path: &str, query: Query, name: &str, position: i64) -> String {
+fn next_page(path: &str, query: Query, name: &str, position: impl ToString) -> String {
     let kept = url::form_urlencoded::parse(query.0.as_bytes()).filter(|(key, _)| key != name);
     let mut query = url::form_urlencoded::Serializer::new(String::new());
     format!("{path}?{}", query.extend_pairs(kept).append_pair(name, &position.to_string()).finish())

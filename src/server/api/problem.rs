@@ -12,6 +12,7 @@ use crate::{
     config::Invalid,
     ebay,
     http::{self, Response},
+    listings::{self, import},
     model::quota,
     notification::refusal::Reason,
     orders::{self, shipments},
@@ -159,6 +160,23 @@ impl From<orders::Error> for Problem {
             orders::Error::Ebay(error) => error.into(),
             orders::Error::Store(error) => error.into(),
         }
+    }
+}
+
+impl From<import::Error> for Problem {
+    fn from(error: import::Error) -> Self {
+        use import::Error::*;
+
+        let kind = match error {
+            Read(listings::Error::Ebay(error)) => return error.into(),
+            Read(listings::Error::Store(error)) => return error.into(),
+            Read(listings::Error::TooMany) => (409, "too_many_listings"),
+            Read(listings::Error::Shifted) => (409, "listings_changed"),
+            Off(_) | NotStarted => (403, "listings_off"),
+            MissingScope => (409, "missing_scope"),
+            LongSku => (400, "bad_request"),
+        };
+        Self::coded(kind, error)
     }
 }
 

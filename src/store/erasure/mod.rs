@@ -143,6 +143,7 @@ impl Store {
     /// keeps old pages alive.
     pub async fn scrub(&self) -> Result<Progress> {
         self.finish_sweeps().await?;
+        self.write_chunks(|db| db.forget_removed_sellers()).await?;
         let Some(request) = self.read(|db| db.meta::<i64>("scrub")).await? else {
             return Ok(Progress::Done);
         };

@@ -15,7 +15,7 @@ use crate::{
     event::{Environment, Timestamp},
     model::{
         Priority,
-        task::{CHECK, FETCH, NewTask},
+        task::{CHECK, FETCH, LISTING, NewTask},
     },
     notification::{catalogue::AUTHORIZATION_REVOKED, privacy::Match},
     store::{
@@ -40,11 +40,12 @@ impl Store {
                 Err(full)
             };
         }
-        let names_orders = record.orders_to_fetch.is_some();
+        let kinds = [
+            record.orders_to_fetch.as_ref().map(|_| FETCH),
+            record.listings_to_read.as_ref().map(|_| LISTING),
+        ];
         let stored = self.0.writer.insert(record).await?;
-        if names_orders {
-            self.0.task_added.wake(FETCH);
-        }
+        kinds.into_iter().flatten().for_each(|kind| self.0.task_added.wake(kind));
         self.announce_work();
         Ok(stored)
     }
@@ -182,6 +183,7 @@ impl Db<'_> {
         let new =
             Vec::from_iter(events.iter().zip(seqs).map(|(it, seq)| (it.record, seq, it.state())));
         self.add_fetches(&new, &known.sellers)?;
+        self.add_listing_reads(events.iter().map(|it| it.record), &known.sellers)?;
 
         // A revocation may be a replay of another application's, so it only has the tokens checked.
         let revocations = events.iter().filter(|it| it.record.kind == AUTHORIZATION_REVOKED);

@@ -63,6 +63,7 @@ fn independent<'a>(records: &'a [&'a Record]) -> &'a [&'a Record] {
 /// The hashes under which the sellers are found that storing this record has to know.
 fn seller_hashes(record: &Record) -> Vec<UserHash> {
     let users = record.parties.iter().chain(record.orders_to_fetch.as_ref().map(|it| &it.seller));
+    let users = users.chain(record.listings_to_read.as_ref().map(|it| &it.seller));
     let revoked = record.users.iter().copied().filter(|_| record.kind == AUTHORIZATION_REVOKED);
     users.flat_map(|user| privacy::in_user(record.environment, user)).chain(revoked).collect()
 }

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use uuid::Uuid;
 
 use crate::{
+    config::App,
     event::{Environment, Event, Protocol, Timestamp, User},
     notification::{
         catalogue::ACCOUNT_DELETED,
@@ -12,7 +13,7 @@ use crate::{
         document::json,
         payload::{self, Node},
         privacy::{self, ErasedUser, Match, Mentions, UserHash},
-        references::{self, NamedOrders},
+        references::{self, NamedListings, NamedOrders},
     },
     store::{Result, unreadable},
 };
@@ -39,6 +40,7 @@ pub struct Record {
     pub(super) search_terms: Vec<UserHash>,
     pub(super) keys: Vec<DedupKey>,
     pub(in crate::store) orders_to_fetch: Option<NamedOrders>,
+    pub(in crate::store) listings_to_read: Option<NamedListings>,
     /// Users who are left out whether or not their erasure is remembered.
     pub(super) hidden_users: Vec<UserHash>,
 }
@@ -75,10 +77,12 @@ fn parties(Event { data, .. }: &Event) -> Vec<User> {
 
 impl Record {
     /// For a notification, whose payload may still be `xml`.
-    pub fn of_notification(event: Event, xml: Option<Node>, fetches_orders: bool) -> Result<Self> {
+    pub fn of_notification(event: Event, xml: Option<Node>, app: &App) -> Result<Self> {
         let orders_to_fetch =
-            fetches_orders.then(|| references::named_orders(&event, xml)).flatten();
-        Ok(Self { orders_to_fetch, ..Self::with_payload(event, xml)? })
+            app.whole_orders.then(|| references::named_orders(&event, xml)).flatten();
+        let listings_to_read =
+            app.whole_listings.then(|| references::named_listings(&event)).flatten();
+        Ok(Self { orders_to_fetch, listings_to_read, ..Self::with_payload(event, xml)? })
     }
 
     /// It is stored redacted, as if this user had been erased.
@@ -155,6 +159,7 @@ impl Record {
             order_terms: references::order_terms(&event),
             search_terms: references::search_terms(&event),
             orders_to_fetch: None,
+            listings_to_read: None,
             hidden_users: Vec::new(),
             keys: dedup::keys(&event),
             id: event.id.parse().map_err(unreadable)?,

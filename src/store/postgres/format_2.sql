@@ -78,10 +78,20 @@ ALTER TABLE pending_sweeps ADD COLUMN swept BIGINT NOT NULL DEFAULT 0;
 ALTER TABLE destinations ADD COLUMN inherits_after BIGINT NOT NULL DEFAULT 0;
 ALTER TABLE destinations ADD COLUMN inherits_until BIGINT NOT NULL DEFAULT 0;
 
+ALTER TABLE sellers ADD COLUMN whole_listings_since BIGINT;
+ALTER TABLE sellers ADD COLUMN swept_at BIGINT;
+CREATE TABLE listings (seller BIGINT, item_id TEXT COLLATE "C", state TEXT NOT NULL, has_ended BOOLEAN NOT NULL, seen_at BIGINT NOT NULL,
+    PRIMARY KEY (seller, item_id));
+CREATE INDEX listings_ended ON listings (seen_at) WHERE has_ended;
+CREATE TABLE listing_skus (seller BIGINT, sku BIGINT, item_id TEXT COLLATE "C", PRIMARY KEY (seller, sku, item_id));
+CREATE TABLE sold_totals (seller BIGINT, sku BIGINT, sold_total BIGINT NOT NULL, PRIMARY KEY (seller, sku));
+CREATE TABLE removed_sellers (seller BIGINT PRIMARY KEY);
+
 CREATE OR REPLACE FUNCTION forget_seller() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
     DELETE FROM seller_keys WHERE seller = OLD.seq;
     DELETE FROM cursors WHERE seller = OLD.seq;
-    DELETE FROM tasks WHERE seller = OLD.seq AND kind IN ('check', 'subscribe');
+    DELETE FROM tasks WHERE seller = OLD.seq AND kind IN ('check', 'subscribe', 'sweep');
+    INSERT INTO removed_sellers (seller) VALUES (OLD.seq);
     RETURN NULL;
 END $$;
 
@@ -122,6 +132,7 @@ BEGIN
         OR EXISTS (SELECT FROM destinations WHERE is_active AND inherits_after < inherits_until)
         OR EXISTS (SELECT FROM tasks WHERE due_at <= now + 2000)
         OR EXISTS (SELECT FROM unverified WHERE key_id IS NOT NULL)
+        OR EXISTS (SELECT FROM removed_sellers)
         OR EXISTS (SELECT FROM pending_sweeps);
     RETURN format('[%s,%s,"%s",%s]', now, has_work::TEXT, digest, CASE digest WHEN known_digest THEN 'null' ELSE members::TEXT END);
 END $$;

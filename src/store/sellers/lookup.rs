@@ -20,6 +20,7 @@ pub struct SellerKey {
     pub environment: Environment,
     pub name: String,
     pub has_whole_orders: bool,
+    pub has_whole_listings: bool,
     last_event_at: Option<Timestamp>,
 }
 
@@ -59,7 +60,7 @@ impl Db<'_> {
     ) -> Result<Pending<SellerKey>> {
         let sql = format!(
             "SELECT hash, seq, app, environment, whole_orders_since IS NOT NULL, last_event_at,
-                 (SELECT content FROM bodies WHERE seq = seller)
+                 (SELECT content FROM bodies WHERE seq = seller), whole_listings_since IS NOT NULL
              FROM seller_keys {} sellers ON seq = seller WHERE {} ORDER BY added_at, seq",
             self.ordered_join(),
             self.in_list("hash", "$1")
@@ -68,7 +69,16 @@ impl Db<'_> {
             let (hash, id, app, environment, has_whole_orders, last_event_at) = row.try_into()?;
             let Content { name, .. } =
                 serde_json::from_slice(&row.get::<Vec<u8>>(6)?).map_err(unreadable)?;
-            Ok(SellerKey { hash, id, app, environment, name, has_whole_orders, last_event_at })
+            Ok(SellerKey {
+                hash,
+                id,
+                app,
+                environment,
+                name,
+                has_whole_orders,
+                has_whole_listings: row.get(7)?,
+                last_event_at,
+            })
         })
     }
 

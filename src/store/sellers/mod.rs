@@ -11,8 +11,8 @@ use self::{content::Content, lookup::SellerKeys, rules::Put};
 use crate::{
     event::{Environment, User},
     model::{
-        FeedState, NewSeller, Priority, Seller, SellerTask, Token,
-        task::{CHECK, NewTask, SUBSCRIBE},
+        Feed, FeedState, NewSeller, Priority, Seller, SellerTask, Token,
+        task::{CHECK, NewTask, SUBSCRIBE, SWEEP},
     },
     notification::{privacy, references::seller_term},
     secret::Credential,
@@ -82,14 +82,20 @@ impl Store {
         .await
     }
 
-    /// Starts whole orders for these sellers, or with `false` ends them.
-    pub async fn set_whole_orders(&self, ids: Vec<i64>, apply: bool) -> Result<()> {
+    /// Starts whole orders or whole listings for these sellers, or with `false` ends them.
+    pub async fn set_whole(&self, feed: Feed, ids: Vec<i64>, apply: bool) -> Result<()> {
+        let change = match feed {
+            Feed::Orders => {
+                "whole_orders_since = CASE WHEN $1 THEN coalesce(whole_orders_since, $2) END"
+            }
+            Feed::Listings => {
+                "whole_listings_since = CASE WHEN $1 THEN coalesce(whole_listings_since, $2) END, 
+                 swept_at = CASE WHEN $1 AND whole_listings_since IS NOT NULL THEN swept_at END"
+            }
+        };
         for ids in ids.chunks(10 * CHUNK).map(<[_]>::to_vec) {
             self.write(move |db| {
-                let sql = format!(
-                    "UPDATE sellers SET whole_orders_since = CASE WHEN $1 THEN coalesce(whole_orders_since, $2) END WHERE {}",
-                    db.in_list("seq", "$3")
-                );
+                let sql = format!("UPDATE sellers SET {change} WHERE {}", db.in_list("seq", "$3"));
                 db.execute(&sql, params![apply, db.now, ids])
             })
             .await?;
@@ -200,15 +206,17 @@ impl Db<'_> {
         )?;
 
         // The same account keeps its id, its cursors and its tasks, and so catches up on the time without a good token.
-        let since = new
-            .has_whole_orders
-            .then(|| old.and_then(|it| it.whole_orders_since).unwrap_or(new.added_at));
+        let since = |feed| old.and_then(|it| it.whole_since(feed)).unwrap_or(new.added_at);
+        let orders_since = new.has_whole_orders.then(|| since(Feed::Orders));
+        let listings_since = new.has_whole_listings.then(|| since(Feed::Listings));
+        let swept_at = listings_since.and(old.and_then(|it| it.swept_at));
         let scopes = new.token.scopes.as_ref().map(|it| it.join(" "));
         self.insert_rows(
-            "sellers (seq, app, environment, added_at, scopes, token_expires_at, whole_orders_since)",
+            "sellers (seq, app, environment, added_at, scopes, token_expires_at, whole_orders_since, whole_listings_since, swept_at)",
             "ON CONFLICT (seq) DO UPDATE SET token_version = sellers.token_version + 1, suspended_at = NULL,
-                 scopes = excluded.scopes, token_expires_at = excluded.token_expires_at, whole_orders_since = excluded.whole_orders_since",
-            vec![new_row![id, app.0, app.1, new.added_at, scopes, new.token.expires_at, since]],
+                 scopes = excluded.scopes, token_expires_at = excluded.token_expires_at, whole_orders_since = excluded.whole_orders_since,
+                 whole_listings_since = excluded.whole_listings_since, swept_at = excluded.swept_at",
+            vec![new_row![id, app.0, app.1, new.added_at, scopes, new.token.expires_at, orders_since, listings_since, swept_at]],
         )?;
         self.execute(
             "UPDATE cursors SET polled_at = NULL, error = NULL WHERE seller = $1",
@@ -217,9 +225,12 @@ impl Db<'_> {
         self.execute("DELETE FROM tasks WHERE seller = $1 AND kind = $2", params![id, CHECK.name])?;
         let subscribe_at =
             new.subscribe_at.or(old.and_then(|it| it.subscription.as_ref()).map(|_| self.now));
-        for (kind, due_at) in
-            [(CHECK, new.needs_check.then_some(self.now)), (SUBSCRIBE, subscribe_at)]
-        {
+        let sweep_at = (new.has_whole_listings && swept_at.is_none()).then_some(self.now);
+        for (kind, due_at) in [
+            (CHECK, new.needs_check.then_some(self.now)),
+            (SUBSCRIBE, subscribe_at),
+            (SWEEP, sweep_at),
+        ] {
             self.add_tasks(kind, Vec::from_iter(due_at.map(|time| NewTask::new(app, id, time))))?;
         }
         Ok(if old.is_some() { Put::Renewed(id) } else { Put::Added(id) })
@@ -299,6 +310,8 @@ impl Db<'_> {
             orders: feed(4)?,
             listings: feed(7)?,
             whole_orders_since: row.named("whole_orders_since")?,
+            whole_listings_since: row.named("whole_listings_since")?,
+            swept_at: row.named("swept_at")?,
             suspended_at: row.named("suspended_at")?,
             check: task(0)?,
             subscription: task(2)?,

@@ -82,8 +82,22 @@ ALTER TABLE pending_sweeps ADD COLUMN swept INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE destinations ADD COLUMN inherits_after INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE destinations ADD COLUMN inherits_until INTEGER NOT NULL DEFAULT 0;
 
+ALTER TABLE sellers ADD COLUMN whole_listings_since INTEGER;
+-- When the last sweep of the listings began that has ended.
+ALTER TABLE sellers ADD COLUMN swept_at INTEGER;
+-- What was last read of each listing. `seen_at` is when that changed, or a sweep found it.
+CREATE TABLE listings (seller INTEGER, item_id TEXT, state TEXT NOT NULL, has_ended INTEGER NOT NULL, seen_at INTEGER NOT NULL,
+    PRIMARY KEY (seller, item_id)) STRICT, WITHOUT ROWID;
+CREATE INDEX listings_ended ON listings (seen_at) WHERE has_ended;
+-- The listings that have a SKU, and its units that have been reported sold. `sku` is a hash.
+CREATE TABLE listing_skus (seller INTEGER, sku INTEGER, item_id TEXT, PRIMARY KEY (seller, sku, item_id)) STRICT, WITHOUT ROWID;
+CREATE TABLE sold_totals (seller INTEGER, sku INTEGER, sold_total INTEGER NOT NULL, PRIMARY KEY (seller, sku)) STRICT, WITHOUT ROWID;
+-- Their listings have yet to be deleted.
+CREATE TABLE removed_sellers (seller INTEGER PRIMARY KEY) STRICT;
+
 CREATE TRIGGER seller_out AFTER DELETE ON sellers BEGIN
     DELETE FROM seller_keys WHERE seller = old.seq;
     DELETE FROM cursors WHERE seller = old.seq;
-    DELETE FROM tasks WHERE seller = old.seq AND kind IN ('check', 'subscribe');
+    DELETE FROM tasks WHERE seller = old.seq AND kind IN ('check', 'subscribe', 'sweep');
+    INSERT INTO removed_sellers (seller) VALUES (old.seq);
 END;

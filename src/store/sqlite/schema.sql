@@ -94,6 +94,12 @@ CREATE TABLE "hourly_counts" (what TEXT, hour INTEGER, count INTEGER NOT NULL, l
 CREATE TABLE keys (api_url TEXT, id TEXT, document TEXT NOT NULL, fetched_at INTEGER NOT NULL,
     PRIMARY KEY (api_url, id)) STRICT, WITHOUT ROWID;
 
+CREATE TABLE listing_skus (seller INTEGER, sku INTEGER, item_id TEXT, PRIMARY KEY (seller, sku, item_id)) STRICT, WITHOUT ROWID;
+
+CREATE TABLE listings (seller INTEGER, item_id TEXT, state TEXT NOT NULL, has_ended INTEGER NOT NULL, seen_at INTEGER NOT NULL,
+    PRIMARY KEY (seller, item_id)) STRICT, WITHOUT ROWID;
+CREATE INDEX listings_ended ON listings (seen_at) WHERE has_ended;
+
 CREATE TABLE meta (name TEXT PRIMARY KEY, value ANY NOT NULL) STRICT, WITHOUT ROWID;
 
 CREATE TABLE meta_texts (name TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT, WITHOUT ROWID;
@@ -142,6 +148,8 @@ CREATE TABLE receipts (
     PRIMARY KEY (seq, destination)
 ) STRICT, WITHOUT ROWID;
 
+CREATE TABLE removed_sellers (seller INTEGER PRIMARY KEY) STRICT;
+
 CREATE TABLE segment_bytes (id INTEGER PRIMARY KEY, bytes BLOB NOT NULL) STRICT;
 
 CREATE TABLE segments (id INTEGER PRIMARY KEY, open_for TEXT, room INTEGER NOT NULL, used INTEGER NOT NULL,
@@ -157,12 +165,15 @@ CREATE TABLE sellers (
     environment TEXT NOT NULL,
     added_at INTEGER NOT NULL,
     -- Up to when each has been polled.
-    suspended_at INTEGER, scopes TEXT, token_expires_at INTEGER, whole_orders_since INTEGER, last_event_at INTEGER, token_version INTEGER NOT NULL DEFAULT 0) STRICT;
+    suspended_at INTEGER, scopes TEXT, token_expires_at INTEGER, whole_orders_since INTEGER, last_event_at INTEGER, token_version INTEGER NOT NULL DEFAULT 0, whole_listings_since INTEGER, swept_at INTEGER) STRICT;
 CREATE TRIGGER seller_out AFTER DELETE ON sellers BEGIN
     DELETE FROM seller_keys WHERE seller = old.seq;
     DELETE FROM cursors WHERE seller = old.seq;
-    DELETE FROM tasks WHERE seller = old.seq AND kind IN ('check', 'subscribe');
+    DELETE FROM tasks WHERE seller = old.seq AND kind IN ('check', 'subscribe', 'sweep');
+    INSERT INTO removed_sellers (seller) VALUES (old.seq);
 END;
+
+CREATE TABLE sold_totals (seller INTEGER, sku INTEGER, sold_total INTEGER NOT NULL, PRIMARY KEY (seller, sku)) STRICT, WITHOUT ROWID;
 
 CREATE TABLE tasks (
     id INTEGER PRIMARY KEY,

@@ -21,6 +21,8 @@ pub struct DueTasks {
     pub at_most: usize,
     /// The ids of the tasks to leave out.
     pub under_way: Vec<i64>,
+    /// The sellers whose tasks to leave out.
+    pub busy_sellers: Vec<i64>,
     /// Whether to include the tasks whose last try failed.
     pub with_failed: bool,
 }
@@ -31,14 +33,16 @@ impl Store {
     ///
     /// Also returns the last seller that was looked at, whether or not any task of theirs can run.
     pub async fn due_tasks(&self, wanted: DueTasks) -> Result<(Vec<Task>, i64)> {
-        let DueTasks { kind, after, at_least, at_most, under_way, with_failed } = wanted;
+        let DueTasks { kind, after, at_least, at_most, under_way, busy_sellers, with_failed } =
+            wanted;
         self.read_at(kind.priority, move |db| {
             let sql = format!(
                 "SELECT seller FROM (SELECT DISTINCT seller FROM {} WHERE kind = $1 AND due_at <= $2 AND has_failed <= $3) AS due
-                 ORDER BY seller <= $4, seller LIMIT $5",
-                db.by_index("tasks", Some("tasks_due"))
+                 WHERE NOT {} ORDER BY seller <= $4, seller LIMIT $5",
+                db.by_index("tasks", Some("tasks_due")),
+                db.in_list("seller", "$6")
             );
-            let sellers: Vec<i64> = db.column(&sql, params![kind.name, db.now, with_failed, after, SELLERS_AT_ONCE])?;
+            let sellers: Vec<i64> = db.column(&sql, params![kind.name, db.now, with_failed, after, SELLERS_AT_ONCE, busy_sellers])?;
             let sql = format!(
                 "SELECT * FROM {} WHERE kind = $1 AND seller = $2 AND due_at <= $3 AND has_failed <= $4 AND NOT {}
                      AND (SELECT TRUE FROM {} WHERE subject = tasks.subject AND kind = $1 AND seller = $2

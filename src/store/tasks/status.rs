@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// A task's error shows once the task is this old.
-const FAILING_AFTER: Duration = Duration::from_mins(1);
+pub const FAILING_AFTER: Duration = Duration::from_mins(1);
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct TaskStatus {

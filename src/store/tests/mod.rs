@@ -68,6 +68,7 @@ impl Store {
     /// Adds the account `name` to the app `a`, or gives it a new token.
     pub async fn add_seller(&self, name: &str) -> Seller {
         let seller = NewSeller {
+            has_whole_listings: false,
             app: "a".to_owned(),
             environment: Environment::Sandbox,
             name: name.to_owned(),

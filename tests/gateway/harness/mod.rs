@@ -6,6 +6,7 @@ mod calls;
 mod certificates;
 mod daemon;
 mod distance;
+mod listings;
 mod load;
 mod orders;
 mod postgres;
@@ -29,8 +30,8 @@ pub use baygate::simulator::{Draft, Notice};
 pub use serde_json::{Value, json};
 
 pub use self::{
-    api::*, browser::*, calls::*, certificates::*, daemon::*, distance::*, load::*, orders::*,
-    postgres::*, queue::*, rabbit::*, receiver::*, schema::*, site::*, wire::*,
+    api::*, browser::*, calls::*, certificates::*, daemon::*, distance::*, listings::*, load::*,
+    orders::*, postgres::*, queue::*, rabbit::*, receiver::*, schema::*, site::*, wire::*,
 };
 
 pub const SALE: &str = "FixedPriceTransaction";

@@ -202,13 +202,48 @@ commerce.verification_token = "{VERIFICATION_TOKEN}"
     /// With a clock that is off by the offset in the file `clock`, such as `+30s`.
     pub async fn start_with_clock(&mut self, offset: &str) {
         self.write("clock", offset);
-        let clock = format!("FAKETIME_TIMESTAMP_FILE={}", self.path("clock").display());
-        let library = format!(
-            "LD_PRELOAD=/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1",
-            std::env::consts::ARCH
-        );
-        let wrapper = ["env", &library, &clock, "FAKETIME_NO_CACHE=1", "DONT_FAKE_MONOTONIC=1"];
-        self.start_in(&wrapper).await;
+        let variables = self.clock_variables().map(|(name, value)| format!("{name}={value}"));
+        self.start_in(&[&["env"], &variables.each_ref().map(String::as_str)[..]].concat()).await;
+    }
+
+    fn clock_variables(&self) -> [(String, String); 4] {
+        let library =
+            format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
+        let file = self.path("clock").display().to_string();
+        [
+            ("LD_PRELOAD", &*library),
+            ("FAKETIME_TIMESTAMP_FILE", &file),
+            ("FAKETIME_NO_CACHE", "1"),
+            ("DONT_FAKE_MONOTONIC", "1"),
+        ]
+        .map(|(name, value)| (name.to_owned(), value.to_owned()))
+    }
+
+    /// Lets a test use [`skip`](Self::skip).
+    pub fn with_movable_clock(mut self) -> Self {
+        if !self.is_on_postgres() {
+            self.write("clock", "+0s");
+            self.environment.extend(self.clock_variables());
+        }
+        self
+    }
+
+    /// Puts the clocks of eBay and of the store forward.
+    pub async fn skip(&self, seconds: i64) {
+        self.ebay.world().clock += chrono::TimeDelta::seconds(seconds);
+        let offset = self.ebay.world().clock.num_seconds();
+        if self.is_on_postgres() {
+            let now = format!(
+                "SELECT floor((extract(epoch FROM clock_timestamp()) + {offset}) * 1000)::BIGINT"
+            );
+            self.sql(&format!(
+                "CREATE OR REPLACE FUNCTION now_ms() RETURNS BIGINT LANGUAGE sql AS '{now}'"
+            ))
+            .await;
+        } else {
+            self.write("clock.new", format!("+{offset}s"));
+            fs::rename(self.path("clock.new"), self.path("clock")).unwrap();
+        }
     }
 
     pub async fn start_in(&mut self, wrapper: &[&str]) {

@@ -9,6 +9,7 @@ use crate::{
 /// From an `ItemType`.
 pub fn trading_listing(item: Field) -> Listing {
     let (selling, details) = (item.get("SellingStatus"), item.get("ListingDetails"));
+    let pictures = item.get("PictureDetails");
     let format = item.get("ListingType").code().map(|code| match &*code {
         "chinese" => "auction".to_owned(),
         "fixed_price_item" | "stores_fixed_price" => "fixed_price".to_owned(),
@@ -39,6 +40,7 @@ pub fn trading_listing(item: Field) -> Listing {
             quantity: variation.get("Quantity").count(),
             quantity_sold: variation.get("SellingStatus/QuantitySold").count(),
             quantity_available: quantity_available(variation),
+            ..Variation::default()
         }),
         category_id: item.get("PrimaryCategory/CategoryID").text(),
         marketplace: item.get("Site").text(),
@@ -46,6 +48,10 @@ pub fn trading_listing(item: Field) -> Listing {
         starts_at: details.get("StartTime").time(),
         ends_at: details.get("EndTime").time(),
         end_reason: details.get("EndingReason").code(),
+        on_hold: selling.get("ListingOnHold").flag() == Some(true),
+        image_url: pictures.get("PictureURL").or(pictures.get("GalleryURL")).text(),
+        relisted_from: item.get("RelistParentID").text(),
+        sold_total: None,
     }
 }
 

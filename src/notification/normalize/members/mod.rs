@@ -103,6 +103,12 @@ pub fn topic_recipient(kind: &str, data: Field, typed: &Typed) -> Option<User> {
 
 /// The id of what the event is about, provided that it looks like an id.
 pub fn subject(typed: &Typed) -> Option<String> {
+    // A SKU is the seller's own text, and may have spaces or any letter.
+    if let Some(sku) = typed.stock.as_ref().and_then(|it| it.sku.as_ref())
+        && !sku.contains(char::is_control)
+    {
+        return Some(sku.clone());
+    }
     let id = None
         .or_else(|| typed.auction.as_ref()?.item_id.as_ref())
         .or_else(|| typed.campaign.as_ref()?.campaign_id.as_ref())
@@ -119,6 +125,7 @@ pub fn subject(typed: &Typed) -> Option<String> {
         .or_else(|| typed.order.as_ref()?.line_items.first()?.item_id.as_ref())
         .or_else(|| typed.quote.as_ref()?.line_items.first()?.item_id.as_ref())
         .or_else(|| typed.r#return.as_ref()?.return_id.as_ref())
+        .or_else(|| typed.stock.as_ref()?.item_id.as_ref())
         .or_else(|| typed.watchlist.as_ref()?.listings.first()?.item_id.as_ref())?;
     (id.len() <= MAX_SUBJECT && id.bytes().all(|byte| byte.is_ascii_graphic())).then(|| id.clone())
 }

@@ -1,0 +1,75 @@
+//! When a listing is read again. No I/O.
+
+use std::time::Duration;
+
+use chrono::{DateTime, TimeDelta, Utc};
+
+use super::compare::LAG;
+use crate::{
+    event::Timestamp,
+    jobs::Backoff,
+    model::task::{SALE, Task},
+    tasks::{Outcome, Plan},
+};
+
+/// After a notification whose sale eBay does not show yet.
+const REPEATS: [TimeDelta; 4] =
+    [TimeDelta::seconds(2), TimeDelta::seconds(10), LAG, TimeDelta::minutes(5)];
+/// Repeats fall on a multiple of this, so that those of one seller share a call.
+const GRID_MILLISECONDS: i64 = 4000;
+/// For a listing of which eBay gives only a part. After `MAX_PARTIAL`, it is left to the next sweep.
+const PARTIAL: Backoff =
+    Backoff { first: Duration::from_mins(2), longest: Duration::from_hours(2) };
+const MAX_PARTIAL: TimeDelta = TimeDelta::days(1);
+
+/// What one read found of one listing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Found {
+    /// Also where eBay does not show the listing at all.
+    NoChange,
+    Partial,
+    Change,
+    Sale,
+}
+
+pub fn recheck_at(changed_at: Timestamp) -> Timestamp {
+    Timestamp(on_grid(changed_at.0 + LAG))
+}
+
+fn on_grid(time: DateTime<Utc>) -> DateTime<Utc> {
+    time + TimeDelta::milliseconds(
+        GRID_MILLISECONDS - time.timestamp_millis().rem_euclid(GRID_MILLISECONDS),
+    )
+}
+
+fn wait_until(time: DateTime<Utc>, now: DateTime<Utc>) -> Plan {
+    Plan::Wait((on_grid(time) - now).to_std().unwrap_or_default())
+}
+
+/// For a listing that a notification has named. One that has changed gets a recheck, so this task can end.
+pub fn after_read(
+    task: &Task,
+    found: Found,
+    read_at: DateTime<Utc>,
+    now: DateTime<Utc>,
+) -> Outcome {
+    let awaits_sale = task.data.as_deref() == Some(SALE) && found != Found::Sale;
+    let repeats = match found {
+        _ if awaits_sale => &REPEATS[..],
+        Found::Partial => &REPEATS[..2],
+        Found::NoChange => &[LAG],
+        Found::Change | Found::Sale => &[],
+    };
+    let next = repeats.iter().map(|wait| task.added_at.0 + *wait).find(|time| *time > read_at);
+    Outcome::new(task, next.map_or(Plan::Remove, |time| wait_until(time, now)))
+}
+
+/// A recheck that has found a change has been replaced by the next.
+pub fn after_recheck(task: &Task, found: Found, now: DateTime<Utc>) -> Outcome {
+    if found != Found::Partial || now - task.added_at.0 > MAX_PARTIAL {
+        return Outcome::new(task, Plan::Remove);
+    }
+    let mut outcome = Outcome::new(task, wait_until(now + PARTIAL.wait(task.attempts), now));
+    outcome.task.error = Some(format!("eBay gives only a part of the listing {}", task.key));
+    outcome
+}

@@ -1,0 +1,135 @@
+//! The daily sweep, which reads all of a seller's listings. The first one is the baseline.
+//!
+//! Each try reads one page, and the task keeps its place. So sellers take turns, and a restart loses nothing.
+
+use std::time::Duration;
+
+use chrono::TimeDelta;
+use serde::{Deserialize, Serialize};
+
+use super::{Error, Listings, Position, Result, read};
+use crate::{
+    ebay::graphql::listings::{Filter, PAGE_SIZE, Status},
+    event::Timestamp,
+    jobs::{Backoff, Limits},
+    model::{
+        quota::Purpose,
+        task::{SWEEP, Task, TaskKind},
+    },
+    store::{self, Effect},
+    tasks::{Attempt, Handler, Outcome, Plan},
+};
+
+/// The ended listings are read from this long before the last sweep, and from at most `OLDEST_END` ago.
+const OVERLAP: TimeDelta = TimeDelta::hours(1);
+const OLDEST_END: TimeDelta = TimeDelta::days(30);
+/// Before a search begins again that cannot go on.
+const RESTART: Duration = Duration::from_mins(30);
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Progress {
+    began_at: Timestamp,
+    step: Step,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Step {
+    Search(Position),
+    /// Reading by id what no page had, behind this id. It may have ended long ago, or slipped between two pages.
+    Unseen(String),
+}
+
+pub struct Sweep;
+
+impl Handler for Sweep {
+    const KIND: TaskKind = SWEEP;
+    const JOB: &str = "sweep listings";
+    /// Each page is held whole, so this bounds the memory.
+    const LIMITS: Limits = Limits::of(4);
+    const RETRY: Backoff =
+        Backoff { first: Duration::from_secs(2), longest: Duration::from_mins(10) };
+
+    async fn run(attempt: Attempt<'_>, batch: &[Task]) -> Result<Vec<Outcome>, store::Error> {
+        let mut outcomes = Vec::new();
+        for task in batch {
+            outcomes.push(sweep(attempt, task).await?);
+        }
+        Ok(outcomes)
+    }
+}
+
+async fn sweep(attempt: Attempt<'_>, task: &Task) -> Result<Outcome, store::Error> {
+    let Some(listings) =
+        Listings::new(attempt.context, attempt.ebay, attempt.seller, Purpose::Request)
+    else {
+        return Ok(Outcome::new(task, read::without_whole_listings(attempt)));
+    };
+    let stored = task.data.as_deref().and_then(|data| serde_json::from_str(data).ok());
+    let Progress { began_at, step } = stored.unwrap_or_else(|| Progress {
+        began_at: Timestamp(attempt.context.now()),
+        step: Step::Search(Position::first(Status::Scheduled)),
+    });
+    let go_on = |step, wait, error| {
+        let data = serde_json::to_string(&Progress { began_at, step }).ok();
+        let mut outcome = Outcome::new(task, Plan::Wait(wait));
+        (outcome.task.data, outcome.task.attempts, outcome.task.error) = (data, 0, error);
+        outcome
+    };
+    Ok(match (listings.sweep_page(&step, began_at).await, step) {
+        (Ok(Some(next)), _) => go_on(next, Duration::ZERO, None),
+        (Ok(None), _) => Outcome::new(task, Plan::Remove).with(Effect::sweep_ended(began_at)),
+        (Err(error), Step::Search(position)) if !position.is_first() && is_final(&error) => {
+            let error = read::setback(attempt, error).await?.error();
+            go_on(Step::Search(Position::first(position.status)), RESTART, error)
+        }
+        (Err(error), _) => Outcome::new(task, Plan::Retry(read::setback(attempt, error).await?)),
+    })
+}
+
+/// Whether asking for the same page again would not help. eBay may refuse a cursor that has grown old.
+fn is_final(error: &Error) -> bool {
+    match error {
+        Error::Ebay(error) => error.status() == Some(400),
+        Error::Store(_) => false,
+        Error::TooMany | Error::Shifted => true,
+    }
+}
+
+impl Listings<'_> {
+    /// Returns the next step, or `None` at the end.
+    async fn sweep_page(&self, step: &Step, began_at: Timestamp) -> Result<Option<Step>> {
+        let store = &self.context.store;
+        let position = match step {
+            Step::Search(position) => position,
+            Step::Unseen(after) => {
+                let mut item_ids = store
+                    .unseen_listings(self.seller.id, began_at, after.clone(), PAGE_SIZE)
+                    .await?;
+                self.by_ids(&item_ids).await?;
+                return Ok(item_ids.pop().map(Step::Unseen));
+            }
+        };
+        // A listing can be made, sell out and end between two sweeps.
+        let last_sweep = self.seller.swept_at.unwrap_or(self.since).min(began_at);
+        let ended = [
+            (last_sweep.0 - OVERLAP).max(began_at.0 - OLDEST_END),
+            began_at.0 + TimeDelta::days(1),
+        ];
+        let filter = Filter {
+            ended: (position.status == Status::Ended).then(|| ended.map(Timestamp)),
+            ..Filter::default()
+        };
+        let (readings, mut next) =
+            self.pages(&filter, std::slice::from_ref(position), PAGE_SIZE).await?;
+        store
+            .mark_seen(self.seller.id, readings.into_iter().map(|it| it.item_id).collect())
+            .await?;
+        Ok(Some(match (next.pop(), position.status) {
+            (Some(position), _) => Step::Search(position),
+            (None, Status::Scheduled) => Step::Search(Position::first(Status::Active)),
+            (None, Status::Active) => Step::Search(Position::first(Status::Ended)),
+            (None, Status::Ended) => Step::Unseen(String::new()),
+        }))
+    }
+}
