@@ -58,7 +58,10 @@ pub fn compare(
         .read_at
         .is_some_and(|time| times.read_at <= time && time.0 <= times.now.0 + CLOCK_TOLERANCE);
     let (mut advanced, mut sales) = (state.clone(), Vec::new());
-    let is_in_doubt = count_sales(&mut advanced, fetched, sold_totals, &mut sales, times);
+    // A read that was this slow may be from before a fall that is believed by now.
+    let is_too_old = is_overtaken && times.now.0 - times.read_at.0 > LAG / 2;
+    let is_in_doubt =
+        !is_too_old && count_sales(&mut advanced, fetched, sold_totals, &mut sales, times);
     let is_newest = !sales.is_empty() || !is_overtaken;
     if is_newest {
         state = advanced;
@@ -126,8 +129,9 @@ fn count_sales(
         });
         let known = &mut state.items[place];
         if sold < known.sold {
-            known.fell_at.take_if(|time| time.0 > now.0 + CLOCK_TOLERANCE);
-            if read_at.0 - known.fell_at.get_or_insert(read_at).0 < LAG {
+            known.fall.take_if(|(lowest, time)| sold < *lowest || time.0 > now.0 + CLOCK_TOLERANCE);
+            let (_, fell_at) = known.fall.get_or_insert((sold, read_at));
+            if read_at.0 - fell_at.0 < LAG {
                 is_in_doubt = true;
                 continue;
             }
@@ -140,7 +144,7 @@ fn count_sales(
                 .quantity_available
                 .or(known.available.map(|it| it.saturating_sub(units))),
             sold,
-            fell_at: None,
+            fall: None,
             is_removed: false,
         };
         if units > 0 {
@@ -176,11 +180,16 @@ fn count_sales(
 }
 
 /// Where the state has each item of the reading. A variation keeps its id when its SKU changes. One with a new
-/// id and a former SKU is taken for the former one, since to count it from zero might report its units twice.
+/// id and the SKU of one that was there a moment ago is taken for that, since to count it from zero might report
+/// its units twice.
 fn places(state: &ListingState, fetched: &FetchedListing) -> Vec<Option<usize>> {
     let tests: [fn(&ItemState, &Variation) -> bool; 3] = [
         |known, item| item.variation_id.is_some() && known.variation_id == item.variation_id,
-        |known, item| item.sku.is_some() && known.sku == item.sku,
+        |known, item| {
+            let is_successor =
+                known.is_removed && known.variation_id.is_some() && item.variation_id.is_some();
+            item.sku.is_some() && known.sku == item.sku && !is_successor
+        },
         |known, item| {
             item.variation_id.is_none()
                 && known.variation_id.is_none()
@@ -211,7 +220,15 @@ fn believed(fetched: &FetchedListing, state: &ListingState, sold_totals: &SoldTo
         let sold_total = Some(
             sku.as_ref().map_or(state.sold_total, |sku| sold_totals.get(sku).copied().unwrap_or(0)),
         );
-        let Some(known) = known else { return Variation { sold_total, ..item } };
+        // Its sales are not counted yet, so no total goes with its quantities.
+        let Some(known) = known else {
+            return Variation {
+                quantity: None,
+                quantity_sold: None,
+                quantity_available: None,
+                ..item
+            };
+        };
         Variation {
             sku,
             variation_id: item.variation_id.or(known.variation_id.clone()),

@@ -106,15 +106,17 @@ impl<'a> Listings<'a> {
             });
             let read_at = Timestamp(self.context.now());
             let pages = self.ebay.search_listings(&self.grant, &searches).await?;
-            let mut fetched = Vec::from_iter(pages.into_iter().flat_map(|page| page.listings));
-            for bare in fetched.iter_mut().filter(|it| it.payload.is_null()).take(MAX_SINGLE_READS)
-            {
+            let fetched = pages.into_iter().flat_map(|page| page.listings);
+            let (mut bare, whole): (Vec<_>, Vec<_>) = fetched.partition(|it| it.payload.is_null());
+            readings.extend(self.publish(whole, read_at).await?);
+            for listing in bare.iter_mut().take(MAX_SINGLE_READS) {
                 // If this fails too, the listing stays partial and is read again.
-                if let Ok(alone) = self.ebay.listing(&self.grant, &bare.item_id).await {
-                    *bare = alone;
-                }
+                let Ok(alone) = self.ebay.listing(&self.grant, &listing.item_id).await else {
+                    break;
+                };
+                *listing = alone;
             }
-            readings.extend(self.publish(fetched, read_at).await?);
+            readings.extend(self.publish(bare, read_at).await?);
         }
         Ok(readings)
     }

@@ -41,6 +41,11 @@ impl Position {
         Self { status, ..Self::default() }
     }
 
+    /// The same as `first`, with a filter that all listings pass. eBay warns that a search without one may time out.
+    pub fn first_with_filter(status: Status) -> Self {
+        Self { started_from: Some(Timestamp(chrono::DateTime::UNIX_EPOCH)), ..Self::first(status) }
+    }
+
     /// How many listings the search had when the page before this one was read.
     pub fn total(&self) -> Option<u64> {
         self.before.as_ref().map(|before| before.total)

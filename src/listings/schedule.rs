@@ -1,13 +1,10 @@
 //! When a listing is read again. No I/O.
 
-use std::time::Duration;
-
 use chrono::{DateTime, TimeDelta, Utc};
 
 use super::compare::LAG;
 use crate::{
     event::Timestamp,
-    jobs::Backoff,
     model::task::{SALE, Task},
     tasks::{Outcome, Plan},
 };
@@ -16,10 +13,9 @@ use crate::{
 const REPEATS: [TimeDelta; 4] =
     [TimeDelta::seconds(2), TimeDelta::seconds(10), LAG, TimeDelta::minutes(5)];
 /// Repeats fall on a multiple of this, so that those of one seller share a call.
-const GRID_MILLISECONDS: i64 = 4000;
-/// For a listing of which eBay gives only a part. After `MAX_PARTIAL`, it is left to the next sweep.
-const PARTIAL: Backoff =
-    Backoff { first: Duration::from_mins(2), longest: Duration::from_hours(2) };
+const GRID: TimeDelta = TimeDelta::seconds(4);
+/// The minutes between reads of a listing of which eBay gives only a part. After `MAX_PARTIAL`, it is left to the next sweep.
+const PARTIAL: [i64; 4] = [2, 10, 30, 120];
 const MAX_PARTIAL: TimeDelta = TimeDelta::days(1);
 
 /// What one read found of one listing.
@@ -33,17 +29,16 @@ pub enum Found {
 }
 
 pub fn recheck_at(changed_at: Timestamp) -> Timestamp {
-    Timestamp(on_grid(changed_at.0 + LAG))
+    Timestamp(on_grid(changed_at.0 + LAG, GRID))
 }
 
-fn on_grid(time: DateTime<Utc>) -> DateTime<Utc> {
-    time + TimeDelta::milliseconds(
-        GRID_MILLISECONDS - time.timestamp_millis().rem_euclid(GRID_MILLISECONDS),
-    )
+fn on_grid(time: DateTime<Utc>, grid: TimeDelta) -> DateTime<Utc> {
+    time + grid
+        - TimeDelta::milliseconds(time.timestamp_millis().rem_euclid(grid.num_milliseconds()))
 }
 
-fn wait_until(time: DateTime<Utc>, now: DateTime<Utc>) -> Plan {
-    Plan::Wait((on_grid(time) - now).to_std().unwrap_or_default())
+pub fn wait_until(time: DateTime<Utc>, now: DateTime<Utc>) -> Plan {
+    Plan::Wait((on_grid(time, GRID) - now).to_std().unwrap_or_default())
 }
 
 /// For a listing that a notification has named. One that has changed gets a recheck, so this task can end.
@@ -69,7 +64,10 @@ pub fn after_recheck(task: &Task, found: Found, now: DateTime<Utc>) -> Outcome {
     if found != Found::Partial || now - task.added_at.0 > MAX_PARTIAL {
         return Outcome::new(task, Plan::Remove);
     }
-    let mut outcome = Outcome::new(task, wait_until(now + PARTIAL.wait(task.attempts), now));
+    // The grid is as coarse as the wait, so that a page of such listings goes on sharing one call.
+    let minutes = PARTIAL[(task.attempts as usize).min(PARTIAL.len() - 1)];
+    let mut outcome =
+        Outcome::new(task, wait_until(on_grid(now, TimeDelta::minutes(minutes)), now));
     outcome.task.error = Some(format!("eBay gives only a part of the listing {}", task.key));
     outcome
 }

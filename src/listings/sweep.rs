@@ -9,7 +9,10 @@ use serde::{Deserialize, Serialize};
 
 use super::{Error, Listings, Position, Result, read};
 use crate::{
-    ebay::graphql::listings::{Filter, PAGE_SIZE, Status},
+    ebay::{
+        self,
+        graphql::listings::{Filter, PAGE_SIZE, Status},
+    },
     event::Timestamp,
     jobs::{Backoff, Limits},
     model::{
@@ -24,12 +27,18 @@ use crate::{
 const OVERLAP: TimeDelta = TimeDelta::hours(1);
 const OLDEST_END: TimeDelta = TimeDelta::days(30);
 /// Before a search begins again that cannot go on.
-const RESTART: Duration = Duration::from_mins(30);
+const RESTART: Backoff =
+    Backoff { first: Duration::from_mins(30), longest: Duration::from_hours(24) };
+/// After so many tries of a page that is too much for eBay, the pages are halved, down to `SMALLEST_PAGE`.
+const TRIES_OF_A_SIZE: u32 = 3;
+const SMALLEST_PAGE: usize = 25;
 
 #[derive(Clone, Serialize, Deserialize)]
 struct Progress {
     began_at: Timestamp,
     step: Step,
+    page_size: usize,
+    restarts: u32,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -66,25 +75,50 @@ async fn sweep(attempt: Attempt<'_>, task: &Task) -> Result<Outcome, store::Erro
         return Ok(Outcome::new(task, read::without_whole_listings(attempt)));
     };
     let stored = task.data.as_deref().and_then(|data| serde_json::from_str(data).ok());
-    let Progress { began_at, step } = stored.unwrap_or_else(|| Progress {
+    let mut progress = stored.unwrap_or_else(|| Progress {
         began_at: Timestamp(attempt.context.now()),
         step: Step::Search(Position::first(Status::Scheduled)),
+        page_size: PAGE_SIZE,
+        restarts: 0,
     });
-    let go_on = |step, wait, error| {
-        let data = serde_json::to_string(&Progress { began_at, step }).ok();
-        let mut outcome = Outcome::new(task, Plan::Wait(wait));
-        (outcome.task.data, outcome.task.attempts, outcome.task.error) = (data, 0, error);
-        outcome
-    };
-    Ok(match (listings.sweep_page(&step, began_at).await, step) {
-        (Ok(Some(next)), _) => go_on(next, Duration::ZERO, None),
-        (Ok(None), _) => Outcome::new(task, Plan::Remove).with(Effect::sweep_ended(began_at)),
-        (Err(error), Step::Search(position)) if !position.is_first() && is_final(&error) => {
-            let error = read::setback(attempt, error).await?.error();
-            go_on(Step::Search(Position::first(position.status)), RESTART, error)
+    let (mut wait, mut failure) = (Duration::ZERO, None);
+    progress.step = match (listings.sweep_page(&progress).await, progress.step) {
+        (Ok(Some(next)), _) => next,
+        (Ok(None), _) => {
+            return Ok(Outcome::new(task, Plan::Remove).with(Effect::sweep_ended(progress.began_at)));
         }
-        (Err(error), _) => Outcome::new(task, Plan::Retry(read::setback(attempt, error).await?)),
-    })
+        (Err(error), Step::Search(position))
+            if is_too_much(&error)
+                && task.attempts + 1 >= TRIES_OF_A_SIZE
+                && progress.page_size > SMALLEST_PAGE =>
+        {
+            progress.page_size /= 2;
+            failure = read::setback(attempt, error).await?.error();
+            Step::Search(Position::first_with_filter(position.status))
+        }
+        (Err(error), Step::Search(position)) if !position.is_first() && is_final(&error) => {
+            (wait, failure) =
+                (RESTART.wait(progress.restarts), read::setback(attempt, error).await?.error());
+            progress.restarts += 1;
+            Step::Search(Position::first(position.status))
+        }
+        (Err(error), _) => {
+            return Ok(Outcome::new(task, Plan::Retry(read::setback(attempt, error).await?)));
+        }
+    };
+    let mut outcome = Outcome::new(task, Plan::Wait(wait));
+    outcome.task.data = serde_json::to_string(&progress).ok();
+    (outcome.task.attempts, outcome.task.error) = (0, failure);
+    Ok(outcome)
+}
+
+fn is_too_much(error: &Error) -> bool {
+    use ebay::Error::{Api, TooLarge, Unreachable};
+
+    matches!(
+        error,
+        Error::Ebay(TooLarge | Unreachable { was_sent: true, .. } | Api { status: 504, .. })
+    )
 }
 
 /// Whether asking for the same page again would not help. eBay may refuse a cursor that has grown old.
@@ -98,9 +132,9 @@ fn is_final(error: &Error) -> bool {
 
 impl Listings<'_> {
     /// Returns the next step, or `None` at the end.
-    async fn sweep_page(&self, step: &Step, began_at: Timestamp) -> Result<Option<Step>> {
-        let store = &self.context.store;
-        let position = match step {
+    async fn sweep_page(&self, progress: &Progress) -> Result<Option<Step>> {
+        let (store, &Progress { began_at, page_size, .. }) = (&self.context.store, progress);
+        let position = match &progress.step {
             Step::Search(position) => position,
             Step::Unseen(after) => {
                 let mut item_ids = store
@@ -121,7 +155,7 @@ impl Listings<'_> {
             ..Filter::default()
         };
         let (readings, mut next) =
-            self.pages(&filter, std::slice::from_ref(position), PAGE_SIZE).await?;
+            self.pages(&filter, std::slice::from_ref(position), page_size).await?;
         store
             .mark_seen(self.seller.id, readings.into_iter().map(|it| it.item_id).collect())
             .await?;

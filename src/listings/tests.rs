@@ -13,7 +13,7 @@ use crate::{
         task::{SALE, Task, TaskState},
     },
     notification::normalize::FetchedListing,
-    tasks::Plan,
+    tasks::{Outcome, Plan},
 };
 
 /// Whole listings apply from 0.
@@ -91,6 +91,9 @@ fn each_history_of_quantities_gives_its_events() {
         ("a new SKU", NEW, &[(1, "0:A:5:1", "A+1=1 updated"), (2, "0:B:4:2", "B+1=1 updated")]),
         ("a read that lags", OLD, &[(1, "0:A:4:1", ""), (2, "0:A:5:0", ""), (61, "0:A:5:0", ""), (62, "0:A:4:1", ""), (63, "0:A:5:0", "")]),
         ("a count that stays lower", OLD, &[(1, "0:A:4:1", ""), (2, "0:A:5:0", ""), (62, "0:A:5:0", "updated"), (63, "0:A:4:1", "A+1=1 updated")]),
+        ("a second fall", OLD, &[(1, "0:A:0:5", ""), (2, "0:A:1:4", ""), (62, "0:A:2:3", ""), (65, "0:A:1:4", ""), (122, "0:A:2:3", "updated")]),
+        ("a very slow read", OLD, &[(1, "0:A:0:5", ""), (3, "0:A:1:4", ""), (63, "0:A:1:4", "updated"), (2, "0:A:0:5", "")]),
+        ("a variation that is added again", OLD, &[(1, "1:A:5:3 2:B:1:9", ""), (2, "1:A:5:3", "updated"), (3, "1:A:5:3 3:B:4:1", "B+1=1 updated")]),
         ("a fall beside a rise", OLD, &[(1, "1:A:4:1 2:B:5:0", ""), (2, "1:A:5:0 2:B:4:1", "B+1=1 updated"), (62, "1:A:5:0 2:B:4:1", "updated")]),
         ("a slow read", OLD, &[(1, "0:A:5:0", ""), (5, "0:A:2:0", "updated"), (3, "0:A:5:0", ""), (4, "0:A:1:1", "A+1=1 updated")]),
         ("null quantities", OLD, &[(1, "0:A:5:3", ""), (2, "0:A::", ""), (99, "0:A::", ""), (100, "0:A:5:3", "")]),
@@ -170,6 +173,16 @@ fn a_reading_that_is_not_believed_shows_the_quantities_that_go_with_its_total() 
 }
 
 #[test]
+fn an_import_gets_no_quantity_whose_sales_are_not_counted_yet() {
+    let mut without_terms = payload(-1, "0:A:5:3");
+    without_terms["listingTerms"] = Value::Null;
+    for (listing, has_error) in [(without_terms, false), (payload(0, "0::5:3"), true)] {
+        let listing = Gateway::default().read(1, listing, has_error).listing;
+        assert_eq!([listing.quantity_available, listing.sold_total], [None; 2]);
+    }
+}
+
+#[test]
 fn a_listing_that_ended_long_ago_is_never_new() {
     let mut listing = payload(0, "0:A:0:5");
     listing["listingTerms"]["lifecycleTerms"] =
@@ -222,31 +235,7 @@ fn a_read_is_repeated_until_it_has_the_sale_and_for_five_minutes_at_most() {
         (None, Found::Partial, &[4, 12]),
         (None, Found::Change, &[]),
     ] {
-        let task = Task {
-            id: 1,
-            version: 1,
-            app: String::new(),
-            environment: Environment::Sandbox,
-            seller: 1,
-            key: String::new(),
-            subject: None,
-            priority: Priority::High,
-            caused_by: None,
-            data: data.map(str::to_owned),
-            body: Vec::new(),
-            body_seq: None,
-            state: TaskState::Pending,
-            added_at: at(0),
-            tried_at: None,
-            due_at: None,
-            attempts: 0,
-            unsure_until: None,
-            reason: None,
-            reason_since: None,
-            error: None,
-            has_failed: false,
-            is_over_limit: false,
-        };
+        let task = Task { data: data.map(str::to_owned), ..task() };
         let (mut now, mut reads) = (at(0).0, Vec::new());
         while let Plan::Wait(wait) = schedule::after_read(&task, found, now, now).plan {
             now += TimeDelta::from_std(wait).unwrap();
@@ -254,4 +243,47 @@ fn a_read_is_repeated_until_it_has_the_sale_and_for_five_minutes_at_most() {
         }
         assert_eq!(reads, expected, "{data:?} {found:?}");
     }
+}
+
+fn task() -> Task {
+    Task {
+        id: 1,
+        version: 1,
+        app: String::new(),
+        environment: Environment::Sandbox,
+        seller: 1,
+        key: String::new(),
+        subject: None,
+        priority: Priority::High,
+        caused_by: None,
+        data: None,
+        body: Vec::new(),
+        body_seq: None,
+        state: TaskState::Pending,
+        added_at: at(0),
+        tried_at: None,
+        due_at: None,
+        attempts: 0,
+        unsure_until: None,
+        reason: None,
+        reason_since: None,
+        error: None,
+        has_failed: false,
+        is_over_limit: false,
+    }
+}
+
+#[test]
+fn listings_that_stay_partial_share_their_few_calls() {
+    let mut calls = std::collections::BTreeSet::new();
+    for first in 0..200 {
+        let (mut task, mut now) = (task(), at(first).0);
+        while let Outcome { task: next, plan: Plan::Wait(wait), .. } =
+            schedule::after_recheck(&task, Found::Partial, now)
+        {
+            (task, now) = (next, now + wait);
+            calls.insert(now);
+        }
+    }
+    assert!((10..25).contains(&calls.len()), "{}", calls.len());
 }

@@ -38,9 +38,9 @@ pub struct ItemState {
     pub available: Option<u64>,
     /// eBay's count, as far as it is believed.
     pub sold: u64,
-    /// Since when eBay has shown a lower count.
+    /// The lowest count below that which eBay has shown since, and when it first did.
     #[serde(skip_serializing_if = "is_empty")]
-    pub fell_at: Option<Timestamp>,
+    pub fall: Option<(u64, Timestamp)>,
     /// The listing no longer has it. It is remembered, since a read that lags can show it again.
     #[serde(skip_serializing_if = "is_empty")]
     pub is_removed: bool,

@@ -10,7 +10,7 @@ use crate::{
     context::Context,
     jobs::{Backoff, Brake, JobStatus, Pool, Supervisor, catch_panic},
     model::{Priority, task::Task},
-    store::{self, DueTasks, TaskUpdate},
+    store::{self, DueTasks, Next, TaskUpdate},
 };
 
 /// How soon a task is noticed that has become due, or that another process has added.
@@ -158,8 +158,11 @@ pub(super) fn choose(
 
 async fn run_and_record<H: Handler>(context: &Context, batch: &[Task]) -> Report {
     let (outcomes, store_error) = run::<H>(context, batch).await;
-    let (updates, verdicts): (Vec<_>, Vec<_>) =
+    let (mut updates, verdicts): (Vec<_>, Vec<_>) =
         outcomes.into_iter().map(|it| it.into_update(H::RETRY, context.now())).unzip();
+    if H::GATHER.is_some() {
+        keep_together(&mut updates);
+    }
     let updates = Arc::<[_]>::from(updates);
     let recorded = context.store.update_tasks(updates.clone()).await;
     Report {
@@ -167,6 +170,18 @@ async fn run_and_record<H: Handler>(context: &Context, batch: &[Task]) -> Report
         error: updates.iter().find_map(|it| it.task.error.clone()),
         unrecorded: recorded.is_err().then_some(updates),
         store_error: store_error.or(recorded.err()),
+    }
+}
+
+/// Jitter would spread the retries of one failed call over many calls, so they all take the shortest wait.
+fn keep_together(updates: &mut [TaskUpdate]) {
+    let retries = updates.iter_mut().filter(|it| it.task.has_failed || it.task.is_over_limit);
+    let waits = Vec::from_iter(
+        retries
+            .filter_map(|it| if let Next::Wait(wait) = &mut it.next { Some(wait) } else { None }),
+    );
+    if let Some(shortest) = waits.iter().map(|wait| **wait).min() {
+        waits.into_iter().for_each(|wait| *wait = shortest);
     }
 }
 

@@ -72,8 +72,8 @@ async fn a_new_user_gets_from_init_to_an_event_and_catches_up_on_a_lost_one() {
     site.run("subscriptions test").await.ok();
     assert_eq!(site.post_to(&site.sign(&draft(DELETION)), field("Endpoint:")).await, "200 stored");
     site.until_status("backlog", 0).await;
-    // One test for each of the four JSON subscriptions, and the deletion.
-    assert_eq!(site.rows("events list --state delivered").await.len(), 3 + 4 + 1);
+    // One test for each of the five JSON subscriptions, and the deletion.
+    assert_eq!(site.rows("events list --state delivered").await.len(), 3 + 5 + 1);
     site.run("status").await.ends(0, &["All is well"]);
 }
 

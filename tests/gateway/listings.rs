@@ -268,6 +268,15 @@ async fn a_baseline_and_a_burst_take_few_calls_and_a_restart_goes_on_with_the_sw
 }
 
 #[tokio::test]
+async fn a_sweep_whose_search_times_out_goes_on_with_a_filter_and_smaller_pages() {
+    let site = Site::for_listings();
+    site.old_listings("a_seller", 150, 5);
+    site.ebay.world().graphql.times_out_without_filter = true;
+    let site = site.serving_listings().await;
+    assert_eq!(site.value("SELECT count(*) FROM listings").await, "150");
+}
+
+#[tokio::test]
 async fn the_import_gets_more_pages_than_one_search_has_and_those_that_slip_between_two() {
     let site = Site::for_listings();
     let ids = site.old_listings("a_seller", 205, 5);

@@ -77,6 +77,12 @@ impl Known {
         priority: Option<Priority>,
         now: Timestamp,
     ) -> Result<()> {
+        // A window can be far shorter than the time until eBay is asked again.
+        for window in self.windows.iter_mut().filter(|it| it.reset_at <= now && it.limit > 0) {
+            let length =
+                TimeDelta::seconds(window.seconds.min(LONGEST_WINDOW.num_seconds() as u64) as i64);
+            (window.remaining, window.reset_at) = (window.limit, Timestamp(now.0 + length));
+        }
         self.windows
             .retain(|window| now < window.reset_at && window.reset_at.0 < now.0 + LONGEST_WINDOW);
         let used_up = self.windows.iter().filter(|window| {
@@ -177,4 +183,27 @@ fn windows(data: &Value) -> Vec<Window> {
         }));
     }
     windows
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lower_work_leaves_the_end_of_each_short_window_to_higher_work() {
+        let at = |seconds| Timestamp(chrono::DateTime::from_timestamp(seconds, 0).unwrap());
+        let rate = json!({"limit": 100, "remaining": "100", "timeWindow": 60, "resetAt": at(60)});
+        let limits = json!([{"rateLimitTarget": "a, sellerListingSearch", "rates": [rate]}]);
+        let windows = windows(&json!({"applicationApiRateLimits": {"apiRateLimits": limits}}));
+        let mut known = Known { windows, ..Known::default() };
+        for now in [at(0), at(60), at(200)] {
+            let calls = [Priority::Low, Priority::Medium, Priority::High].map(|priority| {
+                (0..)
+                    .take_while(|_| known.spend(&["a".to_owned()], Some(priority), now).is_ok())
+                    .count()
+            });
+            assert_eq!(calls, [90, 5, 5]);
+        }
+        assert_eq!(known.daily_rate("a", Api::Listings).unwrap().limit, 144_000);
+    }
 }

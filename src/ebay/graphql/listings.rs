@@ -141,7 +141,9 @@ impl Client {
                 !has_other_error
                     && (search.cursor.is_some() || total.is_none_or(|total| total == 0))
             } else {
-                pagination.is_object() || !is_full || !search.filter.item_ids.is_empty()
+                let says_what_follows = pagination["nextCursor"].is_string()
+                    || (pagination.is_object() && !has_other_error);
+                says_what_follows || !is_full || !search.filter.item_ids.is_empty()
             };
         if !is_complete {
             return Err(Error::Unreadable("it is no whole page of listings".to_owned()));

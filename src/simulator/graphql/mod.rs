@@ -20,6 +20,8 @@ use crate::{event::Timestamp, http};
 pub struct State {
     /// Whether a bad token is reported inside a 200, and not with a 401. It is not known which eBay does.
     pub rejects_inside_200: bool,
+    /// Whether a search of active listings that has no filter gets 504, as eBay warns that it may.
+    pub times_out_without_filter: bool,
     /// Each limit for an hour and its count, by the root fields that share it, with commas between them.
     pub limits: HashMap<&'static str, (u64, u64)>,
     /// How often each root field has been asked for.
@@ -47,6 +49,10 @@ pub(super) fn call(world: &mut World, head: &Parts, body: &[u8]) -> Answer {
     let request: Value = serde_json::from_slice(body).unwrap_or_default();
     if request["query"].as_str().is_some_and(|query| query.contains("Refund")) {
         world.signing.verify(head, body, world.now())?;
+    }
+    let search = &request["variables"]["active"];
+    if world.graphql.times_out_without_filter && search.is_object() && search["filters"].is_null() {
+        return Ok(http::plain(504, "the search has timed out"));
     }
     // All parts of one answer lag alike.
     let shown_at = world.listings.shown_at(world.now());
