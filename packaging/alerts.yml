@@ -75,6 +75,14 @@ groups:
         expr: baygate_shipments_failed > 0
         labels: {severity: ticket}
         annotations: {summary: "A shipment has failed. See baygate events list --type ebay.order.shipment_failed."}
+      - alert: BaygateStockWaiting
+        expr: baygate_stock_pending_age_seconds > 600
+        labels: {severity: page}
+        annotations: {summary: "eBay has not got a quantity for ten minutes. The console's page Stock says why."}
+      - alert: BaygateStockFailed
+        expr: baygate_stock_failed > 0
+        labels: {severity: ticket}
+        annotations: {summary: "A quantity has not reached eBay. See baygate stock list --state failed."}
       - alert: BaygateSellerSuspended
         expr: baygate_sellers_suspended > 0
         for: 30m

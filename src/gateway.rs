@@ -32,6 +32,7 @@ use crate::{
     reconcile, relay,
     sellers::{self, signup::Subscribe, tokens::Check},
     server::{self, Side},
+    stock::ApplyStock,
     store::{self, Access, Profile, Progress, Store, Takeover},
     tasks,
 };
@@ -242,6 +243,7 @@ fn start_jobs(intake: &Arc<Intake>) -> Supervisor {
     tasks::start::<Read>(&mut jobs, context);
     tasks::start::<Recheck>(&mut jobs, context);
     tasks::start::<Sweep>(&mut jobs, context);
+    tasks::start::<ApplyStock>(&mut jobs, context);
     tasks::start::<Check>(&mut jobs, context);
     tasks::start::<Subscribe>(&mut jobs, context);
     let polls =

@@ -52,6 +52,8 @@ mod sellers;
 #[cfg(feature = "gateway")]
 mod server;
 #[cfg(feature = "gateway")]
+mod stock;
+#[cfg(feature = "gateway")]
 mod store;
 #[cfg(feature = "gateway")]
 mod tasks;

@@ -224,6 +224,17 @@ impl Metrics {
                 "Shipments that have failed in the last 24 hours",
                 status.shipments.shipments_failed,
             ),
+            ("stock_pending", "Quantities that eBay does not show yet", status.stock.stock_pending),
+            (
+                "stock_pending_age_seconds",
+                "Age of the oldest of those",
+                age(status.stock.stock_pending_since),
+            ),
+            (
+                "stock_failed",
+                "Quantities that have failed in the last 24 hours",
+                status.stock.stock_failed,
+            ),
             ("sellers_suspended", "Sellers whose token eBay rejects", status.sellers_suspended),
             ("store_bytes", "Size of the store", status.store_bytes),
             (

@@ -13,8 +13,8 @@ use crate::{
 };
 
 const STOCK: &str = "/sell/inventory/v1/bulk_update_price_quantity";
-const NEW_STOCK: &str =
-    r#"{"requests":[{"sku":"MUG","shipToLocationAvailability":{"quantity":3}}]}"#;
+/// It has no quantity, since a listing takes only 250 a day.
+const NEW_STOCK: &str = r#"{"requests":[{"sku":"MUG"}]}"#;
 
 /// The median and p99 of each run, for one row.
 #[derive(Default)]
@@ -43,6 +43,7 @@ pub async fn all() {
         site.set("app.calls.lend_tokens", true);
         let mut site = site.serving_orders().await;
         let (client, proxy) = (patient_client(), site.admin(&format!("{SELLER}/ebay{STOCK}")));
+        site.inventory_listing("MUG", 1);
         let loan =
             client.post(site.admin(&format!("{SELLER}/token"))).bearer_auth(API_TOKEN).send().await;
         let loan: Value = loan.unwrap().json().await.unwrap();
@@ -75,7 +76,14 @@ async fn calls(client: &reqwest::Client, url: &str, token: &str) -> Runs {
     let call = async |n: u32| {
         sleep_until((start + Duration::from_millis(5) * n).into()).await;
         let sent = Instant::now();
-        let answer = client.post(url).bearer_auth(token).body(NEW_STOCK).send().await.unwrap();
+        let answer = client
+            .post(url)
+            .bearer_auth(token)
+            .header("content-language", "de-DE")
+            .body(NEW_STOCK)
+            .send()
+            .await
+            .unwrap();
         answer.error_for_status().unwrap().bytes().await.unwrap();
         sent.elapsed().as_secs_f64() * 1000.0
     };

@@ -1,6 +1,6 @@
 //! The benchmark behind docs/performance.md. `benches/run` installs what it needs, and passes on the
 //! names of the parts to run: `peer`, `latency`, `backlog`, `sizes`, `idle`, `webhooks`, `orders`,
-//! `calls`, `listings`, `neighbours`, `postgres`, `postgres-idle`, `postgres-latency`, `postgres-backlog`, `sellers`,
+//! `calls`, `listings`, `stock`, `oversold`, `neighbours`, `postgres`, `postgres-idle`, `postgres-latency`, `postgres-backlog`, `sellers`,
 //! `upgrade`, `day` and `build`.
 //! For a profiler there is `profile deletions|sales stdout|queue`, and `postgres-profile` likewise.
 
@@ -25,6 +25,7 @@ mod peer;
 mod postgres;
 mod sellers;
 mod server;
+mod stock;
 mod traffic;
 mod upgrade;
 mod webhooks;
@@ -74,6 +75,12 @@ async fn main() {
     }
     if wants("listings") {
         listings::all().await;
+    }
+    if wants("stock") {
+        stock::all().await;
+    }
+    if wants("oversold") {
+        stock::oversold().await;
     }
     if wants("neighbours") {
         neighbours::all().await;

@@ -10,7 +10,7 @@ use baygate::simulator::ShippingFault::ErrorBeforeWrite;
 use futures_util::{StreamExt, stream};
 use tokio::time::{interval, sleep};
 
-use crate::{Runs, harness::*, listings, postgres::use_store, table, traffic};
+use crate::{Runs, harness::*, listings, postgres::use_store, stock, table, traffic};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Neighbour {
@@ -21,9 +21,10 @@ enum Neighbour {
     FailingShipments,
     FailingRefreshes,
     Sweep,
+    Stock,
 }
 
-const NEIGHBOURS: [(Neighbour, &str); 7] = [
+const NEIGHBOURS: [(Neighbour, &str); 8] = [
     (Neighbour::Nothing, "nothing"),
     (Neighbour::Proxy, "110 proxied calls a second"),
     (Neighbour::Erasure, "erasing a seller with 20,000 events"),
@@ -31,6 +32,7 @@ const NEIGHBOURS: [(Neighbour, &str); 7] = [
     (Neighbour::FailingShipments, "2,000 shipments that get 500"),
     (Neighbour::FailingRefreshes, "110 calls a second whose refresh gets 500"),
     (Neighbour::Sweep, "sweeping 200 sellers with 1,000 listings each"),
+    (Neighbour::Stock, "the stock of 1,000 SKUs, again and again"),
 ];
 /// For a load that has no end of its own.
 const LENGTH: Duration = Duration::from_secs(15);
@@ -131,6 +133,14 @@ async fn prepare(site: &mut Site, neighbour: Neighbour) {
         site.stop().await;
         site.copy_first_event(200_000).await;
     }
+    if neighbour == Neighbour::Stock {
+        site.ebay
+            .world()
+            .graphql
+            .limits
+            .extend([SEARCH, UPDATE].map(|field| (field, (100_000_000, 0))));
+        site.set("app.listings.enabled", true).old_listings("a_seller", 1000, 5);
+    }
     site.start().await;
     for seller in ["a_seller", "busy"] {
         site.add_seller(seller).await;
@@ -197,6 +207,16 @@ async fn load(site: &Site, neighbour: Neighbour, shop: &Receiver) -> String {
             site.ebay.world().failures = vec![("oauth2/token", 500); 10_000];
             proxy.await;
             format!("{} refreshes", 10_000 - site.ebay.world().failures.len())
+        }
+        Neighbour::Stock => {
+            listings::until_swept(site).await;
+            let mut rounds = 0;
+            while started.elapsed() < 2 * LENGTH {
+                rounds += 1;
+                stock::post(site, &client, stock::entries(1000, 5 + rounds)).await;
+                stock::until_settled(site).await;
+            }
+            format!("{rounds} times in {:.0} s", started.elapsed().as_secs_f64())
         }
         Neighbour::Sweep => {
             sleep(4 * LENGTH).await;

@@ -16,7 +16,7 @@ It exits with 1 unless eBay answers 2xx. The Trading API reports its errors insi
 
 Examples:
   baygate call shop GET '/sell/inventory/v1/offer?sku=MUG-BLUE'
-  baygate call shop POST /sell/inventory/v1/bulk_update_price_quantity --data @stock.json
+  baygate call shop POST /sell/inventory/v1/bulk_update_price_quantity --data @stock.json -H 'Content-Language: de-DE'
   baygate call - GET /developer/analytics/v1_beta/rate_limit/")]
 pub struct Args {
     /// Your name for the seller, or - for the application's token

@@ -90,7 +90,7 @@ impl Args {
         ebay.world()
             .graphql
             .limits
-            .insert("sellerListingSearch,sellerListings", (1_000_000_000, 0));
+            .insert("sellerListingSearch,sellerListings,bulkUpdateInventory", (1_000_000_000, 0));
         let store = Store::open(&config.store, Access::Create)?;
         let after =
             store.events(Filter::default(), Page::first(1)).await?.first().map_or(0, |row| row.seq);

@@ -3,7 +3,11 @@
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::{Global, sellers::only_seller, terminal};
+use super::{
+    Global,
+    sellers::only_seller,
+    terminal::{self, or_dash},
+};
 use crate::{
     ebay::graphql::listings::{PAGE_SIZE, Status},
     event::{Listing, Money},
@@ -166,10 +170,6 @@ fn show(global: &Global, listing: &Listing) -> Result<()> {
         Some(["sku", "price", "available", "sold", "sold total", "variation"]),
         rows,
     )?)
-}
-
-fn or_dash(value: &Option<impl ToString>) -> String {
-    value.as_ref().map_or("-".to_owned(), ToString::to_string)
 }
 
 fn price(money: &Option<Money>) -> String {

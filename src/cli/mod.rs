@@ -19,6 +19,7 @@ mod sellers;
 mod settings_files;
 mod simulate;
 mod status;
+mod stock;
 mod store;
 mod subscriptions;
 mod terminal;
@@ -101,6 +102,7 @@ enum Command {
     Reconcile(reconcile::Args),
     Orders(orders::Args),
     Listings(listings::Args),
+    Stock(stock::Args),
     Call(call::Args),
     Mail(mail::Args),
     /// Say whether all is well, and exit 1 if it is not
@@ -185,6 +187,7 @@ impl Command {
             Self::Reconcile(args) => args.run(global).await,
             Self::Orders(args) => args.run(global).await,
             Self::Listings(args) => args.run(global).await,
+            Self::Stock(args) => args.run(global).await,
             Self::Call(args) => args.run(global).await,
             Self::Mail(args) => args.run(global).await,
             Self::Status => status::run(global).await,

@@ -59,6 +59,14 @@ pub async fn run(global: &Global) -> Result<()> {
         };
         ["listings".to_owned(), format!("swept once a day{baseline}")]
     });
+    let stock =
+        config.apps.iter().any(|app| app.whole_listings && app.calls.is_some()).then(|| {
+            let (pending, failed) = (status.stock.stock_pending, status.stock.stock_failed);
+            [
+                "stock".to_owned(),
+                format!("{pending} pending, and {failed} failed in the last 24 hours"),
+            ]
+        });
     let tasks = status.tasks.iter().map(|(kind, tasks)| format!("{} {kind}", tasks.pending));
     let tasks = (!status.tasks.is_empty())
         .then(|| ["pending tasks".to_owned(), Vec::from_iter(tasks).join(", ")]);
@@ -87,6 +95,7 @@ pub async fn run(global: &Global) -> Result<()> {
         .chain(orders)
         .chain(shipments)
         .chain(listings)
+        .chain(stock)
         .chain(tasks)
         .chain(polling)
         .chain(calls.filter(|[_, counts]| !counts.is_empty()));

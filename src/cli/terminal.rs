@@ -31,6 +31,10 @@ pub fn clock(time: Timestamp) -> String {
     time.0.format("%Y-%m-%dT%H:%M:%SZ").to_string()
 }
 
+pub fn or_dash(value: &Option<impl ToString>) -> String {
+    value.as_ref().map_or("-".to_owned(), ToString::to_string)
+}
+
 pub fn table<const N: usize>(
     head: Option<[&str; N]>,
     rows: impl Iterator<Item = [String; N]>,

@@ -15,10 +15,11 @@ use crate::{
 /// How long eBay's answer about the limits is used. Other programs go on calling meanwhile.
 const LIMITS_MAX_AGE: TimeDelta = TimeDelta::minutes(5);
 /// The names under which getRateLimits lists what the gateway calls.
-const RESOURCES: [(&str, Api); 6] = [
+const RESOURCES: [(&str, Api); 7] = [
     ("GetOrders", Api::Trading),
     ("GetSellerEvents", Api::Trading),
     ("sell.fulfillment", Api::Fulfillment),
+    ("sell.inventory", Api::Inventory),
     ("commerce.notification", Api::Notification),
     ("commerce.identity.user", Api::Identity),
     ("developer.analytics.app_rate_limit", Api::Analytics),
@@ -74,8 +75,9 @@ impl Client {
             return Ok(());
         }
         // A call that is made from now on may count twice, which errs on the safe side.
-        let apis =
-            BTreeSet::from_iter(RESOURCES.map(|(_, api)| api).into_iter().chain([Api::Listings]));
+        let apis = BTreeSet::from_iter(
+            RESOURCES.map(|(_, api)| api).into_iter().chain([Api::Listings, Api::Stock]),
+        );
         let own = store.api_usages(app, apis).await?;
         let (mut rates, separate_calls) = self.daily_rates().await.unwrap_or_else(|error| {
             info!(app, %error, "cannot read eBay's limits, so the last known ones apply");

@@ -1,4 +1,4 @@
-//! Calls to eBay: OAuth, public keys, and the Notification, Trading, Fulfillment and GraphQL APIs.
+//! Calls to eBay: OAuth, public keys, and the Notification, Trading, Fulfillment, Inventory and GraphQL APIs.
 
 mod budget;
 mod clock;
@@ -6,6 +6,7 @@ mod error;
 pub mod forward;
 pub mod fulfillment;
 pub mod graphql;
+pub mod inventory;
 mod keyring;
 pub mod notification;
 mod oauth;
@@ -14,6 +15,7 @@ mod rest;
 pub mod routes;
 pub mod scopes;
 mod signature;
+mod stock_answer;
 mod throttle;
 pub mod trading;
 
@@ -36,6 +38,7 @@ pub use self::{
     error::Error,
     keyring::{Keyring, Lookup, Need},
     oauth::Grant,
+    stock_answer::StockAnswer,
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);

@@ -1,4 +1,4 @@
-//! The Trading API's envelope, and the calls by which sellers are known and polled.
+//! The Trading API's envelope, and the calls by which sellers are known and polled, and variations are set.
 
 use std::{fmt::Display, time::Duration};
 
@@ -147,6 +147,36 @@ impl Client {
     }
 
     pub(super) async fn trade(&self, seller: &Grant, call: &str, request: Xml) -> Result<Response> {
+        self.trade_with(seller, Tries::Several, call, request).await
+    }
+
+    /// Sets how many of a variation are available. It is never repeated, since a late write can put sold units back.
+    pub async fn revise_inventory_status(
+        &self,
+        seller: &Grant,
+        item_id: &str,
+        sku: &str,
+        quantity: u64,
+    ) -> Result<()> {
+        let entry =
+            Xml::default().text("ItemID", item_id).text("SKU", sku).text("Quantity", quantity);
+        self.trade_with(
+            seller,
+            Tries::Once,
+            "ReviseInventoryStatus",
+            Xml::default().nest("InventoryStatus", entry),
+        )
+        .await
+        .map(drop)
+    }
+
+    async fn trade_with(
+        &self,
+        seller: &Grant,
+        tries: Tries,
+        call: &str,
+        request: Xml,
+    ) -> Result<Response> {
         let Some(token) = seller.auth_n_auth() else {
             let rejects = |error: &Error| {
                 error.status() == Some(401)
@@ -154,16 +184,16 @@ impl Client {
                         .id()
                         .is_some_and(|id| DEAD_ACCESS.contains(&id) || DEAD_TOKEN.contains(&id))
             };
-            let post = |token| self.post(call, &request.0, token, seller);
-            return self.authorized(seller, Tries::Several, rejects, post).await;
+            let post = |token| self.post(call, &request.0, token, seller, tries);
+            return self.authorized(seller, tries, rejects, post).await;
         };
         let credentials = Xml::default()
             .nest("RequesterCredentials", Xml::default().text("eBayAuthToken", token.expose()));
         let content = credentials.0 + &request.0;
-        let mut answer = self.post(call, &content, token.clone(), seller).await;
+        let mut answer = self.post(call, &content, token.clone(), seller, tries).await;
         if answer.as_ref().is_err_and(|error| error.id() == Some(INVALID_TOKEN)) {
             tokio::time::sleep(INVALID_TOKEN_PAUSE).await;
-            answer = self.post(call, &content, token.clone(), seller).await;
+            answer = self.post(call, &content, token.clone(), seller, tries).await;
         }
         match answer {
             Err(error) if error.id().is_some_and(|id| DEAD_TOKEN.contains(&id)) => {
@@ -179,6 +209,7 @@ impl Client {
         content: &str,
         token: Secret,
         seller: &Grant,
+        tries: Tries,
     ) -> Result<Response> {
         let oauth = seller.auth_n_auth().is_none();
         let body = format!(
@@ -193,7 +224,7 @@ impl Client {
                     .header("x-ebay-api-compatibility-level", COMPATIBILITY_LEVEL);
             if oauth { request.header("x-ebay-api-iaf-token", token.expose()) } else { request }
         };
-        let answer = self.send(Api::Trading, seller.purpose, Tries::Several, request).await?;
+        let answer = self.send(Api::Trading, seller.purpose, tries, request).await?;
         let failed =
             |id, message: &str| self.api_error(answer.status, id, message, Some(token.expose()));
         if answer.status != 200 {

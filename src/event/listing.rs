@@ -91,6 +91,14 @@ sparse! {
         pub sold_total: Option<u64>,
         /// How many the listing or the variation has left.
         pub quantity_available: Option<u64>,
+        /// In `ebay.stock.failed`, the quantity that you asked for.
+        pub quantity: Option<u64>,
+        /// Why it has not reached eBay, as a word such as `sku_not_found`.
+        pub reason: Option<String>,
+        /// What to do about that, in plain words.
+        pub advice: Option<String>,
+        /// eBay's own words, if it has refused.
+        pub ebay_error: Option<String>,
     }
 
     /// An auction.

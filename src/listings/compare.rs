@@ -37,7 +37,9 @@ pub struct Comparison {
     pub state: Option<ListingState>,
     /// The reading, with the last known quantities wherever its own are missing or not believed.
     pub listing: Listing,
-    /// Whether that is to be published.
+    /// Whether its quantities are what eBay shows now, as far as a read can tell.
+    pub is_current: bool,
+    /// Whether it is to be published.
     pub is_updated: bool,
     /// Each with the position of its item in the reading.
     pub sales: Vec<(usize, Stock)>,
@@ -52,7 +54,13 @@ pub fn compare(
 ) -> Comparison {
     let Some(mut state) = last.cloned().or_else(|| first_sight(fetched, times)) else {
         let listing = believed(fetched, &ListingState::default(), sold_totals);
-        return Comparison { state: None, listing, is_updated: false, sales: Vec::new() };
+        return Comparison {
+            state: None,
+            listing,
+            is_current: false,
+            is_updated: false,
+            sales: Vec::new(),
+        };
     };
     let is_overtaken = state
         .read_at
@@ -76,6 +84,8 @@ pub fn compare(
         is_updated = digest != state.digest && !is_silent;
         (state.digest, state.status) = (digest, listing.status.clone());
         state.is_baseline &= fetched.is_partial;
+    } else if is_believed && fetched.is_from_offers {
+        state.status.clone_from(&listing.status);
     }
     let state = (Some(&state) != last).then(|| {
         // An event's time tells a consumer which is the last, so it always rises.
@@ -85,7 +95,10 @@ pub fn compare(
             .map(|it| Timestamp(it.0 + TimeDelta::milliseconds(1)));
         ListingState { read_at: later.or(Some(times.read_at)), ..state }
     });
-    Comparison { state, listing, is_updated, sales }
+    let has_quantities = fetched.items.iter().all(|item| item.quantity_available.is_some());
+    let is_current =
+        !is_in_doubt && has_quantities && (!fetched.is_partial || fetched.is_from_offers);
+    Comparison { state, listing, is_current, is_updated, sales }
 }
 
 /// `None` if the reading is too poor to tell whether the listing is new.
@@ -167,7 +180,8 @@ fn count_sales(
         }
     }
     if !fetched.items.is_empty() {
-        state.has_variations = fetched.has_variations;
+        (state.has_variations, state.is_from_offers) =
+            (fetched.has_variations, fetched.is_from_offers);
     }
     if !fetched.is_partial && !is_in_doubt {
         let absent =

@@ -87,10 +87,16 @@ impl<'a> Import<'a> {
         if let Some(sku) = sku {
             // It is not known whether eBay's search finds the SKU of a variation.
             if position.is_first() {
-                let (store, with_ended) = (&self.0.context.store, position.status == Status::Ended);
-                let mut known = store
-                    .listings_with_skus(self.0.seller.id, filter.skus, with_ended, Priority::Low)
+                let known = self
+                    .0
+                    .context
+                    .store
+                    .listings_with_skus(self.0.seller.id, filter.skus, Priority::Low)
                     .await?;
+                let known = known
+                    .into_iter()
+                    .filter(|it| !it.has_ended || position.status == Status::Ended);
+                let mut known = Vec::from_iter(known.map(|it| it.item_id));
                 known.retain(|item_id| readings.iter().all(|it| it.item_id != *item_id));
                 let more = self.0.by_ids(&known[..known.len().min(size)]).await?;
                 readings.extend(
@@ -99,11 +105,7 @@ impl<'a> Import<'a> {
                     }),
                 );
             }
-            readings.retain(|it| {
-                let mut skus =
-                    it.listing.variations.iter().map(|it| &it.sku).chain([&it.listing.sku]);
-                skus.any(|it| it.as_deref() == Some(sku))
-            });
+            readings.retain(|it| it.has_sku(sku));
         }
         Ok((readings.into_iter().map(|it| it.listing).collect(), next.pop()))
     }

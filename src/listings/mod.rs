@@ -8,7 +8,8 @@ mod compare;
 pub mod import;
 mod pages;
 pub mod read;
-mod schedule;
+pub mod schedule;
+mod skus;
 pub mod sweep;
 #[cfg(test)]
 mod tests;
@@ -19,7 +20,7 @@ use chrono::TimeDelta;
 use uuid::Uuid;
 
 use self::compare::{Comparison, Times};
-pub use self::pages::Position;
+pub use self::{compare::LAG, pages::Position};
 use crate::{
     context::Context,
     ebay::{
@@ -37,6 +38,9 @@ const EVENTS_AT_ONCE: usize = 50;
 const ITEMS_AT_ONCE: usize = 1000;
 /// Of the listings for which one search gives only the id, so many are asked for one by one.
 const MAX_SINGLE_READS: usize = 4;
+/// Ended listings are searched from this long before the last sweep, and from at most `OLDEST_END` ago.
+const SWEEP_OVERLAP: TimeDelta = TimeDelta::hours(1);
+const OLDEST_END: TimeDelta = TimeDelta::days(30);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -60,7 +64,11 @@ type Result<T, E = Error> = std::result::Result<T, E>;
 pub struct Reading {
     pub item_id: String,
     pub listing: Listing,
+    /// Whether an error has left a gap in it, which may hide a sale.
     pub is_partial: bool,
+    /// Whether its quantities are those of this read, and not the last known ones.
+    pub is_current: bool,
+    pub is_from_offers: bool,
     pub has_sale: bool,
     pub published: usize,
 }
@@ -93,8 +101,27 @@ impl<'a> Listings<'a> {
         Some(Self { context, ebay, seller, grant, purpose, since, causes: HashMap::new() })
     }
 
-    /// Whatever their status, with one call for each 200. One that eBay does not show is left out.
+    /// Whatever their status. One that eBay does not show is left out.
     pub async fn by_ids(&self, item_ids: &[String]) -> Result<Vec<Reading>> {
+        let mut readings = self.search_ids(item_ids).await?;
+        let missing = Vec::from_iter(
+            item_ids.iter().filter(|id| readings.iter().all(|it| it.item_id != **id)).cloned(),
+        );
+        if !missing.is_empty() {
+            let known = self
+                .context
+                .store
+                .known_listings(self.seller.id, missing, Vec::new(), self.purpose.priority())
+                .await?;
+            let hidden = known.states.values().filter(|state| state.is_from_offers);
+            let skus = Vec::from_iter(hidden.flat_map(|state| state.skus()).map(str::to_owned));
+            readings.extend(self.by_offers(&skus, &readings).await?);
+        }
+        Ok(readings)
+    }
+
+    /// One call for each 200.
+    async fn search_ids(&self, item_ids: &[String]) -> Result<Vec<Reading>> {
         let mut readings = Vec::new();
         for item_ids in item_ids.chunks(PAGE_SIZE) {
             let filter = Filter { item_ids: item_ids.to_vec(), ..Filter::default() };
@@ -119,6 +146,17 @@ impl<'a> Listings<'a> {
             readings.extend(self.publish(bare, read_at).await?);
         }
         Ok(readings)
+    }
+
+    /// A filter that leaves out the listings that ended before the last sweep. One can be made, sell out and end
+    /// between two sweeps.
+    fn with_recently_ended(&self, now: Timestamp) -> Filter {
+        let last_sweep = self.seller.swept_at.unwrap_or(self.since).min(now);
+        let from = (last_sweep.0 - SWEEP_OVERLAP).max(now.0 - OLDEST_END);
+        Filter {
+            ended: Some([from, now.0 + TimeDelta::days(1)].map(Timestamp)),
+            ..Filter::default()
+        }
     }
 
     /// Reads all that eBay has modified in this time, and returns how many events that gave.
@@ -178,7 +216,8 @@ impl<'a> Listings<'a> {
             let (item_id, last) = (fetched.item_id.clone(), states.remove(&fetched.item_id));
             let comparison = compare::compare(last.as_ref(), fetched, &mut sold_totals, times);
             let records = self.records(fetched, &comparison, now)?;
-            let (published, Comparison { state, listing, sales, .. }) = (records.len(), comparison);
+            let (published, Comparison { state, listing, is_current, sales, .. }) =
+                (records.len(), comparison);
             changes.records.extend(records);
             for (_, stock) in &sales {
                 if let (Some(sku), Some(units), Some(total)) =
@@ -192,19 +231,20 @@ impl<'a> Listings<'a> {
             let recheck = listing_task(app, self.seller.id, &item_id, schedule::recheck_at(now));
             if state.is_some() && (last.is_some() || published > 0) {
                 changes.rechecks.push(recheck);
-            } else if fetched.is_partial && !listing.on_hold {
+            } else if fetched.has_gap() {
                 changes.retries.push(recheck);
             }
             if let Some(state) = state {
                 items += state.items.len();
                 changes.states.insert(item_id.clone(), (last, state));
             }
-            let is_partial = fetched.is_partial && !listing.on_hold;
             let listing = Listing { seller: Some(self.seller.user.clone()), ..listing };
             readings.push(Reading {
                 item_id,
                 listing,
-                is_partial,
+                is_partial: fetched.has_gap(),
+                is_current,
+                is_from_offers: fetched.is_from_offers,
                 has_sale: !sales.is_empty(),
                 published,
             });

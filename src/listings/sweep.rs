@@ -4,14 +4,13 @@
 
 use std::time::Duration;
 
-use chrono::TimeDelta;
 use serde::{Deserialize, Serialize};
 
 use super::{Error, Listings, Position, Result, read};
 use crate::{
     ebay::{
         self,
-        graphql::listings::{Filter, PAGE_SIZE, Status},
+        graphql::listings::{PAGE_SIZE, Status},
     },
     event::Timestamp,
     jobs::{Backoff, Limits},
@@ -23,9 +22,6 @@ use crate::{
     tasks::{Attempt, Handler, Outcome, Plan},
 };
 
-/// The ended listings are read from this long before the last sweep, and from at most `OLDEST_END` ago.
-const OVERLAP: TimeDelta = TimeDelta::hours(1);
-const OLDEST_END: TimeDelta = TimeDelta::days(30);
 /// Before a search begins again that cannot go on.
 const RESTART: Backoff =
     Backoff { first: Duration::from_mins(30), longest: Duration::from_hours(24) };
@@ -85,7 +81,9 @@ async fn sweep(attempt: Attempt<'_>, task: &Task) -> Result<Outcome, store::Erro
     progress.step = match (listings.sweep_page(&progress).await, progress.step) {
         (Ok(Some(next)), _) => next,
         (Ok(None), _) => {
-            return Ok(Outcome::new(task, Plan::Remove).with(Effect::sweep_ended(progress.began_at)));
+            return Ok(
+                Outcome::new(task, Plan::Remove).with(Effect::sweep_ended(progress.began_at))
+            );
         }
         (Err(error), Step::Search(position))
             if is_too_much(&error)
@@ -144,16 +142,7 @@ impl Listings<'_> {
                 return Ok(item_ids.pop().map(Step::Unseen));
             }
         };
-        // A listing can be made, sell out and end between two sweeps.
-        let last_sweep = self.seller.swept_at.unwrap_or(self.since).min(began_at);
-        let ended = [
-            (last_sweep.0 - OVERLAP).max(began_at.0 - OLDEST_END),
-            began_at.0 + TimeDelta::days(1),
-        ];
-        let filter = Filter {
-            ended: (position.status == Status::Ended).then(|| ended.map(Timestamp)),
-            ..Filter::default()
-        };
+        let filter = self.with_recently_ended(began_at);
         let (readings, mut next) =
             self.pages(&filter, std::slice::from_ref(position), page_size).await?;
         store

@@ -22,6 +22,9 @@ pub struct ListingState {
     pub status: Option<String>,
     #[serde(skip_serializing_if = "is_empty")]
     pub has_variations: bool,
+    /// Whether GraphQL does not show it, so that it is read through the Inventory API's offers.
+    #[serde(skip_serializing_if = "is_empty")]
+    pub is_from_offers: bool,
     /// The units of this listing that have been reported sold.
     #[serde(skip_serializing_if = "is_empty")]
     pub sold_total: u64,

@@ -7,6 +7,7 @@ mod priority;
 pub mod quota;
 mod seller;
 mod shipment;
+pub mod stock;
 pub mod task;
 
 pub use self::{

@@ -8,9 +8,9 @@ pub enum Priority {
     Intake,
     /// Delivering events, and reading an order or a listing that a notification names.
     High,
-    /// Shipments.
+    /// Shipments, and stock that goes down.
     Medium,
-    /// All else: polls, the proxy, the sweep of an erasure, expiry, replays.
+    /// All else: polls, stock that goes up, the proxy, the sweep of an erasure, expiry, replays.
     Low,
 }
 

@@ -20,6 +20,9 @@ pub enum Api {
     KeyManagement,
     /// Reading listings through GraphQL.
     Listings,
+    /// Setting stock and ending listings through GraphQL.
+    Stock,
+    Inventory,
 }
 
 /// What a call is for. That decides which part of a daily limit it may use.
@@ -32,6 +35,8 @@ pub enum Purpose {
     /// Reading a listing that a notification or an order has named.
     Listing,
     Shipment,
+    /// Stock that goes down, and reading back what was written.
+    Stock,
     /// Whatever else an operator or a seller asks for, such as subscriptions.
     Request,
     /// Polling, and checks that are repeated. They may use three quarters of the budget.
@@ -47,7 +52,7 @@ impl Purpose {
         match self {
             Self::Key => Priority::Intake,
             Self::Order | Self::UnknownOrder | Self::Listing => Priority::High,
-            Self::Shipment => Priority::Medium,
+            Self::Shipment | Self::Stock => Priority::Medium,
             Self::Request | Self::Background | Self::Application => Priority::Low,
         }
     }
@@ -81,6 +86,8 @@ impl Api {
             Self::SellerTokens => "seller_tokens",
             Self::KeyManagement => "key_management",
             Self::Listings => "listings",
+            Self::Stock => "stock",
+            Self::Inventory => "inventory",
         }
     }
 
@@ -89,7 +96,8 @@ impl Api {
         match self {
             Self::Trading | Self::Identity | Self::Analytics => 5000,
             // eBay publishes none for GraphQL. This is what it allows for the API that GraphQL replaces.
-            Self::Listings => 5000,
+            Self::Listings | Self::Stock => 5000,
+            Self::Inventory => 2_000_000,
             Self::Fulfillment => 100_000,
             Self::Notification | Self::ConsentCodes => 10_000,
             // eBay publishes none for signing keys.

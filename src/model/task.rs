@@ -43,6 +43,9 @@ pub const SWEEP: TaskKind =
 /// Telling eBay of a parcel. The key is the shipment's id, the body is the parcel, and the data is its progress.
 pub const SHIPMENT: TaskKind =
     TaskKind { name: "shipment", priority: Priority::Medium, on_repeat: OnRepeat::KeepFirst };
+/// Setting a quantity at eBay. The key and the data are those of a [`StockEntry`](super::stock::StockEntry).
+pub const STOCK: TaskKind =
+    TaskKind { name: "stock", priority: Priority::Medium, on_repeat: OnRepeat::Replace };
 /// Checking a seller's token with eBay.
 pub const CHECK: TaskKind =
     TaskKind { name: "check", priority: Priority::Low, on_repeat: OnRepeat::Replace };

@@ -7,7 +7,7 @@ use super::{SellerHealth, ago, counted};
 use crate::{
     config::{AMQP, Config, STDOUT},
     event::{Environment, Timestamp},
-    model::task::{FETCH, LISTING, RECHECK, SHIPMENT, SUBSCRIBE, SWEEP},
+    model::task::{FETCH, LISTING, RECHECK, SHIPMENT, STOCK, SUBSCRIBE, SWEEP},
     store::{self, DestinationState, DestinationStatus, Status, Store, TaskStatus},
 };
 
@@ -66,6 +66,9 @@ impl Health {
             older(status.shipments.shipments_pending_since, 10).map(|since| {
                 format!("A shipment from {} has not reached eBay, and the gateway keeps trying. `baygate orders shipments` says why.", ago(since))
             }),
+            older(status.stock.stock_pending_since, 5).map(|since| {
+                format!("A quantity from {} has not reached eBay, and the gateway keeps trying. `baygate stock list --state pending` says why.", ago(since))
+            }),
             status.seller_removed_at.filter(|&at| older(Some(at), 7 * 24 * 60).is_none()).map(|at| {
                 format!("A seller was removed {}, because eBay rejected the token. Add the seller again, then run `baygate reconcile --since`.", ago(at))
             }),
@@ -75,6 +78,12 @@ impl Health {
             warnings.push(format!(
                 "{} failed in the last 24 hours. `baygate orders shipments` says why.",
                 counted(failed, "shipment")
+            ));
+        }
+        if let failed @ 1.. = status.stock.stock_failed {
+            warnings.push(format!(
+                "The stock of {} has not reached eBay in the last 24 hours. `baygate stock list --state failed` says why.",
+                counted(failed, "item")
             ));
         }
         for app in config.apps.iter().filter(|app| app.whole_orders) {
@@ -122,8 +131,9 @@ impl Health {
 /// Any kind of task shows here, unless it has a line of its own above.
 fn problem_of_tasks(kind: &str, tasks: &TaskStatus) -> Option<String> {
     let waiting = counted(tasks.pending, &format!("`{kind}` task"));
-    let has_own_line =
-        [FETCH, LISTING, RECHECK, SHIPMENT, SUBSCRIBE, SWEEP].iter().any(|it| it.name == kind);
+    let has_own_line = [FETCH, LISTING, RECHECK, SHIPMENT, STOCK, SUBSCRIBE, SWEEP]
+        .iter()
+        .any(|it| it.name == kind);
     match (&tasks.limit, &tasks.error) {
         (Some(limit), _) if kind != FETCH.name => {
             Some(format!("A daily limit holds up {waiting}: {limit}."))

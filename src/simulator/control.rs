@@ -1,10 +1,14 @@
 //! The routes under `/simulator`, by which `baygate simulate` acts on a simulator in another process.
 
+use std::time::Duration;
+
 use hyper::http::request::Parts;
 use serde_json::{Value, json};
 
 use super::{Draft, Ebay, oauth::SHOP_SCOPES};
 use crate::http::{self, Response};
+
+const MAX_OUTAGE_MILLIS: u64 = 7 * 86_400_000;
 
 pub(super) async fn put(ebay: &Ebay, head: &Parts, path: &[&str], body: &[u8]) -> Response {
     answer(ebay, head, path, serde_json::from_slice(body).unwrap_or_default())
@@ -24,6 +28,13 @@ async fn answer(ebay: &Ebay, head: &Parts, path: &[&str], body: Value) -> Result
                 ebay.act_on_listing(serde_json::from_value(body).map_err(|it| it.to_string())?)
                     .await?
             ));
+        }
+        ["outage"] => {
+            let mut world = ebay.world();
+            world.down_until = Some(
+                world.now()
+                    + Duration::from_millis(body.as_u64().unwrap_or(0).min(MAX_OUTAGE_MILLIS)),
+            );
         }
         ["assumptions"] => {
             ebay.world().listings.assume =

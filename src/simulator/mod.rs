@@ -45,7 +45,7 @@ pub(crate) use self::{
 };
 pub use self::{
     draft::Draft,
-    listings::{Assumptions, Gap, Item, Listing},
+    listings::{Assumptions, Gap, Item, Listing, StockFault, StockWrite, Zero},
     market::{Sale, SellerEvent},
     order::{Line, Order, Parcel, Refund, View},
     shipping::ShippingFault,
@@ -88,7 +88,6 @@ pub struct World {
     pub graphql: graphql::State,
     pub listings: listings::State,
     pub shipping: shipping::State,
-    pub selling: selling::State,
     pub signing: signing_keys::State,
     pub limits: limits::State,
     /// Where this is set, it gets each whole request.
@@ -97,8 +96,9 @@ pub struct World {
     pub calls: VecDeque<String>,
     /// The next calls that contain one of these texts get its status, once for each entry.
     pub failures: Vec<(&'static str, u16)>,
-    /// Every call gets 503.
+    /// Every call gets 503, while this is set or until that time.
     pub down: bool,
+    pub down_until: Option<DateTime<Utc>>,
     /// Calls that contain one of these texts get no answer for as long as the text is here.
     pub hanging: Vec<String>,
     pub delay: Duration,
@@ -132,7 +132,10 @@ impl Simulator {
 
 impl Ebay {
     pub fn world(&self) -> MutexGuard<'_, World> {
-        self.world.lock().unwrap_or_else(PoisonError::into_inner)
+        let mut world = self.world.lock().unwrap_or_else(PoisonError::into_inner);
+        let now = world.now();
+        world.listings.land(now);
+        world
     }
 
     /// How many calls have contained this text.
@@ -248,11 +251,13 @@ impl World {
     fn log_call(&mut self, call: String) -> (Option<u16>, Duration, TimeDelta) {
         let planned = self.failures.iter().position(|(text, _)| call.contains(text));
         let failure = planned.map(|index| self.failures.remove(index).1);
+        // What acts on the simulator is no call to eBay.
+        let is_out = !call.starts_with("PUT /simulator/") && Some(self.now()) < self.down_until;
         if self.calls.len() == LOG {
             self.calls.pop_front();
         }
         self.calls.push_back(call);
-        (failure.or(self.down.then_some(503)), self.delay, self.clock)
+        (failure.or((self.down || is_out).then_some(503)), self.delay, self.clock)
     }
 }
 

@@ -117,7 +117,7 @@ fn answer(world: &mut World, head: &Parts, name: &str, body: &str) -> Answer {
     };
     match name {
         "GetUser" => Ok(Xml::default().nest("User", market::user(&seller))),
-        "ReviseInventoryStatus" => world.selling.revise_inventory_status(&seller, &request),
+        "ReviseInventoryStatus" => world.listings.revise_inventory_status(&seller, &request, now),
         "GetAccount" => match world.signing.verify(head, body.as_bytes(), now) {
             Ok(()) => Ok(Xml::default().text("AccountID", &seller)),
             Err((_, code, message)) => Err((code, message)),

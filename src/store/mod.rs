@@ -32,6 +32,7 @@ mod sellers;
 mod sql;
 mod sqlite;
 mod status;
+mod stock;
 mod tasks;
 #[cfg(test)]
 pub mod tests;
@@ -83,12 +84,13 @@ pub use self::{
     gateways::{Lease, Profile, Takeover},
     listings::{
         reads::listing_task,
-        state::{KnownListings, ListingChanges},
+        state::{KnownListings, ListingChanges, SkuListing},
     },
     orders::shipments::Admission,
     orders::{fetches::WaitingFetch, state::OrderState},
     sellers::{consents::Consent, rules::Put},
     status::{Hour, Status},
+    stock::{StockFilter, StockState},
     tasks::{Effect, Next, TaskUpdate, due::DueTasks, status::TaskStatus},
     unverified::{Ingress, Quota, Received, RefusalFilter, RefusalRow, Unverified},
 };

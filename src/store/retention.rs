@@ -32,6 +32,7 @@ impl Store {
         self.write_chunks(|db| db.expire_addresses()).await?;
         self.write_chunks(|db| db.expire_tasks()).await?;
         self.write_chunks(|db| db.expire_listings()).await?;
+        self.write_chunks(|db| db.expire_stock_writes()).await?;
         for (table, key, age) in [
             ("tombstones", "hash", ID_RETENTION),
             ("dedup_keys", "hash", DEDUP_KEYS),

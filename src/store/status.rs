@@ -12,6 +12,7 @@ use super::{
     orders::{fetches::FetchStatus, shipments::ShipmentStatus},
     params,
     room::SpaceStatus,
+    stock::StockStatus,
     unverified::HELD,
 };
 use crate::{
@@ -20,7 +21,7 @@ use crate::{
     model::{
         Priority,
         quota::Usage,
-        task::{FETCH, SHIPMENT, TaskKind},
+        task::{FETCH, SHIPMENT, STOCK, TaskKind},
     },
     secret::Fingerprint,
 };
@@ -59,6 +60,8 @@ pub struct Status {
     pub fetches: FetchStatus,
     #[serde(flatten)]
     pub shipments: ShipmentStatus,
+    #[serde(flatten)]
+    pub stock: StockStatus,
     /// By kind.
     pub tasks: BTreeMap<String, TaskStatus>,
     /// Today's calls to eBay, by app.
@@ -208,6 +211,7 @@ impl Db<'_> {
             sellers_suspended,
             fetches: self.fetch_status(tasks_of(FETCH))?,
             shipments: tasks_of(SHIPMENT).into(),
+            stock: tasks_of(STOCK).into(),
             tasks,
             api_usage: self.all_usage()?,
             created_at: self.meta("created")?,

@@ -131,6 +131,7 @@ impl Model {
             at_most: 100,
             under_way,
             busy_sellers: Vec::new(),
+            by_priority: false,
             with_failed,
         };
         let (due, _) = store.due_tasks(wanted).await.unwrap();
@@ -292,6 +293,7 @@ async fn the_circle_goes_on_behind_sellers_whose_tasks_are_all_under_way() {
     store.add_tasks(kind, tasks.collect()).await.unwrap();
     let wanted = |after, under_way| DueTasks {
         busy_sellers: Vec::new(),
+        by_priority: false,
         kind,
         after,
         at_least: 1,

@@ -55,6 +55,7 @@ async fn work<H: Handler>(context: Arc<Context>, status: JobStatus) {
             at_most: H::BATCH,
             under_way: Vec::new(),
             busy_sellers: Vec::new(),
+            by_priority: H::GATHER.is_some(),
             with_failed: brake.allows_retry(),
         };
         if H::GATHER.is_some() {

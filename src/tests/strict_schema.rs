@@ -6,7 +6,7 @@ use serde_json::{Map, Value, json};
 use super::generated::{check, event_schema, members};
 use crate::{
     event::Protocol,
-    notification::catalogue::{self, LISTING_UPDATED, SHIPMENT_FAILED, STOCK_SOLD},
+    notification::catalogue::{self, LISTING_UPDATED, SHIPMENT_FAILED, STOCK_FAILED, STOCK_SOLD},
 };
 
 /// What eBay gives for every order, and what a redaction keeps.
@@ -37,6 +37,7 @@ fn variant(kind: &'static str) -> (String, Vec<(String, Option<&'static str>)>) 
             ("WholeListing".to_owned(), vec![("listing".to_owned(), Some("WholeListing"))])
         }
         STOCK_SOLD => ("StockSold".to_owned(), vec![("stock".to_owned(), Some("SoldStock"))]),
+        STOCK_FAILED => ("StockFailed".to_owned(), vec![("stock".to_owned(), Some("FailedStock"))]),
         SHIPMENT_FAILED => (
             "ShipmentFailed".to_owned(),
             vec![("order".to_owned(), None), ("shipment_failure".to_owned(), None)],
@@ -67,6 +68,7 @@ fn strict_schema() -> Value {
         ("WholeOrder", "Order", &WHOLE_ORDER[..]),
         ("WholeLineItem", "LineItem", &WHOLE_LINE),
         ("WholeListing", "Listing", &["item_id"]),
+        ("FailedStock", "Stock", &["quantity", "reason", "advice"]),
         ("SoldStock", "Stock", &["item_id", "units", "sold_total"]),
     ] {
         let mut definition = definitions[name].clone();

@@ -10,7 +10,7 @@ while (link) {
 }
 const stock = await fetch(`${base}/sell/inventory/v1/bulk_update_price_quantity`, {
   method: "POST",
-  headers: { authorization: `Bearer ${token}`, "content-type": "application/json" },
+  headers: { authorization: `Bearer ${token}`, "content-type": "application/json", "content-language": "de-DE" },
   body: JSON.stringify({ requests: [{ sku: "MUG-BLUE", shipToLocationAvailability: { quantity: 7 } }] }),
 });
 console.log(stock.status);

@@ -11,6 +11,6 @@ ebay = Connection(config_file=None, domain=base.netloc, iaf_token=token, **keyse
 ebay.config.set("uri", f"{base.path}/ws/api.dll", force=True)
 ebay.config.set("https", base.scheme == "https", force=True)
 
-ebay.execute("ReviseInventoryStatus", {"InventoryStatus": {"SKU": "TRAY", "Quantity": 4}})
+ebay.execute("ReviseInventoryStatus", {"InventoryStatus": {"ItemID": sys.argv[3], "Quantity": 4}})
 ebay.execute("GetAccount")
 print(ebay.execute("GetUser").reply.User.UserID)

@@ -36,14 +36,15 @@ fn trading(site: &Site, name: &str, content: &str) -> RequestBuilder {
     request.header("x-ebay-api-siteid", 77).header("x-ebay-api-compatibility-level", 1349)
 }
 
-fn stock(site: &Site, sku: &str) -> u64 {
-    site.ebay.world().selling.stock[&("a_seller".to_owned(), sku.to_owned())]
+fn with_stock(request: RequestBuilder) -> RequestBuilder {
+    request.header("content-language", "de-DE").body(NEW_STOCK)
 }
 
 #[tokio::test]
 async fn a_call_and_its_answer_pass_unchanged_with_only_the_listed_headers() {
     let site = Site::with_calls().await;
     site.ebay.world().requests = Some(Vec::new());
+    let listing = site.inventory_listing("Ü 1", 9);
     let path = format!("{STOCK}?filter=a:%7Bb%7Cc%7D&q=%c3%bc+1&&empty=");
     let request = site.call("POST", &path).body(NEW_STOCK).header("content-language", "de-DE");
     let request =
@@ -52,9 +53,9 @@ async fn a_call_and_its_answer_pass_unchanged_with_only_the_listed_headers() {
     assert_eq!(answer.status(), 207);
     assert_eq!(
         answer.json::<Value>().await.unwrap(),
-        json!({"responses": [{"sku": "Ü 1", "statusCode": 200}, {"sku": null, "statusCode": 400}]})
+        json!({"responses": [{"sku": "Ü 1", "statusCode": 200}, {"sku": null, "statusCode": 400, "errors": [{"errorId": 25_604, "message": "The SKU or the offer was not found."}]}]})
     );
-    assert_eq!(stock(&site, "Ü 1"), 3);
+    assert_eq!(site.available(listing), 3);
 
     let requests = site.ebay.world().requests.take().unwrap();
     let (head, body) = requests.iter().find(|(head, _)| head.uri.path() == STOCK).unwrap();
@@ -81,7 +82,8 @@ async fn a_call_and_its_answer_pass_unchanged_with_only_the_listed_headers() {
 #[tokio::test]
 async fn calls_share_one_refresh_after_an_expired_token_and_nothing_else_is_repeated() {
     let mut site = Site::with_calls().await;
-    let call = || site.call("POST", STOCK).body(NEW_STOCK);
+    site.inventory_listing("Ü 1", 9);
+    let call = || with_stock(site.call("POST", STOCK));
     assert_eq!(outcome(call()).await, "207");
     let refreshes = site.ebay.calls(REFRESH);
     site.ebay.world().oauth.access.retain(|_, (holder, _)| holder.seller.is_none());
@@ -107,7 +109,7 @@ async fn calls_share_one_refresh_after_an_expired_token_and_nothing_else_is_repe
 
     // After a new token that was rejected too, the gateway would ask for no other for a while.
     site.restart().await;
-    let call = || site.call("POST", STOCK).body(NEW_STOCK);
+    let call = || with_stock(site.call("POST", STOCK));
     site.ebay.world().oauth.revoke("a_seller");
     assert_eq!(outcome(call()).await, "409 token_rejected");
     until("the suspension", async || outcome(call()).await == "409 seller_suspended").await;
@@ -281,9 +283,10 @@ async fn an_access_token_is_lent_only_where_allowed_and_export_prints_the_refres
         text(&loan["expires_at"]).parse::<chrono::DateTime<Utc>>().unwrap()
             > Utc::now() + TimeDelta::minutes(5)
     );
+    site.inventory_listing("Ü 1", 9);
     let direct =
         client().post(site.ebay.url.join(STOCK).unwrap()).bearer_auth(text(&loan["access_token"]));
-    assert_eq!(outcome(direct.body(NEW_STOCK)).await, "207");
+    assert_eq!(outcome(with_stock(direct)).await, "207");
 
     let exported = site.rows("sellers export").await.remove(0);
     assert!(site.ebay.world().oauth.refresh.contains_key(text(&exported["refresh_token"])));
@@ -322,11 +325,14 @@ async fn the_public_listener_serves_the_api_and_calls_that_hang_take_no_room_fro
     site.ebay.world().hanging.push(STOCK.to_owned());
     let (client, url) = (patient_client(), site.url(&format!("{SELLER}/ebay{STOCK}")));
     let calls = [(); 500]
-        .map(|()| tokio::spawn(outcome(client.post(&url).bearer_auth(LONG_TOKEN).body(NEW_STOCK))));
+        .map(|()| tokio::spawn(outcome(with_stock(client.post(&url).bearer_auth(LONG_TOKEN)))));
     until("all calls to hang", async || site.ebay.calls(STOCK) == 500).await;
     site.until_step(site.sell(|_, _| ()).await, PAID).await;
     site.ebay.world().hanging.clear();
-    assert!(join_all(calls).await.into_iter().all(|it| it.unwrap() == "207"));
+    assert!(
+        join_all(calls).await.into_iter().all(|it| it.unwrap() == "400"),
+        "eBay has no such SKU"
+    );
 }
 
 #[tokio::test]
@@ -336,25 +342,31 @@ async fn the_clients_ebay_api_and_ebaysdk_work_with_only_their_address_and_token
         site.admin(&format!("{SELLER}/ebay")),
         order_id(site.ebay.place_order("a_seller", "a_buyer")),
     );
+    let (mugs, trays) = (site.inventory_listing("MUG-BLUE", 1), site.old_listing("TRAY", 1));
     let mut node = Command::new("node");
     node.arg(repository("tests/clients/rest.mjs")).args([&base, API_TOKEN, &order]);
     assert_eq!(tool(node.env("no_proxy", "*")).await, "EUR 0\n");
     let mut python = Command::new(repository("target/venv/bin/python"));
-    python
-        .args(["-W", "ignore"])
-        .arg(repository("tests/clients/trading.py"))
-        .args([&base, API_TOKEN]);
+    python.args(["-W", "ignore"]).arg(repository("tests/clients/trading.py")).args([
+        &base,
+        API_TOKEN,
+        &trays.to_string(),
+    ]);
     assert_eq!(tool(python.env("no_proxy", "*")).await, "a_seller\n");
-    assert_eq!([stock(&site, "MUG-BLUE"), stock(&site, "TRAY")], [7, 4]);
+    assert_eq!([site.available(mugs), site.available(trays)], [7, 4]);
 }
 
 #[tokio::test]
 async fn the_call_command_prints_ebays_answer() {
     let site = Site::with_calls().await;
-    site.feed(&format!("call a_seller post {STOCK} --data @-"), NEW_STOCK)
-        .await
-        .ends(0, &["statusCode"]);
-    assert_eq!(stock(&site, "Ü 1"), 3);
+    let listing = site.inventory_listing("Ü 1", 9);
+    site.feed(
+        &format!("call a_seller post {STOCK} --data @- -H Content-Language:de-DE"),
+        NEW_STOCK,
+    )
+    .await
+    .ends(0, &["statusCode"]);
+    assert_eq!(site.available(listing), 3);
     site.run("call a_seller GET /sell/inventory/v1/nothing")
         .await
         .ends(1, &["404", "Resource not found"]);

@@ -241,9 +241,9 @@ fn spawn(site: &Site, command: &mut Command) -> Child {
         .unwrap()
 }
 
-#[tokio::test]
-async fn the_example_shop_goes_from_consent_to_a_shipped_order_in_a_browser() {
-    let (mut site, port, browser) = (Site::bare(), free_port(), Browser::start().await);
+/// `baygate dev` with the example shop as its webhook, and the shop's address.
+async fn with_example_shop() -> (Site, Child, String) {
+    let (mut site, port) = (Site::bare(), free_port());
     let printed = start(&mut site, &format!("--webhook http://127.0.0.1:{port}/events")).await;
     let settings =
         [("BAYGATE_URL", "url"), ("API_TOKEN", "api_token"), ("WEBHOOK_SECRET", "webhook_secret")];
@@ -251,15 +251,50 @@ async fn the_example_shop_goes_from_consent_to_a_shipped_order_in_a_browser() {
     node.arg(repository("examples/shop/dist/server.js"))
         .env("PORT", port.to_string())
         .envs(settings.map(|(name, key)| (name, text(&printed[key]))));
-    let (_shop, home) = (spawn(&site, &mut node), format!("http://127.0.0.1:{port}/"));
+    let shop = spawn(&site, &mut node);
     until("the shop, which scripts/test builds", async || listens(port).await).await;
-    let shows = async |part: &str| {
-        until(part, async || {
-            browser.open(&home).await;
-            text(&browser.eval("document.body.innerText").await).contains(part)
-        })
+    (site, shop, format!("http://127.0.0.1:{port}/"))
+}
+
+async fn reload_until(browser: &Browser, url: &str, part: &str) {
+    until(part, async || {
+        browser.open(url).await;
+        text(&browser.eval("document.body.innerText").await).contains(part)
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn the_last_unit_that_the_example_shop_sells_during_an_outage_cannot_be_bought_at_ebay() {
+    let ((site, _shop, home), browser) = (with_example_shop().await, Browser::start().await);
+    let shows = async |part: &str| reload_until(&browser, &home, part).await;
+    site.run("simulate listing new --sku <b>JACKET --quantity 2 --wait").await.ok();
+    shows("2 left").await;
+    site.run("simulate order new --line <b>JACKET --wait").await.ok();
+    shows("1 left").await;
+    site.run("simulate order cancel --wait").await.ok();
+    shows("2 left").await;
+    until("the unit", async || site.rows("listings list").await[0]["quantity_available"] == 2)
         .await;
-    };
+    site.run("simulate order new --line <b>JACKET --scenario unpaid --wait").await.ok();
+    assert_eq!(browser.eval("fetch('/import', {method: 'POST'}).then(it => it.status)").await, 200);
+    shows("<b>JACKET\t1 left").await;
+
+    site.run("simulate outage --for 10m").await.ends(0, &["down for 10m"]);
+    browser.keys("button[name=sku]", ENTER).await;
+    browser.until_shown("0 left").await;
+    assert_eq!(browser.eval("document.querySelectorAll('button[name=sku]').length").await, 0);
+    reload_until(&browser, &site.admin("/stock?state=pending"), "eBay answers 503").await;
+    browser.until_shown("<b>JACKET").await;
+    site.run("simulate outage --for 0s").await.ok();
+    reload_until(&browser, &site.admin("/stock?state=applied"), "0, or end").await;
+    site.run("simulate order new --line <b>JACKET").await.ends(1, &["is not for sale"]);
+}
+
+#[tokio::test]
+async fn the_example_shop_goes_from_consent_to_a_shipped_order_in_a_browser() {
+    let ((site, _shop, home), browser) = (with_example_shop().await, Browser::start().await);
+    let shows = async |part: &str| reload_until(&browser, &home, part).await;
 
     for (button, status) in [("#decline", "declined"), ("#agree", "connected")] {
         browser.open(&home).await;

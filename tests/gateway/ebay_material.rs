@@ -183,6 +183,19 @@ async fn each_graphql_operation_and_each_answer_of_the_simulator_fits_ebays_sche
             site.api("GET", &format!("{SELLER}/listings/{id}"), Value::Null).await;
         }
     }
+    // A success, a partial failure, and zeros that are refused until their listing is ended.
+    let [mug, tray] = ["MUG", "TRAY"].map(|sku| site.old_listing(sku, 3));
+    for items in [
+        json!({"sku": "MUG", "quantity": 2}),
+        json!([{"sku": "MUG", "quantity": 1}, {"sku": "TRAY", "quantity": 0, "or_end": true}]),
+    ] {
+        site.set_stock(items).await;
+        assert!(site.settled_stock().await.iter().all(|it| it == "applied"));
+    }
+    assert_eq!(
+        [mug, tray].map(|id| site.ebay.listing(id).unwrap().ended_at.is_some()),
+        [false, true]
+    );
 
     site.write("exchanges.json", json!(site.ebay.world().graphql.exchanges).to_string());
     let mut node = Command::new("node");

@@ -28,6 +28,7 @@ async fn play(cancellation_lowers_count: bool) {
         search_misses_variations: random.bool(),
         other_formats: random.bool(),
         out_of_stock_control: random.bool(),
+        ..Assumptions::default()
     };
     if random.bool() {
         site.ebay.world().limits.changed.insert("sell.fulfillment", 100_000_000);

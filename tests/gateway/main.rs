@@ -48,6 +48,8 @@ mod shipment_model;
 mod shipments;
 mod signup;
 mod sqlite;
+mod stock;
+mod stock_model;
 mod subscriptions;
 mod token_keys;
 mod upgrade;

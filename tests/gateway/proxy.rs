@@ -104,6 +104,7 @@ async fn a_script_that_follows_next_gets_every_page_and_ebay_never_sees_the_api_
     let orders = [(); 5].map(|()| site.ebay.place_order("a_seller", "a_buyer"));
     let listed =
         String::from_iter(orders.iter().rev().map(|order| format!("{}\n", order_id(*order))));
+    site.inventory_listing("MUG-BLUE", 1);
     assert_eq!(node(&site, "pages.mjs").await, format!("{listed}200\n"));
     assert!(!format!("{:?}", site.ebay.world().requests).contains(API_TOKEN));
 

@@ -1,6 +1,7 @@
 // What the shop knows, and how each of baygate's events changes it.
 
 import type { Event, User, WholeLineItem, WholeOrder } from "../generated/events.js";
+import { countSales, find, giveBack, importListing } from "./stock.js";
 
 export interface Sale {
   seller: string;
@@ -24,10 +25,13 @@ export function handleOnce(event: Event): void {
 }
 
 function handle(event: Event): void {
+  if (event.type === "baygate.webhook.test") return;
+  const seller = event.data.origin.seller ?? "";
   switch (event.type) {
     case "ebay.order.paid": {
-      const { order, origin } = event.data;
-      sales.set(order.order_id, { seller: origin.seller ?? "", order, isHandedIn: false });
+      // The stock stays as it is, since `ebay.stock.sold` counts these units.
+      const { order } = event.data;
+      sales.set(order.order_id, { seller, order, isHandedIn: false });
       break;
     }
     // Each step has the whole order as it is now.
@@ -36,6 +40,16 @@ function handle(event: Event): void {
     case "ebay.order.refunded":
     case "ebay.order.cancelled":
       change(event.data.order.order_id, { order: event.data.order });
+      if (event.type === "ebay.order.cancelled") giveBack(seller, event.data.order);
+      break;
+    case "ebay.listing.updated":
+      importListing(seller, event.data.listing);
+      break;
+    case "ebay.stock.sold":
+      countSales(seller, event.data.stock);
+      break;
+    case "ebay.stock.failed":
+      Object.assign(find(seller, event.data.stock.sku) ?? {}, { problem: event.data.stock.advice });
       break;
     case "ebay.order.shipment_failed":
       change(event.subject, { isHandedIn: false, problem: event.data.shipment_failure.advice });

@@ -3,6 +3,7 @@
 import type { components } from "../generated/api.js";
 import type { Money } from "../generated/events.js";
 import { linesToShip, type Sale } from "./orders.js";
+import type { Product } from "./stock.js";
 
 type Seller = components["schemas"]["Seller"];
 
@@ -36,11 +37,20 @@ function row(sale: Sale): string {
   return `<tr>${cells.map((cell) => `<td>${escape(cell)}`).join("")}<td>${linesToShip(sale).length ? form : ""}`;
 }
 
-export function page(sellers: Seller[], sales: Sale[]): string {
+function productRow({ seller, sku, title, quantity, problem }: Product): string {
+  const cells = [seller, sku, title, `${quantity} left`, problem];
+  const form = `<form method="post" action="/sell"><input type="hidden" name="seller" value="${escape(seller)}">
+    <button name="sku" value="${escape(sku)}">Sell one here</button></form>`;
+  return `<tr>${cells.map((cell) => `<td>${escape(cell)}`).join("")}<td>${quantity > 0 ? form : ""}`;
+}
+
+export function page(sellers: Seller[], products: Product[], sales: Sale[]): string {
   return `<!doctype html><html lang="en"><meta charset="utf-8"><title>Shop</title>
     <body style="font: 1rem/1.5 system-ui; margin: 2rem"><h1>Sellers</h1>
     <ul>${sellers.map((seller) => `<li>${escape(`${seller.name} is ${seller.username} at eBay, ${seller.state}`)}`).join("")}</ul>
     <form method="post" action="/connect">
       <label>Your name for a new seller <input name="name" required></label> <button>Connect to eBay</button></form>
+    <h1>Stock</h1><form method="post" action="/import"><button id="import">Import the listings</button></form>
+    <table cellpadding="6">${products.map(productRow).join("")}</table>
     <h1>Orders</h1><table cellpadding="6">${sales.map(row).join("")}</table>`;
 }

@@ -1,4 +1,4 @@
-// The shop's routes: its page, its two forms, and the webhook.
+// The shop's routes: its page, its forms, and the webhook.
 
 import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
 import { text } from "node:stream/consumers";
@@ -10,6 +10,7 @@ import type { paths } from "../generated/api.js";
 import type { Event } from "../generated/events.js";
 import { change, handleOnce, linesToShip, sales } from "./orders.js";
 import { page } from "./page.js";
+import { add, find, importListing, products } from "./stock.js";
 
 function setting(name: string): string {
   const value = process.env[name];
@@ -62,6 +63,33 @@ async function ship(id: string, trackingNumber: string): Promise<void> {
   change(id, { isHandedIn: !error, problem: error?.detail });
 }
 
+async function importListings(): Promise<void> {
+  const { data } = await baygate.GET("/api/v1/sellers");
+  for (const { name } of data?.sellers ?? []) {
+    let page: string | undefined;
+    do {
+      const { data, error } = await baygate.GET("/api/v1/sellers/{name}/listings", { params: { path: { name }, query: { page } } });
+      if (!data) throw new Error(error.detail);
+      for (const listing of data.listings) importListing(name, listing);
+      page = new URLSearchParams(data.next?.split("?")[1]).get("page") ?? undefined;
+    } while (page);
+  }
+}
+
+/** One request at a time, so that an older quantity never overtakes a newer one. After a 202, baygate does the rest. */
+async function sendStock(): Promise<void> {
+  for (const product of products.values()) {
+    if (!product.isUnsent) continue;
+    product.isUnsent = false;
+    const item = { sku: product.sku, quantity: Math.max(product.quantity, 0), sold_total: product.soldTotal, or_end: true };
+    const request = { params: { path: { name: product.seller } }, body: { items: [item] } };
+    const answer = await baygate.POST("/api/v1/sellers/{name}/stock", request).catch(() => undefined);
+    product.isUnsent ||= !answer || answer.response.status >= 500;
+    if (!answer?.data) product.problem = answer?.error.detail ?? "baygate does not answer";
+  }
+  setTimeout(() => void sendStock(), 200);
+}
+
 async function route(request: IncomingMessage, response: ServerResponse): Promise<void> {
   const body = await text(request);
   const field = (name: string): string => new URLSearchParams(body).get(name) ?? "";
@@ -76,9 +104,20 @@ async function route(request: IncomingMessage, response: ServerResponse): Promis
       await ship(field("order"), field("number"));
       response.writeHead(303, { location: "/" }).end();
       break;
+    case "POST /import":
+      await importListings();
+      response.writeHead(303, { location: "/" }).end();
+      break;
+    case "POST /sell": {
+      const product = find(field("seller"), field("sku"));
+      if (product && product.quantity > 0) add(product, -1);
+      response.writeHead(303, { location: "/" }).end();
+      break;
+    }
     case "GET /": {
       const { data } = await baygate.GET("/api/v1/sellers");
-      response.writeHead(200, { "content-type": "text/html" }).end(page(data?.sellers ?? [], [...sales.values()]));
+      const html = page(data?.sellers ?? [], [...products.values()], [...sales.values()]);
+      response.writeHead(200, { "content-type": "text/html" }).end(html);
       break;
     }
     default:
@@ -86,6 +125,7 @@ async function route(request: IncomingMessage, response: ServerResponse): Promis
   }
 }
 
+void sendStock();
 createServer((request, response) => {
   route(request, response).catch((error: unknown) => {
     response.writeHead(500, { "content-type": "text/plain" }).end(String(error));

@@ -86,6 +86,12 @@ enum Subject {
     Listing(listing::Args),
     /// Choose how the simulated eBay behaves where the real one is not known. What you leave out is reset
     Assume(Assumptions),
+    /// Take the simulated eBay's APIs down. Buyers can still buy
+    Outage {
+        /// For how long, such as 30s, and a week at most. With 0s, it is back at once
+        #[arg(long = "for", value_name = "TIME", value_parser = humantime::parse_duration)]
+        length: std::time::Duration,
+    },
 }
 
 impl Args {
@@ -113,6 +119,22 @@ impl Args {
                 Some(Subject::Assume(assumptions)) => {
                     remote.put("simulator/assumptions", json!(assumptions)).await?;
                     return global.print(&assumptions, "The simulated eBay now behaves so.");
+                }
+                Some(Subject::Outage { length }) => {
+                    remote
+                        .put(
+                            "simulator/outage",
+                            json!(u64::try_from(length.as_millis()).unwrap_or(u64::MAX)),
+                        )
+                        .await?;
+                    let words = match length.is_zero() {
+                        true => "The simulated eBay is up.".to_owned(),
+                        false => format!(
+                            "The simulated eBay is down for {}.",
+                            humantime::format_duration(length)
+                        ),
+                    };
+                    return global.print(&json!({"seconds": length.as_secs()}), words);
                 }
                 None => {}
             }

@@ -13,10 +13,10 @@ use crate::{
     context::Context,
     ebay::{Client, http_client},
     event::Protocol,
-    model::{Feed, Parcel, ParcelLine, Seller, Token},
+    model::{Feed, Parcel, ParcelLine, Seller, Token, stock::StockEntry},
     notification::catalogue::{
         self, LISTING_UPDATED, ORDER_PAID, SELLER_CONNECTED, SELLER_SUSPENDED, SHIPMENT_FAILED,
-        STOCK_SOLD,
+        STOCK_FAILED, STOCK_SOLD,
     },
     orders::{shipments, steps},
     secret::Credential,
@@ -24,6 +24,7 @@ use crate::{
     simulator::{
         Action, Instruction, ListingAction, ListingInstruction, Model, Outcome, Purchase, Terms,
     },
+    stock,
     store::{Filter, Page},
 };
 
@@ -175,7 +176,7 @@ impl Remote {
         let (context, ebay, after) = (&self.context, self.ebay()?, self.last_event().await?);
         if kind == SELLER_CONNECTED || kind == SELLER_SUSPENDED {
             return self.play_seller(kind, after).await;
-        } else if kind == LISTING_UPDATED || kind == STOCK_SOLD {
+        } else if [LISTING_UPDATED, STOCK_SOLD, STOCK_FAILED].contains(&kind) {
             return self.play_listing(kind, after).await;
         }
         let seller = self.seller(Feed::Orders, None).await?;
@@ -218,7 +219,18 @@ impl Remote {
         if kind == LISTING_UPDATED {
             return self.until_event(kind, Some(&item_id.to_string()), after, false).await;
         }
-        self.act(Action::New(Purchase::of_sku(sku.clone())), None, &seller).await?;
+        if kind == STOCK_SOLD {
+            self.act(Action::New(Purchase::of_sku(sku.clone())), None, &seller).await?;
+        } else {
+            let entry = StockEntry {
+                sku: Some(sku.clone()),
+                quantity: 7,
+                sold_total: Some(12),
+                ..StockEntry::default()
+            };
+            self.until_event(LISTING_UPDATED, Some(&item_id.to_string()), after, false).await?;
+            stock::submit(&self.context, self.ebay()?, &seller, vec![entry]).await?;
+        }
         self.until_event(kind, Some(&sku), after, false).await
     }
 

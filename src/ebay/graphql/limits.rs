@@ -27,7 +27,8 @@ const MIN_AGE: Duration = Duration::from_secs(10);
 const LONGEST_WINDOW: TimeDelta = TimeDelta::days(31);
 const DAY: u64 = 86_400;
 /// The root fields that the gateway itself depends on, and the daily count that each has.
-const OWN_FIELDS: [(&str, Api); 1] = [("sellerListingSearch", Api::Listings)];
+const OWN_FIELDS: [(&str, Api); 2] =
+    [("sellerListingSearch", Api::Listings), ("bulkUpdateInventory", Api::Stock)];
 
 #[derive(Default)]
 pub(in crate::ebay) struct Limits {

@@ -51,6 +51,7 @@ pub struct Filter {
     pub item_ids: Vec<String>,
     pub skus: Vec<String>,
     pub started: Option<[Timestamp; 2]>,
+    /// It applies only to a search of ended listings.
     pub ended: Option<[Timestamp; 2]>,
     pub modified: Option<[Timestamp; 2]>,
 }
@@ -74,6 +75,7 @@ pub struct ListingPage {
 impl Search {
     fn input(&self) -> Value {
         let Filter { item_ids, skus, started, ended, modified } = &self.filter;
+        let ended = &ended.filter(|_| self.status == Status::Ended);
         let mut input = json!({"pagination": {"maxPageSize": self.page_size}});
         for (name, list) in [("listingIds", item_ids), ("skus", skus)] {
             if !list.is_empty() {

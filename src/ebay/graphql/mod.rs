@@ -4,6 +4,7 @@
 
 mod limits;
 pub mod listings;
+pub mod stock;
 
 use std::{collections::HashMap, time::Duration};
 

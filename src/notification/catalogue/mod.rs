@@ -20,6 +20,7 @@ pub const ORDER_PAID: &str = "ebay.order.paid";
 /// What ItemMarkedPaid gives in an app that fetches whole orders.
 pub const ORDER_MARKED_PAID: &str = "ebay.order.marked_paid";
 pub const LISTING_UPDATED: &str = "ebay.listing.updated";
+pub const STOCK_FAILED: &str = "ebay.stock.failed";
 pub const STOCK_SOLD: &str = "ebay.stock.sold";
 /// The payload root of the SOAP events that eBay does not sign.
 pub const UNSIGNED_ROOT: &str = "NotificationEvent";

@@ -33,6 +33,8 @@ pub struct FetchedListing {
     pub created_at: Option<Timestamp>,
     /// Whether an error at eBay, or a hold, has left a gap in it.
     pub is_partial: bool,
+    /// Whether it is only some offers of a listing that GraphQL does not show.
+    pub is_from_offers: bool,
     pub payload: Value,
 }
 
@@ -91,7 +93,54 @@ impl FetchedListing {
             || root.get("items").each().any(lacks_terms);
         let created_at =
             lifecycle.get("createdAt").time().into_iter().chain(listing.starts_at).min();
-        Self { item_id, listing, items, has_variations, created_at, is_partial, payload }
+        Self {
+            item_id,
+            listing,
+            items,
+            has_variations,
+            created_at,
+            is_partial,
+            is_from_offers: false,
+            payload,
+        }
+    }
+
+    /// From the Inventory API's published offers of one listing. It may have more than these, and nothing says
+    /// when it was made. So it is always partial, and its first sight is a baseline.
+    pub fn from_offers(item_id: String, offers: Vec<Value>) -> Self {
+        let payload = json!({"items": offers});
+        let offers = || Field::of(&payload).get("items").each();
+        let is_live = |offer: Field| {
+            ["ACTIVE", "OUT_OF_STOCK"].iter().any(|it| offer.get("listing/listingStatus").is(it))
+        };
+        let listing = Listing {
+            item_id: Some(item_id.clone()),
+            status: Some(if offers().any(is_live) { "active" } else { "ended" }.to_owned()),
+            buying_options: Vec::from_iter(offers().find_map(|offer| offer.get("format").code())),
+            ..Listing::default()
+        };
+        let items = Vec::from_iter(offers().map(|offer| Variation {
+            sku: offer.get("sku").text(),
+            quantity_available: offer.get("availableQuantity").count(),
+            quantity_sold: offer.get("listing/soldQuantity").count(),
+            ..Variation::default()
+        }));
+        let created_at = Some(Timestamp(chrono::DateTime::UNIX_EPOCH));
+        Self {
+            item_id,
+            listing,
+            items,
+            has_variations: true,
+            created_at,
+            is_partial: true,
+            is_from_offers: true,
+            payload,
+        }
+    }
+
+    /// Whether reading it again may give more.
+    pub fn has_gap(&self) -> bool {
+        self.is_partial && !self.listing.on_hold && !self.is_from_offers
     }
 
     /// Each has a new id, since a listing can be revised back to what it was.

@@ -14,8 +14,8 @@ use uuid::Uuid;
 
 use crate::{
     event::{
-        Data, Environment, Event, Order, Origin, Protocol, Seller, ShipmentFailure, Timestamp,
-        Typed, User, VerifiedBy,
+        Data, Environment, Event, Order, Origin, Protocol, Seller, ShipmentFailure, Stock,
+        Timestamp, Typed, User, VerifiedBy,
     },
     notification::{
         catalogue, commerce,
@@ -153,6 +153,19 @@ pub fn shipment_failure(
         typed: Typed { order: Some(order), shipment_failure: Some(failure), ..Typed::default() },
     };
     parts.finish(payload)
+}
+
+/// A quantity did not reach eBay. Each entry that fails has a new id.
+pub fn stock_failure(stock: Stock, seller: Option<User>, arrival: Arrival) -> Event {
+    let parts = EventParts {
+        id: Uuid::new_v4(),
+        kind: catalogue::STOCK_FAILED,
+        time: None,
+        origin: arrival.origin(Protocol::Poll, VerifiedBy::Api),
+        recipient: seller,
+        typed: Typed { stock: Some(stock), ..Typed::default() },
+    };
+    parts.finish(Value::Object(Default::default()))
 }
 
 /// The type of the catalogue's most specific row that fits.

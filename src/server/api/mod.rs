@@ -6,6 +6,7 @@ mod listings;
 mod orders;
 mod problem;
 mod sellers;
+mod stock;
 
 use std::sync::Arc;
 
@@ -30,6 +31,7 @@ use crate::{
 };
 
 const MAX_BODY: usize = 64 << 10;
+const MAX_STOCK_BODY: usize = 1 << 20;
 /// The rows of a page, unless `limit` says otherwise, and the most that it may ask for.
 const USUAL_ROWS: usize = 100;
 const MAX_ROWS: usize = 1000;
@@ -67,6 +69,7 @@ pub fn routes<S>(context: &Arc<Context>) -> Router<S> {
         )
         .route("/api/v1/sellers/{name}/listings", get(listings::list))
         .route("/api/v1/sellers/{name}/listings/{item_id}", get(listings::show))
+        .route("/api/v1/sellers/{name}/stock", get(stock::list).post(stock::set))
         .route("/api/v1/status", get(events::status))
         .route("/api/v1/events", get(events::list))
         .route("/api/v1/events/{id}", get(events::show))
@@ -84,10 +87,18 @@ pub fn routes<S>(context: &Arc<Context>) -> Router<S> {
 async fn admit(State(context): Shared, request: Request, next: Next) -> Answer {
     let (head, body) = request.into_parts();
     authorize(&context, token_after("bearer", &head.headers))?;
-    let budget = Budget::new(MAX_BODY);
-    let body = http::read_body(body, MAX_BODY, context.config.limits.request_time, &budget).await;
+    let is_stock = head.method == hyper::Method::POST && head.uri.path().ends_with("/stock");
+    let most = if is_stock { MAX_STOCK_BODY } else { MAX_BODY };
+    let budget = Budget::new(most);
+    let body = http::read_body(body, most, context.config.limits.request_time, &budget).await;
     let (body, _) = body.map_err(|why| {
-        Problem::new(why.status(), "the body must be at most 64 KiB, and arrive whole and in time")
+        Problem::new(
+            why.status(),
+            format_args!(
+                "the body must be at most {} KiB, and arrive whole and in time",
+                most >> 10
+            ),
+        )
     })?;
     // A task of its own finishes a change even if the caller stops waiting.
     let answer = tokio::spawn(next.run(Request::from_parts(head, body.into())))

@@ -16,7 +16,7 @@ use crate::{
     model::quota,
     notification::refusal::Reason,
     orders::{self, shipments},
-    sellers, store, text,
+    sellers, stock, store, text,
 };
 
 pub const MEDIA_TYPE: &str = "application/problem+json";
@@ -177,6 +177,20 @@ impl From<import::Error> for Problem {
             LongSku => (400, "bad_request"),
         };
         Self::coded(kind, error)
+    }
+}
+
+impl From<stock::Error> for Problem {
+    fn from(error: stock::Error) -> Self {
+        use stock::Error::*;
+
+        match error {
+            Calls(error) => error.into(),
+            Listings(error) => error.into(),
+            Store(error) => error.into(),
+            MissingScope => Self::coded((409, "missing_scope"), error),
+            NoBaseline(_) => Self::coded((503, "no_baseline"), error),
+        }
     }
 }
 

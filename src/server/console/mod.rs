@@ -20,7 +20,7 @@ use crate::{
     intake::{Intake, Retried, RetryError, Trust},
     notification::references::is_order_id,
     operator::{self, Health, RefusalDetail, SellerRow, counted},
-    store::{EventRow, Filter, Page, RefusalFilter},
+    store::{EventRow, Filter, Page, RefusalFilter, StockFilter},
 };
 
 /// The store has failed.
@@ -53,6 +53,7 @@ pub fn routes() -> Router<Arc<Intake>> {
         .route("/events/{id}/replay", post(replay))
         .route("/orders", get(waiting_orders))
         .route("/orders/{id}", get(order))
+        .route("/stock", get(stock))
         .route("/refused", get(refusals))
         .route("/refused/retry", post(retry_all))
         .route("/refused/{id}", get(refusal))
@@ -117,6 +118,21 @@ async fn waiting_orders(State(intake): Shared, RawQuery(query): RawQuery) -> Ans
             fetches,
         },
     )
+}
+
+async fn stock(State(intake): Shared, RawQuery(query): RawQuery) -> Answer {
+    let (store, query) = (&intake.context.store, Query::of(&query));
+    let state = query.get("state").and_then(|text| clap::ValueEnum::from_str(&text, true).ok());
+    let mut rows = store
+        .stock(StockFilter { seller: None, sku: query.get("sku"), state }, query.page())
+        .await?;
+    let older = query.older(&mut rows, |row| row.position);
+    let sellers = store.sellers_by_id(rows.iter().map(|row| row.seller).collect()).await?;
+    let name = |id| {
+        sellers.iter().find(|it| it.id == id).map_or("removed".to_owned(), |it| it.name.clone())
+    };
+    let names = Vec::from_iter(rows.iter().map(|row| name(row.seller)));
+    show(200, pages::Stock { rows: rows.into_iter().zip(names).collect(), query, older })
 }
 
 async fn order(State(intake): Shared, Path(order_id): Path<String>) -> Answer {

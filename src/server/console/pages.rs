@@ -6,7 +6,7 @@ use serde_json::Value;
 use crate::{
     config::{Config, Destination},
     event::Timestamp,
-    model::Shipment,
+    model::{Shipment, stock::StockRow},
     notification::refusal::Reason,
     operator::{Health, RefusalDetail, SellerRow, ago},
     server::query::Query,
@@ -51,6 +51,15 @@ pub struct Event {
 pub struct Orders {
     pub fetches: Vec<WaitingFetch>,
     pub shipments: Vec<Shipment>,
+    pub older: Option<String>,
+}
+
+#[derive(Template)]
+#[template(path = "stock.html")]
+pub struct Stock<'a> {
+    /// Each with the name of its seller.
+    pub rows: Vec<(StockRow, String)>,
+    pub query: Query<'a>,
     pub older: Option<String>,
 }
 

@@ -30,8 +30,10 @@ pub struct State {
     pub exchanges: Option<Vec<(Value, Value)>>,
 }
 
-const ROOT_FIELDS: [&str; 6] = [
+const ROOT_FIELDS: [&str; 8] = [
     "applicationApiRateLimits",
+    "bulkUpdateInventory",
+    "endListing",
     "processOrderInquiryRefund",
     "processReturnRefund",
     "proposeKeepItemWithPartialRefund",
@@ -103,12 +105,17 @@ fn resolve(
         }
     }
     let seller_with = |scopes| rest::seller_with(holder.clone(), scopes).map_err(|_| "FORBIDDEN");
+    let now = world.now();
     let reader = || seller_with(&["sell.listing.read", "sell.listing"]);
     match field {
         "applicationApiRateLimits" => Ok(rate_limits(world)),
         "sellerListingSearch" => {
             reader().map(|_| json!({"__typename": "SellerListingSearchOutput"}))
         }
+        "bulkUpdateInventory" => {
+            world.listings.bulk_update_inventory(&seller_with(&["sell.listing"])?, input, now)
+        }
+        "endListing" => world.listings.end_listing(&seller_with(&["sell.listing"])?, input, now),
         "sellerListings" => Ok(world.listings.by_id(&reader()?, input, shown_at)),
         _ => holder
             .seller

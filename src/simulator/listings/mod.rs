@@ -1,8 +1,11 @@
 //! The simulator's listings, and what a sale or a cancellation does to them.
 
 pub(super) mod actions;
+mod graphql_writes;
+mod inventory;
 mod json;
 mod search;
+mod writes;
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -12,6 +15,7 @@ use std::{
 use chrono::{DateTime, TimeDelta, Utc};
 use serde::{Deserialize, Serialize};
 
+pub use self::writes::{StockFault, StockWrite};
 use super::{Draft, Ebay, Line, Order, World};
 use crate::event::Timestamp;
 
@@ -39,6 +43,31 @@ pub struct Assumptions {
     /// The seller has out-of-stock control, so a listing stays active at 0
     #[arg(long)]
     pub out_of_stock_control: bool,
+    /// Without that control, what GraphQL does with 0 for a listing or a variation
+    #[arg(long, default_value = "refused")]
+    pub zero: Zero,
+    /// GraphQL refuses a SKU that two listings have, and does not just take the older one
+    #[arg(long)]
+    pub shared_sku_is_refused: bool,
+    /// GraphQL does not show the listings of the Inventory API
+    #[arg(long)]
+    pub hides_inventory_listings: bool,
+    /// Each write of stock is applied, and gets an error all the same
+    #[arg(long)]
+    pub fails_after_writes: bool,
+    /// Each write of stock is applied only this long after its answer
+    #[arg(long, value_parser = humantime::parse_duration, default_value = "0s", value_name = "TIME")]
+    pub write_delay: Duration,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
+pub enum Zero {
+    #[default]
+    Refused,
+    /// A variation stays, and a listing with nothing left ends
+    Taken,
+    /// A variation is removed, and 0 for the last thing of a listing is refused, as in the Trading API
+    Removes,
 }
 
 #[derive(Default)]
@@ -48,6 +77,12 @@ pub struct State {
     pub always_lags: bool,
     /// By the seller's username.
     pub by_seller: HashMap<String, BTreeMap<u64, Listing>>,
+    /// The next calls that write stock go wrong in these ways, the last first.
+    pub faults: Vec<StockFault>,
+    /// Where this is set, it gets each quantity that eBay has taken.
+    pub writes: Option<Vec<StockWrite>>,
+    /// The writes that have yet to land, each with its time.
+    late: Vec<(DateTime<Utc>, writes::Change)>,
     /// By the listing's id, while reads lag.
     earlier: HashMap<u64, Vec<Change>>,
 }
@@ -65,6 +100,10 @@ pub struct Listing {
     pub is_auction: bool,
     /// Whether it was made through the Inventory API.
     pub is_inventory: bool,
+    /// For such a listing, in how many warehouses its SKUs are.
+    pub warehouses: u32,
+    /// Today's, by any API.
+    pub revisions: u32,
     pub created_at: DateTime<Utc>,
     pub starts_at: DateTime<Utc>,
     pub modified_at: DateTime<Utc>,
@@ -115,6 +154,8 @@ impl Listing {
             }],
             is_auction: false,
             is_inventory: false,
+            warehouses: 0,
+            revisions: 0,
             created_at: now,
             starts_at: now,
             modified_at: now,
@@ -196,15 +237,26 @@ impl State {
         )
     }
 
-    /// A seller's listings as they were at this time.
-    fn shown(&self, seller: &str, Timestamp(time): Timestamp) -> impl Iterator<Item = &Listing> {
+    /// What GraphQL shows of a seller's listings, as they were at this time.
+    fn shown(&self, seller: &str, time: Timestamp) -> impl Iterator<Item = &Listing> {
+        let is_hidden = |listing: &Listing| {
+            listing.gap == Some(Gap::Hidden)
+                || (listing.is_inventory && self.assume.hides_inventory_listings)
+        };
+        self.as_they_were(seller, time).filter(move |listing| !is_hidden(listing))
+    }
+
+    fn as_they_were(
+        &self,
+        seller: &str,
+        Timestamp(time): Timestamp,
+    ) -> impl Iterator<Item = &Listing> {
         let listings = self.by_seller.get(seller).into_iter().flat_map(BTreeMap::values);
-        let shown = listings.filter_map(move |listing| {
+        listings.filter_map(move |listing| {
             let mut later_changes =
                 self.earlier.get(&listing.id).into_iter().flatten().filter(|(at, _)| *at > time);
             later_changes.next().map_or(Some(listing), |(_, before)| before.as_ref())
-        });
-        shown.filter(|listing| listing.gap != Some(Gap::Hidden))
+        })
     }
 
     fn put(&mut self, seller: &str, listing: Listing, now: DateTime<Utc>) {

@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use super::state::read_state;
-use crate::store::{CHUNK, Db, Progress, Query, Result, params};
+use crate::{
+    model::task::STOCK,
+    store::{CHUNK, Db, Progress, Query, Result, params},
+};
 
 /// After a listing was last seen. By then it is too old to be taken for a new one if eBay shows it again.
 const ENDED_LISTINGS: Duration = Duration::from_hours(120 * 24);
@@ -34,15 +37,23 @@ impl Db<'_> {
         else {
             return Ok(Progress::Done);
         };
-        for (table, key) in
-            [("listings", "item_id"), ("listing_skus", "sku"), ("sold_totals", "sku")]
-        {
+        for (table, key) in [
+            ("listings", "item_id"),
+            ("listing_skus", "sku"),
+            ("sold_totals", "sku"),
+            ("stock_writes", "item_id"),
+        ] {
             let sql = format!(
                 "DELETE FROM {table} WHERE seller = $1 AND {key} IN (SELECT {key} FROM {table} WHERE seller = $1 LIMIT $2)"
             );
             if self.run(&sql, params![seller, ROWS_AT_ONCE])? > 0 {
                 return self.want_scrub().map(|()| Progress::More);
             }
+        }
+        // An entry that waits gives its event first, and is removed then.
+        let sql = "DELETE FROM tasks WHERE id IN (SELECT id FROM tasks WHERE seller = $1 AND kind = $2 AND due_at IS NULL LIMIT $3)";
+        if self.run(sql, params![seller, STOCK.name, ROWS_AT_ONCE])? > 0 {
+            return self.want_scrub().map(|()| Progress::More);
         }
         self.delete("removed_sellers", "seller", &[seller]).map(|()| Progress::More)
     }

@@ -19,6 +19,16 @@ pub struct KnownListings {
     pub sold_totals: SoldTotals,
 }
 
+/// A listing that has or had a SKU.
+pub struct SkuListing {
+    pub sku: String,
+    pub item_id: String,
+    pub has_ended: bool,
+    pub is_from_offers: bool,
+    /// What it last had of that SKU, unless the variation is removed.
+    pub available: Option<u64>,
+}
+
 /// What is stored together, and only if all the old values still hold.
 #[derive(Default)]
 pub struct ListingChanges {
@@ -72,24 +82,14 @@ impl Store {
         Ok(is_stored)
     }
 
-    /// The listings that have been seen with any of these SKUs, the newest first. It leaves out those that have
-    /// ended, unless it is told otherwise.
+    /// The listings that have been seen with any of these SKUs, the newest first.
     pub async fn listings_with_skus(
         &self,
         seller: i64,
         skus: Vec<String>,
-        with_ended: bool,
         priority: Priority,
-    ) -> Result<Vec<String>> {
-        self.read_at(priority, move |db| {
-            let sql = format!(
-                "SELECT item_id FROM listings WHERE seller = $1 AND has_ended <= $3
-                     AND item_id IN (SELECT item_id FROM listing_skus WHERE seller = $1 AND {}) ORDER BY item_id DESC",
-                db.in_list("sku", "$2")
-            );
-            db.column(&sql, params![seller, sku_keys(skus.iter().map(String::as_str)), with_ended])
-        })
-        .await
+    ) -> Result<Vec<SkuListing>> {
+        self.read_at(priority, move |db| db.listings_with_skus(seller, &skus)).await
     }
 }
 
@@ -98,6 +98,29 @@ pub(super) fn read_state(row: &Row, position: usize) -> Result<ListingState> {
 }
 
 impl Db<'_> {
+    fn listings_with_skus(&self, seller: i64, skus: &[String]) -> Result<Vec<SkuListing>> {
+        let sql = format!(
+            "SELECT item_id, state FROM listings WHERE seller = $1
+                 AND item_id IN (SELECT item_id FROM listing_skus WHERE seller = $1 AND {}) ORDER BY item_id DESC",
+            self.in_list("sku", "$2")
+        );
+        let skus = BTreeSet::from_iter(skus.iter().map(String::as_str));
+        let listings = self.rows(&sql, params![seller, sku_keys(skus.iter().copied())], |row| {
+            let (item_id, state): (String, _) = (row.get(0)?, read_state(row, 1)?);
+            let items = state.items.iter().filter_map(|item| {
+                Some(SkuListing {
+                    sku: item.sku.clone().filter(|sku| skus.contains(&**sku))?,
+                    item_id: item_id.clone(),
+                    has_ended: state.has_ended(),
+                    is_from_offers: state.is_from_offers,
+                    available: item.available.filter(|_| !item.is_removed),
+                })
+            });
+            Ok(Vec::from_iter(items))
+        })?;
+        Ok(listings.into_iter().flatten().collect())
+    }
+
     fn ask_listings(
         &self,
         seller: i64,
@@ -112,7 +135,7 @@ impl Db<'_> {
         })
     }
 
-    fn sold_totals<'a>(
+    pub(in crate::store) fn sold_totals<'a>(
         &self,
         seller: i64,
         skus: impl IntoIterator<Item = &'a str>,

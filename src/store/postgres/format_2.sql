@@ -55,6 +55,7 @@ CREATE INDEX tasks_due ON tasks (kind, due_at, seller, has_failed) WHERE due_at 
 CREATE INDEX tasks_of_seller ON tasks (kind, seller, has_failed, priority, attempts, due_at) WHERE due_at IS NOT NULL;
 CREATE INDEX tasks_by_subject ON tasks (subject, kind, seller) WHERE subject IS NOT NULL;
 CREATE INDEX tasks_by_body ON tasks (body) WHERE body IS NOT NULL;
+CREATE INDEX stock_entries ON tasks (seller, id) WHERE kind = 'stock';
 CREATE INDEX tasks_ended ON tasks (state, tried_at) WHERE due_at IS NULL;
 -- For the heartbeat.
 CREATE INDEX tasks_next ON tasks (due_at) WHERE due_at IS NOT NULL;
@@ -85,6 +86,8 @@ CREATE TABLE listings (seller BIGINT, item_id TEXT COLLATE "C", state TEXT NOT N
 CREATE INDEX listings_ended ON listings (seen_at) WHERE has_ended;
 CREATE TABLE listing_skus (seller BIGINT, sku BIGINT, item_id TEXT COLLATE "C", PRIMARY KEY (seller, sku, item_id));
 CREATE TABLE sold_totals (seller BIGINT, sku BIGINT, sold_total BIGINT NOT NULL, PRIMARY KEY (seller, sku));
+CREATE TABLE stock_writes (seller BIGINT, item_id TEXT COLLATE "C", log TEXT NOT NULL, at BIGINT NOT NULL, PRIMARY KEY (seller, item_id));
+CREATE INDEX stock_writes_by_time ON stock_writes (at);
 CREATE TABLE removed_sellers (seller BIGINT PRIMARY KEY);
 
 CREATE OR REPLACE FUNCTION forget_seller() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN

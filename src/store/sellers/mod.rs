@@ -111,6 +111,10 @@ impl Store {
         self.read_at(priority, move |db| Ok(db.sellers("seq = $1", params![id])?.pop())).await
     }
 
+    pub async fn sellers_by_id(&self, ids: Vec<i64>) -> Result<Vec<Seller>> {
+        self.read(move |db| db.sellers(&db.in_list("seq", "$1"), params![ids])).await
+    }
+
     /// An app's sellers, the oldest first.
     pub async fn sellers(&self, app: &str, environment: Environment) -> Result<Vec<Seller>> {
         let app = app.to_owned();

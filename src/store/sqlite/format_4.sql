@@ -60,6 +60,7 @@ CREATE INDEX tasks_due ON tasks (kind, due_at, seller, has_failed) WHERE due_at 
 CREATE INDEX tasks_of_seller ON tasks (kind, seller, has_failed, priority, attempts, due_at) WHERE due_at IS NOT NULL;
 CREATE INDEX tasks_by_subject ON tasks (subject, kind, seller) WHERE subject IS NOT NULL;
 CREATE INDEX tasks_by_body ON tasks (body) WHERE body IS NOT NULL;
+CREATE INDEX stock_entries ON tasks (seller, id) WHERE kind = 'stock';
 CREATE INDEX tasks_ended ON tasks (state, tried_at) WHERE due_at IS NULL;
 
 -- How far each feed of a seller has been polled.
@@ -92,6 +93,9 @@ CREATE INDEX listings_ended ON listings (seen_at) WHERE has_ended;
 -- The listings that have a SKU, and its units that have been reported sold. `sku` is a hash.
 CREATE TABLE listing_skus (seller INTEGER, sku INTEGER, item_id TEXT, PRIMARY KEY (seller, sku, item_id)) STRICT, WITHOUT ROWID;
 CREATE TABLE sold_totals (seller INTEGER, sku INTEGER, sold_total INTEGER NOT NULL, PRIMARY KEY (seller, sku)) STRICT, WITHOUT ROWID;
+-- The stock that has lately been written to each listing.
+CREATE TABLE stock_writes (seller INTEGER, item_id TEXT, log TEXT NOT NULL, at INTEGER NOT NULL, PRIMARY KEY (seller, item_id)) STRICT, WITHOUT ROWID;
+CREATE INDEX stock_writes_by_time ON stock_writes (at);
 -- Their listings have yet to be deleted.
 CREATE TABLE removed_sellers (seller INTEGER PRIMARY KEY) STRICT;
 

@@ -175,6 +175,9 @@ END;
 
 CREATE TABLE sold_totals (seller INTEGER, sku INTEGER, sold_total INTEGER NOT NULL, PRIMARY KEY (seller, sku)) STRICT, WITHOUT ROWID;
 
+CREATE TABLE stock_writes (seller INTEGER, item_id TEXT, log TEXT NOT NULL, at INTEGER NOT NULL, PRIMARY KEY (seller, item_id)) STRICT, WITHOUT ROWID;
+CREATE INDEX stock_writes_by_time ON stock_writes (at);
+
 CREATE TABLE tasks (
     id INTEGER PRIMARY KEY,
     kind TEXT NOT NULL,
@@ -208,6 +211,7 @@ CREATE TABLE tasks (
     is_over_limit INTEGER NOT NULL DEFAULT 0,
     UNIQUE (seller, kind, key)
 ) STRICT;
+CREATE INDEX stock_entries ON tasks (seller, id) WHERE kind = 'stock';
 CREATE INDEX tasks_by_body ON tasks (body) WHERE body IS NOT NULL;
 CREATE INDEX tasks_by_subject ON tasks (subject, kind, seller) WHERE subject IS NOT NULL;
 CREATE INDEX tasks_due ON tasks (kind, due_at, seller, has_failed) WHERE due_at IS NOT NULL;

@@ -23,6 +23,8 @@ pub struct DueTasks {
     pub under_way: Vec<i64>,
     /// The sellers whose tasks to leave out.
     pub busy_sellers: Vec<i64>,
+    /// Whether a task whose last try failed still goes before those of a lower priority.
+    pub by_priority: bool,
     /// Whether to include the tasks whose last try failed.
     pub with_failed: bool,
 }
@@ -33,8 +35,16 @@ impl Store {
     ///
     /// Also returns the last seller that was looked at, whether or not any task of theirs can run.
     pub async fn due_tasks(&self, wanted: DueTasks) -> Result<(Vec<Task>, i64)> {
-        let DueTasks { kind, after, at_least, at_most, under_way, busy_sellers, with_failed } =
-            wanted;
+        let DueTasks {
+            kind,
+            after,
+            at_least,
+            at_most,
+            under_way,
+            busy_sellers,
+            by_priority,
+            with_failed,
+        } = wanted;
         self.read_at(kind.priority, move |db| {
             let sql = format!(
                 "SELECT seller FROM (SELECT DISTINCT seller FROM {} WHERE kind = $1 AND due_at <= $2 AND has_failed <= $3) AS due
@@ -47,10 +57,11 @@ impl Store {
                 "SELECT * FROM {} WHERE kind = $1 AND seller = $2 AND due_at <= $3 AND has_failed <= $4 AND NOT {}
                      AND (SELECT TRUE FROM {} WHERE subject = tasks.subject AND kind = $1 AND seller = $2
                           AND id < tasks.id AND due_at IS NOT NULL LIMIT 1) IS NULL
-                 ORDER BY has_failed, priority, attempts, due_at LIMIT $6",
+                 ORDER BY {}, attempts, due_at LIMIT $6",
                 db.by_index("tasks", Some("tasks_of_seller")),
                 db.in_list("id", "$5"),
-                db.by_index("tasks AS earlier", Some("tasks_by_subject"))
+                db.by_index("tasks AS earlier", Some("tasks_by_subject")),
+                if by_priority { "priority, has_failed" } else { "has_failed, priority" }
             );
             let each = (TASKS_AT_ONCE / sellers.len().max(1)).min(at_most).max(at_least);
             let asked = sellers.iter().map(|seller| db.ask(&sql, params![kind.name, seller, db.now, with_failed, under_way, each], read_task));

@@ -1,7 +1,7 @@
-use baygate::simulator::Parcel;
+use baygate::simulator::{Listing, Parcel};
 use futures_util::{StreamExt, stream};
 
-use super::{API_TOKEN, Site, Value, json, order_id, text, until};
+use super::{API_TOKEN, Site, Value, json, long_ago, order_id, text, until};
 
 pub const SELLER: &str = "/api/v1/sellers/a_seller";
 
@@ -23,6 +23,19 @@ impl Site {
     /// As `with_orders`, with calls allowed.
     pub async fn with_calls() -> Self {
         Self::new().allow_calls().serving_orders().await
+    }
+
+    /// A listing of `a_seller` that the Inventory API has made.
+    pub fn inventory_listing(&self, sku: &str, available: u32) -> u64 {
+        self.ebay.add_listing(
+            "a_seller",
+            Listing { is_inventory: true, ..Listing::single(Some(sku), available, long_ago()) },
+        )
+    }
+
+    /// What eBay has of the first item of a listing.
+    pub fn available(&self, id: u64) -> u32 {
+        self.ebay.listing(id).unwrap().items[0].available
     }
 
     /// A call to `path` at eBay, as `a_seller`.

@@ -16,7 +16,11 @@ impl Site {
     /// With whole orders, whole listings and the API, and limits that no test reaches. It does not run yet.
     pub fn for_listings() -> Self {
         let mut site = Self::new().allow_calls();
-        site.ebay.world().graphql.limits.insert(SEARCH, (100_000_000, 0));
+        site.ebay
+            .world()
+            .graphql
+            .limits
+            .extend([(SEARCH, (100_000_000, 0)), ("bulkUpdateInventory", (100_000_000, 0))]);
         site.set("app.listings.enabled", true)
             .set("app.orders.enabled", true)
             .set("reconcile.lag", "0s");
@@ -89,11 +93,11 @@ impl Site {
         self.published(SOLD).iter().map(sale).collect()
     }
 
-    /// Waits until each read that is due has had its try.
+    /// Waits until each read and each entry of stock that is due has had its try.
     pub async fn until_read(&self) {
         let due = || {
             format!(
-                "SELECT count(*) FROM tasks WHERE kind IN ('listing', 'recheck', 'sweep') AND due_at <= {}",
+                "SELECT count(*) FROM tasks WHERE kind IN ('listing', 'recheck', 'sweep', 'stock') AND due_at <= {}",
                 self.ebay_now().timestamp_millis()
             )
         };

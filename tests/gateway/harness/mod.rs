@@ -17,6 +17,7 @@ mod samples;
 mod schema;
 mod sellers;
 mod site;
+mod stock;
 mod wire;
 
 use std::{
@@ -31,7 +32,8 @@ pub use serde_json::{Value, json};
 
 pub use self::{
     api::*, browser::*, calls::*, certificates::*, daemon::*, distance::*, listings::*, load::*,
-    orders::*, postgres::*, queue::*, rabbit::*, receiver::*, schema::*, site::*, wire::*,
+    orders::*, postgres::*, queue::*, rabbit::*, receiver::*, schema::*, site::*, stock::*,
+    wire::*,
 };
 
 pub const SALE: &str = "FixedPriceTransaction";
