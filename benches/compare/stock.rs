@@ -110,8 +110,8 @@ async fn calls(quantity: u32) -> [f64; 2] {
 async fn zero_behind_increases() -> f64 {
     let ((site, ids), client, mut sent) = (site_with(1005, 5).await, patient_client(), Vec::new());
     post(&site, &client, entries(1000, 6)).await;
-    for n in 1000..1005 {
-        sent.push((ids[n], Utc::now()));
+    for (n, id) in ids.iter().enumerate().skip(1000) {
+        sent.push((*id, Utc::now()));
         post(&site, &client, json!([{"sku": format!("SKU-{n}"), "quantity": 0}])).await;
         sleep(Duration::from_millis(370)).await;
     }

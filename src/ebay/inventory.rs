@@ -10,8 +10,8 @@ use crate::{
     notification::{payload::field::Field, references::is_item_id},
 };
 
-/// The errors for a SKU that this API does not have.
-const NOT_FOUND: [u64; 3] = [25_702, 25_710, 25_713];
+/// The errors for a SKU that this API does not have, or does not take.
+const NOT_FOUND: [u64; 4] = [25_702, 25_707, 25_710, 25_713];
 /// eBay wants one with each write, although a quantity has no language.
 const LANGUAGES: [(&str, &str); 10] = [
     ("EBAY_AT", "de-AT"),

@@ -14,6 +14,8 @@ const SYSTEM_ERROR: u64 = 25_001;
 pub enum StockAnswer {
     Accepted,
     Refused(String),
+    /// eBay does not take the request, whatever its quantity.
+    Invalid(String),
     /// Only the Inventory API can change this listing.
     OtherModel(String),
     MissingScope(String),
@@ -30,6 +32,7 @@ impl StockAnswer {
         match self {
             Self::Accepted | Self::SeveralWarehouses => None,
             Self::Refused(words)
+            | Self::Invalid(words)
             | Self::OtherModel(words)
             | Self::MissingScope(words)
             | Self::RevisionLimit(words)
@@ -64,6 +67,9 @@ impl StockAnswer {
             Some(SYSTEM_ERROR | TRADING_FAULT) => Self::Fault(words),
             Some(INVENTORY_LISTING) => Self::OtherModel(words),
             // GraphQL has given no result, which leaves open whether it has applied the write.
+            None if ["INPUT", "VALIDATION", "BAD_"].iter().any(|word| words.contains(word)) => {
+                Self::Invalid(words)
+            }
             None if *status == 200 && !words.contains("NOT_EDITABLE") => Self::Fault(words),
             _ => Self::of_words(words),
         })

@@ -20,7 +20,7 @@ use chrono::TimeDelta;
 use uuid::Uuid;
 
 use self::compare::{Comparison, Times};
-pub use self::{compare::LAG, pages::Position};
+pub use self::{compare::LAG, pages::Position, skus::Found};
 use crate::{
     context::Context,
     ebay::{
@@ -70,6 +70,8 @@ pub struct Reading {
     pub is_current: bool,
     pub is_from_offers: bool,
     pub has_sale: bool,
+    /// The units of this listing that have ever been reported sold.
+    pub reported: u64,
     pub published: usize,
 }
 
@@ -115,7 +117,7 @@ impl<'a> Listings<'a> {
                 .await?;
             let hidden = known.states.values().filter(|state| state.is_from_offers);
             let skus = Vec::from_iter(hidden.flat_map(|state| state.skus()).map(str::to_owned));
-            readings.extend(self.by_offers(&skus, &readings).await?);
+            readings.extend(self.by_offers(&skus, &readings).await?.readings);
         }
         Ok(readings)
     }
@@ -234,6 +236,7 @@ impl<'a> Listings<'a> {
             } else if fetched.has_gap() {
                 changes.retries.push(recheck);
             }
+            let reported = state.as_ref().or(last.as_ref()).map_or(0, |state| state.sold_total);
             if let Some(state) = state {
                 items += state.items.len();
                 changes.states.insert(item_id.clone(), (last, state));
@@ -246,6 +249,7 @@ impl<'a> Listings<'a> {
                 is_current,
                 is_from_offers: fetched.is_from_offers,
                 has_sale: !sales.is_empty(),
+                reported,
                 published,
             });
         }

@@ -32,7 +32,7 @@ pub fn recheck_at(changed_at: Timestamp) -> Timestamp {
     Timestamp(on_grid(changed_at.0 + LAG, GRID))
 }
 
-fn on_grid(time: DateTime<Utc>, grid: TimeDelta) -> DateTime<Utc> {
+pub fn on_grid(time: DateTime<Utc>, grid: TimeDelta) -> DateTime<Utc> {
     time + grid
         - TimeDelta::milliseconds(time.timestamp_millis().rem_euclid(grid.num_milliseconds()))
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::future::join_all;
 
 use super::{Listings, Position, Reading, Result};
 use crate::{
@@ -17,6 +17,20 @@ use crate::{
 
 /// The Inventory API takes one SKU a call.
 const OFFERS_AT_ONCE: usize = 16;
+
+#[derive(Default)]
+pub struct Found {
+    pub readings: Vec<Reading>,
+    /// The SKUs whose offers could not be read. They hold up no others.
+    pub unanswered: Vec<String>,
+}
+
+impl Found {
+    fn after(self, mut readings: Vec<Reading>) -> Self {
+        readings.extend(self.readings);
+        Self { readings, ..self }
+    }
+}
 
 impl Reading {
     /// As its own SKU, or as that of a variation.
@@ -39,7 +53,7 @@ impl Listings<'_> {
         skus: &[String],
         item_ids: &[String],
         known: &[SkuListing],
-    ) -> Result<Vec<Reading>> {
+    ) -> Result<Found> {
         let filter = Filter {
             skus: skus.to_vec(),
             ..self.with_recently_ended(Timestamp(self.context.now()))
@@ -61,21 +75,19 @@ impl Listings<'_> {
             it.is_from_offers && readings.iter().all(|reading| reading.item_id != it.item_id)
         });
         let hidden = Vec::from_iter(hidden.map(|it| it.sku.clone()));
-        readings.extend(self.by_offers(&hidden, &readings).await?);
-        Ok(readings)
+        Ok(self.by_offers(&hidden, &readings).await?.after(readings))
     }
 
     /// The last places to look for up to 200 SKUs: listings that ended long ago, and the Inventory API.
-    pub async fn search_further(&self, skus: &[String], shown: &[Reading]) -> Result<Vec<Reading>> {
+    pub async fn search_further(&self, skus: &[String], shown: &[Reading]) -> Result<Found> {
         if skus.is_empty() {
-            return Ok(Vec::new());
+            return Ok(Found::default());
         }
         let filter = Filter { skus: skus.to_vec(), ..Filter::default() };
         let (mut readings, _) =
             self.pages(&filter, &[Position::first(Status::Ended)], PAGE_SIZE).await?;
         readings.retain(|ended| shown.iter().all(|it| it.item_id != ended.item_id));
-        readings.extend(self.by_offers(skus, shown.iter().chain(&readings)).await?);
-        Ok(readings)
+        Ok(self.by_offers(skus, shown.iter().chain(&readings)).await?.after(readings))
     }
 
     /// The Inventory API's listings of these SKUs, but for those that GraphQL has `shown`.
@@ -83,16 +95,33 @@ impl Listings<'_> {
         &self,
         skus: &[String],
         shown: impl IntoIterator<Item = &'r Reading>,
-    ) -> Result<Vec<Reading>> {
+    ) -> Result<Found> {
         if skus.is_empty() || scopes::lacks(&self.seller.token, scopes::INVENTORY) {
-            return Ok(Vec::new());
+            return Ok(Found::default());
         }
         let shown = BTreeSet::from_iter(shown.into_iter().map(|it| it.item_id.clone()));
-        let read_at = Timestamp(self.context.now());
-        let calls = Vec::from_iter(
-            BTreeSet::from_iter(skus).into_iter().map(|sku| self.ebay.offers(&self.grant, sku)),
+        let (read_at, skus) = (
+            Timestamp(self.context.now()),
+            Vec::from_iter(BTreeSet::from_iter(skus.iter().cloned())),
         );
-        let offers: Vec<_> = stream::iter(calls).buffered(OFFERS_AT_ONCE).try_concat().await?;
+        let (mut offers, mut unanswered) = (Vec::new(), Vec::new());
+        for skus in skus.chunks(OFFERS_AT_ONCE) {
+            // So many failures are an outage, which further calls would meet too.
+            if unanswered.len() >= OFFERS_AT_ONCE {
+                unanswered.extend_from_slice(skus);
+                continue;
+            }
+            let answers = join_all(skus.iter().map(|sku| self.ebay.offers(&self.grant, sku))).await;
+            for (sku, answer) in skus.iter().zip(answers) {
+                match answer {
+                    Ok(found) => offers.extend(found),
+                    // The Inventory API refuses some SKUs, and some sellers. It then has no listing of theirs.
+                    Err(error)
+                        if matches!(error.status(), Some(400 | 403)) && !error.is_over_quota() => {}
+                    Err(_) => unanswered.push(sku.clone()),
+                }
+            }
+        }
         let mut by_listing = BTreeMap::<_, Vec<_>>::new();
         for offer in offers.into_iter().filter(|offer| !shown.contains(&offer.item_id)) {
             by_listing.entry(offer.item_id).or_default().push(offer.payload);
@@ -100,6 +129,6 @@ impl Listings<'_> {
         let fetched = by_listing
             .into_iter()
             .map(|(item_id, offers)| FetchedListing::from_offers(item_id, offers));
-        self.publish(fetched.collect(), read_at).await
+        Ok(Found { readings: self.publish(fetched.collect(), read_at).await?, unanswered })
     }
 }

@@ -20,7 +20,7 @@ pub struct StockEntry {
     pub item_id: Option<String>,
     /// What the application has left.
     pub quantity: u64,
-    /// The highest `sold_total` that `quantity` allows for. A stored entry always has it.
+    /// The highest `sold_total` that `quantity` allows for. A stored entry lacks it only until its listing is first read.
     pub sold_total: Option<u64>,
     /// Whether to end the listing if eBay will not take 0.
     pub or_end: bool,
@@ -166,6 +166,13 @@ impl WriteLog {
     /// The oldest first.
     pub fn writes(&self, variation: Option<&str>) -> impl DoubleEndedIterator<Item = &PastWrite> {
         self.recent.iter().filter(move |write| write.variation.as_deref() == variation)
+    }
+
+    /// The last write to each other variation.
+    pub fn latest_of_others(&self, variation: Option<&str>) -> impl Iterator<Item = &PastWrite> {
+        let others =
+            self.recent.iter().filter(move |write| write.variation.as_deref() != variation);
+        BTreeMap::from_iter(others.map(|write| (&write.variation, write))).into_values()
     }
 
     /// In the last 24 hours, since it is not known when eBay's day ends.

@@ -8,9 +8,11 @@ use tracing::warn;
 use super::{
     calls::{self, Sent},
     failure::{Failure, Reason},
-    rules::{self, Decision, Progress, Write},
+    progress::Progress,
+    rules::{self, Decision},
     targets::View,
     view,
+    write::Write,
 };
 use crate::{
     context::Context,
@@ -26,13 +28,15 @@ use crate::{
     },
     notification::normalize::{self, Arrival},
     store::{self, Effect, Record},
-    tasks::{Attempt, Handler, Outcome, Plan, Setback},
+    tasks::{Attempt, Handler, MANY_ATTEMPTS, Outcome, Plan, Setback},
     text,
 };
 
 const MAX_AGE: TimeDelta = TimeDelta::days(3);
 /// The count of tries stops here, so that the waits stay short however long an outage lasts.
 const MAX_ATTEMPTS: u32 = 20;
+/// Where eBay answers, and has reported a fault for an entry that is this old, that is hardly going to pass soon.
+const LASTING_FAULT: TimeDelta = TimeDelta::minutes(30);
 
 pub struct ApplyStock;
 
@@ -117,6 +121,8 @@ async fn try_batch(
     for (((task, (entry, mut progress)), decision), results) in
         batch.iter().zip(entries).zip(decisions).zip(results)
     {
+        let has_fault =
+            results.iter().flatten().any(|sent| matches!(sent.answer, Ok(StockAnswer::Fault(_))));
         let outcome = match decision {
             Decision::Write(writes) => {
                 after_writes(attempt, task, &mut progress, &writes, results, outage.clone()).await?
@@ -124,6 +130,9 @@ async fn try_batch(
             decision => without_writes(context, seller, task, decision),
         };
         let mut outcome = unless_too_old(context, Some(seller), outcome);
+        if has_fault && now - task.added_at.0 > LASTING_FAULT {
+            outcome.task.attempts = MANY_ATTEMPTS + 1;
+        }
         outcome.task.data = serde_json::to_string(&StockData { entry, progress: Some(progress) })
             .ok()
             .or(outcome.task.data);
@@ -181,7 +190,9 @@ async fn write(
         if sent.may_have_arrived() {
             log.add(write.logged.clone(), matches!(sent.answer, Ok(StockAnswer::Accepted)));
         }
-        log.is_inventory = sent.is_inventory.unwrap_or(log.is_inventory);
+        log.is_inventory = sent
+            .is_inventory
+            .unwrap_or(log.is_inventory || matches!(sent.answer, Ok(StockAnswer::OtherModel(_))));
         // eBay's words may quote the seller.
         if let Some(words) = sent.answer.as_mut().ok().and_then(StockAnswer::words_mut) {
             *words = text::masked(words, seller.user.username.as_deref());
@@ -222,7 +233,7 @@ async fn after_writes(
     results: Vec<Option<Sent>>,
     mut setback: Option<Setback>,
 ) -> Result<Outcome, store::Error> {
-    let mut is_urgent = writes.iter().any(|write| !write.is_increase());
+    let mut is_urgent = writes.iter().any(|write| !write.is_increase);
     for (write, sent) in writes.iter().zip(results).filter_map(|(write, sent)| Some((write, sent?)))
     {
         if sent.may_have_arrived() {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::time::{Instant, timeout};
 
-use super::rules::{Way, Write};
+use super::write::{Model, Way, Write};
 use crate::{
     ebay::{
         self, Client, Grant, StockAnswer,
@@ -19,7 +19,8 @@ const CALLS_AT_ONCE: usize = 10;
 /// No write begins later than this after the first. The rest waits for a new read, which keeps short the time in
 /// which a sale is not allowed for, and lets an urgent entry in.
 const WRITING_TIME: Duration = Duration::from_millis(1200);
-/// For one write with its look-ups.
+/// For one write with its look-ups. The seller's next entries wait for it, so an increase gets less.
+const INCREASE_TIMEOUT: Duration = Duration::from_secs(6);
 const TIMEOUT: Duration = Duration::from_secs(25);
 
 pub struct Sent {
@@ -83,11 +84,11 @@ pub async fn send(
 /// one write that always fails does not hold up the rest.
 fn calls(writes: &[&Write], are_increases: bool, is_retry: bool) -> Vec<Vec<usize>> {
     let mut positions =
-        Vec::from_iter((0..writes.len()).filter(|&it| writes[it].is_increase() == are_increases));
+        Vec::from_iter((0..writes.len()).filter(|&it| writes[it].is_increase == are_increases));
     positions.sort_by_key(|&position| writes[position].logged.quantity > 0);
     let (shared, alone): (Vec<_>, Vec<_>) = positions.into_iter().partition(|&position| {
         let write = writes[position];
-        write.way == Way::GraphQl && !write.tries_inventory && !write.goes_alone
+        write.way == Way::GraphQl && write.model == Model::Usual
     });
     let mut calls =
         Vec::from_iter(shared.chunks(UPDATES_AT_ONCE).chain(alone.chunks(1)).map(<[_]>::to_vec));
@@ -99,30 +100,20 @@ fn calls(writes: &[&Write], are_increases: bool, is_retry: bool) -> Vec<Vec<usiz
 }
 
 async fn call(ebay: &Client, seller: &Seller, writes: &[&Write]) -> Vec<Sent> {
-    let purpose = if writes.iter().all(|write| write.is_increase()) {
-        Purpose::Request
+    let are_increases = writes.iter().all(|write| write.is_increase);
+    let (purpose, longest) = if are_increases {
+        (Purpose::Request, INCREASE_TIMEOUT)
     } else {
-        Purpose::Stock
+        (Purpose::Stock, TIMEOUT)
     };
     let (grant, mut is_inventory) = (ebay.grant(seller, purpose), None);
     let may_ask_inventory = !scopes::lacks(&seller.token, scopes::INVENTORY);
-    let answers = timeout(TIMEOUT, async {
-        if let [write @ Write { tries_inventory: true, sku: Some(sku), .. }] = writes
+    let answers = timeout(longest, async {
+        if let [write] = writes
             && may_ask_inventory
+            && let Some(answer) = through_offer(ebay, &grant, write, &mut is_inventory).await?
         {
-            let offers = ebay.offers(&grant, sku).await?;
-            let own =
-                offers.iter().find(|offer| offer.is_published && offer.item_id == write.item_id);
-            is_inventory = Some(own.is_some());
-            if let Some(offer) = own {
-                if ebay.warehouse_count(&grant, sku).await? > 1 {
-                    return Ok(vec![StockAnswer::SeveralWarehouses]);
-                }
-                let means_all =
-                    offers.iter().all(|it| !it.is_published || write.meant.contains(&it.item_id));
-                ebay.set_offer_quantity(&grant, offer, write.logged.quantity, means_all).await?;
-                return Ok(vec![StockAnswer::Accepted]);
-            }
+            return Ok(vec![answer]);
         }
         without_offers(ebay, &grant, writes).await
     });
@@ -142,6 +133,42 @@ async fn call(ebay: &Client, seller: &Seller, writes: &[&Write]) -> Vec<Sent> {
         answer => answer,
     });
     sent.map(|answer| Sent { answer, is_inventory }).collect()
+}
+
+/// `None` if the write has to go another way.
+async fn through_offer(
+    ebay: &Client,
+    grant: &Grant,
+    write: &Write,
+    is_inventory: &mut Option<bool>,
+) -> Result<Option<StockAnswer>, ebay::Error> {
+    let Some(sku) =
+        write.sku.as_deref().filter(|_| write.model != Model::Usual && write.way != Way::End)
+    else {
+        return Ok(None);
+    };
+    // A look-up that fails is no refusal of the quantity.
+    let failed = |error| match StockAnswer::of_error(error)? {
+        StockAnswer::Refused(words) => Ok(Some(StockAnswer::Invalid(words))),
+        answer => Ok(Some(answer)),
+    };
+    let offers = match ebay.offers(grant, sku).await {
+        Ok(offers) => offers,
+        Err(_) if write.model == Model::Doubted => return Ok(None),
+        Err(error) => return failed(error),
+    };
+    let own = offers.iter().find(|offer| offer.is_published && offer.item_id == write.item_id);
+    *is_inventory = Some(own.is_some());
+    let Some(offer) = own else { return Ok(None) };
+    match ebay.warehouse_count(grant, sku).await {
+        Ok(0 | 1) => {}
+        Ok(_) => return Ok(Some(StockAnswer::SeveralWarehouses)),
+        Err(error) => return failed(error),
+    }
+    let means_all = offers.iter().all(|it| !it.is_published || write.meant.contains(&it.item_id));
+    ebay.set_offer_quantity(grant, offer, write.logged.quantity, means_all)
+        .await
+        .map(|()| Some(StockAnswer::Accepted))
 }
 
 async fn without_offers(

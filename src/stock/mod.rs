@@ -5,19 +5,26 @@ mod apply;
 mod calls;
 mod failure;
 pub mod file;
+mod progress;
 pub mod request;
 mod rules;
+mod steps;
 mod targets;
 #[cfg(test)]
 mod tests;
 mod view;
+mod write;
 
 use std::collections::{HashMap, HashSet};
 
 use serde::Serialize;
 
 pub use self::apply::ApplyStock;
-use self::rules::{Decision, Progress, Way};
+use self::{
+    progress::Progress,
+    rules::Decision,
+    write::{Model, Way},
+};
 use crate::{
     context::Context,
     ebay::{Client, graphql::listings::PAGE_SIZE, scopes},
@@ -143,7 +150,12 @@ async fn complete(
         let quantity = entry.quantity.saturating_sub(total.saturating_sub(sold_total));
         let is_decrease = available.map_or(quantity == 0, |available| quantity < available);
         let priority = if is_decrease || quantity == 0 { Priority::Medium } else { Priority::Low };
-        Ok((StockEntry { sold_total: Some(sold_total), ..entry }, priority))
+        // A listing that was never read may have a SKU with a total.
+        let is_known = entry.sku.is_some() || state.is_some();
+        Ok((
+            StockEntry { sold_total: entry.sold_total.or(is_known.then_some(total)), ..entry },
+            priority,
+        ))
     });
     completed.collect()
 }
@@ -207,7 +219,7 @@ fn preview(StockEntry { sku, item_id, .. }: StockEntry, decision: Decision) -> V
         Decision::Write(writes) => {
             let previews = writes.into_iter().map(|write| Preview {
                 api: Some(match write.way {
-                    _ if write.tries_inventory => "inventory",
+                    _ if write.model == Model::Inventory => "inventory",
                     Way::Trading => "trading",
                     Way::GraphQl | Way::End => "graphql",
                 }),

@@ -1,10 +1,12 @@
 //! Which listings and variations an entry means. No I/O.
 
+use chrono::{DateTime, Utc};
+
 use super::failure::Reason;
 use crate::{
-    event::Listing,
+    event::{Listing, Timestamp},
     listings::Reading,
-    model::stock::StockEntry,
+    model::stock::{PastWrite, StockEntry},
     store::{SkuListing, StockState},
 };
 
@@ -14,6 +16,8 @@ pub struct View {
     pub readings: Vec<Reading>,
     /// The listings that had the entries' SKUs before this read.
     pub known: Vec<SkuListing>,
+    /// The SKUs whose offers could not be read.
+    pub unanswered: Vec<String>,
     pub stored: StockState,
     pub has_baseline: bool,
 }
@@ -25,7 +29,11 @@ pub struct Target<'a> {
     pub is_variation: bool,
     /// `None` if this read does not tell.
     pub available: Option<u64>,
+    /// The same, or else what an earlier read has shown.
+    pub last_known: u64,
     pub sold: u64,
+    /// Whether an entry waits that gives another variation of the listing some stock.
+    pub has_pending_restock: bool,
 }
 
 impl<'a> Target<'a> {
@@ -35,6 +43,20 @@ impl<'a> Target<'a> {
 
     pub fn variation(&self) -> Option<&'a str> {
         self.sku.filter(|_| self.is_variation)
+    }
+
+    pub fn with_quantity(&self, quantity: u64, now: DateTime<Utc>) -> PastWrite {
+        PastWrite {
+            variation: self.variation().map(str::to_owned),
+            quantity,
+            sold: self.sold,
+            at: Timestamp(now),
+        }
+    }
+
+    /// The keys of the entries that mean another variation of its listing.
+    pub fn neighbour_keys(&self) -> impl Iterator<Item = String> + use<'a> {
+        neighbour_keys(self.reading, self.sku)
     }
 
     /// Whether ending the listing would take nothing else off sale.
@@ -54,6 +76,18 @@ impl<'a> Target<'a> {
         ];
         names.into_iter().flatten().map(|(sku, item_id)| StockEntry::key_of(sku, item_id))
     }
+}
+
+fn neighbour_keys<'a>(reading: &'a Reading, sku: Option<&'a str>) -> impl Iterator<Item = String> {
+    let others = reading
+        .listing
+        .variations
+        .iter()
+        .map(|it| it.sku.as_deref())
+        .filter(move |other| *other != sku);
+    others.flat_map(|other| {
+        [None, Some(&*reading.item_id)].map(|item_id| StockEntry::key_of(other, item_id))
+    })
 }
 
 fn is_writable(listing: &Listing) -> bool {
@@ -82,7 +116,11 @@ impl View {
                 sku: sku.as_deref(),
                 is_variation,
                 available: available.filter(|_| reading.is_current),
+                last_known: available.unwrap_or(0),
                 sold: sold.unwrap_or(0),
+                has_pending_restock: entry.or_end
+                    && neighbour_keys(reading, sku.as_deref())
+                        .any(|key| self.stored.restocks.contains(&key)),
             };
             let Listing { sku, variations, quantity_available, quantity_sold, .. } =
                 &reading.listing;
@@ -108,13 +146,34 @@ impl View {
     /// Whether a gap in the read may hide a sale that counts for the entry, or a listing that it means.
     pub fn has_gap(&self, entry: &StockEntry, targets: &[Target]) -> bool {
         let sku = entry.sku.as_deref().or(targets.first().and_then(|it| it.sku));
-        let had_sku = |reading: &Reading| {
-            self.known.iter().any(|it| Some(&*it.sku) == sku && it.item_id == reading.item_id)
-        };
-        self.readings.iter().filter(|it| it.is_partial).any(|reading| {
+        self.is_unanswered(sku) || self.partial_readings(entry, sku).next().is_some()
+    }
+
+    /// Whether a gap may hide a listing that the entry means, beside its `targets`.
+    pub fn may_hide_target(&self, entry: &StockEntry, targets: &[Target]) -> bool {
+        let sku = entry.sku.as_deref();
+        let is_other = |reading: &Reading| targets.iter().all(|it| it.item_id() != reading.item_id);
+        let may_be_live = |reading: &Reading| reading.listing.status.as_deref() != Some("ended");
+        entry.item_id.is_none()
+            && (self.is_unanswered(sku)
+                || self.partial_readings(entry, sku).any(|it| is_other(it) && may_be_live(it)))
+    }
+
+    fn is_unanswered(&self, sku: Option<&str>) -> bool {
+        self.unanswered.iter().any(|it| Some(&**it) == sku)
+    }
+
+    fn partial_readings(
+        &self,
+        entry: &StockEntry,
+        sku: Option<&str>,
+    ) -> impl Iterator<Item = &Reading> {
+        self.readings.iter().filter(|it| it.is_partial).filter(move |reading| {
+            let had_sku =
+                self.known.iter().any(|it| Some(&*it.sku) == sku && it.item_id == reading.item_id);
             entry.item_id.as_ref() == Some(&reading.item_id)
                 || sku.is_some_and(|sku| reading.has_sku(sku))
-                || had_sku(reading)
+                || had_sku
         })
     }
 
@@ -132,7 +191,10 @@ impl View {
     }
 
     /// The listings that had this SKU and are not known to have ended, but that this read lacks.
-    fn unseen(&self, sku: &str) -> impl Iterator<Item = &SkuListing> {
+    fn unseen<'a, 'b>(
+        &'a self,
+        sku: &'b str,
+    ) -> impl Iterator<Item = &'a SkuListing> + use<'a, 'b> {
         let was_live = self
             .known
             .iter()
@@ -140,10 +202,12 @@ impl View {
         was_live.filter(|known| self.readings.iter().all(|it| it.item_id != known.item_id))
     }
 
-    /// Whether eBay has left out a listing that the entry meant when it was last read.
-    pub fn misses_any(&self, entry: &StockEntry) -> bool {
-        let mut unseen = entry.sku.iter().flat_map(|sku| self.unseen(sku));
-        unseen.any(|it| entry.item_id.as_ref().is_none_or(|id| *id == it.item_id))
+    /// A listing that the entry means, and that eBay has left out though it has lately shown it.
+    pub fn missed<'a>(&'a self, entry: &StockEntry) -> Option<&'a str> {
+        let is_meant = |known: &&SkuListing| {
+            known.is_recent && entry.item_id.as_ref().is_none_or(|id| *id == known.item_id)
+        };
+        self.unseen(entry.sku.as_deref()?).find(is_meant).map(|known| &*known.item_id)
     }
 
     /// For an entry with no targets. Also returns whether what it names is known not to be for sale.
@@ -159,7 +223,7 @@ impl View {
             (Some(active), ..) if is_writable(&active.listing) => (Reason::HasVariations, false),
             (Some(_), ..) => (Reason::NotFixedPrice, false),
             (_, Some(_), _) => (Reason::ListingScheduled, false),
-            _ if self.misses_any(entry) => (Reason::SkuNotFound, false),
+            _ if self.missed(entry).is_some() => (Reason::SkuNotFound, false),
             (.., Some(_)) => (Reason::ListingEnded, true),
             _ if entry.sku.is_none() => (Reason::ListingNotFound, false),
             _ if !former.is_empty() && former.iter().all(|it| it.has_ended) => {

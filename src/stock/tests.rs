@@ -3,8 +3,10 @@ use chrono::{DateTime, TimeDelta, Utc};
 use super::{
     apply::decide_all,
     file,
-    rules::{Decision, Progress},
+    progress::Progress,
+    rules::Decision,
     targets::View,
+    write::{Model, Way},
 };
 use crate::{
     ebay::StockAnswer,
@@ -68,6 +70,7 @@ fn read(view: &mut View, listings: &str) {
             item_id: item_id.clone(),
             has_ended: has("ended"),
             is_from_offers: has("offers"),
+            is_recent: true,
             available: it.quantity_available,
         }));
         let own = if items.len() == 1 && !has("variations") {
@@ -97,6 +100,7 @@ fn read(view: &mut View, listings: &str) {
             is_current,
             is_from_offers,
             has_sale: false,
+            reported: own.quantity_sold.unwrap_or(0),
             published: 0,
         });
     }
@@ -106,7 +110,8 @@ fn words(decision: &Decision) -> String {
     match decision {
         Decision::Write(writes) => {
             let each = writes.iter().map(|it| {
-                let offer = if it.tries_inventory { "offer or " } else { "" };
+                let offer =
+                    if it.model != Model::Usual && it.way != Way::End { "offer or " } else { "" };
                 format!("{offer}{:?} {}={}", it.way, it.item_id, it.logged.quantity).to_lowercase()
             });
             Vec::from_iter(each).join(", ")
@@ -134,6 +139,7 @@ fn play(mut view: View, text: &str, tries: &[(i64, &str, &str)]) {
             "no" | "offer no" => Some(StockAnswer::Refused("no".to_owned())),
             "fault" => Some(StockAnswer::Fault("fault".to_owned())),
             "scope" => Some(StockAnswer::MissingScope("scope".to_owned())),
+            "invalid" => Some(StockAnswer::Invalid("invalid".to_owned())),
             "limit" => Some(StockAnswer::RevisionLimit("limit".to_owned())),
             other => panic!("{other}"),
         };
@@ -234,13 +240,20 @@ fn each_history_of_reads_and_answers_has_its_decisions() {
         ("A=0!", &[(0, "1 A:5:0", "graphql 1=0 > fault"), (1, "1 A:5:0", "offer or graphql 1=0 > lost"), (2, "1 A:5:0", "offer or graphql 1=0 > no"), (3, "1 A:5:0", "offer or graphql 1=0")]),
         ("A=0!", &[(0, "1 A:5:0", "graphql 1=0 > scope"), (1, "1 A:5:0", "offer or graphql 1=0 > scope"), (5, "1 A:5:0", "offer or graphql 1=0 > scope"),
             (20, "1 A:5:0", "offer or graphql 1=0 > scope"), (30, "1 A:5:0", "missing_scope")]),
-        ("A=0!", &[(0, "1 A:5:0", "graphql 1=0 > no"), (1, "1 A:5:0", "offer or graphql 1=0 > offer no"), (2, "1 A:5:0", "offer or graphql 1=0 > offer no"), (3, "1 A:0:0", "applied")]),
+        ("A=0!", &[(0, "1 A:5:0", "graphql 1=0 > no"), (1, "1 A:5:0", "offer or graphql 1=0 > offer no"), (2, "1 A:5:0", "offer or graphql 1=0 > offer no"),
+            (3, "1 A:5:0", "wait refused"), (8, "1 A:0:0", "applied")]),
+        ("A=0!", &[(0, "1 A:5:0", "graphql 1=0 > invalid"), (1, "1 A:5:0", "offer or graphql 1=0 > invalid"), (5, "1 A:5:0", "offer or graphql 1=0 > invalid"),
+            (20, "1 A:5:0", "offer or graphql 1=0 > invalid"), (30, "1 A:5:0", "refused")]),
         ("A=0!", &[(0, "1 A:5:0", "graphql 1=0 > no"), (1, "1 A:5:0", "offer or graphql 1=0 > no"), (2, "1 A:5:0 doubted", "wait refused")]),
         ("B=0!", &[(0, "1 A:1:0 B:5:0", "graphql 1=0 > no"), (1, "1 A:1:0 B:5:0", "offer or trading 1=0 > no"), (11, "1 A:1:0 B:5:0", "zero_refused")]),
         // What is not for sale needs no 0, but a listing that one read lacks may still be for sale.
         ("B=0", &[(0, "1 A:1:0 B:5:0", "graphql 1=0"), (1, "1 A:1:0 variations", "done")]),
         ("A=0", &[(0, "1 A:5:0 ended", "wait not_found"), (10, "1 A:5:0 ended", "done")]),
         ("A=0", &[(0, "1 A:5:0", "graphql 1=0"), (1, "", "wait not_found"), (11, "", "sku_not_found")]),
+        ("A=0", &[(0, "1 A:0:0; 2 A:5:0", "graphql 2=0 > lost"), (1, "1 A:0:0", "wait not_found"), (61, "1 A:0:0", "listing_not_found")]),
+        ("A=0", &[(0, "1 A:0:0; 2 A:5:0 auction partial", "wait partial_read"), (99, "1 A:0:0; 2 A:5:0 auction partial", "wait partial_read"), (100, "1 A:0:0; 2 A:5:0", "graphql 2=0")]),
+        // An entry for a listing that was never read allows for what its SKU had sold before.
+        ("@2=5/", &[(0, "1 A:0:40 ended; 2 A:9:1", "graphql 2=4"), (1, "1 A:0:40 ended; 2 A:4:2", "graphql 2=3")]),
         ("A=7", &[(0, "1 A:5:0 ended", "wait not_found"), (3, "1 A:5:0 ended; 2 A:5:0", "graphql 2=7")]),
         ("A=7", &[(0, "1 A:5:0 ended", "wait not_found"), (10, "1 A:5:0 ended", "listing_ended")]),
         ("A=7", &[(0, "1 A:5:0 scheduled", "wait not_found"), (10, "1 A:5:0 scheduled", "listing_scheduled")]),
@@ -268,9 +281,28 @@ fn an_older_write_is_known_again_and_undone_three_times_at_most() {
 }
 
 #[test]
+fn a_listing_is_not_ended_while_another_variation_is_being_filled() {
+    let refused = [
+        (0, "1 A:0:0 B:5:0", "graphql 1=0 > no"),
+        (1, "1 A:0:0 B:5:0", "offer or trading 1=0 > no"),
+    ];
+    let mut waiting = view();
+    waiting.stored.restocks.insert("A\t".to_owned());
+    play(waiting, "B=0!", &[&refused[..], &[(30, "1 A:0:0 B:5:0", "wait refused")]].concat());
+    for (second, expected) in [(-5, "zero_refused"), (2, "offer or trading 1=0"), (-90, "end 1=0")]
+    {
+        let (mut written, at) = (view(), Timestamp(at(second)));
+        let write = PastWrite { variation: Some("A".to_owned()), quantity: 5, sold: 0, at };
+        written.stored.logs.entry("1".to_owned()).or_default().add(write, true);
+        play(written, "B=0!", &[&refused[..], &[(11, "1 A:0:0 B:5:0", expected)]].concat());
+    }
+}
+
+#[test]
 fn the_last_25_revisions_of_a_day_are_kept_for_decreases() {
     play(after_write(5, 3600, 224), "A=7", &[(0, "1 A:5:0", "graphql 1=7")]);
     play(after_write(5, 3600, 249), "A=3", &[(0, "1 A:5:0", "graphql 1=3")]);
+    play(after_write(5, 3600, 249), "A=3", &[(0, "1 A:5:0 doubted", "graphql 1=3")]);
     let day = TimeDelta::hours(25).num_seconds();
     play(
         after_write(5, 3600, 225),

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use super::{rules::Progress, targets::View};
+use super::{progress::Progress, targets::View};
 use crate::{
     context::Context,
-    listings::{Error, Listings},
+    listings::{Error, Found, Listings},
     model::{Priority, Seller, stock::StockEntry},
 };
 
@@ -36,21 +36,35 @@ pub async fn read(
         skus = distinct(singles.chain(skus.iter().map(String::as_str)));
     }
     let known = store.listings_with_skus(seller.id, skus.clone(), priority).await?;
-    let readings = listings.by_skus(&skus, &item_ids, &known).await?;
-    let mut view =
-        View { readings, known, has_baseline: seller.swept_at.is_some(), ..View::default() };
+    let Found { readings, unanswered } = listings.by_skus(&skus, &item_ids, &known).await?;
+    let mut view = View {
+        readings,
+        unanswered,
+        known,
+        has_baseline: seller.swept_at.is_some(),
+        ..View::default()
+    };
 
     let lost = entries.iter().filter(|(entry, progress)| {
-        progress.is_grace_over(context.now()) && view.targets(entry).is_empty()
+        progress.is_grace_over(context.now())
+            && view.targets(entry).is_empty()
+            && !view.has_gap(entry, &[])
     });
     let lost = distinct(lost.filter_map(|(entry, _)| entry.sku.as_deref()));
-    view.readings.extend(listings.search_further(&lost, &view.readings).await?);
+    let further = listings.search_further(&lost, &view.readings).await?;
+    view.readings.extend(further.readings);
+    view.unanswered.extend(further.unanswered);
 
     let targets = Vec::from_iter(entries.iter().flat_map(|(entry, _)| view.targets(entry)));
+    let may_end =
+        entries.iter().filter(|(entry, _)| entry.or_end).flat_map(|(entry, _)| view.targets(entry));
+    let keys = BTreeSet::from_iter(
+        targets.iter().flat_map(|it| it.keys()).chain(may_end.flat_map(|it| it.neighbour_keys())),
+    );
     let wanted = [
         distinct(targets.iter().filter_map(|it| it.sku).chain(skus.iter().map(String::as_str))),
         distinct(targets.iter().map(|it| it.item_id())),
-        targets.iter().flat_map(|it| it.keys()).collect(),
+        keys.into_iter().collect(),
     ];
     view.stored = store.stock_state(seller.id, wanted, priority).await?;
     Ok(view)

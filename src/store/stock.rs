@@ -57,6 +57,8 @@ pub struct StockState {
     pub logs: HashMap<String, WriteLog>,
     /// The position of each entry that there is, by its key.
     pub positions: HashMap<String, i64>,
+    /// The keys of those that are pending with a quantity above 0.
+    pub restocks: HashSet<String>,
 }
 
 impl Store {
@@ -128,16 +130,17 @@ impl Store {
             let logs = db.ask(&sql, params![seller, item_ids], |row| {
                 Ok((row.get(0)?, serde_json::from_str(&row.get::<String>(1)?).map_err(unreadable)?))
             })?;
-            let sql = format!(
-                "SELECT key, id FROM tasks WHERE seller = $1 AND kind = $2 AND {}",
-                db.in_list("key", "$3")
-            );
-            let positions =
-                db.ask(&sql, params![seller, STOCK.name, keys], |row| row.try_into())?;
+            let condition = format!("seller = $1 AND kind = $2 AND {}", db.in_list("key", "$3"));
+            let entries = db.tasks(&condition, params![seller, STOCK.name, keys])?;
+            let is_restock = |task: &&Task| {
+                StockRow::try_from(*task)
+                    .is_ok_and(|row| row.state == EntryState::Pending && row.entry.quantity > 0)
+            };
             Ok(StockState {
                 sold_totals: db.sold_totals(seller, skus.iter().map(String::as_str))?,
                 logs: db.wait(logs)?.into_iter().collect(),
-                positions: db.wait(positions)?.into_iter().collect(),
+                restocks: entries.iter().filter(is_restock).map(|task| task.key.clone()).collect(),
+                positions: entries.into_iter().map(|task| (task.key, task.id)).collect(),
             })
         })
         .await

@@ -12,7 +12,7 @@ mod worker;
 use std::time::Duration;
 
 pub use self::{
-    outcome::{Outcome, Plan, Setback},
+    outcome::{MANY_ATTEMPTS, Outcome, Plan, Setback},
     suspension::{change_event, suspend},
     worker::{run_now, start},
 };

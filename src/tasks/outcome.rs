@@ -18,7 +18,7 @@ use crate::{
 const WAITING: Backoff =
     Backoff { first: Duration::from_secs(4), longest: Duration::from_hours(1) };
 /// After so many tries it is hardly a short outage, and the waits grow to at least `SLOW_RETRY`.
-const MANY_ATTEMPTS: u32 = 60;
+pub const MANY_ATTEMPTS: u32 = 60;
 const SLOW_RETRY: Duration = Duration::from_mins(10);
 
 /// Why a try has not got the task any further.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use baygate::simulator::{Gap, Listing, StockFault, Zero};
+use baygate::simulator::{Assumptions, Gap, Listing, StockFault, Zero};
 
 use crate::harness::*;
 
@@ -292,6 +292,57 @@ async fn a_listing_that_graphql_does_not_show_is_set_and_counted_through_its_off
     site.skip(200).await;
     site.until_read().await;
     site.run("status").await.ends(0, &["All is well"]);
+}
+
+#[tokio::test]
+async fn an_offer_that_shows_what_its_listing_does_not_is_not_applied() {
+    let site = Site::for_listings().with_movable_clock();
+    site.ebay.world().listings.assume = Assumptions {
+        hides_inventory_listings: true,
+        stays_out_of_stock: true,
+        ..Assumptions::default()
+    };
+    site.inventory_listing("MUG", 0);
+    site.take_writes();
+    let site = site.serving_listings().await;
+    site.set_stock(json!({"sku": "MUG", "quantity": 5})).await;
+    while site.stock("").await[0]["state"] == "pending" {
+        site.until_read().await;
+        site.skip(35).await;
+    }
+    assert_eq!(
+        (site.settled_stock().await, site.take_writes().len()),
+        (vec!["not_shown".to_owned()], 4)
+    );
+}
+
+#[tokio::test]
+async fn a_failing_inventory_api_holds_up_no_other_listing_and_ends_none() {
+    let (site, [id]) = site_with([single("MUG", 5)]).await;
+    site.ebay.world().listings.assume.out_of_stock_control = true;
+    site.ebay.world().failures = vec![("/offer", 500); 100];
+    site.set_stock(json!({"sku": "UNKNOWN", "quantity": 1})).await;
+    site.until_read().await;
+    site.skip(11).await;
+    until("the look-up", async || site.stock("").await[0]["reason"] == "partial_read").await;
+    site.ebay.world().listings.faults.push(StockFault::ErrorBeforeWrite);
+    site.set_stock(json!({"sku": "MUG", "quantity": 0, "or_end": true})).await;
+    until("the zero", async || site.available(id) == 0).await;
+    site.ebay.world().failures = vec![("/offer", 400); 100];
+    site.skip(20).await;
+    assert_eq!(site.settled_stock().await, ["sku_not_found", "applied"]);
+    assert_eq!(site.graphql_calls("endListing"), 0);
+}
+
+#[tokio::test]
+async fn an_entry_for_a_relist_that_was_never_read_does_not_count_the_old_sales() {
+    let (site, [old]) = site_with([single("MUG", 5)]).await;
+    site.notify_of(site.ebay.buy(old, 0, 5).unwrap(), CONFIRMATION).await;
+    site.until_published(SOLD, 1).await;
+    let new = site.ebay.add_listing("a_seller", Listing::single(Some("MUG"), 1, site.ebay_now()));
+    site.set_stock(json!({"item_id": new.to_string(), "quantity": 4, "or_end": true})).await;
+    assert_eq!((site.settled_stock().await, site.available(new)), (vec!["applied".to_owned()], 4));
+    assert_eq!(site.stock("").await[0]["sold_total"], 5);
 }
 
 #[tokio::test]

@@ -121,7 +121,12 @@ impl FetchedListing {
         };
         let items = Vec::from_iter(offers().map(|offer| Variation {
             sku: offer.get("sku").text(),
-            quantity_available: offer.get("availableQuantity").count(),
+            // An offer shows what was written to it, even where its listing has stayed at 0.
+            quantity_available: if offer.get("listing/listingStatus").is("OUT_OF_STOCK") {
+                Some(0)
+            } else {
+                offer.get("availableQuantity").count()
+            },
             quantity_sold: offer.get("listing/soldQuantity").count(),
             ..Variation::default()
         }));

@@ -63,7 +63,7 @@ impl State {
             let item = &listing.items[position];
             let status = match listing.ended_at {
                 Some(_) => "ENDED",
-                None if item.available == 0 => "OUT_OF_STOCK",
+                None if listing.items.iter().all(|item| item.available == 0) => "OUT_OF_STOCK",
                 None => "ACTIVE",
             };
             Some(json!({
@@ -71,7 +71,7 @@ impl State {
                 "sku": sku,
                 "marketplaceId": "EBAY_DE",
                 "format": if listing.is_auction { "AUCTION" } else { "FIXED_PRICE" },
-                "availableQuantity": item.available,
+                "availableQuantity": self.offered.get(&(listing.id, item.variation_id)).unwrap_or(&item.available),
                 "status": if listing.ended_at.is_some() { "UNPUBLISHED" } else { "PUBLISHED" },
                 "listing": {"listingId": listing.id.to_string(), "listingStatus": status, "soldQuantity": item.sold},
             }))

@@ -52,6 +52,9 @@ pub struct Assumptions {
     /// GraphQL does not show the listings of the Inventory API
     #[arg(long)]
     pub hides_inventory_listings: bool,
+    /// A listing of the Inventory API stays at 0, though its offer takes and shows a new quantity
+    #[arg(long)]
+    pub stays_out_of_stock: bool,
     /// Each write of stock is applied, and gets an error all the same
     #[arg(long)]
     pub fails_after_writes: bool,
@@ -81,6 +84,8 @@ pub struct State {
     pub faults: Vec<StockFault>,
     /// Where this is set, it gets each quantity that eBay has taken.
     pub writes: Option<Vec<StockWrite>>,
+    /// What offers show that their listings do not, by the ids of the listing and the variation.
+    offered: HashMap<(u64, u64), u32>,
     /// The writes that have yet to land, each with its time.
     late: Vec<(DateTime<Utc>, writes::Change)>,
     /// By the listing's id, while reads lag.

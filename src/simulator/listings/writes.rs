@@ -96,6 +96,9 @@ impl State {
             () => {}
         }
         let write = StockWrite { api, item_id: id, sku: item.sku.clone(), quantity, at: now };
+        let is_stuck = listing.is_inventory
+            && self.assume.stays_out_of_stock
+            && listing.items.iter().all(|it| it.available == 0);
         let (removes, may_end) = (zero == Some(Zero::Removes), zero == Some(Zero::Taken));
         let change = Change { id, variation_id: item.variation_id, quantity, removes, may_end };
         let delay = if let Some(StockFault::LandsLate(delay)) = fault {
@@ -104,7 +107,11 @@ impl State {
             self.assume.write_delay
         };
         self.writes.iter_mut().for_each(|all| all.push(write.clone()));
-        self.late.push((now + delay, change));
+        if is_stuck {
+            self.offered.insert((id, change.variation_id), quantity);
+        } else {
+            self.late.push((now + delay, change));
+        }
         self.land(now);
         Ok(())
     }

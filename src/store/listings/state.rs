@@ -12,6 +12,8 @@ use crate::{
     store::{Db, Query, Record, Result, Row, Store, new_row, params, sql::Pending, unreadable},
 };
 
+const RECENT: std::time::Duration = std::time::Duration::from_hours(50);
+
 /// One moment of some listings and of their SKUs.
 pub struct KnownListings {
     /// By the listing's id.
@@ -25,6 +27,8 @@ pub struct SkuListing {
     pub item_id: String,
     pub has_ended: bool,
     pub is_from_offers: bool,
+    /// Whether one of the last sweeps has found it, or it has changed since.
+    pub is_recent: bool,
     /// What it last had of that SKU, unless the variation is removed.
     pub available: Option<u64>,
 }
@@ -100,24 +104,30 @@ pub(super) fn read_state(row: &Row, position: usize) -> Result<ListingState> {
 impl Db<'_> {
     fn listings_with_skus(&self, seller: i64, skus: &[String]) -> Result<Vec<SkuListing>> {
         let sql = format!(
-            "SELECT item_id, state FROM listings WHERE seller = $1
+            "SELECT item_id, state, seen_at > $3 FROM listings WHERE seller = $1
                  AND item_id IN (SELECT item_id FROM listing_skus WHERE seller = $1 AND {}) ORDER BY item_id DESC",
             self.in_list("sku", "$2")
         );
         let skus = BTreeSet::from_iter(skus.iter().map(String::as_str));
-        let listings = self.rows(&sql, params![seller, sku_keys(skus.iter().copied())], |row| {
-            let (item_id, state): (String, _) = (row.get(0)?, read_state(row, 1)?);
-            let items = state.items.iter().filter_map(|item| {
-                Some(SkuListing {
-                    sku: item.sku.clone().filter(|sku| skus.contains(&**sku))?,
-                    item_id: item_id.clone(),
-                    has_ended: state.has_ended(),
-                    is_from_offers: state.is_from_offers,
-                    available: item.available.filter(|_| !item.is_removed),
-                })
-            });
-            Ok(Vec::from_iter(items))
-        })?;
+        let listings = self.rows(
+            &sql,
+            params![seller, sku_keys(skus.iter().copied()), self.ago(RECENT)],
+            |row| {
+                let (item_id, state, is_recent): (String, _, _) =
+                    (row.get(0)?, read_state(row, 1)?, row.get(2)?);
+                let items = state.items.iter().filter_map(|item| {
+                    Some(SkuListing {
+                        sku: item.sku.clone().filter(|sku| skus.contains(&**sku))?,
+                        item_id: item_id.clone(),
+                        has_ended: state.has_ended(),
+                        is_from_offers: state.is_from_offers,
+                        is_recent,
+                        available: item.available.filter(|_| !item.is_removed),
+                    })
+                });
+                Ok(Vec::from_iter(items))
+            },
+        )?;
         Ok(listings.into_iter().flatten().collect())
     }
 
