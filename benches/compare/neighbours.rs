@@ -8,7 +8,7 @@ use std::{
 
 use baygate::simulator::ShippingFault::ErrorBeforeWrite;
 use futures_util::{StreamExt, stream};
-use tokio::time::{interval, sleep};
+use tokio::time::{interval, sleep, timeout};
 
 use crate::{Runs, harness::*, listings, postgres::use_store, stock, table, traffic};
 
@@ -258,10 +258,14 @@ async fn load(site: &Site, neighbour: Neighbour, shop: &Receiver) -> String {
         Neighbour::FailingShipments => {
             site.ebay.world().shipping.faults = vec![ErrorBeforeWrite; 100_000];
             let writes = || 100_000 - site.ebay.world().shipping.faults.len();
-            site.ship_many(2000).await;
-            while writes() < 2000 {
-                sleep(Duration::from_millis(100)).await;
-            }
+            let first_tries = async {
+                site.ship_many(2000).await;
+                while writes() < 2000 {
+                    sleep(Duration::from_millis(100)).await;
+                }
+            };
+            // At 20 ms the orders leave the shipments so little that all 2,000 would take most of an hour.
+            _ = timeout(6 * LENGTH, first_tries).await;
             sleep(2 * LENGTH).await;
             let (writes, outage, back_at) =
                 (writes(), started.elapsed().as_secs_f64(), Instant::now());
