@@ -5,7 +5,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::{
     Global,
-    sellers::only_seller,
+    sellers::{SellerChoice, only_seller},
     terminal::{self, or_dash},
 };
 use crate::{
@@ -26,12 +26,8 @@ Examples:
 pub struct Args {
     #[command(subcommand)]
     action: Action,
-    /// Your name for the seller, if there are several
-    #[arg(long, global = true)]
-    seller: Option<String>,
-    /// The app, if there are several
-    #[arg(long, global = true)]
-    app: Option<String>,
+    #[command(flatten)]
+    choice: SellerChoice,
 }
 
 #[derive(clap::Subcommand)]
@@ -53,8 +49,9 @@ enum Action {
 
 impl Args {
     pub async fn run(self, global: &Global) -> Result<()> {
-        let context = global.context(self.app.as_deref()).await?;
-        let (ebay, seller) = only_seller(&context, self.app, self.seller).await?;
+        let SellerChoice { seller, app } = self.choice;
+        let context = global.context(app.as_deref()).await?;
+        let (ebay, seller) = only_seller(&context, app, seller).await?;
         let import = Import::new(&context, ebay, &seller)?;
         match self.action {
             Action::List { sku, status, limit } => {

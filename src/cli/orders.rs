@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::{
     Global,
     paging::pages,
-    sellers::only_seller,
+    sellers::{SellerChoice, only_seller},
     terminal::{self, clock},
 };
 use crate::{
@@ -39,12 +39,8 @@ Examples:
   baygate orders withdraw 30-14567-89012 00340434161094042557
   baygate orders fetch 30-14567-89012 --seller shop --since 10d")]
 pub struct Args {
-    /// Your name for the seller, if there are several
-    #[arg(long, global = true)]
-    seller: Option<String>,
-    /// The app, if there are several
-    #[arg(long, global = true)]
-    app: Option<String>,
+    #[command(flatten)]
+    choice: SellerChoice,
     #[command(subcommand)]
     action: Action,
 }
@@ -118,7 +114,7 @@ fn line(text: &str) -> Result<ParcelLine, &'static str> {
 
 impl Args {
     pub async fn run(self, global: &Global) -> Result<()> {
-        let Self { seller, app, action } = self;
+        let Self { choice: SellerChoice { seller, app }, action } = self;
         match action {
             Action::List { since: None, limit, .. } => {
                 let (_, store) = global.store()?;

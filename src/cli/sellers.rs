@@ -221,6 +221,16 @@ async fn ask_for_consent(ebay: &Client, name: &str) -> Result<Token> {
     Ok(consent::finish(ebay, &code, scopes).await?)
 }
 
+#[derive(clap::Args)]
+pub(super) struct SellerChoice {
+    /// Your name for the seller, if there are several
+    #[arg(long, global = true)]
+    pub seller: Option<String>,
+    /// The app, if there are several
+    #[arg(long, global = true)]
+    pub app: Option<String>,
+}
+
 /// The seller of this name, or the app's only one.
 pub(super) async fn only_seller(
     context: &context::Context,

@@ -12,7 +12,7 @@ use serde_json::json;
 use super::{
     Global, done_if,
     paging::pages,
-    sellers::only_seller,
+    sellers::{SellerChoice, only_seller},
     terminal::{self, clock, or_dash},
 };
 use crate::{
@@ -39,12 +39,8 @@ Examples:
 pub struct Args {
     #[command(subcommand)]
     action: Action,
-    /// Your name for the seller, if there are several
-    #[arg(long, global = true)]
-    seller: Option<String>,
-    /// The app, if there are several
-    #[arg(long, global = true)]
-    app: Option<String>,
+    #[command(flatten)]
+    choice: SellerChoice,
 }
 
 #[derive(clap::Subcommand)]
@@ -90,8 +86,9 @@ struct Set {
 
 impl Args {
     pub async fn run(self, global: &Global) -> Result<()> {
-        let context = global.context(self.app.as_deref()).await?;
-        let (ebay, seller) = only_seller(&context, self.app, self.seller).await?;
+        let SellerChoice { seller, app } = self.choice;
+        let context = global.context(app.as_deref()).await?;
+        let (ebay, seller) = only_seller(&context, app, seller).await?;
         let set = match self.action {
             Action::Set(set) => set,
             Action::List { sku, state, limit } => {
