@@ -275,7 +275,9 @@ async fn each_app_has_its_own_keyset_and_believes_only_its_own_ebay() {
 async fn a_signal_lets_the_request_under_way_finish() {
     for name in ["TERM", "INT"] {
         let mut site = Site::new();
-        site.set("log.format", "json").start().await;
+        site.set("log.format", "json").set("limits.request_time", "90s").start().await;
+        // On PostgreSQL, a gateway that stops before it has the relay's lease leaves the event to the next.
+        site.until_logged("publishing to stdout").await;
         let body = site.sign(&draft(SALE)).body;
         let head = format!(
             "POST /ebay/notify/{URL_TOKEN} HTTP/1.1\r\nexpect: 100-continue\r\ncontent-length: {}\r\n\r\n",

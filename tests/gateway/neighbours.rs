@@ -48,7 +48,7 @@ async fn a_signed_notification_ends_as_paid_in_a_queue() {
 #[tokio::test]
 async fn the_proxy_costs_no_notification_its_200_and_each_call_is_counted() {
     let mut site = site_at(5).await;
-    until("the limits", async || site.ebay.calls("rate_limit") > 0).await;
+    site.until_limits_are_read().await;
     let (order, load) = (
         site.ebay.place_order("a_seller", "a_buyer"),
         Load::across(std::slice::from_ref(&site), 2),
@@ -131,7 +131,7 @@ async fn a_refresh_that_fails_is_not_repeated_for_each_call_and_holds_up_no_orde
     let site = site_at(0).await;
     let order = site.ebay.place_order("a_seller", "a_buyer");
     site.notify("ITEM_AVAILABILITY").await;
-    until("the limits", async || site.ebay.calls("rate_limit") > 0).await;
+    site.until_limits_are_read().await;
     site.ebay.world().failures = vec![(REFRESH, 500); 10_000];
     let refreshes = || 10_000 - site.ebay.world().failures.len();
     let mut calls = 0;

@@ -56,7 +56,7 @@ async fn a_seller_connects_without_the_trading_api_and_the_rest_follows() {
     for fault in ["down", "used up", "hanging"] {
         let site = Site::with_api().await;
         // Otherwise the gateway might learn of the used-up limit, and wait for the next day.
-        until("the limits", async || site.ebay.calls("rate_limit") > 0).await;
+        site.until_limits_are_read().await;
         match fault {
             "down" => {
                 site.ebay.world().failures =

@@ -1,6 +1,6 @@
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
-use super::{Ran, Site, client};
+use super::{Ran, Site, client, until};
 
 impl Site {
     /// A running gateway with these sellers, whose polls reach up to the present.
@@ -29,6 +29,12 @@ impl Site {
     /// The name is also the username at eBay.
     pub async fn add_seller(&self, name: &str) {
         self.consent(name, str::to_owned).await.ends(0, &["Added"]);
+    }
+
+    /// Until the gateway has stored eBay's answer about the daily limits. It then does not ask for five minutes.
+    pub async fn until_limits_are_read(&self) {
+        let sql = "SELECT count(*) FROM meta WHERE name = 'limits default'";
+        until("the limits", async || self.value(sql).await == "1").await;
     }
 
     /// Replaces the app's `subscriptions` table.
