@@ -229,7 +229,9 @@ fn start_jobs(intake: &Arc<Intake>) -> Supervisor {
     every!(2 * SECOND, "finish erasures", |it| finish_erasures(&it.context.store).await);
     every!(60 * SECOND, "read eBay's limits", |it| it.context.refresh_limits().await);
     every!(60 * SECOND, "start the daily sweeps", |it| it.context.store.add_due_sweeps().await);
-    every!(3600 * SECOND, "forget what is old", |it| it.context.store.forget().await);
+    every!(3600 * SECOND, "forget what is old", |it| {
+        it.context.store.forget(it.context.config.store.audit_retention).await
+    });
 
     let context = &intake.context;
     let store = context.store.clone();

@@ -11,7 +11,8 @@ use super::Global;
 /// Write a consistent copy of the store, also while the gateway runs
 #[derive(clap::Args)]
 #[command(after_help = "\
-To restore, stop the gateway and make the copy its `store.dir`. Later erasures do not change a copy.
+To restore, stop the gateway and make the copy its `store.dir`. `baygate status` then lists the next
+steps. Later erasures do not change a copy.
 
 Example:
   baygate backup /var/backups/baygate/2026-11-17")]

@@ -5,7 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -15,8 +15,9 @@ use super::{
 };
 use crate::{
     config::{Config, Invalid},
-    event::{Environment, Timestamp},
+    event::Timestamp,
     notification::privacy::{ErasedUser, Owner, UserHash},
+    operator::ErasureCheck,
     store::{Access, Cause, Erasure, Page, Progress, Store, Tombstone},
     text,
 };
@@ -24,7 +25,7 @@ use crate::{
 /// About ten million hashes.
 const MAX_IMPORT: u64 = 1 << 30;
 
-/// Erase one user by hand, list the erasures, or carry them to another store
+/// Erase one user by hand, list or check the erasures, or carry them to another store
 #[derive(clap::Args)]
 #[command(after_help = "\
 Give every identifier that you know. SOAP events name a user by username, and some JSON events only by id.
@@ -32,9 +33,10 @@ Give every identifier that you know. SOAP events name a user by username, and so
 Examples:
   baygate erase a_buyer b4Kd9vTn1cE
   baygate erase --list
+  echo '{\"users\": [{\"username\": \"a_buyer\"}]}' | baygate erase --check
   baygate erase --export > erasures.jsonl
   baygate erase --import erasures.jsonl")]
-#[command(group = clap::ArgGroup::new("action").required(true).args(["identifiers", "list", "export", "import"]))]
+#[command(group = clap::ArgGroup::new("action").required(true).args(["identifiers", "list", "check", "export", "import"]))]
 pub struct Args {
     /// The user's username, user id and EIAS token
     #[arg(value_name = "IDENTIFIER")]
@@ -48,6 +50,9 @@ pub struct Args {
     /// List the erasures, the newest first
     #[arg(long)]
     list: bool,
+    /// Say which of up to 1,000 users were erased in the last 30 days [default: read them from stdin]
+    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "-")]
+    check: Option<PathBuf>,
     /// Print the erasures of the last 30 days as hashes
     #[arg(long)]
     export: bool,
@@ -98,6 +103,11 @@ impl Args {
                 .await;
         } else if self.export {
             return export(&store).await;
+        } else if let Some(path) = &self.check {
+            let request = read(path, ErasureCheck::MAX_BYTES as u64, "1 MiB")?;
+            let users = ErasureCheck::parse(&request).map_err(Invalid::because)?;
+            let environment = config.environment(self.app.as_deref())?;
+            return terminal::say_json(&ErasureCheck::of(&store, environment, &users).await?);
         }
         let id = match tombstones {
             Some(tombstones) => store.import_tombstones(&tombstones).await?,
@@ -112,14 +122,7 @@ impl Args {
     }
 
     fn confirmed_user(&self, config: &Config) -> Result<ErasedUser> {
-        let mut environments: Vec<Environment> =
-            config.select(self.app.as_deref())?.iter().map(|it| it.environment).collect();
-        environments.dedup();
-        let [environment] = environments[..] else {
-            bail!(Invalid::because(
-                "production and the sandbox have different users; choose with --app"
-            ));
-        };
+        let environment = config.environment(self.app.as_deref())?;
         let user: Option<_> =
             self.identifiers.iter().map(|it| UserHash::of(environment, it)).collect();
         let user = user.context(Invalid::because("an identifier is empty or too long"))?;
@@ -146,16 +149,22 @@ async fn export(store: &Store) -> Result<()> {
     Ok(())
 }
 
-/// Nothing is applied unless every line can be read.
-fn read_export(path: &Path) -> Result<Vec<Tombstone>> {
+/// `-` is stdin.
+fn read(path: &Path, most: u64, in_words: &str) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let file = std::fs::File::open(if path == "-" { Path::new("/dev/stdin") } else { path });
-    (file.and_then(|it| it.take(MAX_IMPORT + 1).read_to_end(&mut bytes)))
+    (file.and_then(|it| it.take(most + 1).read_to_end(&mut bytes)))
         .with_context(|| format!("cannot read {}", path.display()))?;
     ensure!(
-        bytes.len() as u64 <= MAX_IMPORT,
-        Invalid::because("the file is larger than 1 GiB; split it between two lines")
+        bytes.len() as u64 <= most,
+        Invalid::because(format_args!("the file is larger than {in_words}; split it"))
     );
+    Ok(bytes)
+}
+
+/// Nothing is applied unless every line can be read.
+fn read_export(path: &Path) -> Result<Vec<Tombstone>> {
+    let bytes = read(path, MAX_IMPORT, "1 GiB")?;
     let parse = |text: &str| {
         let Line { at, hash, owner } = serde_json::from_str(text).ok()?;
         let owner = hex::decode(owner).ok().filter(|bytes| matches!(bytes.len(), 0 | 16))?;

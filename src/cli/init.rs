@@ -15,7 +15,8 @@ use super::{
 };
 use crate::{
     config::{
-        Config, Invalid, Layer, Sources, new_webhook_secret, read_text, variable_of, web_url,
+        Config, Invalid, Layer, Sources, new_webhook_secret, read_text, starter, variable_of,
+        web_url,
     },
     secret::Secret,
     text,
@@ -29,19 +30,9 @@ const APPLICATION_URL: &str = "apps.default.subscriptions.application_url";
 const EVENTS: &str = "apps.default.subscriptions.events";
 const SCOPES: &str = "apps.default.calls.scopes";
 const TOPICS: &str = "apps.default.subscriptions.topics";
-/// What a new app subscribes to. The bindings in [`QUEUE_EXAMPLE`] take all of it. It has no SOAP
-/// event, since eBay is ending those.
-const NEW_TOPICS: &str = "ORDER_CONFIRMATION,ITEM_MARKED_SHIPPED,ORDER_CANCELLATION_ACTIVITY,LISTING,AUTHORIZATION_REVOCATION";
-/// What a new app starts with: whole orders and listings, shipments, and polling for the notifications that get lost.
-const NEW_APP: [(&str, &str); 7] = [
-    ("apps.default.calls.enabled", "true"),
-    ("apps.default.calls.rewrite_links", "true"),
-    (SCOPES, "sell.fulfillment"),
-    ("apps.default.orders.enabled", "true"),
-    ("apps.default.listings.enabled", "true"),
-    ("reconcile.every", "15m"),
-    ("reconcile.listings_every", "15m"),
-];
+const POLLING: [(&str, &str); 2] =
+    [("reconcile.every", "15m"), ("reconcile.listings_every", "15m")];
+/// Its bindings take all that a new app subscribes to.
 const QUEUE_EXAMPLE: &str = r#"
 # Consumers usually bind their own queues. This would declare one:
 # [[amqp.queues]]
@@ -105,7 +96,7 @@ impl Args {
         let mut values = self.values(&sources)?;
         let missing = KEYSET
             .into_iter()
-            .filter(|key| !sources.has(key) && !values.iter().any(|it| it.0 == *key));
+            .filter(|key| !sources.has(key) && !values.iter().any(|it| it.0 == **key));
         let missing: Vec<_> = missing.map(variable_of).collect();
 
         // Nothing is written unless it would load. A keyset that is still to come is no obstacle.
@@ -119,7 +110,7 @@ impl Args {
             ));
         }
         let mut variables: Vec<_> =
-            values.into_iter().map(|(key, value)| (variable_of(key), value)).collect();
+            values.into_iter().map(|(key, value)| (variable_of(&key), value)).collect();
         for (name, value) in variables
             .iter()
             .map(|(name, value)| (name, &**value))
@@ -155,6 +146,11 @@ impl Args {
                 "\nYour webhook's receiver verifies each request with this secret:\n\n  {secret}"
             ))?;
         }
+        if !text.is_empty() {
+            tell(
+                "For a host with no files, copying .env is not enough. `baygate config --env --secrets` prints all that it needs.",
+            );
+        }
         let app = config.select_one(Some("default"))?;
         if let Some(url) = app.consent_url() {
             say(format_args!(
@@ -176,7 +172,7 @@ impl Args {
     }
 
     /// The keys that are not set yet, with their values from flags, answers and chance.
-    fn values(self, sources: &Sources) -> Result<Vec<(&'static str, String)>> {
+    fn values(self, sources: &Sources) -> Result<Vec<(String, String)>> {
         let given = |flag: Option<String>, prompt: &str| match flag {
             None if io::stdin().is_terminal() && !prompt.is_empty() => terminal::read_line(prompt),
             flag => Ok(text::unquoted(&flag.unwrap_or_default()).to_owned()),
@@ -256,10 +252,14 @@ impl Args {
             values.push((APPLICATION_URL, format!("{base}{path}")));
             warn_of_other_urls(sources, base);
         }
+        let mut values =
+            Vec::from_iter(values.into_iter().map(|(key, value)| (key.to_owned(), value)));
         if [EVENTS, TOPICS].iter().all(|key| sources.place(key).is_none()) {
-            values.push(("admin.api_token", random()));
-            values.push((TOPICS, NEW_TOPICS.to_owned()));
-            values.extend(NEW_APP.map(|(key, value)| (key, value.to_owned())));
+            values.push(("admin.api_token".to_owned(), random()));
+            values.extend(
+                starter::APP.map(|(key, value)| (format!("apps.default.{key}"), value.to_owned())),
+            );
+            values.extend(POLLING.map(|(key, value)| (key.to_owned(), value.to_owned())));
         }
         values.retain(|(key, value)| !sources.has(key) && !value.is_empty());
         Ok(values)
@@ -281,7 +281,7 @@ fn warn_of_other_urls(sources: &Sources, base: &str) {
 
 /// The text to add to the settings file. It takes those of `values` that are no secrets, unless the
 /// file cannot be written or has their table already. The others go to `.env`.
-fn toml_to_add(file: &Path, sources: &Sources, values: &mut Vec<(&str, String)>) -> String {
+fn toml_to_add(file: &Path, sources: &Sources, values: &mut Vec<(String, String)>) -> String {
     if file.exists() && File::options().append(true).open(file).is_err() {
         return String::new();
     }
@@ -331,7 +331,7 @@ fn toml_to_add(file: &Path, sources: &Sources, values: &mut Vec<(&str, String)>)
         table(
             "apps.default.calls",
             "# Let whoever has the API token in .env ship orders and call eBay for your sellers.\n",
-            &["enabled", "scopes"],
+            &["enabled", "scopes", "rewrite_links"],
         ),
         table(
             "reconcile",

@@ -2,6 +2,8 @@
 
 mod backup;
 mod call;
+mod config;
+mod console;
 mod demo;
 mod dev;
 mod doctor;
@@ -95,6 +97,7 @@ enum Command {
     Simulate(simulate::Args),
     Init(init::Args),
     Token(token::Args),
+    Config(config::Args),
     Doctor(doctor::Args),
     Sellers(sellers::Args),
     Subscriptions(subscriptions::Args),
@@ -107,6 +110,7 @@ enum Command {
     Mail(mail::Args),
     /// Say whether all is well, and exit 1 if it is not
     Status,
+    Console(console::Args),
     Events(events::Args),
     Webhooks(webhooks::Args),
     Refused(refused::Args),
@@ -180,6 +184,8 @@ impl Command {
             Self::Simulate(args) => args.run(global).await,
             Self::Init(args) => args.run(global),
             Self::Token(args) => args.run(global),
+            Self::Config(args) => args.run(global),
+            Self::Console(args) => args.run(global).await,
             Self::Doctor(args) => args.run(global).await,
             Self::Sellers(args) => args.run(global).await,
             Self::Subscriptions(args) => args.run(global).await,
@@ -208,7 +214,7 @@ impl Command {
 
 impl Global {
     /// Real settings win over those of `baygate dev`.
-    fn config(&self) -> Result<Config, Invalid> {
+    fn sources(&self) -> Result<Sources, Invalid> {
         let (sources, dev) = (Sources::gather(self.config.as_deref()), Path::new(dev::SETTINGS));
         let are_real = self.config.is_some()
             || Path::new("config.toml").exists()
@@ -216,11 +222,15 @@ impl Global {
                 .settings
                 .keys()
                 .any(|key| key.starts_with("apps.") || key.starts_with("store."));
-        let config = match (self.dev, dev.exists()) {
+        match (self.dev, dev.exists()) {
             (true, false) => Err(Invalid::because("`baygate dev` has not been run in this folder")),
-            (is_asked, true) if is_asked || !are_real => Config::load_alone(dev),
-            _ => Config::read(sources),
-        }?;
+            (is_asked, true) if is_asked || !are_real => Ok(Sources::of_file(dev)),
+            _ => Ok(sources),
+        }
+    }
+
+    fn config(&self) -> Result<Config, Invalid> {
+        let config = Config::read(self.sources()?)?;
         config.warnings.iter().for_each(|it| terminal::tell(format_args!("warning: {it}")));
         Ok(config)
     }

@@ -1,6 +1,7 @@
 //! `baygate orders`.
 
 use anyhow::{Context as _, Result, bail};
+use chrono::{DateTime, Utc};
 use serde_json::{Value, json};
 
 use super::{
@@ -21,7 +22,7 @@ use crate::{
         history::{History, Position},
         search, shipments,
     },
-    store::WaitingFetch,
+    store::{ID_RETENTION, WaitingFetch},
     text,
 };
 
@@ -242,17 +243,44 @@ async fn fetch(
     let (context, order_id) = (global.context(app.as_deref()).await?, checked(&order_id)?);
     let ebay = context.select_one(app.as_deref())?;
     let sellers = search::candidates(&context, ebay, seller.as_deref()).await?;
-    let (seller, Reading { published, .. }) =
+    let (seller, Reading { published, fetched }) =
         search::fetch(&context, ebay, &sellers, order_id, since).await?.context(UNKNOWN_ORDER)?;
     let lines: Vec<_> =
         published.iter().map(|it| format!("Published {} as {}.", it.kind, it.id)).collect();
     let words = match &lines[..] {
-        [] => "Nothing new to publish. For steps from before whole orders were on, add --since."
-            .to_owned(),
+        [] => {
+            let start = seller.whole_orders_since.into_iter().chain(since).min();
+            format!(
+                "Nothing new to publish.{}",
+                why_left_out(fetched.order.created_at, start, since.is_some(), ebay.now())
+            )
+        }
         _ => lines.join("\n"),
     };
     let row = json!({"app": ebay.app.name, "seller": seller.name, "order_id": order_id, "published": published});
     global.print(&row, words)
+}
+
+/// Why an order that was made at this time may have steps that are not published.
+fn why_left_out(
+    created_at: Option<Timestamp>,
+    start: Option<Timestamp>,
+    has_since: bool,
+    now: DateTime<Utc>,
+) -> String {
+    let Some(created_at) = created_at else { return String::new() };
+    let made = format!(" The order was made at {}", clock(created_at));
+    if created_at.0 < now - ID_RETENTION {
+        format!(
+            "{made}, and baygate publishes no step that is older than 30 days. `baygate orders show` prints the order."
+        )
+    } else if start.is_none_or(|start| start <= created_at) {
+        String::new()
+    } else if has_since {
+        format!("{made}. For its first steps, give an earlier time.")
+    } else {
+        format!("{made}, before whole orders were on. For its first steps, add --since.")
+    }
 }
 
 async fn withdraw(

@@ -14,7 +14,11 @@ use crate::{
     model::{Seller, Token},
     operator::SellerRow,
     secret::{Credential, Secret},
-    sellers::{self, consent, signup},
+    sellers::{
+        self,
+        consent::{self, Extent},
+        signup,
+    },
 };
 
 /// Add, list and remove the sellers whose notifications you want
@@ -45,6 +49,9 @@ enum Action {
         /// Read an OAuth refresh token from stdin; the value must be -
         #[arg(long, value_name = "-")]
         refresh_token: Option<String>,
+        /// Ask only for the scopes that orders and shipments need
+        #[arg(long, conflicts_with_all = ["token", "refresh_token"])]
+        basic: bool,
         /// Do not ask before giving the name to another eBay account
         #[arg(long, short, alias = "replace")]
         yes: bool,
@@ -56,6 +63,9 @@ enum Action {
         /// Where the seller goes on to afterwards
         #[arg(long, value_name = "URL", value_parser = web_url)]
         return_to: Option<url::Url>,
+        /// Ask only for the scopes that orders and shipments need. Try it if eBay's page shows an error
+        #[arg(long)]
+        basic: bool,
     },
     /// List the sellers
     List,
@@ -75,20 +85,21 @@ impl Args {
         let (context, app) = (global.context(self.app.as_deref()).await?, self.app.as_deref());
         let store = &context.store;
         match self.action {
-            Action::Add { name, token, refresh_token, yes } => {
+            Action::Add { name, token, refresh_token, basic, yes } => {
                 let ebay = context.select_one(app)?;
                 sellers::check_name(&name).map_err(Invalid::because)?;
                 let pasted = |credential| Token { credential, scopes: None, expires_at: None };
                 let token = match (token, refresh_token) {
                     (Some(flag), _) => pasted(Credential::AuthNAuth(read_token(&flag)?)),
                     (_, Some(flag)) => pasted(Credential::Refresh(read_token(&flag)?)),
-                    _ => ask_for_consent(ebay, &name).await?,
+                    _ => ask_for_consent(ebay, &name, Extent::basic_if(basic)).await?,
                 };
                 add(&context, ebay, name, token, yes).await
             }
-            Action::Link { name, return_to } => {
+            Action::Link { name, return_to, basic } => {
                 sellers::check_name(&name).map_err(Invalid::because)?;
-                let url = consent::link(store, context.select_one(app)?, name, return_to).await?;
+                let (ebay, extent) = (context.select_one(app)?, Extent::basic_if(basic));
+                let url = consent::link(store, ebay, name, extent, return_to).await?;
                 global.print(&serde_json::json!({"url": url.as_str()}), &url)
             }
             Action::List => {
@@ -202,9 +213,9 @@ fn read_token(flag: &str) -> Result<Secret> {
     Ok(token.into())
 }
 
-async fn ask_for_consent(ebay: &Client, name: &str) -> Result<Token> {
+async fn ask_for_consent(ebay: &Client, name: &str, extent: Extent) -> Result<Token> {
     let state = Secret::random();
-    let (url, scopes) = consent::begin(ebay, name, &state).await?;
+    let (url, scopes) = consent::begin(ebay, name, extent, &state).await?;
     terminal::tell(
         "Ask the seller to open this page and agree. Then paste the URL from the browser's address bar.",
     );

@@ -93,7 +93,7 @@ impl Amqp {
                 .collect(),
             declare: table.get("declare", flag).unwrap_or(true),
             ca: table.path("ca"),
-            management_url: table.get("management_url", super::web_url),
+            management_url: table.private("management_url", super::web_url),
             queues: (queues.names().iter())
                 .filter_map(|index| Queue::read(&queues.table(index), &exchanges))
                 .collect(),

@@ -329,7 +329,7 @@ impl Platform {
 
 impl Commerce {
     fn read(table: &Table) -> Option<Self> {
-        let path = table.get("path", route).unwrap_or("/ebay/marketplace/deletion".to_owned());
+        let path = table.private("path", route).unwrap_or("/ebay/marketplace/deletion".to_owned());
         let endpoint = table.secret("endpoint", |text| web_url(text).map(|_| text.to_owned()));
         let verification_token = table.secret("verification_token", |token| {
             let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);

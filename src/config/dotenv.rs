@@ -60,6 +60,15 @@ fn value(rest: &str, lookup: impl Fn(&str) -> Option<String>) -> Option<String> 
     Some(expanded)
 }
 
+/// An assignment that a shell can read too.
+pub fn line(name: &str, value: &str) -> String {
+    match value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_@%+=:,./-".contains(&byte)) {
+        true => format!("{name}={value}"),
+        false if !value.contains('\'') => format!("{name}='{value}'"),
+        false => format!("{name}=\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\"")),
+    }
+}
+
 /// The same file with these variables set, each where it stood before, or else at the end.
 pub fn with(text: &str, variables: &[(String, String)]) -> String {
     let end = if text.contains("\r\n") { "\r\n" } else { "\n" };
@@ -67,11 +76,7 @@ pub fn with(text: &str, variables: &[(String, String)]) -> String {
     let (mut lines, old): (Vec<_>, _) =
         (text.lines().map(str::to_owned).collect(), parse(&text, &HashMap::new()));
     for (name, value) in variables {
-        let line = match value.contains([' ', '#', '$', '"', '\'', '\\']) {
-            false => format!("{name}={value}"),
-            true if !value.contains('\'') => format!("{name}='{value}'"),
-            true => format!("{name}=\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\"")),
-        };
+        let line = line(name, value);
         match old.iter().rfind(|it| it.name == *name).and_then(|it| lines.get_mut(it.number - 1)) {
             Some(place) => *place = line,
             None => lines.push(line),

@@ -3,11 +3,15 @@
 mod amqp;
 mod app;
 mod calls;
+mod coverage;
+mod database;
 pub mod dotenv;
 mod reader;
 mod source;
+pub mod starter;
 mod store;
 mod subscriptions;
+pub mod variables;
 mod webhooks;
 
 use std::{
@@ -26,12 +30,14 @@ pub use self::{
     amqp::{Amqp, BrokerUrl},
     app::{App, Commerce, is_loopback, web_url},
     calls::Calls,
+    database::{Authority, Database, Verification},
     source::{Layer, Sources, read_text, variable_of},
-    store::{Authority, Database, StoreSettings, Verification},
+    store::StoreSettings,
     subscriptions::Subscriptions,
     webhooks::{AMQP, Destination, STDOUT, Webhook, new_webhook_secret},
 };
 use crate::{
+    event::Environment,
     notification::{catalogue::ACCOUNT_DELETED, document::Bounds},
     secret::Secret,
     text,
@@ -135,13 +141,7 @@ impl Config {
 
     /// Settings from this file alone, whatever the environment says.
     pub fn load_alone(file: &Path) -> Result<Self, Invalid> {
-        let text = read_text(file).map_err(|error| {
-            Invalid::because(format_args!("cannot read {}: {error}", file.display()))
-        })?;
-        let mut sources = Sources::default();
-        sources.base = file.with_file_name("");
-        sources.add_toml(&file.display().to_string(), &text);
-        Self::read(sources)
+        Self::read(Sources::of_file(file))
     }
 
     /// Settings from this text alone, whatever the environment says.
@@ -155,7 +155,10 @@ impl Config {
         if !sources.problems.is_empty() {
             return Err(Invalid(sources.problems));
         }
-        let reader = Reader::new(sources);
+        Self::read_with(&Reader::new(sources))
+    }
+
+    fn read_with(reader: &Reader) -> Result<Self, Invalid> {
         let root = reader.root();
         let server = root.table("server");
         let apps = app::read_all(&root.table("apps"));
@@ -180,7 +183,7 @@ impl Config {
                 server.table("tls").problem("acme_domains", "needs a disk, and so does not work with `store.url`; let your host end TLS, or give certificate files");
             }
         }
-        let problems = reader.finish();
+        let problems = reader.problems();
         // A misspelt variable is often the cause of a missing key.
         if problems.is_empty() {
             config.warnings.extend(config.webhooks.iter().filter_map(Webhook::warning));
@@ -240,6 +243,19 @@ impl Config {
             _ => {
                 Err(Invalid::because(format_args!("choose with --app among {}", self.app_names())))
             }
+        }
+    }
+
+    /// That of the app with this name, or the one that all apps are in.
+    pub fn environment(&self, app: Option<&str>) -> Result<Environment, Invalid> {
+        match &self.select(app)?[..] {
+            [first, rest @ ..] if rest.iter().all(|it| it.environment == first.environment) => {
+                Ok(first.environment)
+            }
+            _ => Err(Invalid::because(format_args!(
+                "production and the sandbox have different users; choose with --app among {}",
+                self.app_names()
+            ))),
         }
     }
 

@@ -3,7 +3,7 @@
 
 use std::{
     cell::RefCell,
-    collections::BTreeSet,
+    collections::BTreeMap,
     fmt::Display,
     net::{SocketAddr, ToSocketAddrs},
     ops::RangeInclusive,
@@ -19,9 +19,24 @@ use crate::text;
 /// A value, or what is wrong with it, phrased to follow the key's name. It never quotes the value.
 pub type Parsed<T> = Result<T, String>;
 
+/// The keys of the tables whose names have capitals or hyphens, which a variable's name cannot spell.
+pub const NAMES: &str = "variables.names";
+
+/// What a key has been read as.
+#[derive(Clone)]
+pub enum Use {
+    Plain,
+    /// As the working directory sees it.
+    Path(PathBuf),
+    /// With the content of its file, where it comes from one.
+    Secret(Option<String>),
+    SecretFile,
+}
+
 pub struct Reader {
     sources: Sources,
-    asked: RefCell<BTreeSet<String>>,
+    names: Vec<String>,
+    asked: RefCell<BTreeMap<String, Use>>,
     problems: RefCell<Vec<String>>,
 }
 
@@ -33,7 +48,9 @@ pub struct Table<'a> {
 
 impl Reader {
     pub fn new(sources: Sources) -> Self {
-        Self { sources, asked: RefCell::default(), problems: RefCell::default() }
+        let (asked, problems) = Default::default();
+        let reader = Self { sources, names: Vec::new(), asked, problems };
+        Self { names: reader.root().list(NAMES, text).unwrap_or_default(), ..reader }
     }
 
     pub fn root(&self) -> Table<'_> {
@@ -42,27 +59,32 @@ impl Reader {
 
     /// Call it after every key has been read.
     pub fn warnings(&self) -> Vec<String> {
-        self.sources.near_misses(&self.asked.borrow())
+        self.sources.near_misses(self.asked.borrow().keys())
+    }
+
+    /// Every key that has been asked for, whether or not it is set.
+    pub fn uses(&self) -> BTreeMap<String, Use> {
+        self.asked.borrow().clone()
     }
 
     /// Every problem, the unknown keys first: they are often the cause of the others.
-    pub fn finish(self) -> Vec<String> {
-        let asked = self.asked.into_inner();
+    pub fn problems(&self) -> Vec<String> {
+        let asked = self.asked.borrow();
         let mut problems = Vec::new();
         for (key, setting) in &self.sources.settings {
             let inside = format!("{key}.");
             let has_keys = |first: Option<&String>| first.is_some_and(|it| it.starts_with(&inside));
             let is_table = matches!(setting.raw, Raw::Table)
-                && (has_keys(asked.range(inside.clone()..).next())
+                && (has_keys(asked.range(inside.clone()..).next().map(|it| it.0))
                     || has_keys(
                         self.sources.settings.range(inside.clone()..).next().map(|it| it.0),
                     ));
-            if asked.contains(key) || is_table {
+            if asked.contains_key(key) || is_table {
                 continue;
             }
             // A known name in the wrong table is nearer than its distance says.
             let leaf = |key: &'_ str| key.rsplit('.').next().map(str::to_owned);
-            let known = || asked.iter().map(String::as_str);
+            let known = || asked.keys().map(String::as_str);
             let nearest = text::nearest(key, known().filter(|it| leaf(it) == leaf(key)))
                 .or_else(|| text::nearest(key, known()));
             problems.push(format!(
@@ -72,7 +94,7 @@ impl Reader {
                 nearest.unwrap_or_default()
             ));
         }
-        problems.extend(self.problems.into_inner());
+        problems.extend(self.problems.take());
         problems
     }
 }
@@ -94,7 +116,12 @@ impl<'a> Table<'a> {
         // The file's spelling of a name wins over a variable's.
         names.sort_by_key(|(name, layer)| (folded(name), *layer));
         names.dedup_by_key(|(name, _)| folded(name));
-        names.into_iter().map(|(name, _)| name.to_owned()).collect()
+        let spelt = |name: &str| {
+            let key = format!("{prefix}{}", folded(name));
+            let listed = self.reader.names.iter().find(|it| folded(it) == key);
+            listed.and_then(|it| it.rsplit('.').next()).unwrap_or(name).to_owned()
+        };
+        names.into_iter().map(|(name, _)| spelt(name)).collect()
     }
 
     /// Whether the table is written or anything in it is set.
@@ -106,8 +133,12 @@ impl<'a> Table<'a> {
     fn setting(&self, name: &str) -> Option<&'a Setting> {
         let key = folded(&format!("{}{name}", self.prefix));
         let setting = self.reader.sources.settings.get(&key);
-        self.reader.asked.borrow_mut().insert(key);
+        self.reader.asked.borrow_mut().entry(key).or_insert(Use::Plain);
         setting
+    }
+
+    fn note(&self, name: &str, used: Use) {
+        self.reader.asked.borrow_mut().insert(folded(&format!("{}{name}", self.prefix)), used);
     }
 
     pub fn has(&self, name: &str) -> bool {
@@ -154,11 +185,13 @@ impl<'a> Table<'a> {
     /// Relative to the file that names it. From the environment, relative to the working directory.
     pub fn path(&self, name: &str) -> Option<PathBuf> {
         let path = self.get(name, |text| Ok(PathBuf::from(text)))?;
-        Some(match self.setting(name)?.layer {
+        let path = match self.setting(name)?.layer {
             Layer::File => self.beside_file(path),
             Layer::Dotenv => self.reader.sources.dotenv.with_file_name("").join(path),
             Layer::Environment => path,
-        })
+        };
+        self.note(name, Use::Path(path.clone()));
+        Some(path)
     }
 
     pub fn beside_file(&self, path: PathBuf) -> PathBuf {
@@ -173,7 +206,9 @@ impl<'a> Table<'a> {
             Raw::List(items) => !items.is_empty(),
             Raw::Table => true,
         });
+        self.note(name, Use::Secret(None));
         let path = self.path(&file)?;
+        self.note(&file, Use::SecretFile);
         let content = match direct.map(|it| it.layer).cmp(&self.setting(&file).map(|it| it.layer)) {
             std::cmp::Ordering::Greater => return None,
             std::cmp::Ordering::Equal => {
@@ -185,7 +220,15 @@ impl<'a> Table<'a> {
                 Err(error) => Err(format!("names a file that cannot be read: {error}")),
             },
         };
-        self.checked(&file, content)
+        let content = self.checked(&file, content);
+        self.note(name, Use::Secret(content.clone()));
+        content
+    }
+
+    /// Like [`get`](Self::get), for a value that may hold a secret, such as a path that nobody is to guess.
+    pub fn private<T>(&self, name: &str, parse: impl Fn(&str) -> Parsed<T>) -> Option<T> {
+        self.note(name, Use::Secret(None));
+        self.get(name, parse)
     }
 
     /// Like [`get`](Self::get), for a value that may be in the file that `<name>_file` names.

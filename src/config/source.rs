@@ -2,7 +2,7 @@
 //! flat map of dotted keys.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeMap, HashMap},
     fs::File,
     io::{self, Read},
     path::{Path, PathBuf},
@@ -53,7 +53,7 @@ pub struct Setting {
     pub place: String,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Sources {
     /// By [`folded`] key.
     pub settings: BTreeMap<String, Setting>,
@@ -86,6 +86,20 @@ pub fn read_text(path: &Path) -> io::Result<String> {
 }
 
 impl Sources {
+    /// With nothing set yet. Relative paths in a file start at `base`.
+    pub fn beside(base: &Path) -> Self {
+        Self { base: base.to_owned(), ..Self::default() }
+    }
+
+    /// This file alone, whatever the environment says.
+    pub fn of_file(path: &Path) -> Self {
+        let mut sources = Self::beside(&path.with_file_name(""));
+        if let Some(text) = sources.read(path, true) {
+            sources.add_toml(&path.display().to_string(), &text);
+        }
+        sources
+    }
+
     /// `file` must exist if it is named. Otherwise `config.toml` is read if there is one.
     pub fn gather(file: Option<&Path>) -> Self {
         Self::gather_from(file.unwrap_or(Path::new("config.toml")), file.is_some())
@@ -138,10 +152,10 @@ impl Sources {
 
     /// A warning for each variable that is nearly the name of one of these keys. It is no error,
     /// since other programs set variables too.
-    pub fn near_misses(&self, keys: &BTreeSet<String>) -> Vec<String> {
+    pub fn near_misses<'a>(&self, keys: impl Iterator<Item = &'a String>) -> Vec<String> {
         let letters = |name: &str| name.to_ascii_uppercase().replace(['_', '-', '.'], "");
         let aliases = ALIASES.iter().map(|&(alias, key)| (alias.to_owned(), key));
-        let full_names = keys.iter().map(|key| (full_variable_of(key), &**key));
+        let full_names = keys.map(|key| (full_variable_of(key), &**key));
         let known: Vec<_> = aliases.chain(full_names).map(|it| (letters(&it.0), it)).collect();
         let warnings = self.unused.iter().filter_map(|(name, place)| {
             let name = letters(name);

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
+    coverage,
     reader::{self, Parsed, Table, count},
     source::folded,
     web_url,
@@ -40,7 +41,7 @@ impl Subscriptions {
     pub(super) fn read(table: &Table) -> Self {
         let urls = table.table("delivery_urls");
         let delivery_urls: BTreeMap<_, _> = (urls.names().into_iter())
-            .filter_map(|name| urls.get(&name, target).map(|url| (name, url)))
+            .filter_map(|name| urls.private(&name, target).map(|url| (name, url)))
             .collect();
         if delivery_urls.len() > MAX_DELIVERY_URLS
             || delivery_urls.keys().any(|it| it.contains(','))
@@ -87,6 +88,10 @@ impl Subscriptions {
 }
 
 impl DesiredSubscriptions {
+    pub fn is_empty(&self) -> bool {
+        self.events.is_empty() && self.topics.is_empty()
+    }
+
     fn read(table: &Table, default: &Self, urls: &BTreeMap<String, String>) -> Self {
         let named = |name: &str| {
             let known = urls.keys().find(|it| folded(it) == folded(name)).cloned();
@@ -125,18 +130,7 @@ fn topic(name: &str) -> Parsed<String> {
 /// These lists take eBay's names. For one of baygate's types, this names the ones that give it.
 fn reject_event_type(name: &str) -> Parsed<()> {
     let Ok(pattern) = name.to_ascii_lowercase().parse::<Pattern>() else { return Ok(()) };
-    let lists = [(Protocol::Platform, "events"), (Protocol::Commerce, "topics")];
-    let choices = lists.into_iter().filter_map(|(protocol, list)| {
-        let entries = catalogue::entries().iter().filter(|entry| {
-            entry.protocol == protocol && !entry.deprecated && pattern.kinds().contains(&entry.kind)
-        });
-        let names: BTreeSet<_> = entries.map(|entry| entry.name).collect();
-        (!names.is_empty()).then(|| format!("{} in `{list}`", Vec::from_iter(names).join(", ")))
-    });
-    let cure = match choices.collect::<Vec<_>>().join(", or ") {
-        choices if choices.is_empty() => "No current eBay notification gives it".to_owned(),
-        choices => format!("To get it, put {choices}"),
-    };
+    let cure = coverage::subscriptions_for(pattern.kinds());
     Err(format!("has `{name}`, which is one of baygate's event types and not eBay's name. {cure}"))
 }
 

@@ -33,6 +33,8 @@ pub struct Destination {
 #[derive(Clone)]
 pub struct Webhook {
     pub destination: Destination,
+    /// `types`, as it is written.
+    pub patterns: Vec<Pattern>,
     /// It may hold a secret, so it is never shown.
     pub url: Url,
     /// The keys that sign: the current one, and during a rotation the one before.
@@ -96,8 +98,8 @@ impl Webhook {
             Some(app) => Ok(app.name.clone()),
             None => Err("names an app that the settings do not have".to_owned()),
         };
-        let types = table.list("types", str::parse::<Pattern>);
-        let types = types.map(|patterns| {
+        let patterns = table.list("types", str::parse::<Pattern>);
+        let types = patterns.as_ref().map(|patterns| {
             patterns.iter().flat_map(Pattern::kinds).map(|&it| it.to_owned()).collect()
         });
         let (name, url, apps) =
@@ -105,6 +107,7 @@ impl Webhook {
         let keys = ["secret", "previous_secret"].map(|name| table.secret(name, key));
         Some(Self {
             destination: Destination { name: name?, types, apps },
+            patterns: patterns.unwrap_or_default(),
             url: url?,
             keys: keys.into_iter().flatten().collect(),
         })

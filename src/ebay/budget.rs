@@ -103,7 +103,7 @@ impl Client {
     }
 
     /// Each resource's limit, and eBay's count of all calls to it. Then the Trading calls whose limits differ from those.
-    async fn daily_rates(&self) -> Result<(Vec<Usage>, Vec<String>)> {
+    pub async fn daily_rates(&self) -> Result<(Vec<Usage>, Vec<String>)> {
         let url = self.url("developer/analytics/v1_beta/rate_limit/");
         let answer = self.call(&self.own, Tries::Once, Call::get(Api::Analytics, url)).await?;
         let answer: Value = if answer.status == 204 { Value::Null } else { answer.json()? };

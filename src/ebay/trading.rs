@@ -106,6 +106,14 @@ impl Client {
         Ok(User { username: Some(username), user_id: None, eias_token: text("EIASToken") })
     }
 
+    /// With it, a listing stays active at a quantity of 0.
+    pub async fn has_out_of_stock_control(&self, seller: &Grant) -> Result<bool> {
+        let request = Xml::default().text("ShowOutOfStockControlPreference", true);
+        let response = self.trade(seller, "GetUserPreferences", request).await?;
+        let is_on = response.root()?.text_of("OutOfStockControlPreference").map(|it| it == "true");
+        is_on.ok_or_else(|| Error::Unreadable("it lacks the preference".to_owned()))
+    }
+
     /// One page, counting from 1, of the orders that changed in a span of at most 30 days.
     pub async fn orders(
         &self,

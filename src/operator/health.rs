@@ -37,6 +37,7 @@ impl Health {
                 .await?;
         let attention = [
             (!status.serving).then(|| "No gateway is running on this store. Start `baygate serve`.".to_owned()),
+            status.restored_to.map(restore_steps),
             store.write_error().await.map(|error| format!("The store cannot be written: {error}.")),
             status.space.store_low.then(|| {
                 let free = bytesize::ByteSize(status.space.store_free_bytes.unwrap_or(0));
@@ -126,6 +127,16 @@ impl Health {
                 (name, self.status.last.get(kind).map_or("never".to_owned(), |&at| ago(at)))
             })
     }
+}
+
+pub fn restore_steps(time: Timestamp) -> String {
+    let time = time.0.format("%Y-%m-%dT%H:%M");
+    format!(
+        "This store was restored, and knows nothing after {time} UTC. Run `baygate erase --import` with your newest export, \
+         and then `baygate reconcile --since {time}`. Connect the newer sellers again. Let your application import its \
+         listings, and send its stock and its newer shipments again. docs/restoring.md explains each step. \
+         When you are done, or if you only moved the store, run `baygate store recovered`."
+    )
 }
 
 /// Any kind of task shows here, unless it has a line of its own above.

@@ -1,6 +1,7 @@
 //! What the commands and the console share: how a filter is read, what needs attention, and what
 //! may be shown of a refusal.
 
+mod erasures;
 mod health;
 mod refusal;
 mod sellers;
@@ -8,9 +9,10 @@ mod sellers;
 use chrono::{NaiveDate, NaiveTime, TimeDelta, Utc};
 
 pub use self::{
-    health::{Health, problems_of},
+    erasures::ErasureCheck,
+    health::{Health, problems_of, restore_steps},
     refusal::RefusalDetail,
-    sellers::{SellerHealth, SellerRow},
+    sellers::{SellerHealth, SellerRow, listed},
 };
 use crate::{
     config::Config,

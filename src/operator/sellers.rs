@@ -108,7 +108,7 @@ impl SellerRow {
                 "needs new consent for whole orders".to_owned()
             }
             None => {
-                let names = self.missing_scopes.iter().filter_map(|scope| scope.rsplit('/').next());
+                let names = self.missing_scopes.iter().map(|scope| scopes::short(scope));
                 format!("needs new consent for {}", Vec::from_iter(names).join(", "))
             }
         }
@@ -134,6 +134,7 @@ impl SellerHealth {
             (Self::default(), Vec::new(), BTreeMap::<_, Vec<_>>::new());
         let (mut locked, mut unsubscribed, mut without_listings) =
             (Vec::new(), Vec::new(), Vec::new());
+        let mut unheard = Vec::new();
         let (read_errors, mut by_read_error) =
             (store.listing_errors().await?, BTreeMap::<_, Vec<_>>::new());
         let read_errors = BTreeMap::from_iter(read_errors);
@@ -152,6 +153,11 @@ impl SellerHealth {
                 sellers.into_iter().partition(|it| it.suspended_at.is_some());
             health.suspended_sellers.extend(suspended.iter().map(full_name));
             for seller in &active {
+                if config.reconcile.every.is_none()
+                    && app.subscriptions.of_seller(&seller.name).is_empty()
+                {
+                    unheard.push(full_name(seller));
+                }
                 if app.whole_orders && scopes::lacks(&seller.token, scopes::ORDERS) {
                     health.sellers_needing_consent.push(full_name(seller));
                 }
@@ -186,6 +192,13 @@ impl SellerHealth {
                 interval_seconds: interval.effective.as_secs(),
                 is_stretched: interval.effective > interval.desired,
             }));
+        }
+        if !unheard.is_empty() {
+            health.warnings.push(format!(
+                "The settings have no subscription and no polling for {}, so they bring no order. Set `subscriptions.topics` or \
+                 `reconcile.every`. If this host has only `init`'s .env, give it what `baygate config --env --secrets` prints.",
+                listed(&unheard)
+            ));
         }
         if !without_listings.is_empty() {
             health.warnings.push(format!(
@@ -239,7 +252,7 @@ impl SellerHealth {
 }
 
 /// The first ten, and how many more there are.
-fn listed(names: &[String]) -> String {
+pub fn listed(names: &[String]) -> String {
     match names.split_at_checked(10) {
         Some((first, rest @ [_, ..])) => format!("{} and {} more", first.join(", "), rest.len()),
         _ => names.join(", "),

@@ -1,33 +1,70 @@
 //! A seller's consent: the page that asks for it, and the token that comes of it.
 
+use std::collections::BTreeMap;
+
 use tracing::warn;
 use url::Url;
 
 use super::Error;
 use crate::{
-    ebay::{self, Client, notification::find_topics, scopes},
+    config::App,
+    ebay::{
+        self, Client,
+        notification::{Topic, find_topics},
+        scopes,
+    },
     model::Token,
     secret::Secret,
     store::{Consent, Store},
     text::NOTICE,
 };
 
-/// eBay's page on which the seller agrees, and the scopes that it asks for: those of this seller's
-/// topics, and always those for whole orders, since a scope cannot be added later.
-pub async fn begin(ebay: &Client, name: &str, state: &Secret) -> Result<(Url, Vec<String>), Error> {
+/// How much a consent page asks for. One scope that the keyset lacks fails the whole page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Extent {
+    /// All that the settings need.
+    Full,
+    /// Only what orders and shipments need.
+    Basic,
+}
+
+impl Extent {
+    pub fn basic_if(is_basic: bool) -> Self {
+        if is_basic { Self::Basic } else { Self::Full }
+    }
+}
+
+/// The scopes that consent asks of a seller with these topics, each with what brings it. Those for whole
+/// orders are always among them, since a scope cannot be added later.
+pub fn scopes(app: &App, topics: &[Topic], extent: Extent) -> BTreeMap<String, Vec<String>> {
+    let own = scopes::OWN.into_iter().chain(scopes::by_setting(app));
+    let own = own.map(|(scope, cause)| (scope, cause.to_owned()));
+    let of_topics = topics.iter().filter(|it| it.is_per_user()).flat_map(|topic| {
+        let cause = format!("the topic {} in `subscriptions.topics`", topic.topic_id);
+        topic.authorization_scopes.iter().map(move |scope| (&**scope, cause.clone()))
+    });
+    let mut causes = BTreeMap::<_, Vec<_>>::new();
+    for (scope, cause) in own.chain(of_topics) {
+        if extent == Extent::Full || scopes::is_basic(scope) {
+            causes.entry(scope.to_owned()).or_default().push(cause);
+        }
+    }
+    causes
+}
+
+/// eBay's page on which the seller agrees, and the scopes that it asks for.
+pub async fn begin(
+    ebay: &Client,
+    name: &str,
+    extent: Extent,
+    state: &Secret,
+) -> Result<(Url, Vec<String>), Error> {
     let redirect_uri = redirect_uri(ebay)?;
-    let always = [scopes::BASE, scopes::SUBSCRIPTIONS, scopes::ORDERS, scopes::IDENTITY];
-    let mut scopes =
-        Vec::from_iter(always.into_iter().chain(scopes::of_app(&ebay.app)).map(str::to_owned));
     let desired = &ebay.app.subscriptions.of_seller(name).topics;
     let topics = if desired.is_empty() { Vec::new() } else { ebay.topics().await? };
     let (topics, missing) = find_topics(&topics, desired);
     missing.iter().for_each(|text| warn!(target: NOTICE, app = ebay.app.name, "{text}"));
-    scopes.extend(
-        topics.into_iter().filter(|it| it.is_per_user()).flat_map(|it| it.authorization_scopes),
-    );
-    scopes.sort();
-    scopes.dedup();
+    let scopes = Vec::from_iter(scopes(&ebay.app, &topics, extent).into_keys());
     Ok((ebay.consent_url(redirect_uri, &scopes, state.expose()), scopes))
 }
 
@@ -36,11 +73,12 @@ pub async fn link(
     store: &Store,
     ebay: &Client,
     name: String,
+    extent: Extent,
     return_to: Option<Url>,
 ) -> Result<Url, Error> {
     super::check_name(&name)?;
     let state = Secret::random();
-    let (url, scopes) = begin(ebay, &name, &state).await?;
+    let (url, scopes) = begin(ebay, &name, extent, &state).await?;
     let (app, environment) = (ebay.app.name.clone(), ebay.app.environment);
     let consent =
         Consent { app, environment, name, scopes, return_to: return_to.map(String::from) };

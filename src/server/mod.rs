@@ -37,6 +37,8 @@ type Shared = axum::extract::State<Arc<Intake>>;
 pub enum Side {
     Public,
     Admin,
+    /// The console alone, beside gateways that run elsewhere.
+    Console,
 }
 
 fn router(side: Side, intake: Arc<Intake>) -> Router {
@@ -61,6 +63,9 @@ fn router(side: Side, intake: Arc<Intake>) -> Router {
             .route("/healthz", any(probes::health))
             .merge(for_applications(&intake))
             .layer(map_response(guard::harden)),
+        Side::Console => console::routes()
+            .layer(from_fn_with_state(intake.clone(), guard::admit))
+            .layer(map_response(guard::harden)),
     };
     routes.with_state(intake)
 }
@@ -81,14 +86,14 @@ pub async fn serve(
             listener.on_overload =
                 Box::new(move || intake.record_refusal(None, &Reason::Overloaded.into()))
         }
-        Side::Admin => limits = Limits { connections: ADMIN_CONNECTIONS, ..limits },
+        Side::Admin | Side::Console => limits = Limits { connections: ADMIN_CONNECTIONS, ..limits },
     }
     let has_tls = listener.tls.is_some();
     let handle = move |mut request: Request| {
         if has_tls && request.uri().path().starts_with("/api/") {
             request.extensions_mut().insert(api::OverTls);
         }
-        let answer = router.clone().oneshot(if side == Side::Admin {
+        let answer = router.clone().oneshot(if side != Side::Public {
             without_last_slash(request)
         } else {
             request

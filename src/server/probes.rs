@@ -5,8 +5,10 @@ use tokio::time::timeout;
 
 use super::Shared;
 use crate::{
+    context::Context,
     http::{self, Response},
     intake::DEADLINE,
+    store,
 };
 
 pub async fn health(State(intake): Shared) -> Response {
@@ -29,12 +31,11 @@ pub async fn readiness(State(intake): Shared) -> Response {
 }
 
 pub async fn metrics(State(intake): Shared) -> Response {
-    let context = &intake.context;
-    match context.store.status().await {
-        Ok(status) => {
-            let text = context.metrics.render(&status, context.store.is_writable());
-            http::answer(200, "text/plain; version=0.0.4; charset=utf-8", text)
-        }
-        Err(error) => http::plain(503, &error.to_string()),
-    }
+    let rendered = render_metrics(&intake.context).await;
+    rendered.unwrap_or_else(|error| http::plain(503, &error.to_string()))
+}
+
+pub async fn render_metrics(context: &Context) -> Result<Response, store::Error> {
+    let text = context.metrics.render(&context.store.status().await?, context.store.is_writable());
+    Ok(http::answer(200, "text/plain; version=0.0.4; charset=utf-8", text))
 }

@@ -4,13 +4,16 @@
 use std::collections::BTreeMap;
 
 use chrono::{DateTime, TimeDelta, Utc};
-use clap::ValueEnum;
-use rust_decimal::{Decimal, prelude::ToPrimitive};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{Draft, Ebay, Line, Order, World, listings};
-use crate::event::{Protocol, Timestamp};
+use super::{Draft, Ebay, Order, Purchase, World, purchase::cents};
+use crate::{
+    event::{Protocol, Timestamp},
+    notification::{catalogue::ACCOUNT_DELETED, document},
+};
+
+const CONFIRMED: &str = "ebay.order.confirmed";
 
 #[derive(Clone, clap::Subcommand, Serialize, Deserialize)]
 pub enum Action {
@@ -50,52 +53,25 @@ pub enum Action {
         #[arg(long)]
         street: Option<String>,
     },
+    /// The buyer asks to return a line
+    Return {
+        /// [default: the first]
+        #[arg(long, value_name = "SKU")]
+        line: Option<String>,
+    },
+    /// The buyer says that a line has not arrived
+    Inquiry {
+        /// [default: the first]
+        #[arg(long, value_name = "SKU")]
+        line: Option<String>,
+    },
+    /// The buyer asks the seller a question about the first line's listing
+    Question {
+        #[arg(long, default_value = "When will it arrive?")]
+        text: String,
+    },
     /// The buyer closes their account
     DeleteBuyer,
-}
-
-#[derive(Clone, Default, clap::Args, Serialize, Deserialize)]
-pub struct Purchase {
-    /// A line, such as MUG:2:19.90, with the price of one unit. Where a listing has the SKU, it is bought from that
-    /// listing [default: mugs and trays]
-    #[arg(long = "line", value_name = "SKU[:QUANTITY[:PRICE]]", value_parser = |text: &str| line_from(text, 1))]
-    lines: Vec<LineSpec>,
-    /// Where it goes, such as FR [default: DE]
-    #[arg(long, value_parser = country)]
-    country: Option<String>,
-    /// How the buyer gets it [default: ship]
-    #[arg(long)]
-    method: Option<Method>,
-    /// An awkward kind of order. Give it several times to combine them
-    #[arg(long = "scenario", value_name = "SCENARIO")]
-    scenarios: Vec<Scenario>,
-}
-
-/// A SKU, a quantity, and the cents for one unit.
-pub(super) type LineSpec = (String, u32, Option<i64>);
-
-#[derive(Clone, Copy, ValueEnum, Serialize, Deserialize)]
-#[value(rename_all = "snake_case")]
-enum Method {
-    Ship,
-    Pickup,
-    Digital,
-    ByEbay,
-    SellerDefined,
-}
-
-#[derive(Clone, Copy, PartialEq, ValueEnum, Serialize, Deserialize)]
-enum Scenario {
-    /// It gives no event about the order until `pay`, but its units count as sold
-    Unpaid,
-    /// The buyer picks it up at a store
-    Pickup,
-    /// It goes to eBay's hub, and from there to the buyer
-    Hub,
-    /// eBay collects the tax, and the buyer has a tax id
-    CollectedTax,
-    /// It is sold in pounds, and eBay shows the amounts in dollars
-    OtherCurrency,
 }
 
 /// An action, and where it takes place.
@@ -108,6 +84,9 @@ pub struct Instruction {
     pub seller: String,
     /// Where the application takes JSON notifications.
     pub endpoint: Option<String>,
+    /// Where it takes FixedPriceTransaction, if it subscribes to that.
+    #[serde(default)]
+    pub soap_url: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -119,172 +98,83 @@ pub struct Outcome {
     /// For each line of a new order that was bought from a listing, the subject of its `ebay.stock.sold`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub sold: Vec<String>,
+    /// The JSON notification that was sent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub notification: Option<Value>,
 }
 
-pub(super) fn cents(text: &str) -> Result<i64, &'static str> {
-    let amount = text
-        .parse::<Decimal>()
-        .ok()
-        .filter(|it| it.normalize().scale() <= 2 && *it < Decimal::from(1_000_000));
-    amount
-        .and_then(|it| (it * Decimal::ONE_HUNDRED).to_i64())
-        .filter(|it| *it > 0)
-        .ok_or("an amount must be like 19.90, and under a million")
+/// What an action leads to.
+#[derive(Default)]
+struct Effect {
+    /// The type of the event that a test would wait for.
+    gives: Option<&'static str>,
+    /// The notification by its type, and what is set in its `data`, by JSON pointers.
+    notification: Option<(&'static str, Vec<(&'static str, Value)>)>,
 }
 
-pub(super) fn line_from(text: &str, least: u32) -> Result<LineSpec, &'static str> {
-    let mut parts = text.splitn(3, ':');
-    let sku = parts.next().filter(|it| !it.is_empty()).ok_or("the SKU is missing")?;
-    let quantity = parts
-        .next()
-        .map_or(Some(1), |it| it.parse().ok())
-        .filter(|it| (least..=10_000).contains(it));
-    Ok((
-        sku.to_owned(),
-        quantity.ok_or(if least == 0 {
-            "the quantity must be from 0 to 10000"
-        } else {
-            "the quantity must be from 1 to 10000"
-        })?,
-        parts.next().map(cents).transpose()?,
-    ))
-}
-
-fn country(text: &str) -> Result<String, &'static str> {
-    let is_code = text.len() == 2 && text.bytes().all(|byte| byte.is_ascii_alphabetic());
-    is_code.then(|| text.to_uppercase()).ok_or("it must have two letters, such as FR")
-}
-
-impl Purchase {
-    pub fn of_sku(sku: String) -> Self {
-        Self { lines: vec![(sku, 1, None)], ..Self::default() }
+impl Effect {
+    /// Only polling finds it.
+    fn silent(gives: &'static str) -> Self {
+        Self { gives: Some(gives), notification: None }
     }
 
-    fn order(self, id: u64, listings: &listings::State, seller: &str, now: DateTime<Utc>) -> Order {
-        let prices = Vec::from_iter(self.lines.iter().map(|(.., price)| *price));
-        let mut order = Order::paid(id, &format!("buyer_{id}"), now);
-        if !self.lines.is_empty() {
-            let lines = self.lines.into_iter().zip(110_588_541_086_u64..).map(
-                |((sku, quantity, price), item_id)| Line {
-                    item_id: item_id.to_string(),
-                    title: format!("Item {sku}"),
-                    sku: Some(sku),
-                    quantity,
-                    cost: price.unwrap_or(1000).saturating_mul(quantity.into()),
-                    ..Line::default()
-                },
-            );
-            order.lines = lines.collect();
-        }
-        for (position, line) in order.lines.iter_mut().enumerate() {
-            let listed = line.sku.as_deref().and_then(|sku| listings.with_sku(seller, sku, now));
-            if let Some(listed) =
-                listed.and_then(|(listing, item)| Line::of_listing(listing, item, line.quantity))
-            {
-                let has_own_price = prices.get(position).is_none_or(Option::is_some);
-                let cost = if has_own_price { line.cost } else { listed.cost };
-                *line = Line { cost, discount: line.discount, shipping: line.shipping, ..listed };
-            }
-            line.collected_tax = 0;
-        }
-        for scenario in self.scenarios {
-            match scenario {
-                Scenario::Unpaid => order.paid_at = None,
-                Scenario::Pickup => order.method = Some("PREPARE_FOR_PICKUP"),
-                Scenario::Hub => {
-                    (order.program, order.country) =
-                        (Some("ebayInternationalShipping"), "AU".to_owned())
-                }
-                Scenario::CollectedTax => {
-                    order.lines.iter_mut().for_each(|line| {
-                        line.collected_tax = (line.cost - line.discount) * 22 / 100
-                    });
-                    (order.country, order.tax_id) =
-                        ("IT".to_owned(), Some("IT12345678901".to_owned()));
-                }
-                Scenario::OtherCurrency => {
-                    (order.marketplace, order.currency, order.shown_in) =
-                        ("EBAY_GB", "GBP", Some(("USD", 127)))
-                }
-            }
-        }
-        let method = self.method.map(|method| match method {
-            Method::Ship => "SHIP_TO",
-            Method::Pickup => "PREPARE_FOR_PICKUP",
-            Method::Digital => "DIGITAL",
-            Method::ByEbay => "FULFILLED_BY_EBAY",
-            Method::SellerDefined => "SELLER_DEFINED",
-        });
-        Order {
-            method: method.or(order.method),
-            country: self.country.unwrap_or(order.country),
-            ..order
-        }
+    /// The notification is itself the event.
+    fn notifying(kind: &'static str, fields: Vec<(&'static str, Value)>) -> Self {
+        Self { gives: Some(kind), notification: Some((kind, fields)) }
     }
 }
-
-/// The `data` of a notification is changed by this.
-type Edit = Box<dyn FnOnce(&mut Value) + Send>;
-/// The last word of the event that follows, and the notification by its type.
-type Effect = (Option<&'static str>, Option<(&'static str, Edit)>);
 
 impl Action {
-    fn apply(self, order: &mut Order, now: DateTime<Utc>) -> Result<Effect, &'static str> {
-        let is_paid = order.paid_at.is_some();
-        match self {
-            Self::DeleteBuyer => return Ok((None, None)),
-            _ if order.cancelled_at.is_some() => return Err("the order is cancelled"),
-            Self::New(_) if !is_paid => return Ok((None, None)),
+    /// Why it cannot be done to this order.
+    fn obstacle(&self, order: &Order, now: DateTime<Utc>) -> Option<&'static str> {
+        let (is_paid, is_requested) =
+            (order.paid_at.is_some(), order.cancel_request == Some("REQUESTED"));
+        Some(match self {
+            Self::New(_) | Self::DeleteBuyer | Self::Question { .. } => return None,
+            _ if order.cancelled_at.is_some() => "the order is cancelled",
             Self::Pay if is_paid => {
-                return Err("the order is paid already; make another with --scenario unpaid");
+                "the order is paid already; make another with --scenario unpaid"
             }
-            Self::Ship { .. } | Self::Refund { .. } | Self::ChangeAddress { .. } if !is_paid => {
-                return Err("the order is not paid yet");
+            Self::Pay => return None,
+            _ if order.visible_at > now => "the buyer has not checked out yet",
+            Self::Cancel { decline: true, .. } if !is_requested => {
+                "the buyer has not asked to cancel"
             }
-            _ => {}
-        }
+            Self::Cancel { request: true, .. } if is_requested => "the buyer has asked already",
+            Self::Cancel { .. } => return None,
+            _ if !is_paid => "the order is not paid yet",
+            Self::Ship { .. } if !order.parcels.is_empty() => "the order has been shipped",
+            _ => return None,
+        })
+    }
+
+    fn apply(self, order: &mut Order, now: DateTime<Utc>) -> Result<Effect, &'static str> {
+        self.obstacle(order, now).map_or(Ok(()), Err)?;
         let effect = match self {
-            Self::New(_) | Self::Pay | Self::DeleteBuyer => {
-                order.paid_at = Some(now);
-                let lines = order.lines.iter().enumerate().map(|(position, line)| {
-                    json!({"orderLineItemId": order.line_id(position), "listingId": line.item_id, "quantity": line.quantity})
-                });
-                let lines = Value::from_iter(lines);
-                (
-                    Some("paid"),
-                    Some((
-                        "ebay.order.confirmed",
-                        Box::new(|data: &mut Value| data["order"]["orderLineItems"] = lines)
-                            as Edit,
-                    )),
-                )
+            Self::New(purchase) if purchase.created.is_some() || order.visible_at > now => {
+                return Ok(Effect::default());
             }
-            Self::Ship { .. } if !order.parcels.is_empty() => {
-                return Err("the order has been shipped");
+            Self::New(_) => confirmation(order),
+            Self::Pay => {
+                (order.paid_at, order.visible_at) = (Some(now), order.visible_at.min(now));
+                confirmation(order)
             }
             Self::Ship { carrier, tracking_number } => {
                 let parcel = order.ship(now);
                 (parcel.carrier, parcel.number) =
                     (Some(carrier), tracking_number.or(parcel.number.take()));
-                let fields = [
-                    ("carrier", json!(parcel.carrier)),
-                    ("trackingNumber", json!(parcel.number)),
-                    ("shippedDate", json!(Timestamp(now))),
+                let fields = vec![
+                    ("/carrier", json!(parcel.carrier)),
+                    ("/trackingNumber", json!(parcel.number)),
+                    ("/shippedDate", json!(Timestamp(now))),
                 ];
-                let edit = |data: &mut Value| {
-                    fields.into_iter().for_each(|(key, value)| data[key] = value)
-                };
-                (Some("fulfilled"), Some(("ebay.order.shipped", Box::new(edit) as Edit)))
+                Effect {
+                    gives: Some("ebay.order.fulfilled"),
+                    ..Effect::notifying("ebay.order.shipped", fields)
+                }
             }
             Self::Refund { amount, line } => {
-                let position = line.map(|sku| {
-                    order
-                        .lines
-                        .iter()
-                        .position(|it| it.sku.as_ref() == Some(&sku))
-                        .ok_or("the order has no line with this SKU")
-                });
-                match (amount, position.transpose()?) {
+                match (amount, line.map(|sku| position_of(order, Some(sku))).transpose()?) {
                     (Some(cents), _) if cents <= order.refundable() => {
                         _ = order.refund_part(now, cents)
                     }
@@ -294,115 +184,193 @@ impl Action {
                     (None, None) if order.refundable() > 0 => _ = order.refund_rest(now),
                     _ => return Err("that is more than is left to refund"),
                 }
-                (Some("refunded"), None)
+                Effect::silent("ebay.order.refunded")
             }
-            Self::Cancel { decline: true, .. } if order.cancel_request != Some("REQUESTED") => {
-                return Err("the buyer has not asked to cancel");
-            }
-            Self::Cancel { request: true, .. } if order.cancel_request == Some("REQUESTED") => {
-                return Err("the buyer has asked already");
-            }
-            Self::Cancel { request, decline } => {
-                let (gives, kind, status) = match (request, decline) {
-                    (true, _) => {
-                        (is_paid.then_some("updated"), "ebay.cancellation.requested", "REQUESTED")
-                    }
-                    (_, true) => {
-                        (is_paid.then_some("updated"), "ebay.cancellation.declined", "REJECTED")
-                    }
-                    _ => (Some("cancelled"), "ebay.cancellation.completed", "COMPLETED"),
-                };
-                if request || decline {
-                    order.cancel_request = Some(status)
-                } else {
-                    order.cancel(now)
-                }
-                let edit = move |data: &mut Value| {
-                    data["activityDate"] = json!(Timestamp(now));
-                    data["orderCancellation"]["cancellationStatus"] =
-                        json!(status.replace("REJECTED", "DECLINED"));
-                };
-                (gives, Some((kind, Box::new(edit) as Edit)))
-            }
+            Self::Cancel { request, decline } => cancellation(order, request, decline, now),
             Self::ChangeAddress { street } => {
                 order.street = street
                     .unwrap_or_else(|| format!("New street {}", now.timestamp_millis() % 10_000));
-                (Some("updated"), None)
+                Effect::silent("ebay.order.updated")
             }
+            // The rest leave the order as it is.
+            Self::Return { line } => {
+                let id = long_line_id(order, position_of(order, line)?);
+                let fields = vec![("/orderReturn/returnLineItems/0/orderLineItemId", id)];
+                return Ok(Effect::notifying("ebay.return.created", fields));
+            }
+            Self::Inquiry { line } => {
+                let id = long_line_id(order, position_of(order, line)?);
+                let fields = vec![("/orderInquiry/inquiryLineItems/0/orderLineItemId", id)];
+                return Ok(Effect::notifying("ebay.inquiry.created", fields));
+            }
+            Self::Question { text } => {
+                let fields = vec![
+                    (
+                        "/messageId",
+                        json!(fastrand::u64(10_u64.pow(11)..10_u64.pow(12)).to_string()),
+                    ),
+                    ("/messageBody", json!(text)),
+                    ("/listingId", json!(order.lines.first().map(|line| &line.item_id))),
+                ];
+                return Ok(Effect::notifying("ebay.message.question_asked", fields));
+            }
+            Self::DeleteBuyer => return Ok(Effect::notifying(ACCOUNT_DELETED, Vec::new())),
         };
         order.modified_at = now;
         Ok(effect)
     }
 }
 
-impl Ebay {
-    pub(super) async fn follow(
-        &self,
-        Instruction { action, order_id, seller, endpoint }: Instruction,
-    ) -> Result<Outcome, String> {
-        let (deletes_buyer, is_new) =
-            (matches!(action, Action::DeleteBuyer), matches!(action, Action::New(_)));
-        let (id, outcome, notification, changed_listings) = {
-            let mut world = self.world();
-            let (now, World { fulfillment, listings, .. }) = (world.now(), &mut *world);
-            let orders = &mut fulfillment.orders;
-            let order = match (&action, order_id) {
-                (Action::New(purchase), _) => {
-                    let order =
-                        purchase.clone().order(self.signer.next_id(), listings, &seller, now);
-                    listings.sell(&order.lines, now)?;
-                    Some(orders.entry(seller).or_default().push_mut(order))
-                }
-                (_, Some(id)) => orders.values_mut().flatten().find(|it| it.order_id() == id),
-                (_, None) => orders.values_mut().flatten().max_by_key(|it| it.created_at),
-            };
-            let order = order.ok_or("the simulator has no such order; it forgets its orders when it stops. Run `baygate simulate order new`")?;
-            let (step, notification) = action.apply(order, now)?;
-            if step == Some("cancelled") {
-                listings.cancel(&order.lines, now);
+/// eBay confirms an order at its checkout, whether or not the payment is through.
+fn confirmation(order: &Order) -> Effect {
+    let lines = order.lines.iter().enumerate().map(|(position, line)| {
+        json!({"orderLineItemId": order.line_id(position), "listingId": line.item_id, "quantity": line.quantity})
+    });
+    let effect = Effect::notifying(CONFIRMED, vec![("/order/orderLineItems", lines.collect())]);
+    Effect { gives: order.paid_at.map(|_| "ebay.order.paid").or(effect.gives), ..effect }
+}
+
+fn cancellation(
+    order: &mut Order,
+    is_request: bool,
+    is_declined: bool,
+    now: DateTime<Utc>,
+) -> Effect {
+    let (kind, status, request) = match (is_request, is_declined) {
+        (true, _) => ("ebay.cancellation.requested", "REQUESTED", Some("REQUESTED")),
+        (_, true) => ("ebay.cancellation.declined", "DECLINED", Some("REJECTED")),
+        _ => ("ebay.cancellation.completed", "COMPLETED", None),
+    };
+    let gives = if request.is_some() {
+        order.cancel_request = request;
+        if order.paid_at.is_some() { "ebay.order.updated" } else { kind }
+    } else {
+        order.cancel(now);
+        "ebay.order.cancelled"
+    };
+    let lines = (0..order.lines.len()).map(|position| {
+        let id = format!("9{}", order.line_id(position));
+        json!({"cancellationLineItemId": id, "orderId": order.order_id(), "orderLineItemId": long_line_id(order, position)})
+    });
+    let fields = vec![
+        ("/orderCancellation/cancellationStatus", json!(status)),
+        ("/orderCancellation/cancellationLineItems", lines.collect()),
+    ];
+    Effect { gives: Some(gives), ..Effect::notifying(kind, fields) }
+}
+
+/// That of the line with this SKU, or without one the first.
+fn position_of(order: &Order, sku: Option<String>) -> Result<usize, &'static str> {
+    let position = order.lines.iter().position(|line| sku.is_none() || line.sku == sku);
+    position.ok_or("the order has no line with this SKU")
+}
+
+fn long_line_id(order: &Order, position: usize) -> Value {
+    let item_id = order.lines.get(position).map_or("", |line| &line.item_id);
+    format!("{item_id}-{}", order.line_id(position)).into()
+}
+
+/// Moves all times by one span, so that a fixture's deadlines are as far from now as from its own date.
+fn shift_times(value: &mut Value, span: TimeDelta) {
+    match value {
+        Value::String(text) if let Some(time) = document::parse_time(text) => {
+            *text = Timestamp(time + span).to_string()
+        }
+        Value::Array(items) => items.iter_mut().for_each(|it| shift_times(it, span)),
+        Value::Object(fields) => fields.values_mut().for_each(|it| shift_times(it, span)),
+        _ => {}
+    }
+}
+
+impl World {
+    /// Returns the order as it is afterwards.
+    fn act(&mut self, instruction: &Instruction, new_id: u64) -> Result<(Order, Effect), String> {
+        let Instruction { action, order_id, seller, .. } = instruction;
+        let (now, Self { fulfillment, listings, .. }) = (self.now(), self);
+        let orders = &mut fulfillment.orders;
+        let order = match (action, order_id) {
+            (Action::New(purchase), _) => {
+                let order = purchase.clone().order(new_id, listings, seller, now);
+                listings.sell(&order.lines, now)?;
+                Some(orders.entry(seller.clone()).or_default().push_mut(order))
             }
-            let gives = step
-                .map(|word| format!("ebay.order.{word}"))
-                .or(deletes_buyer.then(|| "ebay.account.deleted".to_owned()));
-            let (mut sold, mut changed_listings) = (Vec::new(), BTreeMap::new());
+            (_, Some(id)) => orders.values_mut().flatten().find(|it| it.order_id() == *id),
+            (_, None) => orders.values_mut().flatten().max_by_key(|it| it.id),
+        };
+        let order = order.ok_or("the simulator has no such order; it forgets its orders when it stops. Run `baygate simulate order new`")?;
+        let effect = action.clone().apply(order, now)?;
+        if order.cancelled_at == Some(now) {
+            listings.cancel(&order.lines, now);
+        }
+        Ok((order.clone(), effect))
+    }
+}
+
+impl Ebay {
+    pub(super) async fn follow(&self, instruction: Instruction) -> Result<Outcome, String> {
+        let is_sale = matches!(&instruction.action, Action::New(it) if it.created.is_none());
+        let (mut sold, mut changed_listings) = (Vec::new(), BTreeMap::new());
+        let (order, effect) = {
+            let mut world = self.world();
+            let before = world.now();
+            let (order, effect) = world.act(&instruction, self.signer.next_id())?;
             for line in &order.lines {
-                let Some((_, listing)) = line.item_id.parse().ok().and_then(|id| listings.find(id))
-                else {
-                    continue;
-                };
-                sold.extend(is_new.then(|| line.sku.clone().unwrap_or(line.item_id.clone())));
-                if listing.ended_at == Some(now) {
+                let found = line.item_id.parse().ok().and_then(|id| world.listings.find(id));
+                let Some((_, listing)) = found else { continue };
+                sold.extend(is_sale.then(|| line.sku.clone().unwrap_or(line.item_id.clone())));
+                if listing.ended_at >= Some(before) {
                     changed_listings.insert(listing.id, "ENDED");
-                } else if listing.modified_at == now {
+                } else if listing.modified_at >= before {
                     changed_listings.insert(listing.id, "UPDATED");
                 }
             }
-            let outcome =
-                Outcome { order_id: order.order_id(), buyer: order.buyer.clone(), gives, sold };
-            (order.id, outcome, notification, changed_listings)
+            (order, effect)
         };
+        let Instruction { endpoint, soap_url, .. } = instruction;
         for (id, reason) in changed_listings {
             self.notify_of_listing(id, reason, endpoint.as_deref()).await?;
         }
-        let draft = match notification {
-            Some((kind, edit)) => {
-                let draft = self.made_about(id, Draft::named(kind, Some(Protocol::Commerce))?)?;
-                let mut body: Value = serde_json::from_str(&draft.text).unwrap_or_default();
-                edit(&mut body["notification"]["data"]);
-                Draft::from_text(body.to_string())
+        let notification =
+            effect.notification.map(|(kind, fields)| self.notification(&order, kind, fields));
+        let notification = notification.transpose()?;
+        let soap =
+            is_sale.then(|| self.about_order(order.id, "FixedPriceTransaction")).transpose()?;
+        let json = notification.as_ref().map(|body| Draft::from_text(body.to_string()));
+        for (draft, url) in [soap.zip(soap_url), json.zip(endpoint)].into_iter().flatten() {
+            if !self.deliver(&draft, &url).await {
+                let order_id = order.order_id();
+                return Err(format!(
+                    "eBay has changed {order_id}, but no gateway has taken its notification"
+                ));
             }
-            None if deletes_buyer => {
-                Draft::named("ebay.account.deleted", None)?.deleting(&outcome.buyer)
-            }
-            None => return Ok(outcome),
-        };
-        match endpoint {
-            Some(url) if !self.deliver(&draft, &url).await => Err(format!(
-                "eBay has changed {}, but no gateway has taken its notification",
-                outcome.order_id
-            )),
-            _ => Ok(outcome),
         }
+        let gives = effect.gives.map(str::to_owned);
+        Ok(Outcome { order_id: order.order_id(), buyer: order.buyer, gives, sold, notification })
+    }
+
+    /// The fixture of this type, made to be about this order and this moment.
+    fn notification(
+        &self,
+        order: &Order,
+        kind: &str,
+        fields: Vec<(&str, Value)>,
+    ) -> Result<Value, String> {
+        let mut draft = Draft::named(kind, Some(Protocol::Commerce))?;
+        if kind == ACCOUNT_DELETED {
+            draft = draft.deleting(&order.buyer);
+        }
+        let (draft, now) = (self.made_about(order.id, draft)?, self.world().now());
+        let text = draft.with("@TIMESTAMP@", Timestamp(Utc::now())).text;
+        let mut body: Value = serde_json::from_str(&text).map_err(|error| error.to_string())?;
+        let data = &mut body["notification"]["data"];
+        let date = data["activityDate"].as_str().or(data["createdDate"].as_str());
+        if let Some(date) = date.and_then(document::parse_time) {
+            shift_times(data, now - date);
+        }
+        for (pointer, value) in fields {
+            *data.pointer_mut(pointer).ok_or(format!("the fixture lacks {pointer}"))? = value;
+        }
+        Ok(body)
     }
 
     /// Places the order that lone notifications are about. One that is `past` is too old to give any step.

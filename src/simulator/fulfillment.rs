@@ -100,6 +100,11 @@ pub(super) fn call(world: &mut World, head: &Parts, path: &[&str]) -> Answer {
     let find = |id: &str| orders.iter().find(|it| it.order_id() == id && it.visible_at <= view.now);
     let body = match path {
         [] if let Some(answer) = state.list_answers.pop() => answer,
+        [] if let Some(ids) = get("orderIds") => {
+            let found =
+                Vec::from_iter(ids.split(',').filter_map(find).map(|it| it.to_json(&seller, view)));
+            json!({"total": found.len(), "orders": found})
+        }
         [] => {
             let mut listed = Vec::from_iter(orders.iter());
             if !state.lists_oldest_first {
@@ -126,7 +131,7 @@ pub(super) fn call(world: &mut World, head: &Parts, path: &[&str]) -> Answer {
         }
         [id, "shipping_fulfillment"] if state.canned.contains_key(*id) => json!({"total": 0}),
         [id, "shipping_fulfillment"] => find(id).ok_or(NOT_FOUND)?.fulfillments(view.now),
-        _ => return Err((404, 2002, "Resource not found")),
+        _ => return Err(rest::NOT_SIMULATED),
     };
     Ok(http::json(200, &body))
 }
@@ -141,6 +146,9 @@ fn list(
     let usual =
         || format!("creationdate:[{}..]", Timestamp(view.now - chrono::TimeDelta::days(90)));
     let filter = get("filter").unwrap_or_else(usual);
+    if filter.contains("orderfulfillmentstatus") {
+        return Err(rest::NOT_SIMULATED);
+    }
     let (date, span) = filter.split_once(":[").ok_or(BAD_FILTER)?;
     let date: fn(&Order) -> DateTime<Utc> = match date {
         "lastmodifieddate" => |order| order.modified_at,

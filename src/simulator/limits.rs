@@ -6,12 +6,13 @@ use chrono::{DateTime, NaiveDate, TimeDelta, Utc};
 use serde_json::{Value, json};
 
 /// Each resource with its context and eBay's default. Trading calls that are not listed count under `GetOrders`.
-const DEFAULTS: [(&str, &str, u64); 11] = [
+const DEFAULTS: [(&str, &str, u64); 12] = [
     ("AddItem", "TradingAPI", 100_000),
     ("RelistItem", "TradingAPI", 50_000),
     ("AddFixedPriceItem", "TradingAPI", 5000),
     ("GetOrders", "TradingAPI", 5000),
     ("sell.fulfillment", "sell", 100_000),
+    ("sell.inventory", "sell", 2_000_000),
     ("commerce.notification", "commerce", 10_000),
     ("commerce.identity.user", "commerce", 5000),
     ("developer.analytics.app_rate_limit", "developer", 5000),

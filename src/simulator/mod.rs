@@ -12,6 +12,7 @@ mod market;
 mod notification;
 mod oauth;
 mod order;
+mod purchase;
 mod request;
 mod rest;
 mod selling;
@@ -39,9 +40,9 @@ use url::Url;
 use uuid::Uuid;
 
 pub(crate) use self::{
-    actions::{Action, Instruction, Outcome, Purchase},
+    actions::{Action, Instruction, Outcome},
     listings::actions::{ListingAction, ListingInstruction, Model, Terms},
-    oauth::SHOP_SCOPES,
+    purchase::Purchase,
 };
 pub use self::{
     draft::Draft,
@@ -101,6 +102,11 @@ pub struct World {
     pub down_until: Option<DateTime<Utc>>,
     /// Calls that contain one of these texts get no answer for as long as the text is here.
     pub hanging: Vec<String>,
+    /// In each answer to a call that contains the first text, the second is replaced by the third.
+    pub replacements: Vec<[&'static str; 3]>,
+    /// Whether some calls that are not modelled check their token, headers and signature, and then succeed.
+    /// That is only for testing the proxy.
+    pub has_stubs: bool,
     pub delay: Duration,
     /// How far eBay's clock is ahead of this machine's.
     pub clock: TimeDelta,
@@ -180,10 +186,25 @@ impl Ebay {
         }
         let response = match failure {
             Some(status) => http::plain(status, "a simulated failure"),
-            None => self.route(&head, body).await,
+            None => self.altered(&call, self.route(&head, body).await).await,
         };
         let date = (Utc::now() + clock).format("%a, %d %b %Y %H:%M:%S GMT");
         http::with_header(response, "date", &date.to_string())
+    }
+
+    async fn altered(&self, call: &str, response: Response) -> Response {
+        let mut replacements = self.world().replacements.clone();
+        replacements.retain(|[part, ..]| call.contains(part));
+        if replacements.is_empty() {
+            return response;
+        }
+        let (head, body) = response.into_parts();
+        let body = axum::body::to_bytes(body, MAX_BODY).await.unwrap_or_default();
+        let text = String::from_utf8_lossy(&body).into_owned();
+        Response::from_parts(
+            head,
+            replacements.iter().fold(text, |text, [_, old, new]| text.replace(old, new)).into(),
+        )
     }
 
     async fn route(&self, head: &Parts, body: Bytes) -> Response {
@@ -212,6 +233,11 @@ impl Ebay {
             ("POST", ["developer", "key_management", "v1", "signing_key"]) => {
                 rest::respond(signing_keys::create(&mut self.world(), head, &body))
             }
+            ("POST", ["post-order", "v2", "cancellation", id, word @ ("approve" | "reject")]) => {
+                rest::respond(
+                    selling::decide_cancellation(self, head, id, *word == "approve", &body).await,
+                )
+            }
             (_, ["sell" | "buy" | "post-order", ..]) => {
                 rest::respond(selling::call(&mut self.world(), head, &path, &body))
             }
@@ -222,7 +248,7 @@ impl Ebay {
                 rest::respond(self.world().rate_limits(head))
             }
             ("PUT", ["simulator", path @ ..]) => control::put(self, head, path, &body).await,
-            _ => http::plain(404, "the simulator has no such call"),
+            _ => rest::respond(Err(rest::NOT_SIMULATED)),
         }
     }
 }

@@ -119,7 +119,7 @@ impl State {
                 self.subscriptions.retain(|it| it["subscriptionId"] != *id);
                 Ok(empty(204))
             }
-            _ => Err((404, 2002, "Resource not found")),
+            _ => Err(rest::NOT_SIMULATED),
         }
     }
 
@@ -201,6 +201,13 @@ impl State {
         let subscription = self.subscription(holder, id)?;
         let destination = self.destination(&text(&subscription["destinationId"]))?;
         Ok((text(&subscription["topicId"]), text(&destination["deliveryConfig"]["endpoint"])))
+    }
+
+    /// Where the seller's notifications of this topic go, if anywhere.
+    pub(super) fn endpoint_for(&self, seller: &str, topic: &str) -> Option<String> {
+        let holder = Holder { seller: Some(seller.to_owned()), scopes: Vec::new() };
+        let id = self.of(&holder).find(|it| it["topicId"] == topic)?["subscriptionId"].as_str()?;
+        Some(self.target(&holder, id).ok()?.1)
     }
 
     fn page(&self, head: &Parts, name: &str, all: Vec<Value>) -> Answer {

@@ -12,8 +12,8 @@ use crate::http::{self, Response};
 
 pub const SCOPE: &str = "https://api.ebay.com/oauth/api_scope";
 
-/// What a seller of `baygate dev` has agreed to.
-pub const SHOP_SCOPES: [&str; 8] = [
+/// What a seller has agreed to whom `baygate simulate` connects.
+pub(super) const SHOP_SCOPES: [&str; 8] = [
     "commerce.identity.readonly",
     "commerce.notification.subscription",
     "sell.finances",
@@ -47,6 +47,8 @@ pub struct State {
     pub return_url: Option<url::Url>,
     /// The scopes beside the base scope that the application's token can have.
     pub application_scopes: Vec<&'static str>,
+    /// The scopes that the keyset lacks for sellers. One of them fails the whole consent page.
+    pub missing_scopes: Vec<&'static str>,
     /// With the `redirect_uri` that each was issued for.
     codes: HashMap<String, (Holder, String)>,
 }
@@ -108,6 +110,12 @@ pub(super) fn consent(ebay: &Ebay, head: &Parts) -> Response {
     else {
         return http::plain(400, "client_id, response_type, redirect_uri or scope is wrong");
     };
+    let is_missing = |name: &&str| scopes.split(' ').any(|it| it == format!("{SCOPE}/{name}"));
+    if redirect_uri.contains("://") {
+        return http::plain(400, "invalid_request: redirect_uri must be a RuName");
+    } else if ebay.world().oauth.missing_scopes.iter().any(is_missing) {
+        return http::plain(400, "invalid_scope");
+    }
     let holder = Holder {
         seller: get("seller").or(Some("a_seller".to_owned())),
         scopes: scopes.split(' ').map(str::to_owned).collect(),

@@ -13,9 +13,19 @@ use crate::http::{self, Response};
 pub(super) type Failure = (u16, u32, &'static str);
 pub(super) type Answer = Result<Response, Failure>;
 
+/// For all that is not simulated. A made-up success or error would let a user's test pass for no reason.
+pub(super) const NOT_SIMULATED: Failure = (
+    501,
+    0,
+    "baygate's simulator does not model this call, or a part of it. docs/develop.md lists the calls that it has.",
+);
+
 pub(super) fn respond(answer: Answer) -> Response {
-    answer.unwrap_or_else(|(status, id, message)| {
-        http::json(status, &json!({"errors": [{"errorId": id, "message": message}]}))
+    answer.unwrap_or_else(|failure| match failure {
+        NOT_SIMULATED => http::plain(failure.0, failure.2),
+        (status, id, message) => {
+            http::json(status, &json!({"errors": [{"errorId": id, "message": message}]}))
+        }
     })
 }
 

@@ -1,4 +1,4 @@
-//! The simulator's createShippingFulfillment. Where eBay's behaviour is not known, a test chooses it.
+//! The simulator's createShippingFulfillment and CompleteSale. Where eBay's behaviour is not known, a test chooses it.
 
 use std::collections::HashMap;
 
@@ -7,10 +7,10 @@ use hyper::http::request::Parts;
 use serde::Deserialize;
 
 use super::{
-    Order, Parcel, World,
+    Order, Parcel, World, request,
     rest::{self, Answer, Failure},
 };
-use crate::http;
+use crate::{http, notification::document::xml::Element};
 
 /// eBay does not say how many.
 const MAX_PARCELS: usize = 20;
@@ -119,6 +119,33 @@ pub(super) fn create(world: &mut World, head: &Parts, order_id: &str, body: &[u8
             Ok(http::with_header(http::answer(201, "application/json", ""), "location", &location))
         }
     }
+}
+
+/// The numbers take the place of all the order's parcels. With none, its tracking is removed.
+pub(super) fn replace_tracking(
+    world: &mut World,
+    seller: &str,
+    call: &Element,
+) -> Result<(), request::Failure> {
+    let (now, id) = (world.now(), call.text_of("OrderID"));
+    let mut orders = world.fulfillment.orders.get_mut(seller).into_iter().flatten();
+    let order =
+        orders.find(|it| Some(&*it.order_id()) == id).ok_or((37, "The order is unknown."))?;
+    let shipment = call.all("Shipment").next().ok_or((37, "Shipment is missing."))?;
+    let pairs = shipment.all("ShipmentTrackingDetails").map(|details| {
+        details.text_of("ShipmentTrackingNumber").zip(details.text_of("ShippingCarrierUsed"))
+    });
+    let pairs: Vec<_> =
+        pairs.collect::<Option<_>>().ok_or((37, "A number or its carrier is missing."))?;
+    let shipped_at = std::mem::take(&mut order.parcels).first().map(|parcel| parcel.shipped_at);
+    let untracked = (pairs.is_empty() && shipped_at.is_some()).then_some(None);
+    for pair in pairs.into_iter().map(Some).chain(untracked) {
+        let parcel = order.ship(shipped_at.unwrap_or(now));
+        (parcel.number, parcel.carrier) =
+            pair.map(|(number, carrier)| (number.to_owned(), carrier.to_owned())).unzip();
+    }
+    order.modified_at = now;
+    Ok(())
 }
 
 fn read(details: Details, order: &Order, now: DateTime<Utc>) -> Result<Parcel, Failure> {

@@ -7,6 +7,7 @@ use hyper::http::request::Parts;
 use super::{
     World, market,
     request::{Answer, Failure, require, span},
+    rest, shipping,
 };
 use crate::{
     ebay::trading::Xml,
@@ -40,6 +41,10 @@ const REQUEST_FIELDS: [&str; 6] = [
     "DeliveryURLName",
 ];
 
+/// The part of CompleteSale that is simulated.
+const TRACKING_FIELDS: [&str; 3] = ["RequesterCredentials", "OrderID", "Shipment"];
+
+const NOT_SIMULATED: Failure = (0, "");
 const NO_PREFERENCES: Failure = (12_209, "No notification preferences are set.");
 
 #[derive(Default)]
@@ -85,6 +90,7 @@ pub(super) fn call(world: &mut World, head: &Parts, body: &[u8]) -> Response {
     let ack = |ack| Xml::default().text("Timestamp", now).text("Ack", ack).nest("Errors", warning);
     let content = match answer(world, head, name, &String::from_utf8_lossy(body)) {
         Ok(content) => format!("{}{content}", ack("Warning")),
+        Err(NOT_SIMULATED) => return rest::respond(Err(rest::NOT_SIMULATED)),
         Err((code, message)) => {
             ack("Failure").nest("Errors", error(code, "Error", message)).to_string()
         }
@@ -118,7 +124,16 @@ fn answer(world: &mut World, head: &Parts, name: &str, body: &str) -> Answer {
     match name {
         "GetUser" => Ok(Xml::default().nest("User", market::user(&seller))),
         "ReviseInventoryStatus" => world.listings.revise_inventory_status(&seller, &request, now),
-        "GetAccount" => match world.signing.verify(head, body.as_bytes(), now) {
+        "GetUserPreferences"
+            if request.text_of("ShowOutOfStockControlPreference") == Some("true") =>
+        {
+            Ok(Xml::default()
+                .text("OutOfStockControlPreference", world.listings.assume.out_of_stock_control))
+        }
+        "CompleteSale" if request.children.iter().all(|it| TRACKING_FIELDS.contains(&it.name)) => {
+            shipping::replace_tracking(world, &seller, &request).map(|()| Xml::default())
+        }
+        "GetAccount" if world.has_stubs => match world.signing.verify(head, body.as_bytes(), now) {
             Ok(()) => Ok(Xml::default().text("AccountID", &seller)),
             Err((_, code, message)) => Err((code, message)),
         },
@@ -127,7 +142,7 @@ fn answer(world: &mut World, head: &Parts, name: &str, body: &str) -> Answer {
         "GetNotificationPreferences" => world.trading.get(seller, &request),
         "SetNotificationPreferences" => world.trading.set(seller, &request),
         "GetNotificationsUsage" => world.trading.usage(&request),
-        _ => Err((2, "Unsupported API call.")),
+        _ => Err(NOT_SIMULATED),
     }
 }
 

@@ -25,6 +25,7 @@ mod listings;
 mod moving;
 mod orders;
 mod postgres;
+mod restore;
 mod retention;
 mod room;
 mod sealing;

@@ -11,7 +11,6 @@ use crate::{event::Timestamp, notification::refusal::Reason};
 const DAY: Duration = Duration::from_hours(24);
 /// After this, a held notification becomes a refusal, which can still be retried.
 const HOLD: Duration = DAY.saturating_mul(7);
-const AUDIT: Duration = DAY.saturating_mul(3 * 365);
 /// After an order's last change. By then, its published steps are too old to be published again.
 const ORDERS: Duration = DAY.saturating_mul(120);
 /// Longer than polling looks back.
@@ -26,7 +25,7 @@ impl Store {
     }
 
     /// Forgets all else that has outlived its time. This scans, so it is for once an hour.
-    pub async fn forget(&self) -> Result<()> {
+    pub async fn forget(&self, audit_retention: Duration) -> Result<()> {
         self.write(|db| db.flush_tombstones()).await?;
         self.write_chunks(|db| db.expire_consents()).await?;
         self.write_chunks(|db| db.expire_addresses()).await?;
@@ -58,12 +57,8 @@ impl Store {
             if is_held { db.give_up(seq) } else { db.discard(seq).map(drop) }
         };
         self.write_each(old.await?, end).await?;
+        self.write_chunks(move |db| db.expire_erasures(audit_retention)).await?;
         self.write(|db| {
-            let oldest = "SELECT id FROM erasures ORDER BY id LIMIT 5000";
-            db.run(
-                &format!("DELETE FROM erasures WHERE id IN ({oldest}) AND at < $1"),
-                params![db.ago(AUDIT)],
-            )?;
             // The last of each kind stays, to say when that was.
             let last =
                 "SELECT max(hour) FROM hourly_counts AS it WHERE it.what = hourly_counts.what";
@@ -97,6 +92,14 @@ impl Db<'_> {
             .iter()
             .try_for_each(|table| self.delete(table, "seq", &forgotten))?;
         Ok(Progress::more_if(expired > 0 || !forgotten.is_empty()))
+    }
+
+    /// The newest record always stays, since the next id follows from it.
+    fn expire_erasures(&self, retention: Duration) -> Result<Progress> {
+        let sql =
+            "DELETE FROM erasures WHERE id IN (SELECT id FROM erasures ORDER BY id LIMIT 2000)
+                       AND at < $1 AND id < (SELECT max(id) FROM erasures)";
+        Ok(Progress::more_if(self.run(sql, params![self.ago(retention)])? == 2000))
     }
 
     /// Deletes the old rows among the next ones from `start`, and returns where to go on.

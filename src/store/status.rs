@@ -11,6 +11,7 @@ use super::{
     gateways::GatewayStatus,
     orders::{fetches::FetchStatus, shipments::ShipmentStatus},
     params,
+    restore::RESTORED,
     room::SpaceStatus,
     stock::StockStatus,
     unverified::HELD,
@@ -67,6 +68,9 @@ pub struct Status {
     /// Today's calls to eBay, by app.
     pub api_usage: BTreeMap<String, Vec<Usage>>,
     pub created_at: Option<Timestamp>,
+    /// The time to which a restore has put the store back, until the operator has dealt with that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub restored_to: Option<Timestamp>,
     pub erasures: u64,
     pub store_bytes: u64,
     #[serde(flatten)]
@@ -215,6 +219,7 @@ impl Db<'_> {
             tasks,
             api_usage: self.all_usage()?,
             created_at: self.meta("created")?,
+            restored_to: self.meta(RESTORED)?,
             erasures: self.wait(last_erasure)?.pop().unwrap_or(0) as u64,
             store_bytes,
             space: self.space_status(room)?,

@@ -125,7 +125,10 @@ async fn calls_about_money_are_signed_with_a_key_that_is_kept_encrypted_and_repl
     assert_eq!(outcome(site.call("GET", &format!("{PAYOUTS}?limit=1"))).await, "200");
     site.ebay.world().signing.lifetime = None;
     for _ in 0..2 {
-        let approve = site.call("POST", "/post-order/v2/cancellation/5/approve").body("{}");
+        let order = site.ebay.place_order("a_seller", "a_buyer");
+        site.ebay.change_order(order, |it, _| it.cancel_request = Some("REQUESTED"));
+        let approve =
+            site.call("POST", &format!("/post-order/v2/cancellation/53{order}/approve")).body("{}");
         assert_eq!(outcome(approve.header("x-ebay-c-marketplace-id", "EBAY_DE")).await, "200");
         assert_says(
             &trading(&site, "GetAccount", "").send().await.unwrap().text().await.unwrap(),
@@ -367,9 +370,9 @@ async fn the_call_command_prints_ebays_answer() {
     .await
     .ends(0, &["statusCode"]);
     assert_eq!(site.available(listing), 3);
-    site.run("call a_seller GET /sell/inventory/v1/nothing")
+    site.run("call a_seller GET /sell/inventory/v1/inventory_item/nothing")
         .await
-        .ends(1, &["404", "Resource not found"]);
+        .ends(1, &["404", "did not find the resource"]);
     site.run("call - POST /identity/v1/oauth2/token").await.ends(2, &["give out secrets"]);
 }
 

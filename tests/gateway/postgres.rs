@@ -1,5 +1,7 @@
 //! One gateway on PostgreSQL: setting it up, and moving a store there. `cluster` has several.
 
+use tokio::process::Command;
+
 use crate::harness::*;
 
 fn site_on(url: impl ToString) -> Site {
@@ -27,7 +29,9 @@ async fn what_is_wrong_with_the_url_the_password_or_the_rights_is_named_and_no_s
     ] {
         site_on(url).run("serve").await.ends(code, &[cause]);
     }
-    let mut site = site_on(format!("{url}?pgbouncer=true"));
+    site_on(format!("{url}?sslrootcert=system")).run("serve").await.ends(1, &["turn on TLS"]);
+    let elsewhere = store_url(free_port()).replace("postgres:", "postgresql+asyncpg:");
+    let mut site = site_on(format!("{elsewhere}?pgbouncer=true&port={}", postgres.port));
     site.run("status").await.ends(1, &["has no schema `baygate`"]);
     site.run("doctor").await.ends(1, &["`fsync` is off"]);
     site.run("backup copy").await.ends(1, &["pg_dump --schema=baygate"]);
@@ -61,6 +65,8 @@ async fn the_servers_certificate_is_checked_as_sslmode_says() {
         ("other.example", "verify-ca", &ours, true),
         ("localhost", "require", &foreign, false),
         ("other.example", "require", "", true),
+        ("other.example", "no-verify", "", true),
+        ("localhost", "prefer&sslrootcert=system", "", false),
     ] {
         let url = format!(
             "{}?sslmode={mode}&hostaddr=127.0.0.1",
@@ -72,6 +78,74 @@ async fn the_servers_certificate_is_checked_as_sslmode_says() {
     let mut site = site_on(postgres.url());
     site.start().await;
     assert_eq!(postgres.sql("SELECT bool_and(ssl) FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) WHERE usename = 'baygate'").await, "t");
+}
+
+/// They are made as PostgreSQL's manual says. `psql` is the judge of what connects.
+#[tokio::test]
+async fn old_and_self_signed_certificates_connect_as_with_psql_or_get_their_cure() {
+    let mut postgres = Postgres::stopped();
+    let script = "new='openssl req -new -nodes -newkey rsa:2048'
+        $new -x509 -days 2 -subj /CN=localhost -keyout own.key -out own.pem
+        $new -x509 -days 2 -subj /CN=root -keyout root.key -out root.pem
+        $new -subj /CN=localhost -keyout old.key -out old.csr
+        sign='openssl x509 -req -in old.csr -days 2 -CA root.pem -CAkey root.key'
+        $sign -out old.pem
+        echo basicConstraints=CA:FALSE >v3 && $sign -extfile v3 -out named.pem && cp old.key named.key";
+    tool(Command::new("sh").args(["-ec", script]).current_dir(&postgres.dir)).await;
+    let is_version_1 = tool(
+        Command::new("openssl")
+            .args(["x509", "-text", "-in", "old.pem"])
+            .current_dir(&postgres.dir),
+    )
+    .await
+    .contains("Version: 1");
+    let old_cure = if is_version_1 { "the server's own certificate" } else { "" };
+    let wrong_name = "use the host name";
+    let cases = [
+        ("old", "TLSv1.3", "localhost", "prefer", "", ""),
+        ("old", "TLSv1.2", "localhost", "require", "", ""),
+        ("old", "TLSv1.2", "localhost", "verify-full", "root", old_cure),
+        ("own", "TLSv1.3", "localhost", "verify-full", "own", ""),
+        ("own", "TLSv1.3", "other.example", "verify-ca", "own", ""),
+        ("own", "TLSv1.3", "other.example", "verify-full", "own", wrong_name),
+        ("own", "TLSv1.3", "localhost", "verify-ca", "root", "store.ca"),
+        ("named", "TLSv1.3", "localhost", "verify-full", "root", ""),
+        ("named", "TLSv1.3", "other.example", "verify-full", "root", wrong_name),
+    ];
+    for same_server in cases.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1)) {
+        let (name, version, ..) = same_server[0];
+        let settings = [
+            "ssl=on".to_owned(),
+            format!("ssl_cert_file=../{name}.pem"),
+            format!("ssl_key_file=../{name}.key"),
+            format!("ssl_max_protocol_version={version}"),
+        ];
+        postgres.start(&settings.each_ref().map(String::as_str), None).await;
+        let url = |host, mode, ca: &str| {
+            let file = postgres.dir.path().join(format!("{ca}.pem"));
+            let ca = if ca.is_empty() {
+                String::new()
+            } else {
+                format!("&sslrootcert={}", file.display())
+            };
+            format!(
+                "{}?hostaddr=127.0.0.1&sslmode={mode}{ca}",
+                postgres.url().replace("127.0.0.1", host)
+            )
+        };
+        for &(_, _, host, mode, ca, cure) in same_server {
+            let psql = Command::new("psql").args(["-Xc", "", &url(host, mode, ca)]).output().await;
+            assert_eq!(
+                psql.unwrap().status.success(),
+                cure.is_empty() || cure == old_cure,
+                "{name} {mode}"
+            );
+            let ran = site_on(url(host, mode, ca)).run("sellers list").await;
+            ran.ends((!cure.is_empty()).into(), &[cure]);
+        }
+        site_on(url("localhost", "verify-full", name)).run("sellers list").await.ok();
+        postgres.crash().await;
+    }
 }
 
 #[tokio::test]

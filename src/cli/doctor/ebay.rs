@@ -13,6 +13,7 @@ use crate::{
     config::App,
     ebay::{Client, Error, Grant, notification::ENABLED},
     event::{Environment, Timestamp},
+    model::Seller,
     store::Store,
 };
 
@@ -84,17 +85,11 @@ pub async fn clock(ebay: &Client) -> Vec<Finding> {
     }]
 }
 
-pub async fn marks(ebay: &Client, store: Option<&Store>) -> Vec<Finding> {
+pub async fn marks(ebay: &Client, sellers: &[Seller]) -> Vec<Finding> {
     let mut findings = destination(ebay).await.unwrap_or_else(|error| vec![unanswered(&error)]);
     if ebay.app.platform.is_none() {
         return findings;
     }
-    let sellers = match store {
-        Some(store) => {
-            store.sellers(&ebay.app.name, ebay.app.environment).await.unwrap_or_default()
-        }
-        None => Vec::new(),
-    };
     let mut finding = warn(
         "doctor needs a seller's token to read the SOAP preferences at eBay",
         "Run `baygate sellers add NAME`.",
@@ -103,7 +98,7 @@ pub async fn marks(ebay: &Client, store: Option<&Store>) -> Vec<Finding> {
         return findings;
     }
     for seller in sellers {
-        let checked = application(ebay, &Grant::seller(seller.token.credential)).await;
+        let checked = application(ebay, &Grant::seller(seller.token.credential.clone())).await;
         let is_answered = !checked.as_ref().is_err_and(Error::may_be_the_sellers);
         finding = checked.unwrap_or_else(|error| unanswered(&error));
         if is_answered {

@@ -3,6 +3,8 @@
 mod broker;
 mod ebay;
 mod routes;
+mod seller;
+mod setup;
 mod webhooks;
 
 use anyhow::Result;
@@ -13,7 +15,7 @@ use crate::{
     config::{App, Config, web_url},
     ebay::{Budget, Client},
     event::Environment,
-    operator::SellerHealth,
+    operator::{SellerHealth, counted, restore_steps},
     store::{self, Access, Store},
 };
 
@@ -25,6 +27,7 @@ const MIN_URL_TOKEN: usize = 16;
 #[command(after_help = "\
 Examples:
   baygate doctor
+  baygate doctor --seller shop
   baygate doctor --portal-url https://www.example.com/ebay/marketplace/deletion")]
 pub struct Args {
     /// Only this app
@@ -33,6 +36,10 @@ pub struct Args {
     /// The endpoint exactly as eBay's portal shows it [default: `commerce.endpoint`]
     #[arg(long, value_name = "URL", value_parser = |text: &str| web_url(text).map(|_| text.to_owned()))]
     portal_url: Option<String>,
+    /// Instead, read this seller's real orders, listings and limits, and check what baygate assumes of eBay.
+    /// It writes and publishes nothing, and its report holds no personal data or secret
+    #[arg(long, value_name = "NAME", conflicts_with = "portal_url")]
+    seller: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -70,11 +77,15 @@ fn fail(text: impl ToString, cure: impl ToString) -> Finding {
 
 impl Args {
     pub async fn run(self, global: &Global) -> Result<()> {
+        if let Some(name) = &self.seller {
+            return seller::run(global, self.app.as_deref(), name).await;
+        }
         let config = global.config()?;
-        let (apps, mut failures) = (config.select(self.app.as_deref())?, 0);
+        let (apps, mut failures, mut warnings) = (config.select(self.app.as_deref())?, 0, 0);
         let mut print = |app: Option<&App>, check: &str, findings: Vec<Finding>| {
             findings.into_iter().try_for_each(|Finding { level, text, cure }| {
                 failures += usize::from(level == Level::Fail);
+                warnings += usize::from(level == Level::Warn);
                 let (text, name) = (app.map_or(text.clone(), |app| app.masked(&text)), app.map(|app| &app.name));
                 let row = serde_json::json!({"app": name, "check": check, "level": level, "text": text, "cure": cure});
                 let label = name.filter(|_| apps.len() > 1).map(|name| format!("{name}: ")).unwrap_or_default();
@@ -96,7 +107,13 @@ impl Args {
                     .ok()
                     .map(|store| Budget { store, share: config.reconcile.quota_share }),
             )?;
+            let sellers = match &store {
+                Ok(store) => store.sellers(&app.name, app.environment).await.unwrap_or_default(),
+                Err(_) => Vec::new(),
+            };
             print(Some(app), "settings", settings(app))?;
+            print(Some(app), "settings", Vec::from_iter(setup::ru_name(app, !sellers.is_empty())))?;
+            print(Some(app), "settings", setup::features(&config, app, &sellers))?;
             print(
                 Some(app),
                 "challenge",
@@ -110,6 +127,9 @@ impl Args {
                 "dev_id",
                 Vec::from_iter(ebay::dev_id(app, store.as_ref().ok()).await),
             )?;
+            let topics = if is_known { client.topics().await.ok() } else { None };
+            print(Some(app), "scopes", setup::scopes(app, topics.as_deref()))?;
+            print(Some(app), "topics", setup::topics(app, topics.as_deref()))?;
             print(Some(app), "events", retirements(app))?;
             print(Some(app), "clock", ebay::clock(&client).await)?;
             if let Ok(store) = &store {
@@ -130,10 +150,13 @@ impl Args {
                 print(Some(app), "polling", health.polling.iter().map(ok).collect())?;
             }
             if is_known {
-                print(Some(app), "marked", ebay::marks(&client, store.as_ref().ok()).await)?;
+                print(Some(app), "marked", ebay::marks(&client, &sellers).await)?;
+                print(Some(app), "applied", setup::applied(&client, &sellers).await)?;
             }
         }
         print(None, "store", vec![check_store(&config, &store).await])?;
+        print(None, "store", store_risks(&config, store.as_ref().ok()).await)?;
+        print(None, "types", setup::destinations(&config))?;
         if config.stream().is_some() {
             print(None, "broker", broker::connections(&config.amqp).await)?;
         }
@@ -145,10 +168,10 @@ impl Args {
                 Vec::from_iter(broker::deletions(&config.amqp, app, store.as_ref().ok()).await),
             )?;
         }
-        terminal::tell(if failures == 0 {
-            "Nothing failed.".to_owned()
-        } else {
-            format!("{failures} failed.")
+        terminal::tell(match (failures, warnings) {
+            (0, 0) => "Nothing failed.".to_owned(),
+            (0, _) => format!("Nothing failed, but read the {}.", counted(warnings, "warning")),
+            _ => format!("{failures} failed."),
         });
         done_if(failures == 0)
     }
@@ -157,11 +180,6 @@ impl Args {
 fn settings(app: &App) -> Vec<Finding> {
     let mut findings =
         vec![ok(format_args!("a {} app, which publishes to `{}`", app.environment, app.exchange))];
-    if let (Some(url), Some(_)) = (app.consent_url(), &app.redirect_uri) {
-        findings.push(ok(format_args!(
-            "for consent links, the RuName's accepted and declined URL must be {url}"
-        )));
-    }
     let cure = "Set `platform.url_token` to what `baygate token` prints, then run `baygate subscriptions apply`.";
     match app.url_token() {
         None if app.platform.is_some() => {
@@ -213,4 +231,20 @@ async fn check_store(config: &Config, store: &Result<Store, store::Error>) -> Fi
             fail(error, "Check `store.dir`: its owner, its content, and the room on its disk.")
         }
     }
+}
+
+async fn store_risks(config: &Config, store: Option<&Store>) -> Vec<Finding> {
+    let is_public = config.store.database.as_ref().is_some_and(|it| it.schema == "public");
+    let mut findings = Vec::from_iter(is_public.then(|| {
+        warn(
+            "the store is in the schema `public`, which a host such as Supabase may expose through its own API",
+            "Stop the gateways, move baygate's tables to a schema of their own, and set `store.schema` to that.",
+        )
+    }));
+    if let Some(store) = store
+        && let Ok(status) = store.status().await
+    {
+        findings.extend(status.restored_to.map(|time| warn_with_fix(&restore_steps(time))));
+    }
+    findings
 }

@@ -18,7 +18,10 @@ use crate::{
     config::{App, Config, Invalid, is_loopback, read_text, web_url},
     ebay::http_client,
     event::{Environment, Protocol},
-    notification::{catalogue::ORDER_MARKED_PAID, platform::SIMULATED_HEADER},
+    notification::{
+        catalogue::{self, ORDER_MARKED_PAID},
+        platform::SIMULATED_HEADER,
+    },
     simulator::{Assumptions, Draft, Keyset, Signer, Simulator},
 };
 
@@ -98,6 +101,9 @@ impl Args {
     pub async fn run(mut self, global: &Global) -> Result<()> {
         let config = global.config()?;
         let app = config.select_one(self.app.as_deref())?;
+        if !self.forged {
+            self.events.iter().for_each(|name| warn_if_unsubscribed(&config, app, name));
+        }
         let is_played = |name: &mut String| {
             self.protocol.is_none() && !self.forged && Remote::is_needed_for(name, app.whole_orders)
         };
@@ -151,6 +157,7 @@ impl Args {
         let simulator =
             if needs_api { serve(app, signer, self.keep).await? } else { aside(signer)? };
 
+        simulator.world().graphql.name_ample_limits();
         simulator.world().oauth.return_url =
             app.consent_url().and_then(|it| it.parse().ok()).filter(is_loopback);
         if app.whole_orders && is_loopback(&app.api_url) && !self.forged {
@@ -224,6 +231,26 @@ impl Args {
         drafts.retain(|it| !(self.forged && it.is_unsigned()));
         Ok(drafts)
     }
+}
+
+/// `name` is a type, or eBay's name for a notification.
+fn warn_if_unsubscribed(config: &Config, app: &App, name: &str) {
+    let entries = catalogue::entries().iter();
+    let notification = entries
+        .clone()
+        .find(|it| it.protocol != Protocol::Poll && it.name.eq_ignore_ascii_case(name));
+    let cure = match notification {
+        Some(entry) if app.is_source(entry) => return,
+        Some(entry) => {
+            let list = if entry.protocol == Protocol::Commerce { "topics" } else { "events" };
+            format!("To get it, put {} in `subscriptions.{list}`", entry.name)
+        }
+        None if config.gives(app, name) || !catalogue::kinds().any(|kind| kind == name) => return,
+        None => app.cure_for(&[name]),
+    };
+    terminal::tell(format_args!(
+        "warning: with these settings, the real eBay would give no {name}. {cure}."
+    ));
 }
 
 fn keyset(app: &App) -> Keyset {

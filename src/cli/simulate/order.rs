@@ -20,6 +20,8 @@ Examples:
   baygate simulate order new
   baygate simulate order new --line MUG:2:19.90 --line TRAY --country FR --wait --json
   baygate simulate order new --scenario unpaid
+  baygate simulate order new --created 40d
+  baygate simulate order return --line MUG
   baygate simulate order refund --amount 4.50
   baygate simulate order cancel --request --order 30-14567-89012")]
 pub struct Args {
@@ -40,12 +42,19 @@ impl Args {
     pub async fn run(self, global: &Global, remote: &Remote) -> Result<()> {
         let after = remote.last_event().await?;
         let seller = remote.seller(Feed::Orders, self.seller.as_deref()).await?;
-        let outcome = remote.act(self.action, self.order, &seller).await?;
+        let mut outcome = remote.act(self.action, self.order, &seller).await?;
+        let notification = outcome.notification.take();
+        notification.iter().try_for_each(|it| remote.warn_if_unsubscribed(it))?;
         let (mut row, Outcome { order_id, gives, sold, .. }) = (json!(outcome), &outcome);
         let mut words = match gives {
             Some(kind) if self.wait => {
-                let subject = Some(&**order_id).filter(|_| kind != catalogue::ACCOUNT_DELETED);
-                row["event"] = remote.until_event(kind, subject, after, true).await?;
+                let subject = Some(&**order_id).filter(|_| catalogue::family(kind) == "order");
+                row["event"] = match &notification {
+                    Some(body) if kind == catalogue::ACCOUNT_DELETED => {
+                        remote.until_deletion(body, after).await?
+                    }
+                    _ => remote.until_event(kind, subject, after, true).await?,
+                };
                 format!("{order_id}: {kind} has been delivered.")
             }
             Some(kind) => format!("{order_id}: {kind} follows."),

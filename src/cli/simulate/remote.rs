@@ -12,12 +12,13 @@ use crate::{
     config::{Invalid, is_loopback},
     context::Context,
     ebay::{Client, http_client},
-    event::Protocol,
+    event::{Protocol, VerifiedBy},
     model::{Feed, Parcel, ParcelLine, Seller, Token, stock::StockEntry},
     notification::catalogue::{
         self, LISTING_UPDATED, ORDER_PAID, SELLER_CONNECTED, SELLER_SUSPENDED, SHIPMENT_FAILED,
         STOCK_FAILED, STOCK_SOLD,
     },
+    notification::{commerce, normalize},
     orders::{shipments, steps},
     secret::Credential,
     sellers,
@@ -25,7 +26,7 @@ use crate::{
         Action, Instruction, ListingAction, ListingInstruction, Model, Outcome, Purchase, Terms,
     },
     stock,
-    store::{Filter, Page},
+    store::{EventRow, Filter, Page},
 };
 
 const WAIT: Duration = Duration::from_secs(30);
@@ -96,6 +97,34 @@ impl Remote {
             .map(|it| format!("{}{}", base.as_str().trim_end_matches('/'), it.path)))
     }
 
+    /// Where a sale of this seller goes as SOAP, if the settings subscribe to that.
+    fn soap_url(&self, seller: &Seller) -> Result<Option<String>> {
+        let (app, base) = (&self.ebay()?.app, local_url(&self.context.config)?);
+        let events = &app.subscriptions.of_seller(&seller.name).events;
+        let platform =
+            app.platform.as_ref().filter(|_| events.iter().any(|it| it == "FixedPriceTransaction"));
+        Ok(platform.map(|it| {
+            app.with_url_token(&format!("{}{}", base.as_str().trim_end_matches('/'), it.path))
+        }))
+    }
+
+    /// The simulator sends a notification in any case, so say where eBay would not.
+    pub fn warn_if_unsubscribed(&self, notification: &Value) -> Result<()> {
+        let topic = notification["metadata"]["topic"].as_str().unwrap_or_default();
+        super::warn_if_unsubscribed(&self.context.config, &self.ebay()?.app, topic);
+        Ok(())
+    }
+
+    /// The store erases a deletion as soon as it is delivered. So this makes its event again, as the gateway did.
+    pub async fn until_deletion(&self, notification: &Value, after: i64) -> Result<Value> {
+        let row = self.until_row(catalogue::ACCOUNT_DELETED, None, after, true).await?;
+        let bounds = self.context.config.limits.bounds;
+        let body = commerce::Notification::released(notification.to_string().as_bytes(), bounds)?;
+        let mut event = normalize::commerce(body, self.ebay()?.app.arrival(row.received_at.0));
+        event.data.origin.verified_by = VerifiedBy::Signature;
+        Ok(json!(event))
+    }
+
     pub async fn act(
         &self,
         action: Action,
@@ -107,6 +136,7 @@ impl Remote {
             order_id,
             seller: seller.user.username.clone().unwrap_or_default(),
             endpoint: self.endpoint()?,
+            soap_url: self.soap_url(seller)?,
         };
         Ok(serde_json::from_value(self.put("simulator/actions", json!(instruction)).await?)?)
     }
@@ -135,7 +165,6 @@ impl Remote {
             .map_or(0, |row| row.seq))
     }
 
-    /// A deletion that has been delivered has no content any more, and gives null.
     pub async fn until_event(
         &self,
         kind: &str,
@@ -143,17 +172,26 @@ impl Remote {
         after: i64,
         is_delivered: bool,
     ) -> Result<Value> {
+        let row = self.until_row(kind, subject, after, is_delivered).await?;
+        Ok(json!(self.context.store.event(row.id.parse()?).await?.and_then(|it| it.event)))
+    }
+
+    async fn until_row(
+        &self,
+        kind: &str,
+        subject: Option<&str>,
+        after: i64,
+        is_delivered: bool,
+    ) -> Result<EventRow> {
         let (store, mut is_stored) = (&self.context.store, false);
         let filter = Filter { subject: subject.map(str::to_owned), ..Filter::default() };
         let found = timeout(WAIT, async {
             loop {
                 let rows = store.events(filter.clone(), Page::first(100)).await?;
-                let row = rows.iter().find(|row| row.seq > after && row.kind == kind);
+                let row = rows.into_iter().find(|row| row.seq > after && row.kind == kind);
                 is_stored = row.is_some();
                 if let Some(row) = row.filter(|row| row.state.is_settled() || !is_delivered) {
-                    return anyhow::Ok(json!(
-                        store.event(row.id.parse()?).await?.and_then(|it| it.event)
-                    ));
+                    return anyhow::Ok(row);
                 }
                 sleep(Duration::from_millis(25)).await;
             }

@@ -150,16 +150,27 @@ impl Client {
         OWN_FIELDS.iter().filter_map(|(field, api)| known.daily_rate(field, *api)).collect()
     }
 
+    /// Asks eBay which of the gateway's own fields have a limit.
+    pub async fn limited_apis(&self) -> Result<Vec<Api>> {
+        let known = Known { windows: self.read_windows().await?, ..Known::default() };
+        let rates = OWN_FIELDS.iter().filter_map(|(field, api)| known.daily_rate(field, *api));
+        Ok(rates.map(|usage| usage.api).collect())
+    }
+
+    async fn read_windows(&self) -> Result<Vec<Window>> {
+        let body = request(include_str!("rate_limits.graphql"), json!({"input": {}}));
+        Ok(windows(&self.graphql(&self.own_grant(Purpose::Request), None, body).await?.data))
+    }
+
     async fn refresh_windows(&self) {
         let _turn = self.field_limits.reading.lock().await;
         if !self.field_limits.lock().is_old() {
             return;
         }
-        let body = request(include_str!("rate_limits.graphql"), json!({"input": {}}));
-        let response = self.graphql(&self.own_grant(Purpose::Request), None, body).await;
+        let windows = self.read_windows().await;
         let mut known = self.field_limits.lock();
-        match response {
-            Ok(response) => known.windows = windows(&response.data),
+        match windows {
+            Ok(windows) => known.windows = windows,
             Err(error) => {
                 info!(app = self.app.name, %error, "cannot read eBay's limits for GraphQL, so the last known ones apply")
             }

@@ -11,6 +11,7 @@ use crate::{
     ebay::{
         self,
         notification::{Destination, ENABLED, Subscription, Topic, find_topics},
+        scopes,
     },
 };
 
@@ -69,7 +70,16 @@ impl Planner<'_> {
                 }
                 None => !topic.is_per_user(),
             });
-            let wanted: Vec<_> = wanted.collect();
+            let mut wanted: Vec<_> = wanted.collect();
+            // After a basic consent, trying again would not help. `status` names the scopes that the seller lacks.
+            if !self.has_all_sellers
+                && let Some((seller, _)) = self.sellers.first()
+            {
+                let is_left_out = |scope: &String| {
+                    !scopes::is_basic(scope) && scopes::lacks(&seller.token, scope)
+                };
+                wanted.retain(|topic| !topic.authorization_scopes.iter().any(is_left_out));
+            }
             match self.subscriptions(seller, wanted.is_empty()).await {
                 Ok(old) => {
                     self.warn_of_old_schemas(seller, &known, &old, plan);

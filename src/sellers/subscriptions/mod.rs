@@ -88,6 +88,11 @@ impl<'a> Planner<'a> {
         Self::new(ebay, vec![seller], false)
     }
 
+    /// What `apply` would do for the application and for these sellers. The app may have others.
+    pub async fn preview(ebay: &'a Client, sellers: Vec<Seller>) -> Plan {
+        Self::new(ebay, sellers, true).plan(false).await
+    }
+
     fn new(ebay: &'a Client, sellers: Vec<Seller>, has_all_sellers: bool) -> Self {
         let grants: Vec<_> =
             sellers.iter().map(|seller| ebay.grant(seller, Purpose::Request)).collect();

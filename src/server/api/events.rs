@@ -1,4 +1,4 @@
-//! `/api/v1/events` and `/api/v1/status`.
+//! `/api/v1/events`, `/api/v1/status` and `/api/v1/metrics`.
 
 use axum::extract::{Path, RawQuery, State};
 use serde_json::json;
@@ -7,13 +7,18 @@ use super::{Answer, MAX_ROWS, Problem, Query, Shared, USUAL_ROWS, json, limit, n
 use crate::{
     context::Context,
     operator::{self, Health},
-    server::query::FILTERS,
+    server::{probes, query::FILTERS},
     store::{EventDetail, Filter, Page},
 };
 
 pub async fn status(State(context): Shared, RawQuery(query): RawQuery) -> Answer {
     Query::strict(&query, &[])?;
     json(200, Health::of(&context.store, &context.config).await?)
+}
+
+pub async fn metrics(State(context): Shared, RawQuery(query): RawQuery) -> Answer {
+    Query::strict(&query, &[])?;
+    Ok(probes::render_metrics(&context).await?)
 }
 
 pub async fn list(State(context): Shared, RawQuery(query): RawQuery) -> Answer {

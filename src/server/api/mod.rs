@@ -1,6 +1,7 @@
 //! The API for the user's application. `schemas/openapi.json` describes it.
 
 mod calls;
+mod erasures;
 mod events;
 mod listings;
 mod orders;
@@ -27,6 +28,7 @@ use crate::{
     http::{self, Budget, Request, Response},
     jobs::Panicked,
     model::Seller,
+    operator::ErasureCheck,
     secret::Fingerprint,
 };
 
@@ -71,6 +73,8 @@ pub fn routes<S>(context: &Arc<Context>) -> Router<S> {
         .route("/api/v1/sellers/{name}/listings/{item_id}", get(listings::show))
         .route("/api/v1/sellers/{name}/stock", get(stock::list).post(stock::set))
         .route("/api/v1/status", get(events::status))
+        .route("/api/v1/metrics", get(events::metrics))
+        .route(erasures::CHECK, post(erasures::check))
         .route("/api/v1/events", get(events::list))
         .route("/api/v1/events/{id}", get(events::show))
         .route("/api/v1/events/{id}/replay", post(events::replay))
@@ -87,8 +91,11 @@ pub fn routes<S>(context: &Arc<Context>) -> Router<S> {
 async fn admit(State(context): Shared, request: Request, next: Next) -> Answer {
     let (head, body) = request.into_parts();
     authorize(&context, token_after("bearer", &head.headers))?;
-    let is_stock = head.method == hyper::Method::POST && head.uri.path().ends_with("/stock");
-    let most = if is_stock { MAX_STOCK_BODY } else { MAX_BODY };
+    let most = match head.uri.path() {
+        erasures::CHECK => ErasureCheck::MAX_BYTES,
+        path if head.method == hyper::Method::POST && path.ends_with("/stock") => MAX_STOCK_BODY,
+        _ => MAX_BODY,
+    };
     let budget = Budget::new(most);
     let body = http::read_body(body, most, context.config.limits.request_time, &budget).await;
     let (body, _) = body.map_err(|why| {

@@ -13,7 +13,7 @@ use crate::{
     model::Token,
     operator::SellerRow,
     secret::{Credential, Secret},
-    sellers::{self, signup},
+    sellers::{self, consent::Extent, signup},
 };
 
 const MAX_RETURN_TO: usize = 2048;
@@ -28,6 +28,7 @@ struct TokenBody {
 #[serde(deny_unknown_fields)]
 struct ConsentBody {
     return_to: Option<String>,
+    basic: Option<bool>,
 }
 
 fn client<'a>(context: &'a Context, query: &Option<String>) -> Result<&'a Client, Problem> {
@@ -100,14 +101,13 @@ pub async fn consent(
     } else {
         serde_json::from_slice(&body)
     };
-    let return_to = body
+    let ConsentBody { return_to, basic } = body
         .map_err(|_| {
             Problem::new(
                 400,
-                r#"the body must be empty or {"return_to": "https://shop.example/connected"}"#,
+                r#"the body must be empty or {"return_to": "https://shop.example/connected", "basic": false}, where each field may be left out"#,
             )
-        })?
-        .return_to;
+        })?;
     let parse = |text: String| web_url(&text).ok().filter(|_| text.len() <= MAX_RETURN_TO);
     let wrong = || {
         Problem::new(
@@ -118,7 +118,7 @@ pub async fn consent(
         )
     };
     let return_to = return_to.map(|text| parse(text).ok_or_else(wrong)).transpose()?;
-    let url =
-        sellers::consent::link(&context.store, client(&context, &query)?, name, return_to).await?;
+    let (ebay, extent) = (client(&context, &query)?, Extent::basic_if(basic == Some(true)));
+    let url = sellers::consent::link(&context.store, ebay, name, extent, return_to).await?;
     json(200, json!({"url": url.as_str()}))
 }

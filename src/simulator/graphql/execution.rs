@@ -76,6 +76,8 @@ pub fn execute(request: &Value, resolve: &mut Resolver) -> Result<Value, &'stati
     })
 }
 
+/// eBay may well have the field.
+pub const UNKNOWN_FIELD: &str = "UNKNOWN_FIELD";
 const INVALID: &str = "GRAPHQL_VALIDATION_FAILED";
 
 struct Execution<'a, 'q, 'r> {
@@ -151,7 +153,8 @@ impl<'q> Execution<'_, 'q, '_> {
                                 (self.resolve)(field.name, arguments)
                             }
                         };
-                        let value = object.get(field.name).or(resolved.as_ref()).ok_or(INVALID)?;
+                        let value =
+                            object.get(field.name).or(resolved.as_ref()).ok_or(UNKNOWN_FIELD)?;
                         fields.insert(
                             key.to_owned(),
                             self.complete_at(key.into(), value, &field.selection_set, depth)?,

@@ -30,6 +30,14 @@ pub struct State {
     pub exchanges: Option<Vec<(Value, Value)>>,
 }
 
+impl State {
+    /// Has eBay name a limit for the gateway's own fields, which nobody reaches.
+    pub fn name_ample_limits(&mut self) {
+        self.limits
+            .insert("sellerListingSearch,sellerListings,bulkUpdateInventory", (1_000_000_000, 0));
+    }
+}
+
 const ROOT_FIELDS: [&str; 8] = [
     "applicationApiRateLimits",
     "bulkUpdateInventory",
@@ -70,6 +78,9 @@ pub(super) fn call(world: &mut World, head: &Parts, body: &[u8]) -> Answer {
                 shown_at,
             ));
         };
+        if field.contains("Refund") && !world.has_stubs {
+            return None;
+        }
         Some(resolve(world, &holder, field, &arguments["input"], shown_at).unwrap_or_else(error))
     });
     match answer {
@@ -81,6 +92,7 @@ pub(super) fn call(world: &mut World, head: &Parts, body: &[u8]) -> Answer {
                 .for_each(|all| all.push((request.clone(), answer.clone())));
             Ok(http::json(200, &answer))
         }
+        Err(execution::UNKNOWN_FIELD) => Err(rest::NOT_SIMULATED),
         Err(code) => refusal(400, code),
     }
 }

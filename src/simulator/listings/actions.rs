@@ -5,7 +5,7 @@ use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
 use super::{Ebay, Listing};
-use crate::simulator::actions::{LineSpec, cents, line_from};
+use crate::simulator::purchase::{LineSpec, cents, line_from};
 
 #[derive(Clone, clap::Subcommand, Serialize, Deserialize)]
 pub enum ListingAction {

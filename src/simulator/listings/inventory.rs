@@ -1,5 +1,7 @@
 //! The Inventory API: offers, items, and bulkUpdatePriceQuantity. A listing has one offer for each of its SKUs.
 
+use std::collections::BTreeSet;
+
 use chrono::{DateTime, Utc};
 use hyper::http::request::Parts;
 use serde_json::{Value, json};
@@ -7,7 +9,10 @@ use serde_json::{Value, json};
 use super::{Listing, State, StockFault, writes::Refusal};
 use crate::{
     http,
-    simulator::rest::{Answer, Failure},
+    simulator::{
+        purchase::cents,
+        rest::{Answer, Failure, NOT_SIMULATED},
+    },
 };
 
 impl State {
@@ -25,10 +30,13 @@ impl State {
                 &http::parameter(head.uri.query().unwrap_or_default(), "sku").unwrap_or_default(),
                 now,
             ),
-            ("GET", ["inventory_item", sku]) => self.inventory_item(
-                seller,
-                &percent_encoding::percent_decode_str(sku).decode_utf8_lossy(),
-            ),
+            ("GET", ["inventory_item"]) => {
+                self.inventory_items(seller, head.uri.query().unwrap_or_default())
+            }
+            ("GET", ["inventory_item", sku]) => {
+                let sku = percent_encoding::percent_decode_str(sku).decode_utf8_lossy();
+                Ok(http::json(200, &self.inventory_item(seller, &sku)?))
+            }
             ("POST", ["bulk_update_price_quantity"]) => {
                 http::header(&head.headers, "content-language").ok_or((
                     400,
@@ -37,7 +45,7 @@ impl State {
                 ))?;
                 self.bulk_update(seller, &serde_json::from_slice(body).unwrap_or_default(), now)
             }
-            _ => Err((404, 2002, "Resource not found")),
+            _ => Err(NOT_SIMULATED),
         }
     }
 
@@ -72,6 +80,7 @@ impl State {
                 "marketplaceId": "EBAY_DE",
                 "format": if listing.is_auction { "AUCTION" } else { "FIXED_PRICE" },
                 "availableQuantity": self.offered.get(&(listing.id, item.variation_id)).unwrap_or(&item.available),
+                "pricingSummary": {"price": {"value": format!("{}.{:02}", item.price / 100, item.price % 100), "currency": "EUR"}},
                 "status": if listing.ended_at.is_some() { "UNPUBLISHED" } else { "PUBLISHED" },
                 "listing": {"listingId": listing.id.to_string(), "listingStatus": status, "soldQuantity": item.sold},
             }))
@@ -82,7 +91,26 @@ impl State {
         Ok(http::json(200, &json!({"total": offers.len(), "size": offers.len(), "offers": offers})))
     }
 
-    fn inventory_item(&self, seller: &str, sku: &str) -> Answer {
+    /// Here `offset` is the number of a page.
+    fn inventory_items(&self, seller: &str, query: &str) -> Answer {
+        let number = |name| http::parameter(query, name).and_then(|it| it.parse::<usize>().ok());
+        let (limit, page) =
+            (number("limit").unwrap_or(25).clamp(1, 200), number("offset").unwrap_or(0));
+        let listings = self.by_seller.get(seller).into_iter().flat_map(|all| all.values());
+        let items = listings.filter(|it| it.is_inventory).flat_map(|it| &it.items);
+        let skus = BTreeSet::from_iter(items.filter_map(|item| item.sku.as_deref()));
+        let shown = skus.iter().skip(page.saturating_mul(limit)).take(limit);
+        let items =
+            shown.map(|sku| self.inventory_item(seller, sku)).collect::<Result<Vec<_>, _>>()?;
+        let mut answer = json!({"total": skus.len(), "size": items.len(), "limit": limit, "inventoryItems": items});
+        if page.saturating_add(1).saturating_mul(limit) < skus.len() {
+            let path = "https://api.ebay.com/sell/inventory/v1/inventory_item";
+            answer["next"] = format!("{path}?offset={}&limit={limit}", page + 1).into();
+        }
+        Ok(http::json(200, &answer))
+    }
+
+    fn inventory_item(&self, seller: &str, sku: &str) -> Result<Value, Failure> {
         let (listing, position) = self.with_offer(seller, sku).last().ok_or((
             404,
             25_710,
@@ -94,10 +122,7 @@ impl State {
                 .map(|n| json!({"merchantLocationKey": format!("warehouse-{n}"), "quantity": 1}));
             availability["availabilityDistributions"] = warehouses.collect();
         }
-        Ok(http::json(
-            200,
-            &json!({"sku": sku, "availability": {"shipToLocationAvailability": availability}}),
-        ))
+        Ok(json!({"sku": sku, "availability": {"shipToLocationAvailability": availability}}))
     }
 
     fn bulk_update(&mut self, seller: &str, body: &Value, now: DateTime<Utc>) -> Answer {
@@ -149,10 +174,15 @@ impl State {
         }
         let mut has_zero = false;
         for (id, item) in offers {
-            let own = named
-                .iter()
-                .find(|it| it["offerId"] == id)
-                .and_then(|it| it["availableQuantity"].as_u64());
+            let offer = named.iter().find(|it| it["offerId"] == id).unwrap_or(&Value::Null);
+            if !offer["price"].is_null() {
+                let price = offer["price"]["value"].as_str().and_then(|it| cents(it).ok());
+                let price = price.ok_or((400, 25_016, "The price is invalid."))?;
+                self.change(item.0, now, |listing| {
+                    (listing.items[item.1].price, listing.modified_at) = (price, now)
+                });
+            }
+            let own = offer["availableQuantity"].as_u64();
             let Some(quantity) = own.or(request["shipToLocationAvailability"]["quantity"].as_u64())
             else {
                 continue;

@@ -162,6 +162,11 @@ impl Order {
         format!("30-14567-{}", self.id)
     }
 
+    /// As in the fixture.
+    pub(super) fn cancellation_id(&self) -> String {
+        format!("53{}", self.id)
+    }
+
     /// The `lineItemId` of the line at this position.
     pub fn line_id(&self, position: usize) -> String {
         format!("1056{}{}", 3 + position, self.id)

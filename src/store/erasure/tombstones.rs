@@ -1,10 +1,11 @@
 //! The hashes of the users who were erased in the last 30 days. They keep those users out.
 
-use std::cmp::Reverse;
+use std::{cmp::Reverse, collections::HashMap};
 
 use crate::{
-    event::Timestamp,
-    notification::privacy::{ErasedUser, Owner, UserHash},
+    event::{Environment, Timestamp, User},
+    model::Priority,
+    notification::privacy::{self, ErasedUser, Mentions, Owner, UserHash},
     store::{
         Db, ID_RETENTION, Query, Result, Row, Store,
         db::hash_list,
@@ -48,6 +49,23 @@ pub fn set_tombstones(
 }
 
 impl Store {
+    /// For each user, whether an event that names them so would be redacted.
+    pub async fn are_erased(&self, environment: Environment, users: &[User]) -> Result<Vec<bool>> {
+        let hashes = Vec::from_iter(users.iter().flat_map(|it| privacy::in_user(environment, it)));
+        let found = self.write_if_needed(Priority::Low, move |db| db.erased_among(&hashes)).await?;
+        let mut by_hash = HashMap::<_, Vec<_>>::new();
+        for erased in &found {
+            erased.tombstones().for_each(|(hash, _)| by_hash.entry(hash).or_default().push(erased));
+        }
+        let is_erased = |user: &User| {
+            let hashes = privacy::in_user(environment, user);
+            let mentions = Mentions::in_json(environment, &serde_json::json!(user), hashes.clone());
+            let mut candidates = hashes.iter().filter_map(|hash| by_hash.get(hash)).flatten();
+            candidates.any(|erased| erased.find_in(&mentions).is_some())
+        };
+        Ok(users.iter().map(is_erased).collect())
+    }
+
     /// The next few thousand after `last`, in the order of the table.
     pub async fn tombstones(&self, last: Option<Tombstone>) -> Result<Vec<Tombstone>> {
         self.write(|db| db.flush_tombstones()).await?;

@@ -174,9 +174,7 @@ fn explain(error: &tokio_postgres::Error) -> String {
         Some("42P07") => "set `store.schema` to a schema that only baygate uses",
         Some("53100") => "make room on the server's disk",
         Some(_) => return cause,
-        None if cause.contains("certificate") => {
-            "set `store.ca` to the authority of the server's certificate, and use the host name that is in it"
-        }
+        None if cause.contains("certificate") => tls::cure(&cause),
         None if cause.contains("TLS") => {
             "turn on TLS at the server, or change `sslmode` in `store.url`"
         }

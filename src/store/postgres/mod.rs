@@ -26,6 +26,7 @@ use super::{
     Access, Error, Progress, Query, Result, Row,
     engine::{Chore, Claim, Engine, Room, Scope, Work},
     params,
+    restore::RESTORED,
     sql::{FromValue, Params, Statements},
     unreadable,
 };
@@ -51,7 +52,29 @@ impl Postgres {
         let schema = database.schema.clone();
         let locks = ["baygate outcomes", "baygate"].map(|name| dedup::hash(&[name, &schema]));
         let engine = Self { pool: Pool::new(database)?, schema, locks };
-        engine.migrate(access).map(|()| engine)
+        engine.migrate(access)?;
+        engine.notice_restore().map(|()| engine)
+    }
+
+    /// A restore from a dump makes the tables anew, so their object ids are no longer those that were saved.
+    fn notice_restore(&self) -> Result<()> {
+        let (schema, oid) = (&self.schema, "to_regclass(quote_ident($1) || '.store')::oid::bigint");
+        let sql = format!(r#"SELECT value = {oid} FROM "{schema}".meta WHERE name = 'store oid'"#);
+        if self.query_alone(&sql, params![schema], READ_TIMEOUT)? == Some(true) {
+            return Ok(());
+        }
+        let mark = format!(
+            "INSERT INTO meta SELECT $2, coalesce((SELECT max(last_at) FROM hourly_counts), (SELECT value FROM meta WHERE name = 'created'))
+             FROM meta WHERE name = 'store oid' AND value <> {oid} ON CONFLICT DO NOTHING"
+        );
+        let save = format!(
+            "INSERT INTO meta VALUES ('store oid', {oid}) ON CONFLICT (name) DO UPDATE SET value = excluded.value"
+        );
+        let noted = self.write(&mut |transaction| {
+            transaction.execute(&mark, params![schema, RESTORED])?;
+            transaction.execute(&save, params![schema])
+        });
+        noted.map(drop)
     }
 
     pub fn now(&self) -> Result<Timestamp> {

@@ -21,7 +21,7 @@ use super::{
     migration::{self, MIGRATIONS},
     space::Space,
 };
-use crate::store::{Access, Error, Result};
+use crate::store::{Access, Error, Result, restore::RESTORED};
 
 const LOCK: &str = "serve.lock";
 const APPLICATION_ID: i32 = i32::from_be_bytes(*b"bayg");
@@ -211,10 +211,13 @@ pub fn back_up(source: &Connection, target: &Path) -> Result<u64> {
     }
     DirBuilder::new().recursive(true).mode(0o700).create(target).map_err(failed(target))?;
     let draft = tempfile::NamedTempFile::new_in(target).map_err(failed(target))?.into_temp_path();
+    let (mut copy, started_at) = (connect(&draft)?, chrono::Utc::now().timestamp_millis());
     // One step, so one snapshot. A copy in several would start again at every write.
-    if !matches!(Backup::new(source, &mut connect(&draft)?)?.step(-1)?, StepResult::Done) {
+    if !matches!(Backup::new(source, &mut copy)?.step(-1)?, StepResult::Done) {
         return Err(failed(target)(io::Error::other("the store is busy; try again")));
     }
+    copy.execute("INSERT OR IGNORE INTO meta VALUES (?1, ?2)", (RESTORED, started_at))?;
+    copy.close().map_err(|(_, error)| error)?;
     sync(&draft)?;
     draft.persist_noclobber(&path).map_err(|it| failed(&path)(it.error))?;
     sync(target)?;

@@ -58,7 +58,9 @@ pub fn client() -> reqwest::Client {
 
 pub fn simulator() -> Simulator {
     let keyset = Keyset { app_id: APP_ID.into(), dev_id: DEV_ID.into(), cert_id: CERT_ID.into() };
-    Simulator::start(([127, 0, 0, 1], free_port()).into(), Signer::new(keyset)).unwrap()
+    let ebay = Simulator::start(([127, 0, 0, 1], free_port()).into(), Signer::new(keyset)).unwrap();
+    ebay.world().has_stubs = true;
+    ebay
 }
 
 impl Site {
