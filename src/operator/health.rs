@@ -99,6 +99,15 @@ impl Health {
                 ago(at)
             ));
         }
+        for (name, environment, count) in store.seller_counts().await? {
+            if !config.apps.iter().any(|app| app.name == name && app.environment == environment) {
+                warnings.push(format!(
+                    "The store has {} of `{name}` ({environment}). The settings have no such app, so no order of theirs comes. \
+                     Check the app's name and its `environment`.",
+                    counted(count, "seller")
+                ));
+            }
+        }
         let jobs = status
             .failed_jobs
             .iter()

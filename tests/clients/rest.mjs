@@ -1,7 +1,7 @@
 // The npm package ebay-api, with only its address and its token changed.
 import eBayApi from "ebay-api";
 
-const [base, token, orderId] = process.argv.slice(2);
+const [base, token, orderId, cancelId] = process.argv.slice(2);
 const ebay = new eBayApi({ appId: "unused", certId: "unused", sandbox: false });
 ebay.OAuth2.setCredentials(token);
 // The package has no setting for the address. Its README changes it this way.
@@ -15,5 +15,5 @@ await ebay.sell.inventory.bulkUpdatePriceQuantity({
   requests: [{ sku: order.lineItems[0].sku, shipToLocationAvailability: { quantity: 7 } }],
 });
 const payouts = await ebay.sell.finances.getPayouts();
-await ebay.postOrder.cancellation.approveCancellationRequest("5000012345");
+await ebay.postOrder.cancellation.approveCancellationRequest(cancelId);
 console.log(order.pricingSummary.total.currency, payouts.total);

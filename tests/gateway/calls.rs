@@ -341,13 +341,13 @@ async fn the_public_listener_serves_the_api_and_calls_that_hang_take_no_room_fro
 #[tokio::test]
 async fn the_clients_ebay_api_and_ebaysdk_work_with_only_their_address_and_token_changed() {
     let site = Site::with_calls().await;
-    let (base, order) = (
-        site.admin(&format!("{SELLER}/ebay")),
-        order_id(site.ebay.place_order("a_seller", "a_buyer")),
-    );
+    let base = site.admin(&format!("{SELLER}/ebay"));
+    let order = site.ebay.place_order("a_seller", "a_buyer");
+    site.ebay.change_order(order, |order, _| order.cancel_request = Some("REQUESTED"));
+    let (order, cancellation) = (order_id(order), format!("53{order}"));
     let (mugs, trays) = (site.inventory_listing("MUG-BLUE", 1), site.old_listing("TRAY", 1));
     let mut node = Command::new("node");
-    node.arg(repository("tests/clients/rest.mjs")).args([&base, API_TOKEN, &order]);
+    node.arg(repository("tests/clients/rest.mjs")).args([&base, API_TOKEN, &order, &cancellation]);
     assert_eq!(tool(node.env("no_proxy", "*")).await, "EUR 0\n");
     let mut python = Command::new(repository("target/venv/bin/python"));
     python.args(["-W", "ignore"]).arg(repository("tests/clients/trading.py")).args([

@@ -89,3 +89,29 @@ async fn return_to_hears_how_it_ended_and_a_wrong_state_costs_no_call() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_basic_link_works_with_a_keyset_that_lacks_the_scopes_for_listings() {
+    let mut site = Site::for_listings();
+    site.subscribe_to("topics = ['ORDER_CONFIRMATION', 'LISTING']");
+    site.ebay.world().oauth.return_url = site.url("/ebay/consent").parse().ok();
+    site.ebay.world().oauth.missing_scopes = vec!["sell.listing", "sell.listing.read"];
+    site.start().await;
+    assert_eq!(get(&link(&site, "shop", Value::Null).await).await.0, 400);
+    let by_command = site.run("sellers link shop --basic").await.ok();
+    for url in [by_command.trim(), &link(&site, "shop", json!({"basic": true})).await] {
+        assert!(!url.contains("sell.inventory"), "{url}");
+        assert_eq!(get(&get(url).await.1).await.0, 200);
+    }
+    until("the subscription", async || site.ebay.world().notification.subscriptions.len() == 1)
+        .await;
+    let order = site.sell(|_, _| ()).await;
+    site.until_step(order, PAID).await;
+    let path = format!("/api/v1/sellers/shop/orders/{}/shipments", order_id(order));
+    assert_eq!(site.api("POST", &path, json!({})).await.0, 202);
+    site.until_step(order, "ebay.order.fulfilled").await;
+    assert_says(
+        &site.run("status").await.out,
+        &["New consent is needed for whole listings: default/shop"],
+    );
+}

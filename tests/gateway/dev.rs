@@ -6,45 +6,10 @@ use tokio::process::{Child, Command};
 
 use crate::harness::*;
 
-/// With ports of its own, since the usual ones would be the same for all tests.
-async fn start(site: &mut Site, flags: &str) -> Value {
-    std::fs::create_dir(site.path(".baygate-dev")).unwrap();
-    let ports = [site.port, site.admin_port, free_port()];
-    let state = json!({"ports": ports, "secret": "s".repeat(40), "api_token": API_TOKEN, "webhook_secret": WEBHOOK_SECRETS[0]});
-    site.write(".baygate-dev/state.json", state.to_string());
-    start_as_is(site, flags).await
-}
-
-/// Runs `baygate dev` with no variables, and returns what it prints first.
-async fn start_as_is(site: &mut Site, flags: &str) -> Value {
-    site.environment.clear();
-    let [out, err] = ["feed", "log"].map(|name| File::create(site.path(name)).unwrap());
-    site.gateway = Some(
-        site.command(&[], &format!("dev --json {flags}")).stdout(out).stderr(err).spawn().unwrap(),
-    );
-    until("the secrets", async || site.read("feed").contains('\n')).await;
-    json_lines(&site.read("feed")).remove(0)
-}
-
-async fn with_receiver() -> (Site, Receiver) {
-    let (mut site, mut shop) = (Site::bare(), Receiver::stopped());
-    shop.start().await;
-    start(&mut site, &format!("--webhook http://127.0.0.1:{}/", shop.port)).await;
-    (site, shop)
-}
-
-/// The order in the event that an action gives.
-async fn act(site: &Site, arguments: &str, kind: &str) -> Value {
-    let event =
-        site.rows(&format!("simulate order {arguments} --wait")).await.remove(0)["event"].take();
-    assert_eq!(event["type"], format!("ebay.order.{kind}"), "{arguments}");
-    event["data"]["order"].clone()
-}
-
 #[tokio::test]
 async fn it_keeps_its_secrets_shows_each_delivery_and_leaves_real_settings_alone() {
     let (mut site, mut shop) = (Site::bare(), Receiver::stopped());
-    let first = start_as_is(&mut site, &format!("--webhook http://127.0.0.1:{}/", shop.port)).await;
+    let first = site.start_dev_as_is(&format!("--webhook http://127.0.0.1:{}/", shop.port)).await;
     site.run("dev").await.ends(1, &["already running"]);
     site.run("simulate order new").await.ends(0, &["ebay.order.paid follows"]);
     until("the failure", async || site.read("feed").contains("refused")).await;
@@ -55,7 +20,7 @@ async fn it_keeps_its_secrets_shows_each_delivery_and_leaves_real_settings_alone
     site.write("config.toml", real);
     site.write(".env", "BAYGATE_STORE__DIR=real\nAMQP_URL=amqp://127.0.0.1:1\n");
     shop.start().await;
-    let second = start_as_is(&mut site, "").await;
+    let second = site.start_dev_as_is("").await;
     assert_eq!(
         [&first["api_token"], &first["webhook_secret"]],
         [&second["api_token"], &second["webhook_secret"]]
@@ -63,7 +28,7 @@ async fn it_keeps_its_secrets_shows_each_delivery_and_leaves_real_settings_alone
     site.run("simulate order new").await.ends(2, &["add --dev"]);
     site.run("serve --dev").await.ends(2, &["--dev"]);
     site.run("simulate order refund --dev").await.ends(1, &["forgets its orders"]);
-    act(&site, "new --dev", "paid").await;
+    site.act("new --dev", "paid").await;
     let is_shown =
         |line: &Value| line["type"] == PAID && line["deliveries"][0]["state"] == "delivered";
     until("the delivery", async || json_lines(&site.read("feed")).iter().any(is_shown)).await;
@@ -83,15 +48,15 @@ async fn it_keeps_its_secrets_shows_each_delivery_and_leaves_real_settings_alone
 async fn it_publishes_to_a_broker() {
     let (mut site, rabbit) = (Site::bare(), Rabbit::shared().await);
     let mut queue = Queue::bound(rabbit, "ebay.dev", PAID).await;
-    start(&mut site, &format!("--amqp {}", rabbit.url())).await;
-    let order = act(&site, "new", "paid").await;
+    site.start_dev(&format!("--amqp {}", rabbit.url())).await;
+    let order = site.act("new", "paid").await;
     assert_eq!(queue.event().await["data"]["order"], order);
 }
 
 #[tokio::test]
 async fn an_order_is_driven_through_its_life() {
-    let (site, shop) = with_receiver().await;
-    let order = act(&site, "new --line MUG:2:19.90 --line TRAY --country fr", "paid").await;
+    let (site, shop) = Site::dev_with_receiver().await;
+    let order = site.act("new --line MUG:2:19.90 --line TRAY --country fr", "paid").await;
     assert_eq!(
         json!([
             order["total"]["value"],
@@ -101,35 +66,39 @@ async fn an_order_is_driven_through_its_life() {
         json!(["49.8", "FR", "TRAY"])
     );
     assert_eq!(
-        act(&site, "change-address --street Elsewhere", "updated").await["shipping_address"]["street1"],
+        site.act("change-address --street Elsewhere", "updated").await["shipping_address"]["street1"],
         "Elsewhere"
     );
-    assert_eq!(act(&site, "cancel --request", "updated").await["cancel_state"], "requested");
-    assert_eq!(act(&site, "cancel --decline", "updated").await["cancel_state"], "declined");
+    assert_eq!(site.act("cancel --request", "updated").await["cancel_state"], "requested");
+    assert_eq!(site.act("cancel --decline", "updated").await["cancel_state"], "declined");
     assert_eq!(
-        act(&site, "refund --line TRAY", "refunded").await["line_items"][1]["refunded_in_full"],
+        site.act("refund --line TRAY", "refunded").await["line_items"][1]["refunded_in_full"],
         true
     );
     assert_eq!(
-        act(&site, "ship --tracking-number 42", "fulfilled").await["shipment"]["tracking"][0]["number"],
+        site.act("ship --tracking-number 42", "fulfilled").await["shipment"]["tracking"][0]["number"],
         "42"
     );
     assert_eq!(
-        act(&site, "refund --amount 4.5", "refunded").await["refunds"][1]["amount"]["value"],
+        site.act("refund --amount 4.5", "refunded").await["refunds"][1]["amount"]["value"],
         "4.5"
     );
     site.run("simulate order refund --amount 40").await.ends(1, &["more than is left"]);
-    assert_eq!(act(&site, "refund", "refunded").await["payment"]["state"], "refunded");
+    assert_eq!(site.act("refund", "refunded").await["payment"]["state"], "refunded");
 
-    site.run("simulate order new --scenario unpaid --wait").await.ends(0, &["no event follows"]);
-    site.run("simulate order ship").await.ends(1, &["not paid yet"]);
-    act(&site, "pay", "paid").await;
-    act(&site, "cancel", "cancelled").await;
-    site.run(&format!("simulate order delete-buyer --wait --order {}", text(&order["order_id"])))
+    site.run("simulate order new --scenario no-checkout --wait")
         .await
-        .ok();
+        .ends(0, &["no event follows"]);
+    site.act("new --scenario unpaid", "confirmed").await;
+    site.run("simulate order ship").await.ends(1, &["not paid yet"]);
+    site.act("pay", "paid").await;
+    site.act("cancel", "cancelled").await;
+    let command =
+        format!("simulate order delete-buyer --wait --order {}", text(&order["order_id"]));
+    let printed = site.rows(&command).await.remove(0);
     let deletion = shop.taken().pop().unwrap().event();
     assert_eq!(deletion["data"]["account"]["username"], order["buyer"]["username"]);
+    assert_eq!(printed["event"], deletion);
 
     for (flags, pointer, expected) in [
         ("--scenario pickup", "/fulfillment_method", "pickup"),
@@ -140,7 +109,7 @@ async fn an_order_is_driven_through_its_life() {
         ("--scenario other-currency", "/total/currency", "GBP"),
     ] {
         assert_eq!(
-            act(&site, &format!("new {flags}"), "paid").await.pointer(pointer),
+            site.act(&format!("new {flags}"), "paid").await.pointer(pointer),
             Some(&json!(expected)),
             "{flags}"
         );
@@ -149,7 +118,7 @@ async fn an_order_is_driven_through_its_life() {
 
 #[tokio::test]
 async fn a_listing_is_made_bought_revised_ended_and_relisted() {
-    let (site, shop) = with_receiver().await;
+    let (site, shop) = Site::dev_with_receiver().await;
     let act = async |arguments: &str| {
         site.rows(&format!("simulate listing {arguments} --wait")).await.remove(0)["event"]["data"]
             ["listing"]
@@ -192,7 +161,7 @@ async fn a_listing_is_made_bought_revised_ended_and_relisted() {
 /// `BLESS=1` writes a sample for each type that has none. Read it.
 #[tokio::test]
 async fn every_type_can_be_simulated_by_its_name_and_has_a_sample() {
-    let (site, shop) = with_receiver().await;
+    let (site, shop) = Site::dev_with_receiver().await;
     let kinds = || {
         BTreeSet::from_iter(shop.taken().iter().map(|post| text(&post.event()["type"]).to_owned()))
     };
@@ -244,7 +213,7 @@ fn spawn(site: &Site, command: &mut Command) -> Child {
 /// `baygate dev` with the example shop as its webhook, and the shop's address.
 async fn with_example_shop() -> (Site, Child, String) {
     let (mut site, port) = (Site::bare(), free_port());
-    let printed = start(&mut site, &format!("--webhook http://127.0.0.1:{port}/events")).await;
+    let printed = site.start_dev(&format!("--webhook http://127.0.0.1:{port}/events")).await;
     let settings =
         [("BAYGATE_URL", "url"), ("API_TOKEN", "api_token"), ("WEBHOOK_SECRET", "webhook_secret")];
     let mut node = Command::new("node");
@@ -307,7 +276,7 @@ async fn the_example_shop_goes_from_consent_to_a_shipped_order_in_a_browser() {
     }
     shows("customer-7 is mugs_r_us at eBay, active").await;
 
-    let order = act(&site, "new --seller customer-7 --line <b>MUG:2", "paid").await;
+    let order = site.act("new --seller customer-7 --line <b>MUG:2", "paid").await;
     shows("2 x <b>MUG").await;
     browser.keys("[name=number]", format!("0034 777{ENTER}")).await;
     until("the shipment", async || {
@@ -315,7 +284,7 @@ async fn the_example_shop_goes_from_consent_to_a_shipped_order_in_a_browser() {
     })
     .await;
     shows("shipped with DHL 0034777").await;
-    act(&site, "refund --amount 4.50", "refunded").await;
+    site.act("refund --amount 4.50", "refunded").await;
     shows("refunded 4.5 EUR").await;
     site.run("simulate order delete-buyer --wait").await.ok();
     shows("Orders").await;
@@ -325,7 +294,7 @@ async fn the_example_shop_goes_from_consent_to_a_shipped_order_in_a_browser() {
 #[tokio::test]
 async fn the_laravel_file_works_in_laravel() {
     let (mut site, port) = (Site::bare(), free_port());
-    let printed = start(&mut site, &format!("--webhook http://127.0.0.1:{port}/api/ebay")).await;
+    let printed = site.start_dev(&format!("--webhook http://127.0.0.1:{port}/api/ebay")).await;
     for folder in ["routes", "config", "bootstrap/cache"] {
         std::fs::create_dir_all(site.path(&format!("app/{folder}"))).unwrap();
     }
@@ -364,6 +333,6 @@ async fn the_laravel_file_works_in_laravel() {
             .status(),
         401
     );
-    act(&site, "new --line MUG:2", "paid").await;
+    site.act("new --line MUG:2", "paid").await;
     assert_eq!(site.read("handled"), "ship 2 x \"MUG\"\n");
 }

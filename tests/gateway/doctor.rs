@@ -164,3 +164,66 @@ async fn it_cannot_check_the_dev_id_until_a_signed_notification_proves_it() {
     finds(&site, "", "dev_id", "ok", &["proved"]).await;
     finds(site.set("app.dev_id", "another"), "", "dev_id", "warn", &["cannot check"]).await;
 }
+
+#[tokio::test]
+async fn it_names_settings_that_load_and_can_never_bring_an_order() {
+    let mut site = Site::new().allow_calls();
+    let usual = site.read("config.toml");
+    site.write("config.toml", usual.replace("redirect_uri", "#"));
+    finds(&site, "", "settings", "fail", &["no RuName", "User Tokens"]).await;
+    site.write("config.toml", usual);
+    site.set("app.orders.enabled", true).set("app.calls.scopes", "sell.inventory");
+    finds(&site, "", "scopes", "warn", &["every shipment fails"]).await;
+    site = site.allow_calls();
+    site.subscribe_to("topics = ['ORDER_CONFIRMATION', 'AUTHORIZATION_REVOCATION']");
+    site.start().await;
+    finds(&site, "", "settings", "warn", &["no seller is connected"]).await;
+    site.add_seller("a_seller").await;
+    finds(&site, "", "applied", "warn", &["AUTHORIZATION_REVOCATION", "subscriptions apply"]).await;
+    site.run("subscriptions apply --yes").await.ok();
+    finds(&site, "", "applied", "ok", &[]).await;
+    finds(&site, "", "scopes", "ok", &["sell.inventory: `calls.scopes`"]).await;
+
+    site.add_webhook("shop", free_port());
+    let cases = [
+        ("app.redirect_uri", "https://example.com/back", "settings", "fail", "only a RuName"),
+        ("app.calls.scopes", "sell.fulfilment", "scopes", "fail", "Write sell.fulfillment in"),
+        ("app.calls.scopes", "sell.everything.now", "scopes", "warn", "does not know the scope"),
+        ("app.calls.scopes", "sell.marketing", "settings", "warn", "lacks a scope"),
+        ("app.listings.enabled", "true", "scopes", "ok", "Some keysets lack it"),
+        (
+            "app.subscriptions.topics",
+            "ORDER_CONFIRMATON",
+            "topics",
+            "fail",
+            "is ORDER_CONFIRMATION",
+        ),
+        ("app.subscriptions.topics", "ItemSold", "topics", "fail", "subscriptions.events"),
+        (
+            "app.subscriptions.topics",
+            "LISTING",
+            "settings",
+            "fail",
+            "no subscription reports a sale",
+        ),
+        (
+            "webhooks.0.types",
+            "ebay.account.#,ebay.return.#",
+            "types",
+            "warn",
+            "ORDER_RETURN_ACTIVITY",
+        ),
+        (
+            "webhooks.0.types",
+            "ebay.account.#,ebay.stock.sold",
+            "types",
+            "warn",
+            "[apps.default.listings]",
+        ),
+    ];
+    let usual = site.environment.clone();
+    for (key, value, check, level, words) in cases {
+        finds(site.set(key, value), "", check, level, &[words]).await;
+        site.environment = usual.clone();
+    }
+}

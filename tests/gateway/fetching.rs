@@ -198,5 +198,5 @@ async fn a_sale_of_a_seller_with_no_token_is_logged_and_shows_in_the_status() {
     let day = Duration::from_hours(24).as_millis();
     site.sql(&format!("UPDATE meta SET value = value - {day} WHERE name LIKE 'without_token%'"))
         .await;
-    site.run("status").await.ends(0, &["All is well"]);
+    site.set("reconcile.every", "1h").run("status").await.ends(0, &["All is well"]);
 }

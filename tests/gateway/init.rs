@@ -33,24 +33,25 @@ async fn a_new_user_gets_from_init_to_an_event_and_catches_up_on_a_lost_one() {
     let field = |name| pasted.split(name).nth(1).unwrap().split_whitespace().next().unwrap();
     assert!(site.ebay.challenge(field("Endpoint:"), field("Verification token:")).await);
     site.until_status("broker_up", true).await;
-    let doctor = async |said: &[&str]| {
+    let doctor = async |said: &[&str], is_applied: bool| {
         let ran = site.run("doctor").await;
         ran.ends(0, said);
         // Only the test's URL is wrong, and `doctor` cannot see a binding before a deletion has come.
         let mut warnings = ran.out.lines().filter(|line| line.starts_with("warn"));
         assert!(
             warnings.all(|it| it.contains(" the URL ") && !it.contains("token")
-                || it.contains("no queue is known")),
+                || it.contains("no queue is known")
+                || !is_applied && (it.contains("applied") || it.contains("no seller"))),
             "{}",
             ran.out
         );
     };
-    doctor(&["answers with the right hash", "reaches the gateway", "Nothing failed"]).await;
+    doctor(&["answers with the right hash", "reaches the gateway", "Nothing failed"], false).await;
     site.add_seller("a_seller").await;
     site.run("subscriptions apply --yes")
         .await
         .ends(0, &["done", CONFIRMATION, "AUTHORIZATION_REVOCATION"]);
-    doctor(&["eBay sends SOAP to", "/ebay/notify/***", "the destination is enabled"]).await;
+    doctor(&["eBay sends SOAP to", "/ebay/notify/***", "the destination is enabled"], true).await;
 
     let told = site
         .ebay
@@ -75,6 +76,26 @@ async fn a_new_user_gets_from_init_to_an_event_and_catches_up_on_a_lost_one() {
     // One test for each of the five JSON subscriptions, and the deletion.
     assert_eq!(site.rows("events list --state delivered").await.len(), 3 + 5 + 1);
     site.run("status").await.ends(0, &["All is well"]);
+    site.run("call a_seller GET /sell/inventory/v1/inventory_item").await.ok();
+    let calls = fs::read_to_string(repository("docs/calls.md")).unwrap();
+    let shown = calls.split("```toml\n").nth(1).unwrap().split("```").next().unwrap();
+    let [shown, written] =
+        [shown, &site.read("config.toml")].map(|it| it.parse::<toml::Table>().unwrap());
+    assert_eq!(shown["apps"]["default"]["calls"], written["apps"]["default"]["calls"]);
+
+    // A host that got only the file with the secrets.
+    site.set("app.api_url", api);
+    fs::remove_file(site.path("config.toml")).unwrap();
+    site.run("status").await.ends(0, &["1 seller of `default` (sandbox)"]);
+    site.set("app.environment", "sandbox");
+    for command in ["status", "doctor"] {
+        let said = site.run(command).await.out;
+        assert_says(
+            &said,
+            &["no subscription and no polling for default/a_seller", "config --env"],
+        );
+        assert!(!said.contains("All is well"), "{said}");
+    }
 }
 
 #[tokio::test]

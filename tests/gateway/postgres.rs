@@ -348,10 +348,10 @@ async fn an_idle_gateway_reads_little_and_still_notices_what_a_command_adds() {
     let distance = Distance::to(postgres.port, 0);
     let site = site_on(store_url(distance.port)).allow_calls().serving_orders().await;
     // 0.7 GB a month are 270 bytes a second.
-    let mut last = distance.traffic();
+    let mut last = distance.traffic()[0];
     until("a quiet time", async || {
         tokio::time::sleep(std::time::Duration::from_secs(25)).await;
-        distance.traffic() - std::mem::replace(&mut last, distance.traffic()) < 25 * 230
+        distance.traffic()[0] - std::mem::replace(&mut last, distance.traffic()[0]) < 25 * 230
     })
     .await;
     let order = site.ebay.place_order("a_seller", "a_buyer");

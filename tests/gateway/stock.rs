@@ -277,7 +277,7 @@ async fn a_listing_that_graphql_does_not_show_is_set_and_counted_through_its_off
     site.ebay.world().listings.assume.hides_inventory_listings = true;
     let id = site.ebay.add_listing("a_seller", inventory(variations(&[("BLUE", 5), ("RED", 5)])));
     site.ebay.buy(id, 0, 1).unwrap();
-    let site = site.serving_listings().await;
+    let mut site = site.serving_listings().await;
     site.set_stock(json!({"sku": "BLUE", "quantity": 7})).await;
     assert_eq!(site.settled_stock().await, ["applied"]);
     site.notify_of(site.ebay.buy(id, 0, 2).unwrap(), CONFIRMATION).await;
@@ -291,7 +291,7 @@ async fn a_listing_that_graphql_does_not_show_is_set_and_counted_through_its_off
     );
     site.skip(200).await;
     site.until_read().await;
-    site.run("status").await.ends(0, &["All is well"]);
+    site.set("reconcile.every", "1h").run("status").await.ends(0, &["All is well"]);
 }
 
 #[tokio::test]

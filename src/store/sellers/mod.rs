@@ -138,6 +138,12 @@ impl Store {
         self.read(move |db| db.sellers(&condition, params![app, environment, after, limit])).await
     }
 
+    /// By app and environment.
+    pub async fn seller_counts(&self) -> Result<Vec<(String, Environment, u64)>> {
+        let sql = "SELECT app, environment, count(*) FROM sellers GROUP BY app, environment";
+        self.read(|db| db.rows(sql, params![], |row| row.try_into())).await
+    }
+
     /// In any letter case.
     pub async fn seller_named(
         &self,

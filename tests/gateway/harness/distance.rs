@@ -15,43 +15,48 @@ use super::{Site, free_port};
 /// A port that leads to another, with each answer late. It uses threads, since tokio's timer would add a millisecond.
 pub struct Distance {
     pub port: u16,
-    received: Arc<[AtomicUsize; 2]>,
+    /// From the server, and to it.
+    bytes: [Arc<AtomicUsize>; 2],
 }
 
 impl Distance {
     pub fn to(target: u16, millis: u64) -> Self {
-        let (port, received) = (free_port(), Arc::<[AtomicUsize; 2]>::default());
-        let (listener, counts) =
-            (TcpListener::bind(("127.0.0.1", port)).unwrap(), received.clone());
+        let (port, bytes) = (free_port(), <[Arc<AtomicUsize>; 2]>::default());
+        let (listener, counts) = (TcpListener::bind(("127.0.0.1", port)).unwrap(), bytes.clone());
         thread::spawn(move || {
             for mut near in listener.incoming().flatten() {
                 let Ok(mut far) = TcpStream::connect(("127.0.0.1", target)) else { return };
                 [&near, &far].iter().for_each(|it| it.set_nodelay(true).unwrap());
-                let (from, to, counts) =
-                    (far.try_clone().unwrap(), near.try_clone().unwrap(), counts.clone());
-                thread::spawn(move || pass_late(from, to, Duration::from_millis(millis), &counts));
+                let (from, to) = (far.try_clone().unwrap(), near.try_clone().unwrap());
+                let [received, sent] = counts.clone();
                 thread::spawn(move || {
-                    let _ = std::io::copy(&mut near, &mut far);
+                    pass_late(from, to, Duration::from_millis(millis), &received)
+                });
+                thread::spawn(move || {
+                    read_all(&mut near, &sent, |chunk| _ = far.write_all(chunk));
                     far.shutdown(Shutdown::Both)
                 });
             }
         });
-        Self { port, received }
+        Self { port, bytes }
     }
 
-    /// The bytes that the server has sent, with 74 for each packet: the headers of IP, TCP and TLS.
-    pub fn traffic(&self) -> usize {
-        let [bytes, packets] = self.received.each_ref().map(|it| it.load(Relaxed));
-        bytes + 74 * packets
+    /// The bytes that the server has sent, and those that it has got.
+    pub fn traffic(&self) -> [usize; 2] {
+        self.bytes.each_ref().map(|it| it.load(Relaxed))
     }
 }
 
-fn pass_late(
-    mut from: TcpStream,
-    mut to: TcpStream,
-    delay: Duration,
-    [bytes, packets]: &[AtomicUsize; 2],
-) {
+/// `bytes` counts 74 more for each packet: the headers of IP, TCP and TLS.
+fn read_all(from: &mut TcpStream, bytes: &AtomicUsize, mut take: impl FnMut(&[u8])) {
+    let mut buffer = vec![0; 1 << 16];
+    while let Ok(length @ 1..) = from.read(&mut buffer) {
+        bytes.fetch_add(length + 74 * length.div_ceil(1400), Relaxed);
+        take(&buffer[..length]);
+    }
+}
+
+fn pass_late(mut from: TcpStream, mut to: TcpStream, delay: Duration, bytes: &AtomicUsize) {
     let (chunks, queue) = mpsc::sync_channel::<(Instant, Vec<u8>)>(1024);
     thread::spawn(move || {
         for (due, chunk) in queue {
@@ -60,12 +65,7 @@ fn pass_late(
         }
         to.shutdown(Shutdown::Both)
     });
-    let mut buffer = vec![0; 1 << 16];
-    while let Ok(length @ 1..) = from.read(&mut buffer) {
-        bytes.fetch_add(length, Relaxed);
-        packets.fetch_add(length.div_ceil(1400), Relaxed);
-        let _ = chunks.send((Instant::now() + delay, buffer[..length].to_vec()));
-    }
+    read_all(&mut from, bytes, |chunk| _ = chunks.send((Instant::now() + delay, chunk.to_vec())));
 }
 
 impl Site {

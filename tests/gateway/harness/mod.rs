@@ -5,6 +5,7 @@ mod browser;
 mod calls;
 mod certificates;
 mod daemon;
+mod dev;
 mod distance;
 mod listings;
 mod load;
