@@ -1,6 +1,6 @@
 //! The benchmark behind docs/performance.md. `benches/run` installs what it needs, and passes on the
 //! names of the parts to run: `peer`, `latency`, `backlog`, `sizes`, `idle`, `webhooks`, `orders`,
-//! `calls`, `listings`, `stock`, `oversold`, `neighbours`, `postgres`, `postgres-idle`, `postgres-latency`, `postgres-backlog`, `sellers`,
+//! `calls`, `listings`, `stock`, `oversold`, `neighbours`, `postgres`, `postgres-idle`, `postgres-month`, `postgres-latency`, `postgres-backlog`, `sellers`,
 //! `upgrade`, `day` and `build`.
 //! For a profiler there is `profile deletions|sales stdout|queue`, and `postgres-profile` likewise.
 
@@ -19,6 +19,7 @@ mod first_run;
 #[path = "../../tests/gateway/harness/mod.rs"]
 mod harness;
 mod listings;
+mod month;
 mod neighbours;
 mod orders;
 mod peer;
@@ -90,6 +91,9 @@ async fn main() {
     }
     if wants("postgres-idle") {
         postgres::idle().await;
+    }
+    if wants("postgres-month") {
+        month::play().await;
     }
     if wants("postgres-latency") {
         postgres::latency().await;

@@ -74,9 +74,9 @@ pub async fn idle() {
     let _site = site.serving_orders().await;
     tokio::time::sleep(Duration::from_secs(30)).await;
     postgres.sql("CREATE EXTENSION pg_stat_statements; SELECT pg_stat_statements_reset()").await;
-    let before = distance.traffic();
+    let before = distance.traffic()[0];
     tokio::time::sleep(Duration::from_secs(SECONDS)).await;
-    let bytes = (distance.traffic() - before) as f64 / SECONDS as f64;
+    let bytes = (distance.traffic()[0] - before) as f64 / SECONDS as f64;
     let calls = postgres
         .sql("SELECT sum(calls) FROM pg_stat_statements WHERE userid = 'baygate'::regrole")
         .await;
