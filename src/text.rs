@@ -105,6 +105,20 @@ pub fn causes(error: &dyn std::error::Error) -> String {
     printable(&line)
 }
 
+/// A tracking number without white space and hyphens, of whatever kind a word processor has made them.
+pub fn compact(text: &str) -> String {
+    text.replace(
+        |c: char| {
+            c.is_whitespace()
+                || matches!(
+                    c,
+                    '-' | '\u{ad}' | '\u{200b}' | '\u{2010}'..='\u{2015}' | '\u{2212}' | '\u{feff}'
+                )
+        },
+        "",
+    )
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

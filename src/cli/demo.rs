@@ -159,7 +159,13 @@ async fn until_delivered(store: &Store) -> Result<()> {
         if status.backlog == 0 {
             return Ok(());
         }
-        let problems = Vec::from_iter(status.destinations.iter().flat_map(operator::problems_of));
+        let problems = Vec::from_iter(
+            status
+                .destinations
+                .iter()
+                .flat_map(operator::Problem::of_destination)
+                .map(|it| it.to_string()),
+        );
         problems.iter().filter(|line| !told.contains(*line)).for_each(tell);
         told = problems;
         sleep(Duration::from_millis(10)).await;

@@ -96,7 +96,7 @@ struct Filters {
     /// Your name for the seller whose events they are
     #[arg(long, value_name = "NAME")]
     seller: Option<String>,
-    /// An order's id, an item id, a SKU, a user or an event's id. It finds all events of an order
+    /// An order's id, an item id, a SKU, a tracking number, a user or an event's id. It finds all events of an order
     #[arg(long, value_name = "TEXT", aliases = ["item", "sku"], conflicts_with = "user")]
     search: Option<String>,
 }
@@ -178,7 +178,7 @@ async fn show(global: &Global, store: &Store, id: Uuid) -> Result<()> {
                 it.attempts.to_string(),
                 time(it.last_attempt_at),
                 status,
-                time(it.next_attempt_at),
+                it.waits_for.map_or(time(it.next_attempt_at), |id| format!("after the event {id}")),
             ]
         });
         terminal::say("")?;
@@ -220,7 +220,7 @@ async fn replay(
 ) -> Result<()> {
     let seqs = store.replayable(filter, to.clone()).await?;
     if seqs.is_empty() {
-        let words = "Nothing to replay. An event is not replayed if it is still waiting, erased or expired, or to a destination that does not want it.";
+        let words = "Nothing to replay. An event is not replayed if it waits for its first try, is erased or has expired, or to a destination that does not want it.";
         return global.print(&json!({"replayed": 0}), words);
     }
     terminal::confirm(format_args!("Replay {}?", counted(seqs.len(), "event")), yes)?;

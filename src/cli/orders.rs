@@ -299,7 +299,7 @@ async fn withdraw(
     }
     let is_meant = |it: &&Shipment| match which.as_deref().map(str::trim) {
         Some(text) => {
-            text.parse() == Ok(it.id) || it.parcel.key() == shipments::compact(text).to_uppercase()
+            text.parse() == Ok(it.id) || it.parcel.key() == text::compact(text).to_uppercase()
         }
         None => {
             all.len() == 1 || matches!(it.state, ShipmentState::Pending | ShipmentState::Failed)

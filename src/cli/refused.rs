@@ -180,10 +180,7 @@ impl Args {
                     format_args!("Delete {count} permanently?"),
                     yes || ids.is_empty(),
                 )?;
-                for chunk in ids.chunks(100) {
-                    futures_util::future::try_join_all(chunk.iter().map(|&id| store.discard(id)))
-                        .await?;
-                }
+                store.discard_all(&ids).await?;
                 global.print(&json!({"discarded": ids.len()}), format_args!("Discarded {count}."))
             }
         }

@@ -9,7 +9,7 @@ use super::{Global, done_if, terminal};
 use crate::{
     config::{AMQP, Config, Invalid, STDOUT, Webhook},
     event::Timestamp,
-    operator::{ago, counted},
+    operator::{ago, counted, is_removed},
     relay::webhook::{Endpoint, Reply},
     store::{DestinationState, DestinationStatus, Store},
 };
@@ -37,7 +37,7 @@ enum Action {
     },
     /// Send nothing to a webhook until it is resumed. Its events wait
     Pause { name: String },
-    /// Send to a paused webhook again
+    /// Send to a webhook again that is paused or has asked to wait, and retry its failed events now
     Resume { name: String },
     /// Give up the events that are owed to a destination which the settings no longer have
     Discard {
@@ -102,10 +102,13 @@ async fn list(global: &Global) -> Result<()> {
             (row.backlog + row.unrouted).to_string(),
             row.set_aside.to_string(),
             row.last_delivery_at.map_or("never".to_owned(), ago),
-            row.detail
-                .clone()
-                .filter(|_| row.state != DestinationState::Up)
-                .unwrap_or("-".to_owned()),
+            match (row.state, &row.detail, row.waits_until) {
+                (DestinationState::Up, ..) | (_, None, _) => "-".to_owned(),
+                (DestinationState::Down, _, Some(time)) => {
+                    format!("it has asked to wait until {}", terminal::clock(time))
+                }
+                (_, Some(detail), _) => detail.clone(),
+            },
         ]
     })
 }
@@ -130,7 +133,10 @@ async fn test(global: &Global, name: Option<&str>) -> Result<()> {
 async fn set_paused(global: &Global, name: String, reason: Option<&'static str>) -> Result<()> {
     let (config, store) = global.store()?;
     select(&config, Some(&name))?;
-    store.set_paused(name.clone(), reason).await?;
+    match reason {
+        Some(reason) => store.pause(name.clone(), reason).await?,
+        None => store.resume(name.clone()).await?,
+    }
     let words = if reason.is_some() { "is paused, and its events wait" } else { "is resumed" };
     global
         .print(&json!({"name": name, "paused": reason.is_some()}), format_args!("{name} {words}."))
@@ -143,9 +149,7 @@ async fn discard(global: &Global, name: String, yes: bool) -> Result<()> {
             "nothing is owed to a destination of this name; see `baygate webhooks list`"
         ));
     };
-    if destination.state != DestinationState::Removed
-        || config.destinations().iter().any(|it| it.name == name)
-    {
+    if !is_removed(&destination, &config) {
         bail!(Invalid::because(format_args!(
             "`{name}` is still in use; remove it from the settings and restart the gateway first"
         )));

@@ -7,7 +7,10 @@ use super::{
     payload::{Node, field::Field},
     privacy::UserHash,
 };
-use crate::event::{Environment, Event, LineReference, User};
+use crate::{
+    event::{Environment, Event, LineReference, User},
+    text,
+};
 
 /// How many orders of one notification are fetched, and how many search terms one event has.
 const MAX_ORDERS: usize = 20;
@@ -139,6 +142,20 @@ fn extended_order_id(payload: Field) -> Option<String> {
 /// Search terms share the index by users. No identifier of a user has this prefix.
 pub fn search_term(environment: Environment, text: &str) -> Option<UserHash> {
     UserHash::of(environment, &format!("ref:{}", text.trim()))
+}
+
+/// A tracking number is the buyer's data, so nothing that is redacted is indexed under this.
+pub fn tracking_term(environment: Environment, number: &str) -> Option<UserHash> {
+    UserHash::of(environment, &format!("parcel:{}", text::compact(number)))
+}
+
+pub fn tracking_terms(event: &Event) -> Vec<UserHash> {
+    let shipments = event.data.typed.order.iter().flat_map(|order| &order.shipment);
+    let numbers = shipments.flat_map(|it| &it.tracking).flat_map(|parcel| &parcel.number);
+    numbers
+        .take(MAX_TERMS)
+        .filter_map(|it| tracking_term(event.data.origin.environment, it))
+        .collect()
 }
 
 /// Under this, the index has the events of the seller with this name.

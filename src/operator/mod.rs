@@ -3,6 +3,7 @@
 
 mod erasures;
 mod health;
+mod problem;
 mod refusal;
 mod sellers;
 
@@ -10,7 +11,8 @@ use chrono::{NaiveDate, NaiveTime, TimeDelta, Utc};
 
 pub use self::{
     erasures::ErasureCheck,
-    health::{Health, problems_of, restore_steps},
+    health::Health,
+    problem::{Problem, Subject, is_removed},
     refusal::RefusalDetail,
     sellers::{SellerHealth, SellerRow, listed},
 };
@@ -55,6 +57,11 @@ pub fn destination(config: &Config, text: &str) -> Result<String, String> {
     let names = Vec::from_iter(config.destinations().into_iter().map(|it| it.name));
     let found = names.iter().find(|name| *name == text).cloned();
     found.ok_or_else(|| format!("must be one of {}", names.join(", ")))
+}
+
+/// To the second, in UTC.
+pub fn clock(time: &Timestamp) -> String {
+    time.0.format("%Y-%m-%d %H:%M:%S").to_string()
 }
 
 /// `3 min ago`.

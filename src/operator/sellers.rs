@@ -66,6 +66,9 @@ pub struct SellerHealth {
     pub sellers_without_baseline: Vec<String>,
     pub sellers_with_listing_errors: Vec<String>,
     pub polling: Vec<PollingRow>,
+    /// Of any seller, whether or not it found anything.
+    #[serde(skip)]
+    pub last_poll_at: Option<Timestamp>,
     #[serde(skip)]
     pub attention: Vec<String>,
     #[serde(skip)]
@@ -141,6 +144,8 @@ impl SellerHealth {
         let full_name = |seller: &Seller| format!("{}/{}", seller.app, seller.name);
         for app in apps {
             let sellers = store.sellers(&app.name, app.environment).await?;
+            let polls = sellers.iter().map(|it| it.orders.polled_at.max(it.listings.polled_at));
+            health.last_poll_at = polls.fold(health.last_poll_at, Option::max);
             locked
                 .extend(sellers.iter().filter(|it| it.token.credential.is_locked()).map(full_name));
             unsubscribed.extend(

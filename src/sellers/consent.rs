@@ -80,8 +80,14 @@ pub async fn link(
     let state = Secret::random();
     let (url, scopes) = begin(ebay, &name, extent, &state).await?;
     let (app, environment) = (ebay.app.name.clone(), ebay.app.environment);
-    let consent =
-        Consent { app, environment, name, scopes, return_to: return_to.map(String::from) };
+    let consent = Consent {
+        app,
+        environment,
+        name,
+        scopes,
+        return_to: return_to.map(String::from),
+        outcome: None,
+    };
     store.put_consent(state.fingerprint(), &consent).await?;
     Ok(url)
 }

@@ -14,7 +14,7 @@ use crate::{
     http::{self, Response},
     secret::Fingerprint,
     sellers::{Error, consent, signup},
-    store::Consent,
+    store::{Consent, ConsentOutcome},
     text,
 };
 
@@ -39,8 +39,18 @@ const FAILED: Page = Page {
 };
 const UNKNOWN: Page = Page {
     title: "This link has been used or has expired",
-    text: "Ask for a new link. If you were asked to send back the address of this page, copy it now.",
+    text: "If you have connected your account with it, you are done. Otherwise ask for a new link. If you were asked to send back the address of this page, copy it now.",
 };
+
+impl Page {
+    fn of(outcome: ConsentOutcome) -> Self {
+        match outcome {
+            ConsentOutcome::Connected => CONNECTED,
+            ConsentOutcome::Declined => DECLINED,
+            ConsentOutcome::Failed => FAILED,
+        }
+    }
+}
 
 pub async fn handle(context: Arc<Context>, query: String) -> Response {
     // A task of its own stores the token even if the browser goes away.
@@ -48,7 +58,7 @@ pub async fn handle(context: Arc<Context>, query: String) -> Response {
     let headers = [
         ("cache-control", "no-store"),
         ("referrer-policy", "no-referrer"),
-        ("content-security-policy", "default-src 'none'"),
+        ("content-security-policy", "default-src 'none'; style-src 'unsafe-inline'"),
     ];
     headers.iter().fold(answer.unwrap_or_else(|_| show(500, FAILED)), |it, (name, value)| {
         http::with_header(it, name, value)
@@ -70,34 +80,47 @@ async fn answer(context: &Arc<Context>, query: &str) -> Response {
             _ => show(400, UNKNOWN),
         };
     };
-    let mut consent = match context.store.take_consent(Fingerprint::of(state.as_bytes())).await {
+    let state = Fingerprint::of(state.as_bytes());
+    let mut consent = match context.store.take_consent(state).await {
+        Ok(Some(Consent { outcome: Some(outcome), .. })) => return show(200, Page::of(outcome)),
         Ok(Some(consent)) => consent,
         Ok(None) => return show(400, UNKNOWN),
         Err(_) => return show(503, FAILED),
     };
-    let (app, return_to) =
-        (consent.app.clone(), consent.return_to.take().and_then(|it| Url::parse(&it).ok()));
-    let (status, reason, page) = match (get("code"), ebay_error) {
-        (None, None) => ("declined", None, DECLINED),
+    let (app, environment, return_to) = (
+        consent.app.clone(),
+        consent.environment,
+        consent.return_to.take().and_then(|it| Url::parse(&it).ok()),
+    );
+    let (outcome, reason) = match (get("code"), ebay_error) {
+        (None, None) => (ConsentOutcome::Declined, None),
         (None, Some(error)) => {
             log_ebay_error(Some(&app), &error);
-            ("failed", Some("ebay_error"), FAILED)
+            (ConsentOutcome::Failed, Some("ebay_error"))
         }
         (Some(code), _) => match connect(context, consent, &code).await {
-            Ok(()) => ("connected", None, CONNECTED),
+            Ok(()) => (ConsentOutcome::Connected, None),
             Err(error) => {
                 warn!(
                     app,
                     error = loggable(&error, &code),
                     "cannot connect a seller who has given consent"
                 );
-                ("failed", Some(reason(&error)), FAILED)
+                (ConsentOutcome::Failed, Some(reason(&error)))
             }
         },
     };
-    let Some(mut url) = return_to else { return show(200, page) };
+    let page = Page::of(outcome);
+    let Some(mut url) = return_to else {
+        // If this fails, a reload only says that the link has been used.
+        let (name, scopes) = Default::default();
+        let ended =
+            Consent { app, environment, name, scopes, return_to: None, outcome: Some(outcome) };
+        let _ = context.store.put_consent(state, &ended).await;
+        return show(200, page);
+    };
     url.query_pairs_mut()
-        .append_pair("status", status)
+        .append_pair("status", outcome.as_str())
         .extend_pairs(reason.map(|it| ("reason", it)));
     http::with_header(show(303, page), "location", url.as_str())
 }

@@ -1,5 +1,7 @@
 //! The query string of a console page or a call to the API: its filters, and its place in a long list.
 
+use std::borrow::Cow;
+
 use crate::{
     http, operator,
     store::{Filter, Page},
@@ -9,6 +11,9 @@ const ROWS: usize = 50;
 /// The parameters that [`Query::filter`] reads, beside `app`.
 pub const FILTERS: [&str; 9] =
     ["type", "state", "since", "until", "subject", "user", "seller", "search", "q"];
+
+/// Those of one page of a list, or of one action.
+const TRANSIENT: [&str; 7] = ["before", "accepted", "replayed", "to", "done", "form", "last"];
 
 #[derive(Clone, Copy)]
 pub struct Query<'a>(pub &'a str);
@@ -46,7 +51,17 @@ impl<'a> Query<'a> {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.filters().is_empty()
+    }
+
+    pub fn has_only(&self, name: &str) -> bool {
+        url::form_urlencoded::parse(self.0.as_bytes())
+            .all(|(it, value)| it == name || value.is_empty())
+    }
+
+    /// The position of the newest row that an action may touch, since its page showed no newer one.
+    pub fn last(&self) -> i64 {
+        self.text("last").parse().unwrap_or(i64::MAX)
     }
 
     pub fn parsed<T>(
@@ -74,12 +89,17 @@ impl<'a> Query<'a> {
         })
     }
 
-    /// The query without its place in the list, and without what belongs to one action.
+    /// The parameters but for the place in the list, and for what belongs to one action.
+    pub fn filter_pairs(&self) -> impl Iterator<Item = (Cow<'a, str>, Cow<'a, str>)> + use<'a> {
+        let pairs = url::form_urlencoded::parse(self.0.as_bytes());
+        pairs.filter(|(name, value)| !value.is_empty() && !TRANSIENT.contains(&&**name))
+    }
+
+    /// Those, as a query.
     pub fn filters(&self) -> String {
-        let kept = url::form_urlencoded::parse(self.0.as_bytes());
-        let kept =
-            kept.filter(|(name, _)| !matches!(&**name, "before" | "accepted" | "replayed" | "to"));
-        url::form_urlencoded::Serializer::new(String::new()).extend_pairs(kept).finish()
+        url::form_urlencoded::Serializer::new(String::new())
+            .extend_pairs(self.filter_pairs())
+            .finish()
     }
 
     /// With one row more than is shown, which tells whether there are older ones.

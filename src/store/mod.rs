@@ -19,6 +19,7 @@ mod engine;
 mod erasure;
 mod error;
 mod events;
+mod forms;
 mod gateways;
 mod keys;
 mod listings;
@@ -71,7 +72,8 @@ pub use self::{
     delivery::{
         destinations::{DestinationState, DestinationStatus},
         outbox::{Batch, Hold, Selection},
-        outcomes::{BatchRequest, Delivery, Outcomes},
+        outcomes::{BatchRequest, Outcomes},
+        progress::{Delivery, FailingEvent},
         rules::{DeliveryOutcome, Outgoing, Route, State},
     },
     engine::{Access, Progress},
@@ -88,8 +90,11 @@ pub use self::{
         state::{KnownListings, ListingChanges, SkuListing},
     },
     orders::shipments::Admission,
-    orders::{fetches::WaitingFetch, state::OrderState},
-    sellers::{consents::Consent, rules::Put},
+    orders::{fetches::WaitingFetch, state::OrderState, traces::OrderTraces},
+    sellers::{
+        consents::{Consent, ConsentOutcome},
+        rules::Put,
+    },
     status::{Hour, Status},
     stock::{StockFilter, StockState},
     tasks::{Effect, Next, TaskUpdate, due::DueTasks, status::TaskStatus},

@@ -244,6 +244,13 @@ impl Store {
         }
     }
 
+    pub async fn discard_all(&self, ids: &[i64]) -> Result<()> {
+        for chunk in ids.chunks(100) {
+            futures_util::future::try_join_all(chunk.iter().map(|&id| self.discard(id))).await?;
+        }
+        Ok(())
+    }
+
     pub async fn discard(&self, id: i64) -> Result<()> {
         self.write(move |db| db.discard(id).map(drop)).await
     }

@@ -36,6 +36,14 @@ async fn in_a_browser_a_seller_declines_then_agrees_and_a_sale_has_their_name() 
     let paid = site.until_step(site.ebay.sell("a_seller", "a_buyer").await, PAID).await;
     assert_eq!(paid["data"]["origin"]["seller"], "customer-7");
     browser.open(text(&came_back_to)).await;
+    assert_eq!(browser.text_of("h1").await, "Your eBay account is connected");
+    assert_eq!(
+        browser.eval("getComputedStyle(document.querySelector('main')).maxWidth").await,
+        "480px"
+    );
+    browser.check_looks("consent").await;
+    site.sql("UPDATE consents SET expires_at = expires_at - 3600000").await;
+    browser.open(text(&came_back_to)).await;
     browser.until_shown("has been used").await;
 
     let markup = "<img src=x>";

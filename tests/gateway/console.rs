@@ -23,10 +23,9 @@ async fn an_operator_searches_opens_and_replays_by_keyboard() {
         site.notify("ItemSold").await;
     }
     site.until_status("backlog", 0).await;
-    browser.keys("input[name=q]", format!("30-14567-7{ENTER}")).await;
-    browser.until_shown("ebay.order.created").await;
-    assert_eq!(browser.eval("document.querySelectorAll('tbody tr').length").await, 1);
-    browser.keys("tbody a", ENTER).await;
+    browser.submit("input[name=q]", "30-14567-7").await;
+    assert_says(&browser.text_of("main").await, &[SCRIPT, "may have only a part of the order"]);
+    browser.press("ebay.order.created").await;
     browser.until_shown(SCRIPT).await;
     assert_eq!(
         browser.eval("[document.title, document.querySelectorAll('script, img').length]").await,
@@ -48,8 +47,8 @@ async fn an_operator_searches_opens_and_replays_by_keyboard() {
     })
     .await;
 
-    browser.keys("summary", ENTER).await;
-    browser.keys("details button", ENTER).await;
+    browser.press("Replay all").await;
+    browser.press("Replay 55 events").await;
     browser.until_shown("Queued 55 again").await;
     for _ in 0..55 {
         assert_eq!(queue.event().await["type"], "ebay.listing.sold");
@@ -70,7 +69,6 @@ async fn an_operator_searches_opens_and_replays_by_keyboard() {
     assert_eq!(queue.event().await["type"], "ebay.order.created");
 }
 
-/// With `SCREENSHOTS=<folder>` it also saves what it sees.
 #[tokio::test]
 async fn every_page_of_the_demo_fits_a_phone_and_follows_the_colour_scheme() {
     let mut site = Site::bare();
@@ -89,38 +87,22 @@ async fn every_page_of_the_demo_fits_a_phone_and_follows_the_colour_scheme() {
     let refusal =
         format!("refused/{}", rows("refused list --reason soap_signature_wrong").await[0]["id"]);
     let browser = Browser::start().await;
-    let mut backgrounds = Vec::new();
-    for (width, scheme) in [(1200, "light"), (375, "dark")] {
-        browser.emulate(width, scheme).await;
-        for (n, page) in [
-            "",
-            "events",
-            &event,
-            "refused",
-            &refusal,
-            "setup",
-            "sellers",
-            "erasures",
-            "events?q=none",
-        ]
-        .iter()
-        .enumerate()
-        {
-            browser.open(&format!("{}{page}", after("Console: "))).await;
-            assert_eq!(browser.eval("document.documentElement.scrollWidth").await, width, "{page}");
-            assert_ne!(
-                browser.eval("document.querySelector('h1').innerText").await,
-                "Not found",
-                "{page}"
-            );
-            if let Ok(dir) = std::env::var("SCREENSHOTS") {
-                std::fs::write(format!("{dir}/{width}-{n}.png"), browser.screenshot().await)
-                    .unwrap();
-            }
-        }
-        backgrounds.push(browser.eval("getComputedStyle(document.body).backgroundColor").await);
+    let pages = [
+        ("overview", ""),
+        ("events", "events"),
+        ("event", &event),
+        ("refused", "refused"),
+        ("refusal", &refusal),
+        ("setup", "setup"),
+        ("sellers", "sellers"),
+        ("erasures", "erasures"),
+        ("orders", "orders"),
+    ];
+    for (name, page) in pages {
+        browser.open(&format!("{}{page}", after("Console: "))).await;
+        assert_ne!(browser.text_of("h1").await, "Not found", "{page}");
+        browser.check_looks(&format!("demo-{name}")).await;
     }
-    assert_ne!(backgrounds[0], backgrounds[1]);
     site.stop().await;
 }
 
@@ -155,7 +137,18 @@ async fn the_listener_checks_host_origin_and_password_but_not_for_probes() {
         ("POST", &replay, right, ("origin", &site.url("")), 403),
         ("GET", "/events?since=never", right, plain, 400),
     ];
-    for (method, path, password, header, status) in cases {
+    let withdraw = format!("/orders/1/shipments/{id}/withdraw");
+    let buttons = [
+        "/events/replay",
+        "/recovered",
+        "/destinations/shop/resume",
+        "/destinations/shop/discard",
+        "/refused/discard",
+        "/refused/retry",
+        &withdraw,
+    ];
+    let foreign = buttons.map(|path| ("POST", path, right, ("origin", "https://example.org"), 403));
+    for (method, path, password, header, status) in cases.into_iter().chain(foreign) {
         assert_eq!(
             ask(method, path, password, header).await.status(),
             status,
@@ -226,4 +219,68 @@ async fn the_metrics_count_and_promtool_accepts_them_and_the_rules() {
     {
         assert_says(&metrics, &[name]);
     }
+}
+
+#[tokio::test]
+async fn every_page_says_so_when_it_has_nothing_to_show() {
+    let (mut site, browser) = (Site::new(), Browser::start().await);
+    site.set("store.audit_retention", "90d").start().await;
+    for (page, words) in [
+        ("", "Nothing has arrived"),
+        ("events", "No event yet"),
+        ("events/replay", "Nothing to replay"),
+        ("orders", "No stored event is about an order"),
+        ("stock", "There is no such entry"),
+        ("sellers", "No seller is connected"),
+        ("refused", "Nothing is refused"),
+        ("erasures", "is kept for 90 days"),
+        ("nowhere", "There is no such page"),
+    ] {
+        browser.open(&site.admin(&format!("/{page}"))).await;
+        assert_says(&browser.text_of("main").await, &[words]);
+        browser.check_looks(&format!("empty-{}", page.replace('/', "-"))).await;
+    }
+}
+
+#[tokio::test]
+async fn replay_shows_its_count_acts_on_what_it_has_shown_and_sends_once() {
+    let (mut site, browser) = (Site::new(), Browser::start().await);
+    let shop = site.webhook("shop").await;
+    site.start().await;
+    let sale = site.send(&draft(SALE).with("@ID@", 7)).await;
+    for _ in 0..5 {
+        site.notify("ItemSold").await;
+    }
+    let replays = async || {
+        site.until_status("backlog", 0).await;
+        let posts =
+            shop.taken().into_iter().filter(|it| it.headers.contains_key("x-baygate-replay"));
+        Vec::from_iter(posts.map(|it| it.id().to_owned()))
+    };
+    assert!(replays().await.is_empty());
+
+    // The id is typed, and not searched for.
+    browser.open(&site.admin("/events")).await;
+    browser.keys("main [name=q]", "30-14567-7").await;
+    browser.press("Replay all").await;
+    assert_eq!(browser.text_of("h1").await, "Replay 1 event?");
+    browser.check_looks("replay").await;
+    let action = text(&browser.eval("document.querySelector('main form').action").await).to_owned();
+    let twice = "[0, 20].map(wait => setTimeout(() => document.querySelector('main button').click(), wait))";
+    browser.eval(twice).await;
+    until("the answer", async || !browser.text_of("[role=status]").await.is_empty()).await;
+    until("the replay", async || !replays().await.is_empty()).await;
+    let again = client().post(action).send().await.unwrap();
+    assert_says(again.headers()["location"].to_str().unwrap(), &["done=repeated"]);
+    assert_eq!(replays().await, [&*sale]);
+
+    browser.open(&site.admin("/events?since=1h")).await;
+    browser.press("Replay all").await;
+    assert_eq!(browser.eval("document.querySelectorAll('tbody tr').length").await, 6);
+    let unseen = site.notify("ItemSold").await;
+    shop.until_taken(&[&unseen]).await;
+    site.until_status("backlog", 0).await;
+    browser.press("Replay 6 events").await;
+    assert_says(&browser.text_of("[role=status]").await, &["Queued 6 again"]);
+    assert!(replays().await.len() == 7 && !replays().await.contains(&unseen));
 }

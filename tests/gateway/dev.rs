@@ -1,8 +1,8 @@
 //! Building an integration with no eBay account.
 
-use std::{collections::BTreeSet, fs::File};
+use std::collections::BTreeSet;
 
-use tokio::process::{Child, Command};
+use tokio::process::Command;
 
 use crate::harness::*;
 
@@ -200,97 +200,6 @@ async fn every_type_can_be_simulated_by_its_name_and_has_a_sample() {
     site.run("webhooks test").await.ok();
 }
 
-fn spawn(site: &Site, command: &mut Command) -> Child {
-    let out = File::create(site.path("handled")).unwrap();
-    command
-        .stdout(out.try_clone().unwrap())
-        .stderr(File::create(site.path("log")).unwrap())
-        .kill_on_drop(true)
-        .spawn()
-        .unwrap()
-}
-
-/// `baygate dev` with the example shop as its webhook, and the shop's address.
-async fn with_example_shop() -> (Site, Child, String) {
-    let (mut site, port) = (Site::bare(), free_port());
-    let printed = site.start_dev(&format!("--webhook http://127.0.0.1:{port}/events")).await;
-    let settings =
-        [("BAYGATE_URL", "url"), ("API_TOKEN", "api_token"), ("WEBHOOK_SECRET", "webhook_secret")];
-    let mut node = Command::new("node");
-    node.arg(repository("examples/shop/dist/server.js"))
-        .env("PORT", port.to_string())
-        .envs(settings.map(|(name, key)| (name, text(&printed[key]))));
-    let shop = spawn(&site, &mut node);
-    until("the shop, which scripts/test builds", async || listens(port).await).await;
-    (site, shop, format!("http://127.0.0.1:{port}/"))
-}
-
-async fn reload_until(browser: &Browser, url: &str, part: &str) {
-    until(part, async || {
-        browser.open(url).await;
-        text(&browser.eval("document.body.innerText").await).contains(part)
-    })
-    .await;
-}
-
-#[tokio::test]
-async fn the_last_unit_that_the_example_shop_sells_during_an_outage_cannot_be_bought_at_ebay() {
-    let ((site, _shop, home), browser) = (with_example_shop().await, Browser::start().await);
-    let shows = async |part: &str| reload_until(&browser, &home, part).await;
-    site.run("simulate listing new --sku <b>JACKET --quantity 2 --wait").await.ok();
-    shows("2 left").await;
-    site.run("simulate order new --line <b>JACKET --wait").await.ok();
-    shows("1 left").await;
-    site.run("simulate order cancel --wait").await.ok();
-    shows("2 left").await;
-    until("the unit", async || site.rows("listings list").await[0]["quantity_available"] == 2)
-        .await;
-    site.run("simulate order new --line <b>JACKET --scenario unpaid --wait").await.ok();
-    assert_eq!(browser.eval("fetch('/import', {method: 'POST'}).then(it => it.status)").await, 200);
-    shows("<b>JACKET\t1 left").await;
-
-    site.run("simulate outage --for 10m").await.ends(0, &["down for 10m"]);
-    browser.keys("button[name=sku]", ENTER).await;
-    browser.until_shown("0 left").await;
-    assert_eq!(browser.eval("document.querySelectorAll('button[name=sku]').length").await, 0);
-    reload_until(&browser, &site.admin("/stock?state=pending"), "eBay answers 503").await;
-    browser.until_shown("<b>JACKET").await;
-    site.run("simulate outage --for 0s").await.ok();
-    reload_until(&browser, &site.admin("/stock?state=applied"), "0, or end").await;
-    site.run("simulate order new --line <b>JACKET").await.ends(1, &["is not for sale"]);
-}
-
-#[tokio::test]
-async fn the_example_shop_goes_from_consent_to_a_shipped_order_in_a_browser() {
-    let ((site, _shop, home), browser) = (with_example_shop().await, Browser::start().await);
-    let shows = async |part: &str| reload_until(&browser, &home, part).await;
-
-    for (button, status) in [("#decline", "declined"), ("#agree", "connected")] {
-        browser.open(&home).await;
-        browser.keys("[name=name]", format!("customer-7{ENTER}")).await;
-        browser.until_shown("Simulated eBay").await;
-        browser.eval("document.querySelector('#seller').value = 'mugs_r_us'").await;
-        browser.keys(button, ENTER).await;
-        browser.until_shown("Sellers").await;
-        assert_eq!(browser.eval("location.href").await, format!("{home}?status={status}"));
-    }
-    shows("customer-7 is mugs_r_us at eBay, active").await;
-
-    let order = site.act("new --seller customer-7 --line <b>MUG:2", "paid").await;
-    shows("2 x <b>MUG").await;
-    browser.keys("[name=number]", format!("0034 777{ENTER}")).await;
-    until("the shipment", async || {
-        !site.rows(&format!("orders shipments {}", text(&order["order_id"]))).await.is_empty()
-    })
-    .await;
-    shows("shipped with DHL 0034777").await;
-    site.act("refund --amount 4.50", "refunded").await;
-    shows("refunded 4.5 EUR").await;
-    site.run("simulate order delete-buyer --wait").await.ok();
-    shows("Orders").await;
-    assert!(!text(&browser.eval("document.body.innerText").await).contains("buyer_"));
-}
-
 #[tokio::test]
 async fn the_laravel_file_works_in_laravel() {
     let (mut site, port) = (Site::bare(), free_port());
@@ -317,8 +226,7 @@ async fn the_laravel_file_works_in_laravel() {
     );
     let mut php = Command::new("php");
     php.args(["-S", &format!("127.0.0.1:{port}")]).arg(repository("tests/clients/laravel.php"));
-    let _laravel = spawn(
-        &site,
+    let _laravel = site.spawn_receiver(
         php.env("TMPDIR", site.path("app")).env("WEBHOOK_SECRET", text(&printed["webhook_secret"])),
     );
     until("Laravel", async || listens(port).await).await;

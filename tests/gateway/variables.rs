@@ -69,7 +69,7 @@ async fn the_one_public_port_has_the_metrics_and_a_console_runs_elsewhere() {
     assert!(url.starts_with("http://127.0.0.1:") && url != site.admin("/"));
     let browser = Browser::start().await;
     browser.open(&format!("{url}events/{sale}")).await;
-    browser.keys("form[action$=replay] button", ENTER).await;
+    browser.press("Replay").await;
     until("the replay", async || site.read("events").matches(&sale).count() == 2).await;
     for path in ["api/v1/events", &format!("ebay/notify/{URL_TOKEN}")] {
         assert_eq!(client().get(format!("{url}{path}")).send().await.unwrap().status(), 404);

@@ -15,7 +15,7 @@ use crate::{
     config::{App, Config, web_url},
     ebay::{Budget, Client},
     event::Environment,
-    operator::{SellerHealth, counted, restore_steps},
+    operator::{Problem, SellerHealth, counted},
     store::{self, Access, Store},
 };
 
@@ -244,7 +244,9 @@ async fn store_risks(config: &Config, store: Option<&Store>) -> Vec<Finding> {
     if let Some(store) = store
         && let Ok(status) = store.status().await
     {
-        findings.extend(status.restored_to.map(|time| warn_with_fix(&restore_steps(time))));
+        findings.extend(
+            status.restored_to.map(|time| warn_with_fix(&Problem::of_restore(time).to_string())),
+        );
     }
     findings
 }

@@ -7,7 +7,7 @@ use tokio::{net::TcpStream, time::timeout};
 use super::{Finding, fail, ok, warn_with_fix};
 use crate::{
     config::{Config, Webhook},
-    operator,
+    operator::Problem,
     store::Store,
 };
 
@@ -25,8 +25,8 @@ pub async fn check(config: &Config, store: Option<&Store>) -> Vec<Finding> {
             status
                 .destinations
                 .iter()
-                .flat_map(operator::problems_of)
-                .map(|line| warn_with_fix(&line)),
+                .flat_map(Problem::of_destination)
+                .map(|line| warn_with_fix(&line.to_string())),
         );
     }
     findings.extend(config.apps_without_deletions().map(|app| {

@@ -1,9 +1,7 @@
 //! Which lines of an order a shipment has, and which of them eBay shows. No I/O.
 
-use super::{
-    refusal::{Refusal, TOO_MANY_UNITS, UNKNOWN_LINE},
-    request::compact,
-};
+use super::refusal::{Refusal, TOO_MANY_UNITS, UNKNOWN_LINE};
+use crate::text::compact;
 use crate::{
     event::{LineItem, Order, Tracking},
     model::{FulfillmentState::Fulfilled, Shipment},

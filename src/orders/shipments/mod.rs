@@ -16,10 +16,7 @@ mod tests;
 
 use uuid::Uuid;
 
-pub use self::{
-    request::{compact, parse},
-    send::SendShipment,
-};
+pub use self::{request::parse, send::SendShipment};
 use crate::{
     calls,
     context::Context,

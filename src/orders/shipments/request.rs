@@ -7,6 +7,7 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 
 use super::carriers;
+use crate::text::compact;
 use crate::{event::Timestamp, model::Parcel};
 
 const MAX_TEXT: usize = 64;
@@ -56,20 +57,6 @@ fn day_or_time(value: &Value) -> Option<Timestamp> {
     let day = value.as_str()?.trim().parse::<NaiveDate>().ok();
     day.map(|day| Timestamp(day.and_time(NaiveTime::MIN).and_utc()))
         .or_else(|| Timestamp::deserialize(value).ok())
-}
-
-/// Without white space and hyphens, of whatever kind a word processor has made them.
-pub fn compact(text: &str) -> String {
-    text.replace(
-        |c: char| {
-            c.is_whitespace()
-                || matches!(
-                    c,
-                    '-' | '\u{ad}' | '\u{200b}' | '\u{2010}'..='\u{2015}' | '\u{2212}' | '\u{feff}'
-                )
-        },
-        "",
-    )
 }
 
 /// Whether it has two parts that are each as long as a number, or two halves that begin alike, or is in

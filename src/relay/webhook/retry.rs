@@ -36,7 +36,7 @@ pub struct Tries {
 pub struct Health {
     succeeded_at: Option<DateTime<Utc>>,
     outage: Option<Outage>,
-    /// The endpoint has asked for nothing before this time.
+    /// The endpoint has asked for nothing before this time. The store keeps it.
     quiet_until: Option<DateTime<Utc>>,
     last_seen: DateTime<Utc>,
 }
@@ -60,10 +60,14 @@ impl Health {
         let step = (now - std::mem::replace(&mut self.last_seen, now)).min(TimeDelta::zero());
         let of_outage =
             self.outage.iter_mut().flat_map(|outage| [&mut outage.since, &mut outage.probe_at]);
-        of_outage
-            .chain(&mut self.succeeded_at)
-            .chain(&mut self.quiet_until)
-            .for_each(|time| *time += step);
+        of_outage.chain(&mut self.succeeded_at).for_each(|time| *time += step);
+    }
+
+    /// If the operator has ended the wait, the endpoint is tried as if nothing had failed.
+    pub fn set_quiet_until(&mut self, time: Option<DateTime<Utc>>) {
+        if std::mem::replace(&mut self.quiet_until, time).is_some() && time.is_none() {
+            self.forget_outage();
+        }
     }
 
     /// Why the endpoint counts as down.
@@ -78,7 +82,7 @@ impl Health {
 
     /// For when the webhook is paused or is owed nothing, so that no probe can end the outage.
     pub fn forget_outage(&mut self) {
-        (self.outage, self.quiet_until) = (None, None);
+        self.outage = None;
     }
 
     pub fn wants_new_events(&self, now: DateTime<Utc>) -> bool {
@@ -111,12 +115,10 @@ impl Health {
             (self.succeeded_at, self.outage) = (Some(now), None);
             return DeliveryOutcome::Delivered(Some(note));
         }
-        let mut asked = Duration::ZERO;
+        let (mut asked, mut quiet) = (Duration::ZERO, None);
         if let Reply::Status { code, retry_after: Some(wait) } = reply {
             asked = wait.min(MAX_RETRY_AFTER);
-            if matches!(code, 429 | 503) {
-                self.quiet_until = self.quiet_until.max(Some(now + asked));
-            }
+            quiet = matches!(code, 429 | 503).then_some(asked);
         }
         let others_succeed = tries.last_at.is_some() && self.succeeded_at > tries.last_at;
         let is_endpoints_fault =
@@ -131,6 +133,7 @@ impl Health {
                 note,
                 wait: EVENT.wait(tries.failures + 1).max(asked),
                 is_alone: true,
+                quiet,
             };
         }
         let outage = self.outage.get_or_insert_with(|| Outage {
@@ -143,7 +146,7 @@ impl Health {
         outage.last_reply = reply;
         outage.failed_events += u32::from(tries.last_at.is_none());
         let wait = if outage.probes == 0 { EVENT.wait(0) } else { PROBE.wait(outage.probes) };
-        DeliveryOutcome::Failed { note, wait: wait.max(asked), is_alone: false }
+        DeliveryOutcome::Failed { note, wait: wait.max(asked), is_alone: false, quiet }
     }
 }
 
@@ -212,10 +215,13 @@ mod tests {
         let selections = [0, 1, 1, 2].map(|n| health.selection(minute(n), true));
         assert_eq!(selections, [None, Some(Selection::Oldest), None, Some(Selection::Next)]);
         let busy = Reply::Status { code: 429, retry_after: Some(Duration::from_mins(10)) };
-        health.outcome(Tries::default(), busy, minute(2));
+        let quiet = health.outcome(Tries::default(), busy, minute(2)).quiet();
+        health.set_quiet_until(quiet.map(|wait| minute(2) + wait));
         assert_eq!(
             [11, 12].map(|n| health.selection(minute(n), true)),
             [None, Some(Selection::Oldest)]
         );
+        health.set_quiet_until(None);
+        assert_eq!(health.selection(minute(12), true), Some(Selection::Due));
     }
 }

@@ -152,7 +152,10 @@ impl Worker {
             let recorded = self.record(is_gone, is_back, outcomes.clone(), request.clone()).await;
             match self.job.report(recorded).await {
                 Some(Some(batch)) => {
+                    let quiet_until = batch.quiet_until.map(|time| time.0);
+                    self.health.set_quiet_until(quiet_until);
                     if selection == Some(Selection::Oldest)
+                        && quiet_until < Some(self.context.now())
                         && batch.events.is_empty()
                         && !batch.has_more
                     {
@@ -200,7 +203,7 @@ impl Worker {
                 destination = &*self.name,
                 "paused a webhook that answers 410; `baygate webhooks resume` undoes that"
             );
-            store.set_paused(self.name.to_string(), Some("it answered 410 Gone")).await?;
+            store.pause(self.name.to_string(), "it answered 410 Gone").await?;
         } else if is_back {
             store.retry_now(self.name.clone()).await?;
         }

@@ -1,6 +1,6 @@
 //! The destinations: which there are, what each wants, and how each is doing.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Duration};
 
 use serde::Serialize;
 
@@ -12,8 +12,14 @@ use crate::{
     config::Destination,
     event::Timestamp,
     model::Priority,
-    store::{CHUNK, Db, Hold, Progress, Query, Result, Row, State, Store, params, sql::Pending},
+    store::{
+        CHUNK, Db, FailingEvent, Hold, Progress, Query, Result, Row, State, Store, params,
+        sql::Pending,
+    },
 };
+
+/// A webhook that asks for a shorter wait does not count as down for that.
+const BRIEF_WAIT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct DestinationStatus {
@@ -29,6 +35,12 @@ pub struct DestinationStatus {
     pub unrouted_types: BTreeSet<String>,
     pub set_aside: u64,
     pub last_delivery_at: Option<Timestamp>,
+    /// The time before which the webhook has asked for no request.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub waits_until: Option<Timestamp>,
+    /// The oldest event whose last try has failed.
+    #[serde(skip)]
+    pub failing: Option<FailingEvent>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -97,10 +109,16 @@ impl Store {
         self.write_at(Priority::High, move |db| db.execute(sql, params![is_up, detail, name])).await
     }
 
-    /// Pauses a destination for this reason, or with `None` resumes it.
-    pub async fn set_paused(&self, name: String, reason: Option<&'static str>) -> Result<()> {
+    pub async fn pause(&self, name: String, reason: &'static str) -> Result<()> {
         let sql = "INSERT INTO destinations (name, is_active, paused) VALUES ($1, FALSE, $2) ON CONFLICT (name) DO UPDATE SET paused = $2";
         self.write_at(Priority::High, move |db| db.execute(sql, params![name, reason])).await
+    }
+
+    /// Ends a pause, and every wait.
+    pub async fn resume(&self, name: String) -> Result<()> {
+        let (sql, paused) = ("UPDATE destinations SET paused = NULL WHERE name = $1", name.clone());
+        self.write_at(Priority::High, move |db| db.execute(sql, params![paused])).await?;
+        self.end_wait(name).await
     }
 
     pub async fn last_delivery(&self, name: String) -> Result<Option<Timestamp>> {
@@ -171,7 +189,7 @@ impl Db<'_> {
 
     /// The active destinations, and the removed ones that are owed something.
     pub fn destination_statuses(&self, is_serving: bool) -> Result<Vec<DestinationStatus>> {
-        let sql = "SELECT name, is_active, is_up, paused, detail, succeeded_at FROM destinations ORDER BY name";
+        let sql = "SELECT name, is_active, is_up, paused, detail, succeeded_at, quiet_until FROM destinations ORDER BY name";
         let mut statuses = self.rows(sql, params![], |row| {
             let (name, is_active, is_up, paused, detail, last_delivery_at): (
                 String,
@@ -181,14 +199,24 @@ impl Db<'_> {
                 Option<String>,
                 _,
             ) = row.try_into()?;
+            let waits_until = row.get::<Option<Timestamp>>(6)?.filter(|time| *time > self.now);
             let (state, detail) = match paused {
                 _ if !is_active => (DestinationState::Removed, None),
                 Some(reason) => (DestinationState::Paused, Some(reason)),
                 None if !is_serving => (DestinationState::Stopped, None),
+                None if is_up && waits_until > Some(Timestamp(self.now.0 + BRIEF_WAIT)) => {
+                    (DestinationState::Down, Some("it has answered with Retry-After".to_owned()))
+                }
                 None if is_up => (DestinationState::Up, detail),
                 None => (DestinationState::Down, detail),
             };
-            Ok(DestinationStatus { state, detail, last_delivery_at, ..self.backlog_of(name)? })
+            Ok(DestinationStatus {
+                state,
+                detail,
+                last_delivery_at,
+                waits_until,
+                ..self.backlog_of(name)?
+            })
         })?;
         statuses.retain(|it| it.state != DestinationState::Removed || it.owed() > 0);
         Ok(statuses)
@@ -209,13 +237,23 @@ impl Db<'_> {
                      + (SELECT count(*) {held} AND (state = 'unrouted') = FALSE),
                  (SELECT count(*) {held} AND (state = 'unrouted') = TRUE), (SELECT count(*) {due} AND state = 'set_aside'),
                  (SELECT min(seq) {due} AND state = 'waiting' AND due_at = $2),
-                 (SELECT min(seq) {due} AND state = 'waiting' AND due_at > $2)"
+                 (SELECT min(seq) {due} AND state = 'waiting' AND due_at > $2),
+                 (SELECT min(seq) {due} AND state = 'replaying' AND due_at > $2)"
         );
-        let (backlog, unrouted, set_aside, untried, failed): (_, _, _, Option<i64>, Option<i64>) =
-            self.row(&sql, params![name, Due::First], |row| row.try_into())?.unwrap_or_default();
-        let stalled = self.route_heads(&name, Hold::Rejected)?.into_iter().map(|head| head.seq);
-        let oldest = stalled.chain(untried).chain(failed).min();
+        let (backlog, unrouted, set_aside, untried, failed, failed_replay): (
+            _,
+            _,
+            _,
+            Option<i64>,
+            Option<i64>,
+            _,
+        ) = self.row(&sql, params![name, Due::First], |row| row.try_into())?.unwrap_or_default();
+        let stalled = self.route_heads(&name, Hold::Rejected)?.first().map(|head| head.seq);
+        let oldest = [stalled, untried, failed].into_iter().flatten().min();
+        let failing =
+            stalled.or(failed).or(failed_replay).map(|seq| self.failing_event(seq, &name));
         Ok(DestinationStatus {
+            failing: failing.transpose()?.flatten(),
             backlog,
             backlog_since: self
                 .value("SELECT received_at FROM events WHERE seq = $1", params![oldest])?,

@@ -4,5 +4,6 @@ pub mod destinations;
 mod inheritance;
 pub mod outbox;
 pub mod outcomes;
+pub mod progress;
 mod replay;
 pub mod rules;

@@ -36,6 +36,8 @@ pub struct Batch {
     pub events: Vec<Outgoing>,
     /// Whether a bound has ended the search, so that more may wait.
     pub has_more: bool,
+    /// The end of the last wait that the webhook has asked for, unless the operator has ended it.
+    pub quiet_until: Option<Timestamp>,
 }
 
 /// The oldest event of a route that is unrouted or stalled by a rejection.
@@ -310,7 +312,7 @@ impl Db<'_> {
                 ..event
             })
         });
-        Ok(Batch { events: events.collect::<Result<_>>()?, has_more })
+        Ok(Batch { events: events.collect::<Result<_>>()?, has_more, quiet_until: None })
     }
 
     /// It has a row if any event is held for the destination by its subject.

@@ -2,8 +2,6 @@
 
 use std::{collections::HashMap, ops::ControlFlow, sync::Arc};
 
-use serde::Serialize;
-
 use super::rules::{self, Due, Transition};
 use crate::{
     event::Timestamp,
@@ -16,17 +14,6 @@ use crate::{
 };
 
 pub type Outcomes = Arc<Vec<(Outgoing, DeliveryOutcome)>>;
-
-/// How far one event is at one destination.
-#[derive(Debug, Serialize)]
-pub struct Delivery {
-    pub destination: String,
-    pub state: State,
-    pub attempts: u32,
-    pub last_attempt_at: Option<Timestamp>,
-    pub last_status: Option<String>,
-    pub next_attempt_at: Option<Timestamp>,
-}
 
 /// The end of one delivery.
 #[derive(Clone, Copy)]
@@ -97,17 +84,21 @@ impl Store {
                 if !outcomes.is_empty() {
                     db.settle_all(&to, &outcomes)?;
                 }
-                let sql = "SELECT 1 FROM destinations WHERE name = $1 AND paused IS NOT NULL";
+                let sql =
+                    "SELECT paused IS NOT NULL, quiet_until FROM destinations WHERE name = $1";
+                let (is_paused, quiet_until): (bool, Option<Timestamp>) =
+                    db.row(sql, params![&*to], |row| row.try_into())?.unwrap_or_default();
                 let BatchRequest { selection, limit, in_flight } = &request;
-                Ok(match (db.exists(sql, params![&*to])?, *limit) {
-                    (true, _) => ControlFlow::Break(None),
-                    (false, 0) => ControlFlow::Break(Some(Batch::default())),
-                    (false, limit) => {
-                        match db.next_batch(&to, *selection, limit, Some(in_flight))? {
-                            None => ControlFlow::Continue(()),
-                            batch => ControlFlow::Break(batch),
-                        }
-                    }
+                let batch = if is_paused {
+                    return Ok(ControlFlow::Break(None));
+                } else if *limit == 0 || quiet_until > Some(db.now) {
+                    Some(Batch::default())
+                } else {
+                    db.next_batch(&to, *selection, *limit, Some(in_flight))?
+                };
+                Ok(match batch {
+                    Some(batch) => ControlFlow::Break(Some(Batch { quiet_until, ..batch })),
+                    None => ControlFlow::Continue(()),
                 })
             });
             if let ControlFlow::Break(batch) = attempt.await? {
@@ -123,6 +114,16 @@ impl Store {
             Ok((progress == Progress::Done).then_some(()))
         })
         .await
+    }
+
+    /// Makes all retries due, and ends the wait that the webhook has asked for.
+    pub async fn end_wait(&self, to: String) -> Result<()> {
+        self.write_chunks(move |db| {
+            db.end_quiet(&to)?;
+            db.resume(&to, "due_at > $3", Due::Resumed)
+        })
+        .await
+        .inspect(|()| self.announce_work())
     }
 }
 
@@ -187,6 +188,11 @@ impl Db<'_> {
                 "UPDATE destinations SET succeeded_at = $1 WHERE name = $2",
                 params![self.now, to],
             )?;
+        }
+        let quiet = outcomes.iter().filter_map(|(_, outcome)| outcome.quiet()).max();
+        if let Some(until) = quiet.map(|wait| Timestamp(self.now.0 + wait)) {
+            let sql = "UPDATE destinations SET quiet_until = $1 WHERE name = $2 AND coalesce(quiet_until, 0) < $1";
+            self.execute(sql, params![until, to])?;
         }
         let has_held = self.ask_has_held(to)?;
         self.summarize(&changed)?;
@@ -297,11 +303,24 @@ impl Db<'_> {
     /// Does one chunk, for the retries whose last try lies in the future.
     pub fn reschedule_deliveries(&self) -> Result<Progress> {
         for to in self.wait(self.ask_destinations()?)? {
+            let sql = format!(
+                "SELECT 1 FROM {} WHERE route IS NULL AND destination = $1 AND state IN ('waiting', 'replaying')
+                     AND due_at > $2 AND tried_at > $2",
+                self.outbox_by("outbox_due")
+            );
+            if !self.exists(&sql, params![to.name, self.now])? {
+                continue;
+            }
+            self.end_quiet(&to.name)?;
             if self.resume(&to.name, "due_at > $3 AND tried_at > $3", self.now)? == Progress::More {
                 return Ok(Progress::More);
             }
         }
         Ok(Progress::Done)
+    }
+
+    fn end_quiet(&self, to: &str) -> Result<()> {
+        self.execute("UPDATE destinations SET quiet_until = NULL WHERE name = $1", params![to])
     }
 
     /// Makes a chunk of the retries due that meet the condition, in which `time` is `$3`.
@@ -327,22 +346,5 @@ impl Db<'_> {
         let rows =
             entries.iter().map(|it| new_row![it.seq, it.at, it.state, it.note, it.destination]);
         self.insert_rows("history (seq, at, state, note, destination)", "", rows.collect())
-    }
-
-    pub fn deliveries(&self, seq: i64) -> Result<Vec<Delivery>> {
-        let sql = "SELECT destination, state, attempts, tried_at, note, CASE WHEN due_at > $2 THEN due_at END FROM outbox WHERE seq = $1
-                   UNION ALL SELECT destination, state, attempts, at, note, NULL FROM receipts
-                       WHERE seq = $1 AND destination NOT IN (SELECT destination FROM outbox WHERE seq = $1)
-                   ORDER BY destination";
-        self.rows(sql, params![seq, Due::Resumed], |row| {
-            Ok(Delivery {
-                destination: row.get(0)?,
-                state: row.get(1)?,
-                attempts: row.get(2)?,
-                last_attempt_at: row.get(3)?,
-                last_status: row.get(4)?,
-                next_attempt_at: row.get(5)?,
-            })
-        })
     }
 }

@@ -1,12 +1,18 @@
 //! Sending events again.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeSet, HashMap},
     time::{Duration, Instant},
 };
 
-use super::{outcomes::HistoryEntry, rules};
-use crate::store::{CHUNK, Db, Filter, Query, Result, State, Store, db::grouped, params};
+use super::{
+    outcomes::HistoryEntry,
+    rules::{self, Due},
+};
+use crate::{
+    event::Timestamp,
+    store::{CHUNK, Db, Filter, Query, Result, State, Store, db::grouped, params},
+};
 
 impl Store {
     /// The positions of the events that [`replay`](Self::replay) would send again, oldest first.
@@ -26,8 +32,8 @@ impl Store {
         .await
     }
 
-    /// Queues events again, for one destination or for all that want them. It tells `progress` how
-    /// many it has queued so far.
+    /// Queues events again, for one destination or for all that want them. One that waits for a retry is
+    /// tried now. It tells `progress` how many it has queued so far.
     pub async fn replay(
         &self,
         seqs: &[i64],
@@ -37,7 +43,11 @@ impl Store {
         let mut queued = 0;
         for chunk in seqs.chunks(CHUNK).map(<[_]>::to_vec) {
             let (started, to) = (Instant::now(), to.clone());
-            queued += self.write(move |db| db.replay(&chunk, to.as_deref())).await?;
+            let (count, quiet) = self.write(move |db| db.replay(&chunk, to.as_deref())).await?;
+            for destination in quiet {
+                self.end_wait(destination).await?;
+            }
+            queued += count;
             self.announce_work();
             progress(queued);
             // SQLite's lock is not fair, so leave a server in another process its turn.
@@ -51,7 +61,10 @@ impl Store {
 pub struct Target {
     seq: i64,
     destination: String,
-    state: State,
+    /// `None` if the event is owed there already, and only its wait ends.
+    state: Option<State>,
+    /// Whether the webhook has asked for a wait that has not ended.
+    is_quiet: bool,
 }
 
 impl Db<'_> {
@@ -61,29 +74,51 @@ impl Db<'_> {
         let events = format!(
             "SELECT seq, type, app FROM events WHERE {is_listed} AND gone IS NULL ORDER BY seq"
         );
-        let owed = format!("SELECT seq, destination, state FROM outbox WHERE {is_listed}");
+        let owed = format!("SELECT seq, destination, state, due_at FROM outbox WHERE {is_listed}");
+        let quiet = "SELECT name FROM destinations WHERE quiet_until > $1";
+        let quiet = self.ask(quiet, params![self.now], |row| row.get::<String>(0))?;
         let events = self.ask_for(&events, seqs, |row| <(i64, String, String)>::try_from(row))?;
-        let owed =
-            self.ask_for(&owed, seqs, |row| Ok(((row.get(0)?, row.get(1)?), row.get(2)?)))?;
+        let owed = self.ask_for(&owed, seqs, |row| {
+            Ok(((row.get(0)?, row.get(1)?), (row.get(2)?, row.get(3)?)))
+        })?;
         let mut destinations = self.wait(self.ask_destinations()?)?;
         destinations.retain(|it| only.is_none_or(|name| name == it.name));
-        let (owed, mut targets) =
-            (HashMap::<(i64, String), State>::from_iter(self.wait(owed)?), Vec::new());
+        let owed =
+            HashMap::<(i64, String), (State, Option<Timestamp>)>::from_iter(self.wait(owed)?);
+        let (quiet, mut targets) = (self.wait(quiet)?, Vec::new());
         for (seq, kind, app) in self.wait(events)? {
             targets.extend(destinations.iter().filter(|it| it.wants(&kind, &app)).filter_map(
                 |to| {
-                    let state = rules::replayed(owed.get(&(seq, to.name.clone())).copied())?;
-                    Some(Target { seq, destination: to.name.clone(), state })
+                    let (state, due_at) = owed.get(&(seq, to.name.clone())).copied().unzip();
+                    let (state, is_quiet) = (rules::replayed(state), quiet.contains(&to.name));
+                    (state.is_some() || is_quiet || due_at.flatten() > Some(self.now))
+                        .then(|| Target { seq, destination: to.name.clone(), state, is_quiet })
                 },
             ));
         }
         Ok(targets)
     }
 
-    /// Returns how many of the events it has queued.
-    fn replay(&self, seqs: &[i64], only: Option<&str>) -> Result<usize> {
+    /// Returns how many of the events it has queued, and the webhooks whose wait is to end for that.
+    fn replay(&self, seqs: &[i64], only: Option<&str>) -> Result<(usize, BTreeSet<String>)> {
         let targets = self.replay_targets(seqs, only)?;
-        let mut seqs = Vec::from_iter(targets.iter().map(|target| target.seq));
+        let waiting = targets.iter().filter(|it| it.state.is_none());
+        for (to, seqs) in grouped(waiting.map(|it| (&it.destination, it.seq))) {
+            let sql = format!(
+                "UPDATE outbox SET due_at = $3 WHERE {} AND destination = $2 AND due_at > $3",
+                self.in_list("seq", "$1")
+            );
+            self.execute(&sql, params![seqs, to, Due::Resumed])?;
+        }
+        let again = targets.iter().filter_map(|it| Some((it.seq, &*it.destination, it.state?)));
+        self.queue_again(&Vec::from_iter(again))?;
+        let count = targets.chunk_by(|one, next| one.seq == next.seq).count();
+        Ok((count, targets.into_iter().filter(|it| it.is_quiet).map(|it| it.destination).collect()))
+    }
+
+    /// Each is an event, a destination, and the state that it gets there.
+    fn queue_again(&self, targets: &[(i64, &str, State)]) -> Result<()> {
+        let mut seqs = Vec::from_iter(targets.iter().map(|&(seq, ..)| seq));
         seqs.dedup();
         let (events, is_listed) = (self.by_index("events", None), self.in_list("seq", "$1"));
         let sql = format!(
@@ -96,20 +131,20 @@ impl Db<'_> {
             &seqs,
         )?;
         for ((to, state), seqs) in
-            grouped(targets.iter().map(|it| ((&it.destination, it.state), it.seq)))
+            grouped(targets.iter().map(|&(seq, to, state)| ((to, state), seq)))
         {
             self.cancel_deliveries(to, &seqs)?;
             self.owe_again(to, state, &seqs)?;
         }
-        let history = targets.iter().map(|target| HistoryEntry {
-            seq: target.seq,
+        let history = targets.iter().map(|&(seq, to, state)| HistoryEntry {
+            seq,
             at: self.now,
-            state: target.state,
+            state,
             note: Some("an operator asked for it"),
-            destination: Some(&target.destination),
+            destination: Some(to),
         });
         self.add_history(history.collect())?;
-        self.summarize(&seqs).map(|()| seqs.len())
+        self.summarize(&seqs)
     }
 
     /// Owes stored events to a destination, unless that is owed them already.

@@ -97,10 +97,16 @@ pub enum DeliveryOutcome {
         note: String,
         wait: Duration,
         is_alone: bool,
+        /// For how long the webhook has asked for no request at all.
+        quiet: Option<Duration>,
     },
 }
 
 impl DeliveryOutcome {
+    pub fn quiet(&self) -> Option<Duration> {
+        if let Self::Failed { quiet, .. } = self { *quiet } else { None }
+    }
+
     pub fn as_str(&self) -> &'static str {
         match self {
             Self::Delivered(_) => "delivered",

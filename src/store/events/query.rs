@@ -12,7 +12,7 @@ use crate::{
         document::json,
         pattern::Pattern,
         privacy::UserHash,
-        references::{named_orders, search_term, seller_term},
+        references::{named_orders, search_term, seller_term, tracking_term},
     },
     store::{
         Db, Delivery, ID_RETENTION, Query, Result, Row, State, Store, WaitingFetch, params,
@@ -33,7 +33,7 @@ pub struct Filter {
     pub user: Option<String>,
     /// The operator's name for the seller whose events they are.
     pub seller: Option<String>,
-    /// An event's id, a subject, a user, an item id or a SKU. It finds all events of an order.
+    /// An event's id, a subject, a user, an item id, a SKU or a tracking number. It finds all events of an order.
     pub search: Option<String>,
 }
 
@@ -125,9 +125,11 @@ impl EventRow {
     }
 }
 
-const ENVIRONMENTS: [Environment; 2] = [Environment::Production, Environment::Sandbox];
+pub const ENVIRONMENTS: [Environment; 2] = [Environment::Production, Environment::Sandbox];
 /// For this many of the newest orders that a search finds, it adds their other events.
 const ORDERS_COMPLETED: usize = 100;
+/// The bytes of events that are read for one page.
+const MAX_CONTENT: usize = 16 << 20;
 
 type Hasher = fn(Environment, &str) -> Option<UserHash>;
 
@@ -283,6 +285,19 @@ impl Store {
         .await
     }
 
+    /// Each of these with its event, unless that is gone or lies beyond `MAX_CONTENT`.
+    pub async fn with_content(
+        &self,
+        rows: Vec<EventRow>,
+    ) -> Result<Vec<(EventRow, Option<Event>)>> {
+        self.read(move |db| {
+            let bodies = db.bodies(&Vec::from_iter(rows.iter().map(|row| row.seq)), MAX_CONTENT)?;
+            let events = bodies.iter().map(|body| serde_json::from_slice(body.as_ref()?).ok());
+            Ok(rows.iter().cloned().zip(events.chain(std::iter::repeat(None))).collect())
+        })
+        .await
+    }
+
     pub async fn event(&self, id: Uuid) -> Result<Option<EventDetail>> {
         self.read(move |db| {
             let sql = format!("SELECT {COLUMNS} FROM events WHERE seq = $1");
@@ -319,10 +334,12 @@ impl Store {
 }
 
 impl Db<'_> {
-    /// The ids of the newest orders with this item id or SKU, among the events that pass `condition`.
+    /// The ids of the newest orders with this item id, SKU or tracking number, among the events that pass `condition`.
     fn orders_with_term(&self, text: &str, condition: &str) -> Result<Vec<String>> {
         let mut clause = Clause::default();
-        let arms: Vec<_> = clause.indexed_under(self, text, search_term).into_iter()
+        let sources =
+            [search_term, tracking_term].map(|hash| clause.indexed_under(self, text, hash));
+        let arms: Vec<_> = sources.iter().flatten()
             .map(|source| format!("SELECT seq, subject FROM {source} WHERE {condition} AND type LIKE 'ebay.order.%' AND subject IS NOT NULL"))
             .map(|arm| format!("SELECT * FROM ({arm} ORDER BY seq DESC LIMIT {ORDERS_COMPLETED}) AS arm"))
             .collect();

@@ -38,6 +38,7 @@ pub struct Record {
     pub(super) parties: Vec<User>,
     pub(super) order_terms: Vec<UserHash>,
     pub(super) search_terms: Vec<UserHash>,
+    tracking_terms: Vec<UserHash>,
     pub(super) keys: Vec<DedupKey>,
     pub(in crate::store) orders_to_fetch: Option<NamedOrders>,
     pub(in crate::store) listings_to_read: Option<NamedListings>,
@@ -128,7 +129,9 @@ impl Record {
             .map_or(Cow::from(&self.json), Cow::from);
         let erased = self.hidden_users.iter().chain(matches.iter().flat_map(|found| &found.hashes));
         let (erased, mut hashes) = (Vec::from_iter(erased.copied()), self.users.clone());
-        if !erased.is_empty() {
+        if erased.is_empty() {
+            hashes.extend(&self.tracking_terms);
+        } else {
             let (redacted, users) =
                 privacy::redact(&json, self.environment, &erased).map_err(unreadable)?;
             (json, hashes) = (redacted.into(), users);
@@ -158,6 +161,7 @@ impl Record {
             deleted_user,
             order_terms: references::order_terms(&event),
             search_terms: references::search_terms(&event),
+            tracking_terms: references::tracking_terms(&event),
             orders_to_fetch: None,
             listings_to_read: None,
             hidden_users: Vec::new(),

@@ -3,3 +3,4 @@
 pub mod fetches;
 pub mod shipments;
 pub mod state;
+pub mod traces;

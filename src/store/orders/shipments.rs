@@ -8,8 +8,11 @@ use crate::{
         Shipment, ShipmentProgress, ShipmentState,
         task::{NewTask, SHIPMENT, Task, TaskState},
     },
-    notification::references::search_term,
-    store::{Db, Error, Result, Store, TaskStatus, params, sql::Params, unreadable},
+    notification::references::{search_term, tracking_term},
+    store::{
+        Db, Error, Result, Store, TaskStatus, events::query::ENVIRONMENTS, params, sql::Params,
+        unreadable,
+    },
 };
 
 pub enum Admission {
@@ -92,6 +95,9 @@ impl Store {
                 owners = old.body_seq.map_or(Ok(owners), |seq| db.users_in(seq))?;
                 db.remove_tasks(&[old])?;
             }
+            let number = new.parcel.tracking_number.as_ref();
+            let term = number.and_then(|it| tracking_term(new.environment, it));
+            owners.extend(term.filter(|it| !owners.contains(it)));
             let task = NewTask {
                 key: key(&new),
                 subject: Some(new.order_id.clone()),
@@ -129,6 +135,19 @@ impl Store {
             db.shipments("subject = $2 ORDER BY id", params![SHIPMENT.name, order_id])
         };
         self.read_at(SHIPMENT.priority, read).await
+    }
+
+    pub async fn shipments_with_number(&self, number: &str, limit: usize) -> Result<Vec<Shipment>> {
+        let [one, other] = ENVIRONMENTS.map(|environment| tracking_term(environment, number));
+        self.read(move |db| {
+            let in_part =
+                |part| format!("SELECT seq FROM user_index WHERE {part} AND hash IN ($2, $3)");
+            let bodies = Vec::from_iter(db.index_parts().iter().map(in_part)).join(" UNION ALL ");
+            let condition =
+                format!("body IS NOT NULL AND body IN ({bodies}) ORDER BY id DESC LIMIT $4");
+            db.shipments(&condition, params![SHIPMENT.name, one, other, limit])
+        })
+        .await
     }
 
     /// Those that are pending, or have failed and need attention. The newest comes first.

@@ -1,7 +1,7 @@
 //! What has been published of each order.
 
 use crate::{
-    event::Order,
+    event::{Environment, Order},
     model::{Priority, Seller},
     notification::{dedup, privacy, references::search_term},
     store::{
@@ -25,7 +25,7 @@ impl Store {
         order_id: &str,
         priority: Priority,
     ) -> Result<Option<OrderState>> {
-        let key = order_key(seller, order_id);
+        let key = order_key((&seller.app, seller.environment), order_id);
         self.read_at(priority, move |db| Ok(db.order_state(key)?.map(|(state, _)| state))).await
     }
 
@@ -40,7 +40,7 @@ impl Store {
         priority: Priority,
     ) -> Result<Option<Vec<Stored>>> {
         let order_id = order.order_id.as_deref().unwrap_or_default();
-        let key = order_key(seller, order_id);
+        let key = order_key((&seller.app, seller.environment), order_id);
         let mut owners =
             privacy::in_user(seller.environment, &order.buyer.clone().unwrap_or_default());
         // With no buyer, no erasure could find it.
@@ -69,8 +69,8 @@ impl Store {
     }
 }
 
-fn order_key(seller: &Seller, order_id: &str) -> i64 {
-    dedup::hash(&[seller.environment.as_str(), &seller.app, order_id])
+pub(super) fn order_key((app, environment): (&str, Environment), order_id: &str) -> i64 {
+    dedup::hash(&[environment.as_str(), app, order_id])
 }
 
 impl Db<'_> {

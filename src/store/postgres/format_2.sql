@@ -78,6 +78,8 @@ ALTER TABLE pending_sweeps ADD COLUMN swept BIGINT NOT NULL DEFAULT 0;
 -- The range of `seq` in which a new destination has yet to get the events that wait.
 ALTER TABLE destinations ADD COLUMN inherits_after BIGINT NOT NULL DEFAULT 0;
 ALTER TABLE destinations ADD COLUMN inherits_until BIGINT NOT NULL DEFAULT 0;
+-- A webhook has asked, with Retry-After, for no request before this time.
+ALTER TABLE destinations ADD COLUMN quiet_until BIGINT;
 
 ALTER TABLE sellers ADD COLUMN whole_listings_since BIGINT;
 ALTER TABLE sellers ADD COLUMN swept_at BIGINT;

@@ -21,6 +21,27 @@ pub struct Consent {
     pub name: String,
     pub scopes: Vec<String>,
     pub return_to: Option<String>,
+    /// It is set once the seller has come back, so that they can load that page again.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outcome: Option<ConsentOutcome>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ConsentOutcome {
+    Connected,
+    Declined,
+    Failed,
+}
+
+impl ConsentOutcome {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Connected => "connected",
+            Self::Declined => "declined",
+            Self::Failed => "failed",
+        }
+    }
 }
 
 impl Store {
@@ -38,19 +59,22 @@ impl Store {
         .await
     }
 
-    /// Each can be taken once.
+    /// One without an outcome can be taken once.
     pub async fn take_consent(&self, state: Fingerprint) -> Result<Option<Consent>> {
         self.write(move |db| {
             let sql = "SELECT seq FROM consents WHERE state = $1 AND expires_at > $2";
             let Some(seq) = db.value(sql, params![state.to_bytes(), db.now])? else {
                 return Ok(None);
             };
-            let consent = db
+            let consent: Option<Consent> = db
                 .body(seq)?
                 .map(|it| serde_json::from_slice(&it))
                 .transpose()
                 .map_err(unreadable)?;
-            db.drop_consents(&[seq]).map(|()| consent)
+            if consent.as_ref().is_none_or(|it| it.outcome.is_none()) {
+                db.drop_consents(&[seq])?;
+            }
+            Ok(consent)
         })
         .await
     }

@@ -8,13 +8,17 @@ pub mod rules;
 mod suspension;
 
 use self::{content::Content, lookup::SellerKeys, rules::Put};
+use super::{db::hash_list, events::query::ENVIRONMENTS};
 use crate::{
     event::{Environment, User},
     model::{
         Feed, FeedState, NewSeller, Priority, Seller, SellerTask, Token,
         task::{CHECK, NewTask, SUBSCRIBE, SWEEP},
     },
-    notification::{privacy, references::seller_term},
+    notification::{
+        privacy::{self, UserHash},
+        references::seller_term,
+    },
     secret::Credential,
     store::{
         CHUNK, Db, Query, Record, Result, Row, Store, db::DbContext, engine::Engine, new_row,
@@ -136,6 +140,18 @@ impl Store {
             ),
         );
         self.read(move |db| db.sellers(&condition, params![app, environment, after, limit])).await
+    }
+
+    /// Those of any app who have this name, username, user id or EIAS token.
+    pub async fn sellers_known_as(&self, text: &str) -> Result<Vec<Seller>> {
+        let hashes = ENVIRONMENTS.map(|it| [seller_term(it, text), UserHash::of(it, text)]);
+        let hashes = hash_list(hashes.into_iter().flatten().flatten());
+        self.read(move |db| {
+            let is_listed = db.in_list("hash", "$1");
+            let condition = format!("seq IN (SELECT seller FROM seller_keys WHERE {is_listed})");
+            db.sellers(&condition, params![hashes])
+        })
+        .await
     }
 
     /// By app and environment.

@@ -82,6 +82,8 @@ ALTER TABLE pending_sweeps ADD COLUMN swept INTEGER NOT NULL DEFAULT 0;
 -- The range of `seq` in which a new destination has yet to get the events that wait.
 ALTER TABLE destinations ADD COLUMN inherits_after INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE destinations ADD COLUMN inherits_until INTEGER NOT NULL DEFAULT 0;
+-- A webhook has asked, with Retry-After, for no request before this time.
+ALTER TABLE destinations ADD COLUMN quiet_until INTEGER;
 
 ALTER TABLE sellers ADD COLUMN whole_listings_since INTEGER;
 -- When the last sweep of the listings began that has ended.

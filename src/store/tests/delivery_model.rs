@@ -152,6 +152,10 @@ impl Model {
         let filter = Filter { ids: vec![Uuid::from_u128(number as u128)], ..Filter::default() };
         store.replay(&store.replayable(filter, None).await.unwrap(), None, drop).await.unwrap();
         if self.events[number].has_content {
+            let own = self.owed.iter_mut().filter(|((of, _), _)| *of == number);
+            for (_, due_at) in own.filter_map(|(_, it)| it.retry.as_mut()) {
+                *due_at = store.now().min(*due_at);
+            }
             self.owe(number, |owed| match owed {
                 None => Some(State::Replaying),
                 Some(state) => (state == State::SetAside).then_some(State::Waiting),
@@ -211,6 +215,7 @@ async fn run(random: &mut fastrand::Rng) {
                         note: String::new(),
                         wait: Duration::from_secs(random.u64(1..200)),
                         is_alone: true,
+                        quiet: None,
                     },
                     _ => DeliveryOutcome::Delivered(None),
                 };

@@ -1,5 +1,7 @@
 use std::fs::File;
 
+use tokio::process::{Child, Command};
+
 use super::{
     API_TOKEN, Receiver, Site, Value, WEBHOOK_SECRETS, free_port, json, json_lines, until,
 };
@@ -29,6 +31,17 @@ impl Site {
         shop.start().await;
         site.start_dev(&format!("--webhook http://127.0.0.1:{}/", shop.port)).await;
         (site, shop)
+    }
+
+    /// Runs a program of the user's beside `dev`. What it prints goes to the file `handled`.
+    pub fn spawn_receiver(&self, command: &mut Command) -> Child {
+        let out = File::create(self.path("handled")).unwrap();
+        command
+            .stdout(out.try_clone().unwrap())
+            .stderr(File::create(self.path("log")).unwrap())
+            .kill_on_drop(true)
+            .spawn()
+            .unwrap()
     }
 
     /// The event that `simulate order` gives with these arguments.
