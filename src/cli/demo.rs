@@ -3,6 +3,7 @@
 use std::{
     fs,
     net::{Ipv4Addr, SocketAddr, TcpListener},
+    sync::Arc,
     time::Duration,
 };
 
@@ -92,7 +93,7 @@ impl Args {
 
         let story = async {
             if self.keep {
-                fill(&intake, &ebay, &app).await;
+                fill(&intake.context, &ebay).await?;
             }
             tour(&intake.context, console, &ebay, &app).await?;
             let count =
@@ -197,6 +198,7 @@ api_url = "{api_url}"
 exchange = "baygate.demo.{exchange}"
 orders.enabled = true
 calls.enabled = true
+subscriptions = {{topics = ["ORDER_CONFIRMATION", "ITEM_MARKED_SHIPPED"], alert_email = "demo@example.com"}}
 platform.path = "/demo/notify"
 platform.url_token = "{url_token}"
 commerce.path = "/demo/deletion"
@@ -308,8 +310,12 @@ async fn ship(
 }
 
 /// The whole catalogue, as if it had come over the last day, so that the console has a chart.
-async fn fill(intake: &Intake, ebay: &Simulator, app: &App) {
-    let Some(client) = intake.context.app(&app.name) else { return };
+async fn fill(context: &context::Context, ebay: &Simulator) -> Result<()> {
+    // The simulator does not have the orders that these notifications name, so none is to be fetched.
+    let app = Arc::new(App { whole_orders: false, ..App::clone(context.config.select_one(None)?) });
+    let config = Config { apps: vec![app.clone()], ..context.config.clone() };
+    let intake = Intake::new(context::Context::new(config, context.store.clone()).await?);
+    let client = intake.context.app(&app.name).context("the demo has no app")?;
     let busy = [4, 3, 2, 1, 1, 2, 3, 5, 7, 8, 9, 8, 10, 9, 8, 9, 11, 12, 10, 8, 7, 6, 5];
     let hours =
         (1..24).rev().zip(busy).flat_map(|(ago, count)| (0..count).map(move |n| ago * 60 - n));
@@ -325,6 +331,7 @@ async fn fill(intake: &Intake, ebay: &Simulator, app: &App) {
         };
         intake.receive(client, received).await;
     }
+    Ok(())
 }
 
 /// A queue that ends with its connection, on the demo's exchange.

@@ -101,6 +101,7 @@ async fn every_page_of_the_demo_fits_a_phone_and_follows_the_colour_scheme() {
     for (name, page) in pages {
         browser.open(&format!("{}{page}", after("Console: "))).await;
         assert_ne!(browser.text_of("h1").await, "Not found", "{page}");
+        assert_eq!(browser.text_of(".warning").await, "");
         browser.check_looks(&format!("demo-{name}")).await;
     }
     site.stop().await;

@@ -46,7 +46,7 @@ async fn an_orders_page_has_its_facts_what_is_awaited_and_its_history_until_it_i
     );
     let history = browser.text_of("#history").await;
     let steps = [
-        "The buyer paid: 56.50 EUR. ebay.order.paid has been told",
+        "The buyer paid: 56.50 EUR. ebay.order.paid yes",
         "it has a new address",
         "A shipment did not reach eBay",
         "All of it was shipped: DHL 0034777",

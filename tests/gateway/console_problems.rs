@@ -113,25 +113,21 @@ async fn the_overview_dismisses_and_withdraws_shipments_and_discards_only_what_i
     let usual = site.environment.clone();
     site.add_webhook("gone", gone.port).set("app.orders.enabled", true).start().await;
     site.add_seller("a_seller").await;
+    let home = site.admin("/");
+    // The event about the seller has the protocol `poll`, and yet nothing was polled.
+    browser.reload_until(&home, "ebay.seller.connected").await;
+    assert_says(&browser.text_of(".arrivals").await, &["Last poll never"]);
     site.environment = usual;
     site.set("app.orders.enabled", true)
         .set("reconcile.every", "1s")
         .set("reconcile.listings_every", "off");
     site.ebay.world().limits.changed.insert("sell.fulfillment", 1_000_000_000);
     site.restart().await;
-    let home = site.admin("/");
-    // No poll has found anything yet.
     until("a poll", async || {
-        !site
-            .run("status")
-            .await
-            .out
-            .lines()
-            .any(|it| it.starts_with("last poll") && it.ends_with("never"))
+        browser.open(&home).await;
+        !browser.text_of(".arrivals").await.contains("Last poll never")
     })
     .await;
-    browser.open(&home).await;
-    assert!(browser.text_of(".arrivals").await.ends_with(" s ago"));
 
     let orders = [(); 2].map(|()| site.ebay.place_order("a_seller", "a_buyer"));
     site.ebay.world().shipping.faults.push(ShippingFault::Refusal(32_300));

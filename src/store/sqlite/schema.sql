@@ -39,7 +39,7 @@ CREATE TABLE destinations (
     is_up INTEGER NOT NULL DEFAULT 0,
     detail TEXT,
     succeeded_at INTEGER,
-    inherits_after INTEGER NOT NULL DEFAULT 0, inherits_until INTEGER NOT NULL DEFAULT 0) STRICT, WITHOUT ROWID;
+    inherits_after INTEGER NOT NULL DEFAULT 0, inherits_until INTEGER NOT NULL DEFAULT 0, quiet_until INTEGER) STRICT, WITHOUT ROWID;
 
 CREATE TABLE "erasure_outbox" (id INTEGER PRIMARY KEY, at INTEGER NOT NULL, hashes BLOB NOT NULL, usernames BLOB NOT NULL DEFAULT x'', owner BLOB NOT NULL DEFAULT x'') STRICT;
 
