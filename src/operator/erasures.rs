@@ -63,6 +63,9 @@ fn user(user: &Value) -> Result<User, String> {
     }
     let [username, user_id, eias_token] = FIELDS.map(|name| match &user[name] {
         Value::Null => Ok(None),
+        Value::String(text) if text.trim().contains(text::is_unprintable) => {
+            Err(format!("`{name}` has a control character, which no identifier of eBay's has"))
+        }
         Value::String(text) => Ok(Some(text.trim().to_owned()).filter(|it| !it.is_empty())),
         Value::Number(number) => Ok(Some(number.to_string())),
         _ => Err(format!("`{name}` must be a text")),

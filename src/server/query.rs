@@ -102,6 +102,15 @@ impl<'a> Query<'a> {
             .finish()
     }
 
+    /// The same, with another value for one of them.
+    pub fn filters_with(&self, name: &str, value: &str) -> String {
+        let others = self.filter_pairs().filter(|(it, _)| it != name);
+        url::form_urlencoded::Serializer::new(String::new())
+            .extend_pairs(others)
+            .append_pair(name, value)
+            .finish()
+    }
+
     /// With one row more than is shown, which tells whether there are older ones.
     pub fn page(&self) -> Page {
         Page { before: self.text("before").parse().unwrap_or(i64::MAX), limit: ROWS + 1 }

@@ -412,7 +412,7 @@ async fn gateways_whose_settings_differ_lose_nothing_and_the_console_lists_them(
 
     let [new, old, _] = &mut cluster.sites;
     browser.open(&old.admin("/")).await;
-    browser.until_shown("deliver to `archive`").await;
+    browser.until_shown("deliver to archive").await;
     old.run("status").await.ends(0, &[&format!(":{}", new.port), "deliver to `archive`"]);
     old.until_status("backlog", 0).await;
     new.stop().await;

@@ -121,6 +121,9 @@ async fn any_box_leads_from_a_sku_a_buyer_a_number_or_a_seller_to_the_right_list
         }
     }
     browser.check_looks("search-nothing").await;
+    browser.open(&site.admin("/events")).await;
+    browser.submit("[name=seller]", "mugs_r_us").await;
+    assert_says(&browser.text_of("tbody").await, &["ebay.seller.connected"]);
     for old_link in ["/orders/MUG-BLUE", "/orders?id=MUG-BLUE"] {
         browser.open(&site.admin(old_link)).await;
         let rows = [
@@ -155,4 +158,45 @@ async fn an_erased_buyers_number_finds_nothing_though_the_event_is_still_owed() 
     let after = sell("JJD2").await;
     assert_eq!([count("JJD1").await, count("JJD2").await], [0, 0]);
     assert!(count(&before).await > 0 && count(&after).await > 0);
+}
+
+#[tokio::test]
+async fn a_page_never_says_to_ship_an_order_whose_cancellation_has_expired_or_whose_buyer_is_erased()
+ {
+    let (mut site, browser) = (Site::new().with_movable_clock(), Browser::start().await);
+    let _shop = site.webhook("shop").await;
+    let mut site = site.serving_orders().await;
+    let settle = async |site: &Site| {
+        site.until_status("orders_to_fetch", 0).await;
+        site.until_status("backlog", 0).await;
+    };
+    let order = site.sell(|_, _| ()).await;
+    settle(&site).await;
+    site.change_and_notify(order, |order, now| order.cancel(now)).await;
+    settle(&site).await;
+    // The replay keeps `paid` for four days longer than `cancelled`.
+    for replays in [true, false] {
+        site.stop().await;
+        site.skip(4 * 86_400).await;
+        site.start().await;
+        if replays {
+            site.run(&format!("events replay --type {PAID} --yes")).await.ends(0, &["Queued 1"]);
+            settle(&site).await;
+        }
+    }
+    browser
+        .reload_until(&site.admin(&format!("/orders/{}", order_id(order))), "the facts are gone")
+        .await;
+    let shown = browser.text_of("main").await;
+    assert!(shown.contains("was cancelled") && !shown.contains("to be shipped"), "{shown}");
+    browser.submit("header [name=q]", "a_buyer").await;
+    assert_says(&browser.text_of("#orders").await, &["expired"]);
+
+    site.run("webhooks pause shop").await.ok();
+    let page = site.admin(&format!("/orders/{}", order_id(site.sell(|_, _| ()).await)));
+    browser.reload_until(&page, "For the order to be shipped").await;
+    assert_says(&browser.text_of("#waits").await, &["That webhook is paused"]);
+    site.run("erase a_buyer --yes").await.ok();
+    browser.reload_until(&page, "Address erased").await;
+    assert!(!browser.text_of("#waits").await.contains("to be shipped"));
 }

@@ -240,7 +240,7 @@ async fn text_that_postgresql_cannot_index_or_hold_is_stored_and_found() {
                 .any(|event| event["id"] == id && event.to_string().contains(item))
         );
     }
-    let search = client().get(site.admin("/events?q=%00%27")).send().await.unwrap();
+    let search = client().get(site.admin("/search?q=%00%27")).send().await.unwrap();
     assert_eq!(search.status(), 200);
 }
 

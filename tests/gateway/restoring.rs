@@ -119,6 +119,7 @@ async fn the_check_goes_by_each_identifier_and_refuses_what_it_cannot_answer() {
         (many(1001), "at most 1000"),
         (json!({"users": [{"userid": "x"}]}), "did you mean `user_id`"),
         (json!({"users": [{"username": "x"}, {"username": ""}]}), "users[1]"),
+        (json!({"users": [{"username": "gone\u{0}"}]}), "control character"),
         (json!(["gone"]), "`users`"),
     ] {
         let (status, answer) = site.api("POST", CHECK, request.clone()).await;

@@ -10,7 +10,7 @@ use uuid::Uuid;
 use super::{
     Answer,
     facts::Facts,
-    missing, search, show,
+    missing, search, see, show,
     story::{self, Step, Story},
     words::{clock, notice},
 };
@@ -55,6 +55,13 @@ pub async fn list(extract::State(intake): Shared, RawQuery(query): RawQuery) -> 
         Ok(filter) => (context.store.events(filter, query.page()).await?, None),
         Err(problem) => (Vec::new(), Some(problem)),
     };
+    if let Some(typed) = query.get("seller").filter(|_| rows.is_empty())
+        && let sellers = context.store.sellers_known_as(&typed).await?
+        && sellers.iter().all(|it| !it.name.eq_ignore_ascii_case(&typed))
+        && let Some(seller) = sellers.first()
+    {
+        return see(&format!("/events?{}", query.filters_with("seller", &seller.name)));
+    }
     let older = query.older(&mut rows, |row| row.seq);
     if let Some(text) = query.get("q") {
         if rows.is_empty() && query.has_only("q") {

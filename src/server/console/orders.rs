@@ -1,5 +1,7 @@
 //! The list of orders, one order's page, and its shipments.
 
+use std::collections::HashSet;
+
 use askama::Template;
 use axum::extract::{Path, RawQuery, State};
 use uuid::Uuid;
@@ -13,7 +15,7 @@ use super::{
     words::{clock, encoded, money, notice},
 };
 use crate::{
-    event::{Event, Timestamp, VerifiedBy},
+    event::{Event, Protocol, Timestamp, VerifiedBy},
     model::{Shipment, ShipmentState},
     orders::shipments,
     server::{Shared, query::Query},
@@ -42,6 +44,7 @@ struct Order {
     /// Where the facts are from, or why there are none.
     source: String,
     is_erased: bool,
+    has_expired: bool,
     waits: Vec<Wait>,
     shipments: Vec<ShipmentRow>,
     steps: Vec<Step>,
@@ -87,17 +90,17 @@ pub async fn shipment_rows(
         .collect())
 }
 
-/// The orders that these events are about. The events come, and the orders go, with the newest first.
-pub async fn order_rows(store: &Store, events: &[EventRow]) -> Result<Vec<OrderRow>, Failure> {
-    let mut best: Vec<&EventRow> = Vec::new();
-    for row in events.iter().filter(|row| row.order_id().is_some()) {
-        match best.iter_mut().find(|it| it.subject == row.subject) {
-            Some(other) if fullness(other) < fullness(row) => *other = row,
-            Some(_) => {}
-            None => best.push(row),
-        }
-    }
-    let contents = store.with_content(best.into_iter().take(MAX_ORDERS).cloned().collect()).await?;
+/// The orders that these events are about, as they last were. The newest comes first, among both.
+pub async fn order_rows(store: &Store, found: &[EventRow]) -> Result<Vec<OrderRow>, Failure> {
+    let mut seen = HashSet::new();
+    let ids = found.iter().filter_map(EventRow::order_id).filter(|id| seen.insert(*id));
+    let ids = Vec::from_iter(ids.take(MAX_ORDERS));
+    let events =
+        store.events_about(ids.iter().map(|id| id.to_string()).collect(), 40 * MAX_ORDERS).await?;
+    let best = ids.iter().filter_map(|id| {
+        events.iter().filter(|row| row.order_id() == Some(id)).max_by_key(|row| fullness(row))
+    });
+    let contents = store.with_content(best.cloned().collect()).await?;
     let rows = contents.into_iter().map(|(row, event)| {
         let changed_at =
             events.iter().find(|it| it.subject == row.subject).map(|it| it.received_at);
@@ -146,9 +149,12 @@ pub async fn one(
     let is_erased = traces.is_erased || latest.is_some_and(|it| it.data.redacted);
     let source = match latest.map(|it| (&it.data.origin, it.data.origin.verified_by)) {
         Some((origin, VerifiedBy::Api)) => format!("As baygate read it at eBay at {}.", clock(&origin.received_at)),
+        Some((origin, _)) if origin.protocol == Protocol::Commerce && !story.fetches.is_empty() => {
+            "eBay's notification has only ids. The buyer, the total and the address follow once the order is paid and fetched.".to_owned()
+        }
         Some((origin, _)) => format!("From eBay's notification of {}, which may have only a part of the order.", clock(&origin.received_at)),
         None if is_erased => String::new(),
-        None if story.has_expired() => "Its events are older than `store.retention`, so their content is gone. `baygate orders show` reads the order from eBay.".to_owned(),
+        None if story.has_expired() => "Its last event is older than `store.retention`, so the facts are gone. `baygate orders show` reads the order from eBay.".to_owned(),
         None if story.is_empty() => "baygate has fetched this order, but has no event of it any more. They were erased, or are over 30 days old.".to_owned(),
         None => "No event has the order's content yet.".to_owned(),
     };
@@ -157,6 +163,7 @@ pub async fn one(
         facts: latest.map(Facts::of),
         waits: story.waits(store).await?,
         steps: story.steps(),
+        has_expired: story.has_expired(),
         notice: notice(&Query::of(&query)),
         shipments: shipment_rows(store, story.shipments).await?,
         order_id,

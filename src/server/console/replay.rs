@@ -27,7 +27,8 @@ struct Question<'a> {
     /// The count, with its noun.
     events: String,
     rows: Vec<EventRow>,
-    destinations: Vec<Destination>,
+    /// Where there are several, each with its own count.
+    destinations: Vec<(String, usize)>,
     /// The address to post to, which names no event that came after this page.
     action: String,
 }
@@ -44,10 +45,14 @@ pub async fn ask(State(intake): Shared, RawQuery(query): RawQuery) -> Answer {
     );
     let action =
         format!("/events/replay?{times}{}&last={last}&form={}", query.filters(), Uuid::new_v4());
+    let (all, mut destinations) = (intake.context.config.destinations(), Vec::new());
+    for Destination { name, .. } in all.iter().filter(|_| all.len() > 1) {
+        let own = store.replayable(filter.clone(), Some(name.clone())).await?;
+        destinations.push((name.clone(), own.partition_point(|seq| *seq <= last)));
+    }
     let mut rows = store.events(filter, Page { before: last + 1, limit: 4 * ROWS_SHOWN }).await?;
     rows.retain(|row| seqs.binary_search(&row.seq).is_ok());
     rows.truncate(ROWS_SHOWN);
-    let destinations = intake.context.config.destinations();
     show(
         200,
         Question {

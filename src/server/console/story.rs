@@ -118,7 +118,7 @@ impl Story {
 
     /// What the seller or the application has to do.
     fn next_move(&self) -> Option<&'static str> {
-        let order = self.latest()?.data.typed.order.as_ref()?;
+        let order = self.latest().filter(|it| !it.data.redacted)?.data.typed.order.as_ref()?;
         let has = |state| self.shipments.iter().any(|it| it.state == state);
         if order.is_void() {
             None
@@ -143,6 +143,9 @@ impl Story {
             format!("It waits behind {}.", row.map_or("an earlier event", |(row, _)| &row.kind))
         });
         let parts = [
+            delivery
+                .is_paused
+                .then(|| "That webhook is paused. You can resume it on the overview.".to_owned()),
             (delivery.state == State::SetAside)
                 .then(|| "It is set aside until you replay it.".to_owned()),
             (delivery.state == State::Unrouted).then(|| "No queue is bound for it.".to_owned()),
@@ -165,10 +168,18 @@ pub fn is_fetched(row: &EventRow) -> bool {
     row.protocol == "poll" && row.kind != SHIPMENT_FAILED
 }
 
-/// Of an order's events, the greatest shows it best. A JSON notification has little more than ids.
+/// Of an order's events, the greatest shows it best. A JSON notification has little more than ids. The newest
+/// step counts even if it has expired, since a replay keeps an older one for longer.
 pub fn fullness(row: &EventRow) -> impl Ord + use<> {
     let has_content = matches!(&*row.content, "whole" | "redacted");
-    (has_content, is_fetched(row), row.protocol == "platform", row.kind != SHIPMENT_FAILED, row.seq)
+    let is_step = is_fetched(row);
+    (
+        is_step,
+        is_step || has_content,
+        row.protocol == "platform",
+        row.kind != SHIPMENT_FAILED,
+        row.seq,
+    )
 }
 
 /// What an event means. `before` is the order as the last step had it.
@@ -195,6 +206,7 @@ pub fn sentence(kind: &str, event: Option<&Event>, before: Option<&Order>) -> St
         ),
         "ebay.cancellation.requested" => ("The buyer asked to cancel", None),
         "ebay.cancellation.declined" => ("The seller declined to cancel", None),
+        "ebay.cancellation.completed" => ("eBay reported the cancellation", None),
         "ebay.return.created" => ("The buyer asked for a return", None),
         "ebay.inquiry.created" => ("The buyer said that it has not arrived", None),
         _ => {

@@ -21,6 +21,8 @@ pub struct Delivery {
     /// The id of an earlier event that must go first.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub waits_for: Option<Uuid>,
+    #[serde(skip)]
+    pub is_paused: bool,
 }
 
 /// An event whose last try has failed.
@@ -41,9 +43,10 @@ impl Store {
 impl Db<'_> {
     pub fn deliveries(&self, seq: i64) -> Result<Vec<Delivery>> {
         let sql = "SELECT destination, state, attempts, tried_at, note, CASE WHEN due_at > $2 THEN due_at END,
-                       (SELECT quiet_until FROM destinations WHERE name = destination AND quiet_until > $3), route
+                       (SELECT quiet_until FROM destinations WHERE name = destination AND quiet_until > $3), route,
+                       EXISTS (SELECT 1 FROM destinations WHERE name = destination AND paused IS NOT NULL)
                    FROM outbox WHERE seq = $1
-                   UNION ALL SELECT destination, state, attempts, at, note, NULL, NULL, NULL FROM receipts
+                   UNION ALL SELECT destination, state, attempts, at, note, NULL, NULL, NULL, FALSE FROM receipts
                        WHERE seq = $1 AND destination NOT IN (SELECT destination FROM outbox WHERE seq = $1)
                    ORDER BY destination";
         self.rows(sql, params![seq, Due::Resumed, self.now], |row| {
@@ -59,6 +62,7 @@ impl Db<'_> {
                 last_attempt_at: row.get(3)?,
                 last_status: row.get(4)?,
                 next_attempt_at: due_at.max(quiet_until).filter(|_| is_queued),
+                is_paused: row.get(8)?,
                 destination,
                 state,
                 waits_for,

@@ -285,6 +285,16 @@ impl Store {
         .await
     }
 
+    /// The newest first.
+    pub async fn events_about(&self, subjects: Vec<String>, limit: usize) -> Result<Vec<EventRow>> {
+        self.read(move |db| {
+            let (events, is_listed) = (db.by_index("events", Some("events_by_subject")), db.in_list("subject", "$1"));
+            let sql = format!("SELECT {COLUMNS} FROM {events} WHERE subject IS NOT NULL AND {is_listed} ORDER BY seq + 0 DESC LIMIT $2");
+            db.rows(&sql, params![subjects, limit], EventRow::read)
+        })
+        .await
+    }
+
     /// Each of these with its event, unless that is gone or lies beyond `MAX_CONTENT`.
     pub async fn with_content(
         &self,

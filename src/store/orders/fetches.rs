@@ -184,6 +184,9 @@ impl Db<'_> {
         let waiting = fetches.into_iter().map(|fetch| {
             let seller = sellers.iter().find(|seller| seller.id == fetch.seller);
             let reason = match (&fetch.error, fetch.reason.as_deref()) {
+                _ if seller.is_none() => {
+                    "the seller has been removed or erased, so it will not be fetched"
+                }
                 _ if seller.is_some_and(|it| it.suspended_at.is_some()) => {
                     "the seller is suspended"
                 }
