@@ -29,6 +29,8 @@ use crate::{
 
 /// It is most of what an idle gateway reads, and work from another process is noticed only then.
 const HEARTBEAT: Duration = Duration::from_secs(1);
+/// For a gateway that is alone and has no work. No other waits for its leases.
+const IDLE_HEARTBEAT: Duration = Duration::from_millis(1600);
 /// A second less than the database keeps a lease after a heartbeat.
 const LEASE: Duration = Duration::from_secs(10);
 /// How long a job rests while the store has no work.
@@ -197,7 +199,9 @@ impl Store {
 
     /// Does one heartbeat after its pause, and takes the wanted leases that it may.
     pub async fn keep_leases(&self) -> Result<()> {
-        let _ = timeout(HEARTBEAT, self.0.lease_wanted.notified()).await;
+        let is_alone = self.0.membership.borrow().members.gateways.len() == 1;
+        let pause = if is_alone && self.is_idle() { IDLE_HEARTBEAT } else { HEARTBEAT };
+        let _ = timeout(pause, self.0.lease_wanted.notified()).await;
         self.heartbeat().await?;
         let (id, jobs) = {
             let membership = self.0.membership.borrow();

@@ -267,7 +267,10 @@ impl Store {
     }
 
     /// For a job that stays within [`Scope::Outcomes`].
-    async fn write_outcomes(&self, job: impl Fn(&Db) -> Result<()> + Send + 'static) -> Result<()> {
+    async fn write_outcomes<T: Send + 'static>(
+        &self,
+        job: impl Fn(&Db) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let writer = self.0.outcome_writer.as_ref().unwrap_or(&self.0.writer);
         writer.write(Priority::High, under_lease(job)).await
     }

@@ -83,6 +83,7 @@ async fn the_servers_certificate_is_checked_as_sslmode_says() {
 /// They are made as PostgreSQL's manual says. `psql` is the judge of what connects.
 #[tokio::test]
 async fn old_and_self_signed_certificates_connect_as_with_psql_or_get_their_cure() {
+    need("openssl");
     let mut postgres = Postgres::stopped();
     let script = "new='openssl req -new -nodes -newkey rsa:2048'
         $new -x509 -days 2 -subj /CN=localhost -keyout own.key -out own.pem
@@ -150,6 +151,7 @@ async fn old_and_self_signed_certificates_connect_as_with_psql_or_get_their_cure
 
 #[tokio::test]
 async fn a_gateway_runs_from_variables_alone_on_one_port_and_writes_no_file() {
+    need("strace");
     let (postgres, mut site) = (Postgres::running(&[]).await, Site::bare());
     let flags = format!(
         "--environment sandbox --app-id {APP_ID} --dev-id {DEV_ID} --cert-id {CERT_ID} --api-url {}",
@@ -286,7 +288,7 @@ async fn a_copy_can_be_interrupted_and_leaves_only_one_store_that_opens() {
 #[tokio::test]
 async fn a_publication_of_all_tables_stops_neither_a_new_store_nor_an_upgraded_one() {
     let postgres = Postgres::running(&["wal_level=logical"]).await;
-    let (upgraded, mut new) = (Site::with_sample_in(&postgres).await, site_on(postgres.url()));
+    let (upgraded, mut new) = (Site::with_sample_in(&postgres, 1).await, site_on(postgres.url()));
     postgres.sql("CREATE PUBLICATION p FOR ALL TABLES").await;
     new.set("store.schema", "new");
     for mut site in [upgraded, new] {
@@ -347,14 +349,31 @@ async fn an_idle_gateway_reads_little_and_still_notices_what_a_command_adds() {
     let postgres = Postgres::running(&[]).await;
     let distance = Distance::to(postgres.port, 0);
     let site = site_on(store_url(distance.port)).allow_calls().serving_orders().await;
-    // 0.7 GB a month are 270 bytes a second.
+    // 0.4 GB a month are 155 bytes a second.
     let mut last = distance.traffic()[0];
     until("a quiet time", async || {
         tokio::time::sleep(std::time::Duration::from_secs(25)).await;
-        distance.traffic()[0] - std::mem::replace(&mut last, distance.traffic()[0]) < 25 * 230
+        distance.traffic()[0] - std::mem::replace(&mut last, distance.traffic()[0]) < 25 * 155
     })
     .await;
     let order = site.ebay.place_order("a_seller", "a_buyer");
     site.run(&format!("orders ship {}", order_id(order))).await.ok();
     site.until_step(order, "ebay.order.fulfilled").await;
+}
+
+#[tokio::test]
+async fn a_deletion_costs_a_small_shop_little_traffic() {
+    let postgres = Postgres::running(&[]).await;
+    let distance = Distance::to(postgres.port, 0);
+    let mut site = site_on(store_url(distance.port));
+    let shop = site.webhook("shop").await;
+    site.start().await;
+    // 2 GB less the idle 0.4 leave 7,600 bytes for each of a month's 210,000. Other jobs can only add to a try.
+    until("a cheap deletion", async || {
+        let before = distance.traffic()[0];
+        shop.until_taken(&[site.notify(DELETION).await]).await;
+        tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+        distance.traffic()[0] - before < 7600
+    })
+    .await;
 }

@@ -9,6 +9,10 @@ use crate::{
     },
 };
 
+/// It has a row if any destination has yet to inherit.
+pub(super) const ANY_HEIR: &str =
+    "SELECT 1 FROM destinations WHERE is_active AND inherits_after < inherits_until";
+
 /// A new destination, which has yet to get the events after the position `after` and up to `until`.
 pub struct Heir {
     destination: Destination,

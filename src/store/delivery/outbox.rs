@@ -9,7 +9,7 @@ use std::collections::{HashMap, HashSet};
 use chrono::{DateTime, Utc};
 
 use super::{
-    inheritance::Heir,
+    inheritance::{ANY_HEIR, Heir},
     rules::{Due, Outgoing, Route},
 };
 use crate::{
@@ -21,7 +21,7 @@ use crate::{
         db::grouped,
         erasure::sweep::Sweep,
         params,
-        sql::{Params, Pending},
+        sql::{Params, Pending, ToValue},
         unreadable,
     },
 };
@@ -93,9 +93,20 @@ const COLUMNS: &str = "seq, id, type, events.subject, app || ' ' || environment 
     received_at, outbox.replays, attempts, tried_at, failures, failing_since, outbox.state, redacted";
 
 /// The work that may have to come before a delivery.
+#[derive(Default)]
 struct Unfinished {
     sweeps: Vec<Sweep>,
     heirs: Vec<Heir>,
+}
+
+/// All that can keep an event from its turn. Mostly there is nothing.
+#[derive(Default)]
+struct Obstacles {
+    unfinished: Unfinished,
+    /// The routes that wait behind a rejection.
+    stalled: Vec<RouteHead>,
+    /// The candidates that wait behind an earlier event of their subject.
+    behind: HashSet<i64>,
 }
 
 impl Unfinished {
@@ -163,7 +174,7 @@ impl Store {
             if db.work_ahead_of(to, &events, &unfinished)? == Progress::More {
                 return Ok(None);
             }
-            let behind = if hold == Hold::Rejected { db.behind_their_subjects(to, &events)? } else { HashSet::new() };
+            let behind = if hold == Hold::Rejected { db.wait(db.ask_behind_their_subjects(to, &events)?)? } else { Vec::new() };
             let first_to_wait = events.iter().position(|it| behind.contains(&it.seq) || unfinished.holds_back(it));
             events.truncate(first_to_wait.unwrap_or(limit));
             Ok(Some(db.with_bodies(events, false)?.events))
@@ -205,26 +216,17 @@ impl Db<'_> {
         in_flight: Option<&[Outgoing]>,
     ) -> Result<Option<Batch>> {
         let under_way = in_flight.unwrap_or_default();
-        let (sweeps, heirs) = (self.ask_sweeps()?, self.ask_heirs()?);
-        let (has_held, first_stalled) =
-            (self.ask_has_held(to)?, self.ask_route_head(to, Hold::Rejected, "")?);
+        let any_obstacle = self.ask_any_obstacle(to)?;
         let mut candidates = self.candidates(to, selection, limit + under_way.len() + SPARE)?;
         candidates.retain(|event| under_way.iter().all(|it| it.seq != event.seq));
-        let unfinished = Unfinished { sweeps: self.wait(sweeps)?, heirs: self.wait(heirs)? };
+        let Obstacles { unfinished, stalled, behind } = match self.wait(any_obstacle)?[..] {
+            [] => Obstacles::default(),
+            _ => self.obstacles(to, &candidates)?,
+        };
         if self.work_ahead_of(to, &candidates, &unfinished)? == Progress::More {
             return Ok(None);
         }
         candidates.retain(|event| !unfinished.holds_back(event));
-        let stalled = if self.wait(first_stalled)?.is_empty() {
-            Vec::new()
-        } else {
-            self.route_heads(to, Hold::Rejected)?
-        };
-        let behind = if self.wait(has_held)?.is_empty() {
-            HashSet::new()
-        } else {
-            self.behind_their_subjects(to, &candidates)?
-        };
         let mut busy: HashSet<_> = under_way.iter().filter_map(|it| it.subject.clone()).collect();
         let (mut events, mut parked, mut is_any_outdated) = (Vec::new(), Vec::new(), None);
         let mut first_parked = HashMap::<String, i64>::new();
@@ -267,6 +269,28 @@ impl Db<'_> {
         self.with_bodies(events, has_more).map(Some)
     }
 
+    /// It has a row if there may be [`Obstacles`]. One small answer then spares most searches four larger ones.
+    fn ask_any_obstacle(&self, to: &str) -> Result<Pending<()>> {
+        let sql = format!(
+            "SELECT 1 FROM pending_sweeps UNION ALL {ANY_HEIR} UNION ALL SELECT 1 FROM ({}) AS held
+             UNION ALL SELECT 1 FROM (SELECT 1 FROM {} WHERE destination = $1 AND (state = 'unrouted') = FALSE AND route > ''
+                 ORDER BY route, seq LIMIT 1) AS stalled LIMIT 1",
+            self.any_held(),
+            self.outbox_by("outbox_routes")
+        );
+        self.ask(&sql, params![to], |_| Ok(()))
+    }
+
+    fn obstacles(&self, to: &str, candidates: &[Outgoing]) -> Result<Obstacles> {
+        let (sweeps, heirs) = (self.ask_sweeps()?, self.ask_heirs()?);
+        let behind = self.ask_behind_their_subjects(to, candidates)?;
+        Ok(Obstacles {
+            stalled: self.route_heads(to, Hold::Rejected)?,
+            behind: self.wait(behind)?.into_iter().collect(),
+            unfinished: Unfinished { sweeps: self.wait(sweeps)?, heirs: self.wait(heirs)? },
+        })
+    }
+
     fn candidates(&self, to: &str, selection: Selection, limit: usize) -> Result<Vec<Outgoing>> {
         let (due, mut parts) = (self.outbox_by("outbox_due"), Vec::new());
         if selection == Selection::Oldest {
@@ -276,15 +300,21 @@ impl Db<'_> {
             );
             parts.push(self.ask_outgoing(&failed, params![to, Due::First])?);
         }
+        let (ranges, mut values) = (selection.ranges(self.now), params![to, limit].to_vec());
+        let arms = ranges.iter().enumerate().map(|(turn, (state, from, until))| {
+            values.extend([state as &dyn ToValue, from, until]);
+            let [state, from, until] = [2, 1, 0].map(|back| values.len() - back);
+            format!(
+                "SELECT * FROM (SELECT {turn} AS turn, * FROM {due} WHERE route IS NULL AND destination = $1 AND state = ${state}
+                     AND due_at BETWEEN ${from} AND ${until} ORDER BY due_at, seq LIMIT $2) AS arm"
+            )
+        });
         let sql = format!(
-            "SELECT {COLUMNS} FROM (SELECT * FROM {due}
-                 WHERE route IS NULL AND destination = $1 AND state = $2 AND due_at BETWEEN $3 AND $4 ORDER BY due_at, seq LIMIT $5
-             ) AS outbox {} events USING (seq) ORDER BY due_at, seq",
+            "SELECT {COLUMNS} FROM ({} ORDER BY turn, due_at, seq LIMIT $2) AS outbox {} events USING (seq) ORDER BY turn, due_at, seq",
+            Vec::from_iter(arms).join(" UNION ALL "),
             self.ordered_join()
         );
-        for (state, from, until) in selection.ranges(self.now) {
-            parts.push(self.ask(&sql, params![to, state, from, until, limit], Outgoing::read)?);
-        }
+        parts.push(self.ask(&sql, &values, Outgoing::read)?);
         let (mut events, mut seen) = (Vec::new(), HashSet::new());
         for part in parts {
             events.extend(self.wait(part)?.into_iter().filter(|event| seen.insert(event.seq)));
@@ -317,15 +347,18 @@ impl Db<'_> {
 
     /// It has a row if any event is held for the destination by its subject.
     pub(super) fn ask_has_held(&self, to: &str) -> Result<Pending<()>> {
-        let sql = format!(
+        self.ask(&self.any_held(), params![to], |_| Ok(()))
+    }
+
+    fn any_held(&self) -> String {
+        format!(
             "SELECT 1 FROM {} WHERE destination = $1 AND subject IS NOT NULL ORDER BY subject LIMIT 1",
             self.outbox_by("outbox_subjects")
-        );
-        self.ask(&sql, params![to], |_| Ok(()))
+        )
     }
 
     /// Those for which an earlier event with their subject is held. Those held on their own route go with them.
-    fn behind_their_subjects(&self, to: &str, events: &[Outgoing]) -> Result<HashSet<i64>> {
+    fn ask_behind_their_subjects(&self, to: &str, events: &[Outgoing]) -> Result<Pending<i64>> {
         let sql = format!(
             "SELECT seq FROM events WHERE {} AND (SELECT TRUE FROM {}
                  WHERE destination = $2 AND subject = events.subject AND seq < events.seq
@@ -334,7 +367,7 @@ impl Db<'_> {
             self.outbox_by("outbox_subjects")
         );
         let seqs = Vec::from_iter(events.iter().map(|event| event.seq));
-        Ok(self.column(&sql, params![seqs, to])?.into_iter().collect())
+        self.ask(&sql, params![seqs, to], |row| row.get(0))
     }
 
     fn is_any_outdated(&self, events: &[Outgoing]) -> Result<bool> {

@@ -2,14 +2,20 @@
 
 use std::{collections::HashMap, ops::ControlFlow, sync::Arc};
 
-use super::rules::{self, Due, Transition};
+use super::{
+    inheritance::ANY_HEIR,
+    rules::{self, Due, Transition},
+};
 use crate::{
     event::Timestamp,
     model::Priority,
     notification::catalogue::ACCOUNT_DELETED,
     store::{
         Batch, CHUNK, Db, DeliveryOutcome, Outgoing, Progress, Query, Result, Selection, State,
-        Store, db::grouped, new_row, params, sql::ToValue,
+        Store,
+        db::grouped,
+        new_row, params,
+        sql::{Pending, ToValue},
     },
 };
 
@@ -74,8 +80,20 @@ impl Store {
         request: BatchRequest,
     ) -> Result<Option<Batch>> {
         // One transaction for both saves a sync. On a shared store, its round trips would keep intake waiting.
-        if self.is_shared() {
-            self.settle(to.clone(), std::mem::take(&mut outcomes)).await?;
+        if self.is_shared() && !outcomes.is_empty() {
+            let (name, outcomes) = (to.clone(), std::mem::take(&mut outcomes));
+            let may_be_all = request.in_flight.is_empty()
+                && outcomes.iter().all(|(_, it)| matches!(it, DeliveryOutcome::Delivered(_)));
+            let is_all = self.write_outcomes(move |db| {
+                let others =
+                    may_be_all.then(|| db.ask_owed_besides(&name, &outcomes)).transpose()?;
+                db.settle_all(&name, &outcomes)?;
+                others.map_or(Ok(false), |it| Ok(db.wait(it)?.is_empty()))
+            });
+            // Events mostly come one at a time, and a search that finds nothing is a quarter of their traffic.
+            if is_all.await? {
+                return Ok(Some(Batch::default()));
+            }
         }
         loop {
             let (to, outcomes, request) =
@@ -128,6 +146,22 @@ impl Store {
 }
 
 impl Db<'_> {
+    /// It has a row if a webhook waits for any other event, or may inherit one.
+    fn ask_owed_besides(&self, to: &str, outcomes: &Outcomes) -> Result<Pending<()>> {
+        let in_state = |state| {
+            format!(
+                "SELECT 1 FROM (SELECT 1 FROM {} WHERE route IS NULL AND destination = $1 AND state = '{state}' AND NOT {}
+                     ORDER BY due_at, seq LIMIT 1) AS owed",
+                self.outbox_by("outbox_due"),
+                self.in_list("seq", "$2")
+            )
+        };
+        let sql =
+            [in_state("waiting"), in_state("replaying"), ANY_HEIR.to_owned()].join(" UNION ALL ");
+        let seqs = Vec::from_iter(outcomes.iter().map(|(event, _)| event.seq));
+        self.ask(&sql, params![to, seqs], |_| Ok(()))
+    }
+
     fn settle_all(&self, to: &str, outcomes: &Outcomes) -> Result<()> {
         let (mut ends, mut postponed, mut history, mut changed) =
             <(Vec<_>, Vec<_>, Vec<_>, Vec<_>)>::default();
