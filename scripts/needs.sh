@@ -41,7 +41,6 @@ need_broker() {
 need_postgres() {
     [ -n "${POSTGRES_BIN:-}" ] || ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1 || install_packages " postgresql"
     need psql:postgresql-client setpriv:util-linux
-    [ -x /usr/sbin/pgbouncer ] || install_packages " pgbouncer"
 }
 
 need_php() {
@@ -78,11 +77,16 @@ need_release() {
     export RELEASED_BINARY="$PWD/target/released/target/release/baygate"
 }
 
-# Installs RabbitMQ 4 from conda-forge into target/rabbitmq4, and lets the tests use it from now on.
+# need_conda PACKAGE ...  Installs from conda-forge into a folder in target that has the first one's name.
+need_conda() {
+    prefix=$PWD/target/${1%%[<>=]*}
+    [ ! -d "$prefix/conda-meta" ] || return 0
+    command -v micromamba >/dev/null || { echo "Install micromamba, then run this again." >&2 && exit 1; }
+    micromamba create -qy -p "$prefix" -c conda-forge "$@"
+}
+
+# Lets the tests use RabbitMQ 4 from now on.
 use_broker_4() {
-    if [ ! -d target/rabbitmq4/conda-meta ]; then
-        command -v micromamba >/dev/null || { echo "Install micromamba, then run this again." >&2 && exit 1; }
-        micromamba create -qy -p "$PWD/target/rabbitmq4" -c conda-forge 'rabbitmq-server>=4'
-    fi
-    export PATH="$PWD/target/rabbitmq4/bin:$PATH" RABBITMQ_BIN="$PWD/target/rabbitmq4/lib/rabbitmq/sbin"
+    need_conda 'rabbitmq-server>=4'
+    export PATH="$prefix/bin:$PATH" RABBITMQ_BIN="$prefix/lib/rabbitmq/sbin"
 }

@@ -340,6 +340,8 @@ async fn the_public_listener_serves_the_api_and_calls_that_hang_take_no_room_fro
 
 #[tokio::test]
 async fn the_clients_ebay_api_and_ebaysdk_work_with_only_their_address_and_token_changed() {
+    need("clients");
+    need("python");
     let site = Site::with_calls().await;
     let base = site.admin(&format!("{SELLER}/ebay"));
     let order = site.ebay.place_order("a_seller", "a_buyer");

@@ -177,6 +177,7 @@ async fn the_listener_checks_host_origin_and_password_but_not_for_probes() {
 
 #[tokio::test]
 async fn the_metrics_count_and_promtool_accepts_them_and_the_rules() {
+    need("promtool");
     let site = Site::serving().await;
     let sale = site.sign(&draft(SALE));
     for notice in

@@ -202,6 +202,7 @@ async fn every_type_can_be_simulated_by_its_name_and_has_a_sample() {
 
 #[tokio::test]
 async fn the_laravel_file_works_in_laravel() {
+    need("php");
     let (mut site, port) = (Site::bare(), free_port());
     let printed = site.start_dev(&format!("--webhook http://127.0.0.1:{port}/api/ebay")).await;
     for folder in ["routes", "config", "bootstrap/cache"] {

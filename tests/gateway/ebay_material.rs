@@ -150,6 +150,7 @@ async fn answers_of_the_fulfillment_api_give_what_the_buyer_paid() {
 #[tokio::test]
 #[ignore = "needs EBAY_MATERIAL"]
 async fn each_graphql_operation_and_each_answer_of_the_simulator_fits_ebays_schema() {
+    need("clients");
     let site = Site::for_listings();
     site.ebay.world().graphql.exchanges = Some(Vec::new());
     let (mugs, single) = (

@@ -35,6 +35,9 @@ fn receivers(port: u16) -> [Vec<PathBuf>; 3] {
 
 /// It prints to the file `handled`.
 fn start(site: &Site, words: &[PathBuf], variables: &[(&str, &str)]) -> Child {
+    need("examples");
+    need("php");
+    need("python");
     let mut command = Command::new(&words[0]);
     let [out, err] = ["handled", "example.log"]
         .map(|name| File::options().create(true).append(true).open(site.path(name)).unwrap());

@@ -205,6 +205,7 @@ async fn a_queue_of_the_settings_keeps_an_event_that_its_consumer_keeps_crashing
 /// A limit on the size of files fails writes as a full disk does, and takes no privilege.
 #[tokio::test]
 async fn on_sqlite_a_full_disk_gives_503_and_never_a_false_200() {
+    need("prlimit");
     let mut site = Site::new();
     let mut queue = site.queue("#").await;
     site.start().await;
@@ -277,6 +278,7 @@ async fn on_sqlite_two_gateways_outlive_the_quorum_leader_and_share_an_erasure()
 /// `kill -9` leaves the system's cache alone, so only a trace can show the sync.
 #[tokio::test]
 async fn on_sqlite_the_log_is_synced_before_the_200_is_written() {
+    need("strace");
     let mut site = Site::new();
     let trace =
         "strace -f -D -y -s 5000 -o trace -e trace=pwrite64,fsync,fdatasync,write,writev,sendto";
@@ -304,6 +306,7 @@ async fn on_sqlite_the_log_is_synced_before_the_200_is_written() {
 /// The kernel then drops the pages, and the next sync succeeds without them.
 #[tokio::test]
 async fn on_sqlite_after_a_failed_sync_nothing_is_answered_from_that_log() {
+    need("strace");
     let mut site = Site::new();
     let trace = "strace -f -D -y -o trace -e trace=fdatasync,ftruncate,write,writev,sendto -e inject=fdatasync:error=EIO:when=30";
     site.publish_to(format!("amqp://127.0.0.1:{}", free_port()));

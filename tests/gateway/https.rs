@@ -28,6 +28,7 @@ async fn certificate_files_are_reloaded_when_they_change() {
 
 #[tokio::test]
 async fn on_sqlite_acme_gets_a_certificate_from_pebble_and_keeps_it() {
+    need("pebble");
     let (mut site, port, management, dns) = (Site::new(), free_port(), free_port(), free_port());
     make_certificates(site.dir.path());
     let settings = json!({"pebble": {

@@ -22,6 +22,7 @@ async fn graphql(site: &Site, query: &str) -> (u16, Value) {
 }
 
 async fn node(site: &Site, script: &str) -> String {
+    need("clients");
     let mut node = Command::new("node");
     node.arg(repository(&format!("tests/clients/{script}")))
         .args([&site.admin(&format!("{SELLER}/ebay")), API_TOKEN]);

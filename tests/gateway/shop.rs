@@ -6,6 +6,7 @@ use crate::harness::*;
 
 /// `baygate dev` with the example shop as its webhook, and the shop's address.
 async fn with_example_shop() -> (Site, Child, String) {
+    need("shop");
     let (mut site, port) = (Site::bare(), free_port());
     let printed = site.start_dev(&format!("--webhook http://127.0.0.1:{port}/events")).await;
     let settings =

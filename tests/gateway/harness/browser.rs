@@ -16,6 +16,7 @@ pub struct Browser {
 
 impl Browser {
     pub async fn start() -> Self {
+        super::need("browser");
         let (port, profile) = (free_port(), tempfile::tempdir().unwrap());
         let mut command = Daemon::command("chromedriver");
         let driver = Daemon::start(

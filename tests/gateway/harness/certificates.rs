@@ -2,6 +2,7 @@ use std::{fs, path::Path, process::Command};
 
 /// Writes `root.pem`, and for `localhost` under an intermediate: `key.pem`, `leaf.pem` and `chain.pem`.
 pub fn make_certificates(dir: &Path) {
+    super::need("openssl");
     let issue = |name: &str, issuer: Option<&str>, key: &str, extensions: &str| {
         let issuer = issuer.map(|it| format!("-CA {it}.pem -CAkey {it}.key")).unwrap_or_default();
         let arguments = format!(

@@ -3,6 +3,7 @@ use std::{
     os::unix::process::CommandExt,
     path::Path,
     process::{Child, Command, Stdio},
+    sync::Mutex,
 };
 
 /// A program that is killed, with its children, when this is dropped or the tests' process dies.
@@ -34,6 +35,18 @@ impl Drop for Daemon {
     fn drop(&mut self) {
         // This closes its stdin first.
         let _ = self.0.wait();
+    }
+}
+
+/// Under `scripts/test NAME`, installs this by `scripts/need`. A whole run has installed everything first.
+pub fn need(name: &'static str) {
+    static INSTALLED: Mutex<Vec<&str>> = Mutex::new(Vec::new());
+    let mut installed = INSTALLED.lock().unwrap();
+    if std::env::var_os("INSTALL_NEEDS").is_some() && !installed.contains(&name) {
+        assert!(
+            Command::new(super::repository("scripts/need")).arg(name).status().unwrap().success()
+        );
+        installed.push(name);
     }
 }
 

@@ -26,6 +26,7 @@ async fn psql(url: &str, sql: &str) -> String {
 
 impl Postgres {
     pub fn stopped() -> Self {
+        super::need("postgres");
         // Its user must be able to reach the folder.
         Self { port: free_port(), dir: tempfile::tempdir_in("/var/tmp").unwrap(), daemon: None }
     }
@@ -86,6 +87,7 @@ impl Postgres {
 
     /// A PgBouncer in transaction mode before it, with fewer connections than one gateway has.
     pub async fn pooler(&self) -> (u16, Daemon) {
+        super::need("pgbouncer");
         let (port, file) = (free_port(), |name: &str| self.dir.path().join(name));
         std::fs::write(file("users"), r#""baygate" "pg-5ecret""#).unwrap();
         let settings = format!(

@@ -16,6 +16,7 @@ struct Home {
 }
 
 static HOME: LazyLock<Home> = LazyLock::new(|| {
+    super::need("broker");
     let (dir, epmd_port) =
         (tempfile::Builder::new().prefix("baygate-rabbit-").tempdir().unwrap().keep(), free_port());
     make_certificates(&dir);

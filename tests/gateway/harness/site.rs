@@ -209,6 +209,7 @@ commerce.verification_token = "{VERIFICATION_TOKEN}"
     }
 
     fn clock_variables(&self) -> [(String, String); 4] {
+        super::need("faketime");
         let library =
             format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
         let file = self.path("clock").display().to_string();
