@@ -1,4 +1,4 @@
-//! The container image and the Debian package, which `scripts/packages` builds.
+//! The packages that `scripts/packages` builds.
 
 use std::{fs, path::PathBuf};
 
@@ -23,6 +23,65 @@ async fn a_sale_is_published(site: &Site, queue: &mut Queue) {
     let order = site.sell(|_, _| ()).await;
     // After a kill, an earlier event may come again.
     while queue.event().await["subject"] != order_id(order) {}
+}
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+/// Runs `install` in a container that has Python and Node, and no compiler. That must give the command `baygate`.
+async fn takes_a_sale_to_a_webhook(install: &str) {
+    let (site, mut shop) = (Site::bare(), Receiver::stopped());
+    shop.start().await;
+    let script = format!(
+        r#"for compiler in cc gcc clang cargo rustc; do if command -v $compiler; then exit 9; fi; done
+        cd /tmp; start=$(date +%s%N)
+        {install}
+        echo "It is installed after $((($(date +%s%N) - start) / 1000000)) ms."
+        test "$(baygate --version)" = 'baygate {VERSION}'
+        baygate no-such-command 2>/dev/null || test $? = 2
+        baygate dev --webhook http://127.0.0.1:{}/ >/dev/null & dev=$!
+        baygate dev --env >/dev/null
+        baygate simulate order new --wait
+        kill -TERM $dev; wait $dev
+        baygate status >status || grep 'gateway *stopped' status"#,
+        shop.port
+    );
+    let mut podman = Command::new("podman");
+    podman.env("CONTAINERS_STORAGE_CONF", packages().join("storage.conf")).current_dir(&site.dir);
+    podman.args("--runtime runc --cgroup-manager cgroupfs run --pull never --rm --ulimit nofile=4096,nproc=4096 --network host --timeout 120".split(' '));
+    podman.args([
+        "-v",
+        &format!("{}:/packages:ro", packages().display()),
+        "localhost/scripting",
+        "sh",
+        "-ec",
+        &script,
+    ]);
+    let said = tool(&mut podman).await;
+    eprintln!("{install}\n{said}");
+    assert_says(&said, &["stopped"]);
+    assert!(shop.taken().iter().any(|post| post.event()["type"] == PAID));
+}
+
+#[tokio::test]
+#[ignore = "needs the wheel"]
+async fn the_wheel_needs_no_compiler() {
+    takes_a_sale_to_a_webhook("python3 -m venv venv; . venv/bin/activate; pip install -q --no-index /packages/baygate-*.whl").await;
+}
+
+#[tokio::test]
+#[ignore = "needs the npm packages"]
+async fn the_npm_packages_need_no_compiler_and_pass_on_signals_and_the_exit_status() {
+    let install = "npm install --offline --no-audit /packages/baygate-*.tgz; PATH=$PWD/node_modules/.bin:$PATH";
+    takes_a_sale_to_a_webhook(install).await;
+}
+
+#[tokio::test]
+#[ignore = "needs the tarball"]
+async fn the_tarball_needs_nothing() {
+    takes_a_sale_to_a_webhook(
+        "tar -xzf /packages/baygate-*.tar.gz --strip-components 1; PATH=$PWD:$PATH",
+    )
+    .await;
 }
 
 #[tokio::test]
