@@ -206,7 +206,7 @@ fn the_table_of_reasons_is_fresh() {
         )
         .unwrap();
     }
-    check("docs/operations.md", |page| with_table(page, "reasons", &table));
+    check("docs/refusals.md", |page| with_table(page, "reasons", &table));
 }
 
 #[test]

@@ -124,6 +124,7 @@ async fn a_backdated_order_is_only_in_the_import_and_fetching_it_says_why() {
 
 #[tokio::test]
 async fn a_script_can_take_the_export_lines_and_dev_can_have_other_settings() {
+    need("curl");
     let mut site = Site::bare();
     site.environment.clear();
     let script = r#"eval "$("$0" "$@")"; curl -fsS -H "Authorization: Bearer $API_TOKEN" "$BAYGATE_URL/api/v1/sellers/shop/token" -X POST"#;
@@ -136,6 +137,7 @@ async fn a_script_can_take_the_export_lines_and_dev_can_have_other_settings() {
 /// Each block of the docs that has `curl` in it is run as it is written, with the ids of this run.
 #[tokio::test]
 async fn every_call_in_the_docs_works() {
+    need("curl");
     let (site, _shop) = Site::dev_with_receiver().await;
     let listing = "simulate listing new --sku MUG-BLUE --quantity 20 --model inventory --wait";
     let item_id = site.rows(listing).await.remove(0)["item_id"].take();
@@ -169,6 +171,7 @@ async fn every_call_in_the_docs_works() {
             let variables = [
                 ("API_TOKEN", API_TOKEN),
                 ("AUTH", &format!("Authorization: Bearer {API_TOKEN}")),
+                ("BAYGATE_URL", &site.admin("")),
                 ("SELLER", &site.admin(SHOP)),
                 ("SHIPMENT_ID", shipment["id"].as_str().unwrap_or_default()),
                 ("OFFER_ID", text(&offers["offers"][0]["offerId"])),
