@@ -8,7 +8,7 @@ use crate::{harness::*, table};
 
 pub async fn compare() {
     table(&["version", "command", "from a clean checkout, s"]);
-    for (commit, arguments) in [("5bafbfe", "run -- demo"), ("HEAD", "run -- demo")] {
+    for (commit, arguments) in [("a6614e5", "run -- demo"), ("HEAD", "run -- demo")] {
         let dir = tempfile::tempdir_in("/var/tmp").unwrap();
         let unpack = format!("git archive {commit} | tar -x -C \"$0\" && cd \"$0\" && cargo fetch");
         tool(Command::new("sh").args(["-c", &unpack]).arg(dir.path()).current_dir(repository("")))

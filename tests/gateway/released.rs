@@ -144,7 +144,7 @@ async fn on_sqlite_every_metric_and_every_key_of_the_json_output_is_still_there(
             if line.starts_with('#') { line } else { line.rsplit_once(' ').unwrap().0 }.to_owned(),
         );
     }
-    let manual = fs::read_to_string(repository("docs/operations.md")).unwrap();
+    let manual = fs::read_to_string(repository("docs/monitoring.md")).unwrap();
     for line in metrics.lines().filter_map(|line| line.strip_prefix("# TYPE baygate_")) {
         assert!(
             manual.contains(&format!("`{}`", line.split(' ').next().unwrap())),

@@ -74,9 +74,15 @@ has_fields! {
         quantity_sold: Option<u64>, quantity_available: Option<u64>, availability: Option<String>,
         priority: Option<bool>, variations: Vec<Variation>, category_id: Option<String>,
         marketplace: Option<String>, url: Option<String>, starts_at: Option<Timestamp>,
-        ends_at: Option<Timestamp>, end_reason: Option<String> }
+        ends_at: Option<Timestamp>, end_reason: Option<String>, on_hold: bool,
+        image_url: Option<String>, relisted_from: Option<String>, sold_total: Option<u64> }
     Variation { sku: Option<String>, specifics: Vec<Specific>, price: Option<Money>,
-        quantity: Option<u64>, quantity_sold: Option<u64>, quantity_available: Option<u64> }
+        quantity: Option<u64>, quantity_sold: Option<u64>, quantity_available: Option<u64>,
+        variation_id: Option<String>, sold_total: Option<u64> }
+    Stock { sku: Option<String>, item_id: Option<String>, variation_id: Option<String>,
+        units: Option<u64>, sold_total: Option<u64>, quantity_available: Option<u64>,
+        quantity: Option<u64>, reason: Option<String>, advice: Option<String>,
+        ebay_error: Option<String> }
     Auction { item_id: Option<String>, title: Option<String>, sku: Option<String>,
         seller: Option<User>, buyer: Option<User>, high_bid: Option<Bid>, bid_count: Option<u64>,
         minimum_bid: Option<Money>, ends_at: Option<Timestamp>, order: Option<Order> }
@@ -102,7 +108,7 @@ has_fields! {
         listing: Option<Listing>, message: Option<Message>, offer: Option<Offer>,
         order: Option<Order>, quote: Option<Quote>, reputation: Option<Reputation>,
         r#return: Option<Return>, seller: Option<Seller>, shipment_failure: Option<ShipmentFailure>,
-        watchlist: Option<Watchlist> }
+        stock: Option<Stock>, watchlist: Option<Watchlist> }
     Order { order_id: Option<String>, status: Option<String>, cancel_state: Option<String>,
         cancel_reason: Option<String>, cancel_initiator: Option<String>,
         marketplace: Option<String>, sales_record: Option<String>, buyer: Option<User>,

@@ -1,5 +1,6 @@
 //! Stores that earlier versions wrote.
 
+use baygate::simulator::Listing;
 use tokio::io::{AsyncBufReadExt, BufReader};
 
 use crate::harness::*;
@@ -28,6 +29,7 @@ async fn a_store_of_each_format_goes_on_in_postgresql() {
     has_all_of_format_1(moved(1).await).await;
     has_all_of_format_2(moved(2).await).await;
     has_all_of_format_3(moved(3).await).await;
+    has_all_of_format_4(moved(4).await).await;
 }
 
 async fn has_all_of_format_1(mut site: Site) {
@@ -79,7 +81,14 @@ async fn polling_does_not_confirm_a_line_again_that_format_1_recorded() {
 /// Starts a gateway with the settings and the eBay with which the samples from format 2 on were written.
 async fn start_as_for_the_samples(site: &mut Site) -> Receiver {
     let shop = site.webhook("shop").await;
-    site.accept_token("the-token-of-the-sample", &[&SCOPES[..], &["sell.fulfillment"]].concat());
+    site.accept_token(
+        "the-token-of-the-sample",
+        &[
+            &SCOPES[..],
+            &["sell.fulfillment", "sell.inventory", "sell.listing", "sell.listing.read"],
+        ]
+        .concat(),
+    );
     let order = site.ebay.place_order("a_seller", "a_buyer");
     site.ebay.change_order(order, |it, _| it.id = 1000);
     site.set("store.key", SAMPLE_KEY);
@@ -127,7 +136,35 @@ async fn a_store_of_format_3_opens_whole() {
 #[tokio::test]
 async fn a_database_of_format_1_opens_whole() {
     let postgres = Postgres::running(&[]).await;
-    has_all_of_format_3(Site::with_sample_in(&postgres).await).await;
+    has_all_of_format_3(Site::with_sample_in(&postgres, 1).await).await;
+}
+
+#[tokio::test]
+async fn a_store_of_format_4_and_a_database_of_format_2_open_whole() {
+    has_all_of_format_4(Site::with_store_of_format(4)).await;
+    has_all_of_format_4(Site::with_sample_in(&Postgres::running(&[]).await, 2).await).await;
+}
+
+/// The sample's listing had 5 left and 2 sold, and a quantity of 4 waits for it.
+fn add_listing_of_the_sample(site: &mut Site, (available, sold): (u32, u32)) {
+    let mut listing =
+        Listing { id: 2000, ..Listing::single(Some("SAMPLE"), available, long_ago()) };
+    listing.items[0].sold = sold;
+    let now = site.ebay_now();
+    site.ebay.world().listings.put("a_seller", listing, now);
+    site.set("app.listings.enabled", true);
+}
+
+async fn has_all_of_format_4(mut site: Site) {
+    add_listing_of_the_sample(&mut site, (4, 3));
+    let site = has_all_of_format_3(site).await;
+    assert_eq!(site.settled_stock().await, ["applied"]);
+    assert_eq!(site.available(2000), 3);
+    let sales = site.rows(&format!("events list --type {SOLD}")).await;
+    assert_eq!(sales.len(), 2);
+    let sale = site.rows(&format!("events show {}", text(&sales[0]["id"]))).await.remove(0);
+    let stock = &sale["event"]["data"]["stock"];
+    assert_eq!([&stock["units"], &stock["sold_total"]], [1, 3]);
 }
 
 /// Gives a sample of a released format a fetch that has failed, and one that has waited too long.
@@ -186,7 +223,7 @@ async fn waiting_fetches_and_cursors_go_on_after_an_upgrade() {
 #[tokio::test]
 async fn a_kill_during_the_upgrade_of_a_database_loses_nothing() {
     let postgres = Postgres::running(&[]).await;
-    let site = Site::with_sample_in(&postgres).await.allow_calls();
+    let site = Site::with_sample_in(&postgres, 1).await.allow_calls();
     add_waiting_fetches(&site).await;
     let shipment = site.value("SELECT CAST(encode(id, 'hex') AS UUID) FROM shipments").await;
     site.sql("INSERT INTO seller_jobs SELECT seq, 'subscribe', 1, 9e12, 5, 2, 'no subscription' FROM sellers").await;
@@ -213,7 +250,7 @@ async fn a_kill_during_the_upgrade_of_a_database_loses_nothing() {
 #[tokio::test]
 async fn a_parcel_that_ebay_did_not_show_yet_is_fetched_after_an_upgrade() {
     let postgres = Postgres::running(&[]).await;
-    for site in [Site::with_store_of_format(3), Site::with_sample_in(&postgres).await] {
+    for site in [Site::with_store_of_format(3), Site::with_sample_in(&postgres, 1).await] {
         site.sql("UPDATE shipments SET state = 'sent', due_at = 1, unsure_until = 2").await;
         assert_eq!(column(&site.rows("orders list").await, "/order_id"), [&order_id(1000)]);
     }
@@ -229,9 +266,11 @@ async fn remembers_its_erasure_and_takes_another(site: &Site) {
     until("no trace", async || !site.store_has("a_buyer").await).await;
 }
 
-async fn has_all_of_format_3(site: Site) {
+async fn has_all_of_format_3(site: Site) -> Site {
     let mut site = site.allow_calls();
-    let rows = site.rows("events list").await;
+    let mut rows = site.rows("events list").await;
+    // Only format 4 has these.
+    rows.retain(|row| row["type"] != SOLD && row["type"] != UPDATED);
     let kinds = [
         "ebay.listing.created",
         "ebay.account.deleted",
@@ -258,6 +297,7 @@ async fn has_all_of_format_3(site: Site) {
     assert_eq!(site.rows(&format!("events list --type {PAID}")).await.len(), 1);
 
     remembers_its_erasure_and_takes_another(&site).await;
+    site
 }
 
 #[tokio::test]

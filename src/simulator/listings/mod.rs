@@ -264,7 +264,7 @@ impl State {
         })
     }
 
-    fn put(&mut self, seller: &str, listing: Listing, now: DateTime<Utc>) {
+    pub fn put(&mut self, seller: &str, listing: Listing, now: DateTime<Utc>) {
         let id = listing.id;
         let before = self.by_seller.entry(seller.to_owned()).or_default().insert(id, listing);
         if !self.assume.lag.is_zero() {

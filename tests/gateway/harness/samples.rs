@@ -8,6 +8,16 @@ fn to_the_present(format: u32) -> String {
     let more: &[_] = match format {
         1 => &["unlearned SET at"],
         2 => &["pending_dedup_keys SET at", "pending_tombstones SET at", "orders SET at"],
+        4 => &[
+            "pending_dedup_keys SET at",
+            "orders SET at",
+            "order_addresses SET at",
+            "listings SET seen_at",
+            "sellers SET swept_at",
+            "tasks SET added_at",
+            "tasks SET tried_at",
+            "tasks SET due_at",
+        ],
         _ => &[
             "pending_dedup_keys SET at",
             "orders SET at",
@@ -38,12 +48,12 @@ impl Site {
         site
     }
 
-    /// The same with the sample of PostgreSQL's format 1, which has what that of format 3 has.
-    pub async fn with_sample_in(postgres: &Postgres) -> Self {
+    /// The same with a sample of PostgreSQL. Its formats 1 and 2 have what SQLite's 3 and 4 have.
+    pub async fn with_sample_in(postgres: &Postgres, format: u32) -> Self {
         let (mut site, mut psql) = (Self::new(), Command::new("psql"));
-        let dump = repository("fixtures/store/postgres_format_1.sql");
+        let dump = repository(&format!("fixtures/store/postgres_format_{format}.sql"));
         tool(psql.args(["-Xq", "-v", "ON_ERROR_STOP=1", &postgres.url(), "-f"]).arg(dump)).await;
-        site.store_in(postgres.url()).sql(&to_the_present(3)).await;
+        site.store_in(postgres.url()).sql(&to_the_present(format + 2)).await;
         site
     }
 
