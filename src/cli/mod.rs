@@ -213,11 +213,11 @@ impl Command {
 }
 
 impl Global {
-    /// Real settings win over those of `baygate dev`.
+    /// Real settings win over those of `baygate dev`. A file with no app and no store, like the reference, has none.
     fn sources(&self) -> Result<Sources, Invalid> {
         let (sources, dev) = (Sources::gather(self.config.as_deref()), Path::new(dev::SETTINGS));
         let are_real = self.config.is_some()
-            || Path::new("config.toml").exists()
+            || !sources.problems.is_empty()
             || sources
                 .settings
                 .keys()

@@ -139,6 +139,8 @@ async fn a_script_can_take_the_export_lines_and_dev_can_have_other_settings() {
 async fn every_call_in_the_docs_works() {
     need("curl");
     let (site, _shop) = Site::dev_with_receiver().await;
+    // The README's commands are run in the repository, beside this file.
+    std::fs::copy(repository("config.toml"), site.path("config.toml")).unwrap();
     let listing = "simulate listing new --sku MUG-BLUE --quantity 20 --model inventory --wait";
     let item_id = site.rows(listing).await.remove(0)["item_id"].take();
     site.simulate_order("new --line MUG-BLUE:12").await;
