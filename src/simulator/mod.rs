@@ -127,7 +127,9 @@ impl Simulator {
         let url = format!("http://{}", listener.address).parse()?;
         let keys = [(signer.key_id.clone(), signer.key_document())].into();
         let world = Mutex::new(World { keys, ..World::default() });
-        let ebay = Arc::new(Ebay { client: http_client(&url).build()?, url, signer, world });
+        // A gateway closes an idle connection after `limits.request_time`. A request at that moment would be lost.
+        let client = http_client(&url).pool_idle_timeout(Duration::from_millis(500)).build()?;
+        let ebay = Arc::new(Ebay { client, url, signer, world });
         let (stop, served) = (CancellationToken::new(), ebay.clone());
         tokio::spawn(
             listener.serve(limits, stop.clone(), move |request| served.clone().handle(request)),
