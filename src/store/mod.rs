@@ -102,9 +102,11 @@ pub use self::{
 };
 use crate::{
     config::StoreSettings,
+    event::Environment,
     model::{Clock, Priority},
 };
 
+const ENVIRONMENTS: [Environment; 2] = [Environment::Production, Environment::Sandbox];
 /// How long event ids, the hashes of erased users, and refusals are remembered.
 pub const ID_RETENTION: Duration = Duration::from_hours(30 * 24);
 /// The rows that a long job handles in one transaction.

@@ -147,12 +147,12 @@ pub async fn one(
     }
     let latest = story.latest();
     let is_erased = traces.is_erased || latest.is_some_and(|it| it.data.redacted);
-    let source = match latest.map(|it| (&it.data.origin, it.data.origin.verified_by)) {
-        Some((origin, VerifiedBy::Api)) => format!("As baygate read it at eBay at {}.", clock(&origin.received_at)),
-        Some((origin, _)) if origin.protocol == Protocol::Commerce && !story.fetches.is_empty() => {
+    let source = match latest.map(|it| &it.data.origin) {
+        Some(origin) if origin.verified_by == VerifiedBy::Api => format!("As baygate read it at eBay at {}.", clock(&origin.received_at)),
+        Some(origin) if origin.protocol == Protocol::Commerce && !story.fetches.is_empty() => {
             "eBay's notification has only ids. The buyer, the total and the address follow once the order is paid and fetched.".to_owned()
         }
-        Some((origin, _)) => format!("From eBay's notification of {}, which may have only a part of the order.", clock(&origin.received_at)),
+        Some(origin) => format!("From eBay's notification of {}, which may have only a part of the order.", clock(&origin.received_at)),
         None if is_erased => String::new(),
         None if story.has_expired() => "Its last event is older than `store.retention`, so the facts are gone. `baygate orders show` reads the order from eBay.".to_owned(),
         None if story.is_empty() => "baygate has fetched this order, but has no event of it any more. They were erased, or are over 30 days old.".to_owned(),

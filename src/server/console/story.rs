@@ -183,7 +183,7 @@ pub fn fullness(row: &EventRow) -> impl Ord + use<> {
 }
 
 /// What an event means. `before` is the order as the last step had it.
-pub fn sentence(kind: &str, event: Option<&Event>, before: Option<&Order>) -> String {
+fn sentence(kind: &str, event: Option<&Event>, before: Option<&Order>) -> String {
     let typed = event.map(|it| &it.data.typed);
     let order = typed.and_then(|it| it.order.as_ref());
     let (text, detail) = match kind {

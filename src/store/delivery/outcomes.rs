@@ -107,9 +107,10 @@ impl Store {
                 let (is_paused, quiet_until): (bool, Option<Timestamp>) =
                     db.row(sql, params![&*to], |row| row.try_into())?.unwrap_or_default();
                 let BatchRequest { selection, limit, in_flight } = &request;
-                let batch = if is_paused {
+                if is_paused {
                     return Ok(ControlFlow::Break(None));
-                } else if *limit == 0 || quiet_until > Some(db.now) {
+                }
+                let batch = if *limit == 0 || quiet_until > Some(db.now) {
                     Some(Batch::default())
                 } else {
                     db.next_batch(&to, *selection, *limit, Some(in_flight))?

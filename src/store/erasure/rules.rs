@@ -9,7 +9,7 @@ use crate::{
         privacy::{self, ErasedUser, Match, Mentions, UserHash},
         references,
     },
-    store::{Result, unreadable},
+    store::{ENVIRONMENTS, Result, unreadable},
 };
 
 /// For an event that names the user.
@@ -51,8 +51,7 @@ pub fn takes_other(user: &ErasedUser, content: &[u8], hashes: &[UserHash]) -> bo
     let is_named = |environment| {
         user.find_in(&Mentions::in_json(environment, &document, hashes.to_vec())).is_some()
     };
-    hashes.contains(&UserHash::ANYONE)
-        || [Environment::Production, Environment::Sandbox].into_iter().all(is_named)
+    hashes.contains(&UserHash::ANYONE) || ENVIRONMENTS.into_iter().all(is_named)
 }
 
 /// What a document ties to an erased user, and no tombstone covers yet.

@@ -15,8 +15,8 @@ use crate::{
         references::{named_orders, search_term, seller_term, tracking_term},
     },
     store::{
-        Db, Delivery, ID_RETENTION, Query, Result, Row, State, Store, WaitingFetch, params,
-        sql::ToValue, unreadable,
+        Db, Delivery, ENVIRONMENTS, ID_RETENTION, Query, Result, Row, State, Store, WaitingFetch,
+        params, sql::ToValue, unreadable,
     },
 };
 
@@ -125,7 +125,6 @@ impl EventRow {
     }
 }
 
-pub const ENVIRONMENTS: [Environment; 2] = [Environment::Production, Environment::Sandbox];
 /// For this many of the newest orders that a search finds, it adds their other events.
 const ORDERS_COMPLETED: usize = 100;
 /// The bytes of events that are read for one page.

@@ -9,10 +9,7 @@ use crate::{
         task::{NewTask, SHIPMENT, Task, TaskState},
     },
     notification::references::{search_term, tracking_term},
-    store::{
-        Db, Error, Result, Store, TaskStatus, events::query::ENVIRONMENTS, params, sql::Params,
-        unreadable,
-    },
+    store::{Db, ENVIRONMENTS, Error, Result, Store, TaskStatus, params, sql::Params, unreadable},
 };
 
 pub enum Admission {

@@ -4,7 +4,7 @@ use super::state::order_key;
 use crate::{
     model::Priority,
     notification::references::search_term,
-    store::{Query, Result, Store, events::query::ENVIRONMENTS, params},
+    store::{ENVIRONMENTS, Query, Result, Store, params},
 };
 
 #[derive(Clone, Copy, Debug)]

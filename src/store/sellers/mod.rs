@@ -8,7 +8,7 @@ pub mod rules;
 mod suspension;
 
 use self::{content::Content, lookup::SellerKeys, rules::Put};
-use super::{db::hash_list, events::query::ENVIRONMENTS};
+use super::db::hash_list;
 use crate::{
     event::{Environment, User},
     model::{
@@ -21,8 +21,8 @@ use crate::{
     },
     secret::Credential,
     store::{
-        CHUNK, Db, Query, Record, Result, Row, Store, db::DbContext, engine::Engine, new_row,
-        params, sql::Params, unreadable,
+        CHUNK, Db, ENVIRONMENTS, Query, Record, Result, Row, Store, db::DbContext, engine::Engine,
+        new_row, params, sql::Params, unreadable,
     },
 };
 
