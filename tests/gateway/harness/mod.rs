@@ -22,7 +22,6 @@ mod stock;
 mod wire;
 
 use std::{
-    net::TcpListener,
     path::{Path, PathBuf},
     sync::atomic::{AtomicU32, Ordering::Relaxed},
     time::Duration,
@@ -57,10 +56,15 @@ pub fn free_port() -> u16 {
     let ports = std::iter::repeat_with(|| {
         10_000 + (std::process::id() * 997 + NEXT.fetch_add(1, Relaxed)) % 15_000
     });
-    ports
-        .map(|port| port as u16)
-        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
-        .unwrap()
+    ports.map(|port| port as u16).find(|&port| is_free(port)).unwrap()
+}
+
+/// The socket must not listen. A process that another test starts at this moment has a copy of it for a
+/// while, and a copy that listens would keep the port from its user.
+fn is_free(port: u16) -> bool {
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.set_reuseaddr(true).unwrap();
+    socket.bind(([127, 0, 0, 1], port).into()).is_ok()
 }
 
 /// `SEED` repeats a run.
