@@ -8,12 +8,15 @@ use std::{
 };
 
 use deadpool_postgres::{Manager, Object, PoolError};
-use futures_util::{TryStreamExt, future::join_all};
+use futures_util::{
+    TryStreamExt,
+    future::{join, join_all},
+};
 use tokio::{
     runtime::{Builder, Runtime},
     task::yield_now,
 };
-use tokio_postgres::{Row, error::SqlState};
+use tokio_postgres::{Row, SimpleQueryMessage, error::SqlState};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::{
@@ -120,9 +123,19 @@ impl Pool {
 }
 
 impl Connection<'_> {
-    /// Sends all at once. The first error is the cause of any others.
-    pub fn send(&self, statements: &[Statement], timeout: Duration) -> Result<Vec<Answer>> {
+    /// Sends all at once, the script first. Returns the number in the script's last row, and the answers to
+    /// the statements. The first error is the cause of any others.
+    pub fn send(
+        &self,
+        script: Option<&str>,
+        statements: &[Statement],
+        timeout: Duration,
+    ) -> Result<(Option<i64>, Vec<Answer>)> {
         let client = self.client.as_ref().ok_or(Error::Closed)?;
+        let number = async {
+            let Some(script) = script else { return Ok(None) };
+            client.simple_query(script).await.map(|messages| last_number(&messages))
+        };
         let answers = statements.iter().map(async |Statement { sql, params }| {
             // It is not prepared under a name, which a pooler's next connection would not know.
             let mut rows =
@@ -132,11 +145,9 @@ impl Connection<'_> {
                 count: rows.rows_affected().unwrap_or(0),
             })
         });
-        let answers = self.pool.within(timeout, join_all(answers))?;
-        answers
-            .into_iter()
-            .collect::<std::result::Result<_, _>>()
-            .map_err(|error| self.pool.error(error))
+        let (number, answers) = self.pool.within(timeout, join(number, join_all(answers)))?;
+        let (answers, failed) = (std::result::Result::from_iter(answers), |it| self.pool.error(it));
+        Ok((number.map_err(failed)?, answers.map_err(failed)?))
     }
 
     /// For several statements with no parameters.
@@ -159,6 +170,13 @@ impl Drop for Connection<'_> {
             self.pool.catch_up();
         }
     }
+}
+
+fn last_number(messages: &[SimpleQueryMessage]) -> Option<i64> {
+    messages.iter().rev().find_map(|message| match message {
+        SimpleQueryMessage::Row(row) => row.try_get(0).ok()??.parse().ok(),
+        _ => None,
+    })
 }
 
 /// The cause and the cure. The details of the server's errors may quote data, so they are left out.

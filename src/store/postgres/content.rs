@@ -22,7 +22,7 @@ impl Session<'_> {
     /// Writers take turns, so these are committed in their order.
     fn next_seq(&self) -> Result<i64> {
         if self.first_seq.get().is_none() {
-            self.flush_queries()?;
+            self.send()?;
         }
         let seq = self.last_seq.get().or(self.first_seq.get()).ok_or(Error::ReadOnly)? + 1;
         self.last_seq.set(Some(seq));

@@ -23,7 +23,7 @@ use std::{
 
 use self::{connection::Pool, migration::MIGRATIONS, session::Session};
 use super::{
-    Access, Error, Progress, Query, Result, Row,
+    Access, Error, Progress, Query, Result,
     engine::{Chore, Claim, Engine, Room, Scope, Work},
     params,
     restore::RESTORED,
@@ -34,6 +34,7 @@ use crate::{config::Database, event::Timestamp, notification::dedup};
 
 /// Each statement must see what was committed before the lock was taken.
 const BEGIN_WRITE: &str = "BEGIN ISOLATION LEVEL READ COMMITTED";
+const BEGIN_READ: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY";
 /// For one round trip. A write also waits this long for the lock.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
@@ -90,27 +91,12 @@ impl Postgres {
     fn transact(&self, locks: &[i64], work: Work) -> std::result::Result<bool, (Error, bool)> {
         let is_write = !locks.is_empty();
         let connection = self.pool.get().map_err(|error| (error, false))?;
-        let (schema, format) = (&self.schema, MIGRATIONS.len());
         let mut session =
             Session::new(&connection, if is_write { WRITE_TIMEOUT } else { READ_TIMEOUT });
         session.is_snapshot = !is_write;
+        session.opening.set(Some(self.opening(locks)));
         let mut may_have_committed = false;
         let ended = (|| {
-            if is_write {
-                session.execute(BEGIN_WRITE, params![])?;
-                let sql = format!(r#"SELECT "{schema}".begin_write($1, $2, $3)"#);
-                for lock in locks {
-                    let first_seq = session.first_seq.clone();
-                    let reader = move |row: &Row| row.get(0).map(|seq| first_seq.set(seq));
-                    session.queue_query(&sql, params![schema, format, lock], Box::new(reader))?;
-                }
-            } else {
-                session.execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY", params![])?;
-                session.execute(
-                    &format!(r#"SELECT "{schema}".begin_read($1, $2)"#),
-                    params![schema, format],
-                )?;
-            }
             work(&session)?;
             session.last_seq.get().map_or(Ok(()), |seq| {
                 session.execute("UPDATE store SET last_seq = $1", params![seq])
@@ -123,6 +109,18 @@ impl Postgres {
             connection.give_back();
         }
         ended.map_err(|error| (error, is_lost && may_have_committed))
+    }
+
+    /// The script that begins a transaction. The server sends one packet for a script, but one for each
+    /// statement with parameters, and hosts charge for them. The schema's name has no character to escape.
+    fn opening(&self, locks: &[i64]) -> String {
+        let (schema, format) = (&self.schema, MIGRATIONS.len());
+        if locks.is_empty() {
+            return format!(r#"{BEGIN_READ}; SELECT "{schema}".begin_read('{schema}', {format})"#);
+        }
+        locks.iter().fold(BEGIN_WRITE.to_owned(), |script, lock| {
+            format!(r#"{script}; SELECT "{schema}".begin_write('{schema}', {format}, {lock})"#)
+        })
     }
 
     /// Waits for the locks, and tries once more on a new connection if one breaks early.

@@ -4,7 +4,6 @@
 use std::{
     cell::{Cell, RefCell},
     ops::ControlFlow,
-    rc::Rc,
     time::Duration,
 };
 
@@ -24,18 +23,29 @@ pub struct Session<'a> {
     connection: &'a Connection<'a>,
     timeout: Duration,
     pub is_snapshot: bool,
+    /// A script that goes ahead of the first statements.
+    pub opening: Cell<Option<String>>,
     /// What has not been sent yet. A query has its reader.
     waiting: RefCell<Vec<(Statement, Option<RowReader>)>>,
     pub has_changed: Cell<bool>,
     /// What `begin_write` has returned, and the last `seq` that has been given out since.
-    pub first_seq: Rc<Cell<Option<i64>>>,
+    pub first_seq: Cell<Option<i64>>,
     pub last_seq: Cell<Option<i64>>,
 }
 
 impl<'a> Session<'a> {
     pub fn new(connection: &'a Connection<'a>, timeout: Duration) -> Self {
-        let (waiting, has_changed, first_seq, last_seq) = Default::default();
-        Self { connection, timeout, is_snapshot: false, waiting, has_changed, first_seq, last_seq }
+        let (is_snapshot, opening, waiting, has_changed, first_seq, last_seq) = Default::default();
+        Self {
+            connection,
+            timeout,
+            is_snapshot,
+            opening,
+            waiting,
+            has_changed,
+            first_seq,
+            last_seq,
+        }
     }
 
     fn queue(&self, statement: Statement, reader: Option<RowReader>) -> Result<()> {
@@ -48,9 +58,11 @@ impl<'a> Session<'a> {
     }
 
     /// Sends all that waits, and returns the last answer.
-    fn send(&self) -> Result<Answer> {
+    pub fn send(&self) -> Result<Answer> {
         let (statements, readers): (Vec<_>, Vec<_>) = self.waiting.take().into_iter().unzip();
-        let mut answers = self.connection.send(&statements, self.timeout)?;
+        let (first_seq, mut answers) =
+            self.connection.send(self.opening.take().as_deref(), &statements, self.timeout)?;
+        self.first_seq.update(|known| known.or(first_seq));
         for ((statement, reader), answer) in statements.iter().zip(readers).zip(&answers) {
             if let Some(mut reader) = reader {
                 answer.rows.iter().try_for_each(|row| reader(&Row(row)))?;
