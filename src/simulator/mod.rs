@@ -102,7 +102,7 @@ pub struct World {
     pub down_until: Option<DateTime<Utc>>,
     /// Calls that contain one of these texts get no answer for as long as the text is here.
     pub hanging: Vec<String>,
-    /// In each answer to a call that contains the first text, the second is replaced by the third.
+    /// Where a call's name, query or body has the first text, the second is replaced by the third in its answer.
     pub replacements: Vec<[&'static str; 3]>,
     /// Whether some calls that are not modelled check their token, headers and signature, and then succeed.
     /// That is only for testing the proxy.
@@ -188,15 +188,22 @@ impl Ebay {
         }
         let response = match failure {
             Some(status) => http::plain(status, "a simulated failure"),
-            None => self.altered(&call, self.route(&head, body).await).await,
+            None => {
+                let query = head.uri.query().unwrap_or_default();
+                let mut replacements = self.world().replacements.clone();
+                replacements.retain(|[part, ..]| {
+                    [&call, query, &String::from_utf8_lossy(&body)]
+                        .iter()
+                        .any(|it| it.contains(part))
+                });
+                Self::altered(self.route(&head, body).await, &replacements).await
+            }
         };
         let date = (Utc::now() + clock).format("%a, %d %b %Y %H:%M:%S GMT");
         http::with_header(response, "date", &date.to_string())
     }
 
-    async fn altered(&self, call: &str, response: Response) -> Response {
-        let mut replacements = self.world().replacements.clone();
-        replacements.retain(|[part, ..]| call.contains(part));
+    async fn altered(response: Response, replacements: &[[&str; 3]]) -> Response {
         if replacements.is_empty() {
             return response;
         }

@@ -42,6 +42,8 @@ async fn report(site: &Site, private: &[String]) -> BTreeMap<String, String> {
 async fn it_names_the_one_assumption_that_is_broken_and_nothing_private() {
     const ORDERS: &str = "GET /sell/fulfillment/v1/order";
     const PARCELS: &str = "shipping_fulfillment";
+    const ID: &str = r#""listingId":""#;
+    const OTHER_ID: &str = r#""listingId":"9"#;
     let (site, private) = site().await;
     let events = site.rows("events list").await;
     assert_eq!(report(&site, &private).await, BTreeMap::new());
@@ -55,13 +57,22 @@ async fn it_names_the_one_assumption_that_is_broken_and_nothing_private() {
         ([ORDERS, "NONE_REQUESTED", "asked by a_buyer"], "orders.words", "no constant"),
         ([ORDERS, "addressLine1", "street"], "orders.addresses", "no street"),
         (["/order/30-", r#""orderId":"30-"#, r#""orderId":"31-"#], "orders.single", "another id"),
+        (
+            ["lastmodifieddate", r#""orderId":"30-"#, r#""orderId":"31-"#],
+            "orders.changed",
+            "not found",
+        ),
         ([PARCELS, "lineItemId", "lineId"], "orders.parcels", "names no line"),
         (["graphql", "FIXED_PRICE", "BEST_OFFER"], "listings.words", "listingFormat is BEST_OFFER"),
         (["graphql", "quantitySold", "unitsSold"], "listings.fields", "1 of 1 listing"),
         (["graphql", r#""sellerListingSearch":"#, r#""found":"#], "listings.search", ""),
+        ([r#""listingIds":"#, ID, OTHER_ID], "listings.by_id", "does not find it"),
+        ([r#""skus":"#, ID, OTHER_ID], "listings.by_sku", "does not find it"),
+        ([r#""modifiedAtRange":"#, ID, OTHER_ID], "listings.changed", "does not find it"),
         (["graphql", r#":"bulkUpdateInventory""#, r#":"other""#], "limits.graphql", "stock"),
         (["rate_limit", r#""sell.fulfillment""#, r#""orders""#], "limits.rest", "fulfillment"),
         (["/commerce/identity", "userId", "id"], "seller.identity", ""),
+        (["introspect", "sell.inventory", "sell.stores"], "token.scopes", "lacks sell.inventory"),
         (["GetUser", "EIASToken", "Token"], "seller.user", "no EIAS token"),
     ];
     for (replacement, check, detail) in cases {
@@ -86,6 +97,20 @@ async fn it_names_the_one_assumption_that_is_broken_and_nothing_private() {
     }
     assert_eq!(site.rows("events list").await, events);
     assert_eq!(site.ebay.calls("POST /sell/"), 0);
+}
+
+#[tokio::test]
+async fn without_whole_orders_and_listings_it_tries_the_calls_that_poll() {
+    let (mut site, private) = site().await;
+    site.set("app.orders.enabled", false).set("app.listings.enabled", false);
+    site.set("reconcile.every", "15m").set("reconcile.listings_every", "15m");
+    for (call, check) in [("GetOrders", "polling.orders"), ("GetSellerEvents", "polling.listings")]
+    {
+        site.ebay.world().replacements = vec![[call, "Ack>", "State>"]];
+        let mut report = report(&site, &private).await;
+        report.retain(|check, _| check.starts_with("polling"));
+        assert!(report.len() == 1 && report[check].starts_with("broken"), "{report:?}");
+    }
 }
 
 #[tokio::test]
