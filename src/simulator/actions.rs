@@ -287,15 +287,17 @@ impl World {
     fn act(&mut self, instruction: &Instruction, new_id: u64) -> Result<(Order, Effect), String> {
         let Instruction { action, order_id, seller, .. } = instruction;
         let (now, Self { fulfillment, listings, .. }) = (self.now(), self);
-        let orders = &mut fulfillment.orders;
+        let newest = fulfillment.newest;
         let order = match (action, order_id) {
             (Action::New(purchase), _) => {
                 let order = purchase.clone().order(new_id, listings, seller, now);
                 listings.sell(&order.lines, now)?;
-                Some(orders.entry(seller.clone()).or_default().push_mut(order))
+                Some(fulfillment.place(seller, order))
             }
-            (_, Some(id)) => orders.values_mut().flatten().find(|it| it.order_id() == *id),
-            (_, None) => orders.values_mut().flatten().max_by_key(|it| it.id),
+            (_, Some(id)) => {
+                fulfillment.orders.values_mut().flatten().find(|it| it.order_id() == *id)
+            }
+            (_, None) => fulfillment.orders.values_mut().flatten().find(|it| Some(it.id) == newest),
         };
         let order = order.ok_or("the simulator has no such order; it forgets its orders when it stops. Run `baygate simulate order new`")?;
         let effect = action.clone().apply(order, now)?;
@@ -383,6 +385,6 @@ impl Ebay {
             "cancelled" => order.cancel(now),
             _ => {}
         }
-        world.fulfillment.orders.entry("a_seller".to_owned()).or_default().push(order);
+        world.fulfillment.place("a_seller", order);
     }
 }

@@ -20,6 +20,8 @@ const BAD_FILTER: Failure = (400, 30_800, "Invalid filter");
 pub struct State {
     /// By seller, the oldest first.
     pub orders: HashMap<String, Vec<Order>>,
+    /// The id of the order that was placed last. Commands number their own orders, so it need not be the highest.
+    pub(super) newest: Option<u64>,
     /// Orders that getOrder gives just so, by their ids.
     pub canned: HashMap<String, Value>,
     /// The next calls of getOrders get these bodies with a 200, the last first.
@@ -31,6 +33,13 @@ pub struct State {
     pub wants_own_marketplace: bool,
     /// In which order getOrders lists is not known.
     pub lists_oldest_first: bool,
+}
+
+impl State {
+    pub(super) fn place(&mut self, seller: &str, order: Order) -> &mut Order {
+        self.newest = Some(order.id);
+        self.orders.entry(seller.to_owned()).or_default().push_mut(order)
+    }
 }
 
 impl Ebay {
@@ -84,7 +93,7 @@ impl Ebay {
 impl World {
     pub(super) fn add_order(&mut self, seller: &str, id: u64, buyer: &str) {
         let order = Order::paid(id, buyer, self.now());
-        self.fulfillment.orders.entry(seller.to_owned()).or_default().push(order);
+        self.fulfillment.place(seller, order);
     }
 }
 

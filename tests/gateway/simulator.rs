@@ -104,6 +104,17 @@ async fn a_return_an_inquiry_and_a_question_are_about_the_users_own_order_and_of
 }
 
 #[tokio::test]
+async fn the_newest_order_is_the_last_one_placed_whatever_its_id() {
+    let (site, _shop) = Site::dev_with_receiver().await;
+    let state: Value = serde_json::from_str(&site.read(".baygate-dev/state.json")).unwrap();
+    // So `simulate ebay.return.created` places its order, with an id that the command has chosen.
+    let url = format!("http://127.0.0.1:{}/simulator/orders/999999999999?past", state["ports"][2]);
+    patient_client().put(url).send().await.unwrap().error_for_status().unwrap();
+    let unpaid = site.rows("simulate order new --scenario unpaid").await.remove(0);
+    assert_eq!(site.act("pay", "paid").await["order_id"], unpaid["order_id"]);
+}
+
+#[tokio::test]
 async fn a_backdated_order_is_only_in_the_import_and_fetching_it_says_why() {
     let (site, shop) = Site::dev_with_receiver().await;
     for (days, flags, reason) in [

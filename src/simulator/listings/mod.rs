@@ -408,7 +408,7 @@ impl Ebay {
             Order { lines: vec![line], ..Order::paid(order_id, "a_buyer", now) },
         );
         listings.sell(&order.lines, now)?;
-        fulfillment.orders.entry(seller).or_default().push(order);
+        fulfillment.place(&seller, order);
         Ok(order_id)
     }
 
