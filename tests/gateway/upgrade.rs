@@ -247,6 +247,50 @@ async fn a_kill_during_the_upgrade_of_a_database_loses_nothing() {
     goes_on_with_what_waited(site).await;
 }
 
+/// The steps of docs/upgrading.md, and the way back. `scripts/soak` builds the release and runs this.
+#[tokio::test]
+#[ignore = "needs RELEASED_BINARY"]
+async fn a_database_changes_hands_between_the_release_and_this_version() {
+    let (postgres, mut shop, first) =
+        (Postgres::running(&[]).await, Receiver::stopped(), Site::new());
+    let mut sites = [first.beside(), first.beside(), first].map(Site::allow_calls);
+    for site in &mut sites {
+        site.store_in(postgres.url()).set("app.orders.enabled", true).set("app.exchange", "ebay");
+        site.add_webhook("shop", shop.port);
+    }
+    let [new, old @ ..] = &mut sites;
+    for site in &mut *old {
+        site.binary = std::env::var("RELEASED_BINARY").expect("set RELEASED_BINARY");
+        site.start().await;
+    }
+    // The shop is down and eBay takes no parcel, so both kinds of work wait.
+    old[0].add_seller("a_seller").await;
+    new.ebay.world().failures.extend([("shipping_fulfillment", 503); 1000]);
+    let order = new.ebay.place_order("a_seller", "a_buyer");
+    let waiting = [old[0].notify_of(order, CONFIRMATION).await, old[1].notify(SALE).await];
+    let parcel = json!({"carrier": "DHL", "tracking_number": "00340434161094042557"});
+    assert_eq!(old[1].ship(order, parcel).await.0, 202);
+
+    old[0].back_up("before").await;
+    new.start().await;
+    for site in &mut *old {
+        let mut gateway = site.gateway.take().unwrap();
+        until("the old gateway's end", async || gateway.try_wait().unwrap().is_some()).await;
+        assert_says(&site.read("log"), &["a newer baygate has upgraded the store"]);
+    }
+    new.ebay.world().failures.clear();
+    shop.start().await;
+    shop.until_taken(&waiting).await;
+    new.until_shipment(order, "state", "sent").await;
+    assert_eq!(new.parcels(order).len(), 1);
+    until(PAID, async || shop.taken().iter().any(|post| post.event()["type"] == PAID)).await;
+
+    new.stop().await;
+    old[0].restore("before").await;
+    old[0].start().await;
+    shop.until_taken(&[old[0].notify(SALE).await]).await;
+}
+
 #[tokio::test]
 async fn a_parcel_that_ebay_did_not_show_yet_is_fetched_after_an_upgrade() {
     let postgres = Postgres::running(&[]).await;
