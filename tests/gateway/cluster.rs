@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use futures_util::future::join_all;
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 
 use crate::harness::*;
 
@@ -243,11 +244,12 @@ async fn a_gateway_that_has_lost_its_lease_while_it_was_frozen_records_nothing()
     let shop = site.store_in(postgres.url()).webhook("shop").await;
     site.start().await;
     // It freezes between its request and the answer.
-    let (pid, mut is_first) =
-        (rustix::process::Pid::from_raw(site.pid().parse().unwrap()).unwrap(), true);
+    let (pid, mut is_first) = (Pid::from_raw(site.pid().parse().unwrap()).unwrap(), true);
     shop.answer_with(move |_| {
         if std::mem::take(&mut is_first) {
-            rustix::process::kill_process(pid, rustix::process::Signal::STOP).unwrap();
+            kill_process(pid, Signal::STOP).unwrap();
+            // One thread takes the signal, and the others run on until that one gets a core.
+            waitid(WaitId::Pid(pid), WaitIdOptions::STOPPED).unwrap();
         }
         204
     });
