@@ -266,10 +266,8 @@ async fn a_database_changes_hands_between_the_release_and_this_version() {
     // The shop is down and eBay takes no parcel, so both kinds of work wait.
     old[0].add_seller("a_seller").await;
     new.ebay.world().failures.extend([("shipping_fulfillment", 503); 1000]);
-    let order = new.ebay.place_order("a_seller", "a_buyer");
+    let order = old[1].ship_many(1).await[0];
     let waiting = [old[0].notify_of(order, CONFIRMATION).await, old[1].notify(SALE).await];
-    let parcel = json!({"carrier": "DHL", "tracking_number": "00340434161094042557"});
-    assert_eq!(old[1].ship(order, parcel).await.0, 202);
 
     old[0].back_up("before").await;
     new.start().await;
