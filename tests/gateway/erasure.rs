@@ -224,7 +224,7 @@ async fn an_export_carries_erasures_into_a_restored_backup_and_a_new_gateway() {
 /// `scripts/soak` builds the release and runs this.
 #[tokio::test]
 #[ignore = "needs RELEASED_BINARY"]
-async fn erasures_pass_both_ways_between_the_release_and_this_version() {
+async fn on_sqlite_erasures_pass_both_ways_between_the_release_and_this_version() {
     let (mut old, mut new) = (Site::new(), Site::new());
     new.exchange = old.exchange.clone();
     let _queues = (old.queue("#").await, new.set("app.exchange", &old.exchange).queue("#").await);
