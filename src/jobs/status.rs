@@ -8,6 +8,9 @@ use tracing::warn;
 use super::Panicked;
 use crate::store::Store;
 
+/// The pause before an error, or its end, is written again that the store has not taken.
+const RECORD_RETRY: Duration = Duration::from_secs(5);
+
 /// Logs a lasting failure once, and keeps it in `status` until the job succeeds.
 #[derive(Clone)]
 pub struct JobStatus {
@@ -22,7 +25,17 @@ struct Errors {
     last: Option<String>,
     /// A job's first success after a panic proves little, so the supervisor says when that is over.
     has_panicked: bool,
-    recorded: Option<String>,
+    recorded: Recorded,
+}
+
+/// What the store says of the job.
+#[derive(Default, PartialEq)]
+enum Recorded {
+    #[default]
+    Well,
+    Failed(String),
+    /// A write that fails or is cut off may have been committed all the same.
+    Unknown,
 }
 
 impl JobStatus {
@@ -45,7 +58,7 @@ impl JobStatus {
     pub async fn rest(&self, pause: Duration) {
         let is_well = {
             let errors = self.errors.lock().await;
-            errors.last.is_none() && errors.recorded.is_none()
+            errors.last.is_none() && errors.recorded == Recorded::Well
         };
         if is_well { self.store.rest(pause).await } else { sleep(pause).await }
     }
@@ -59,12 +72,30 @@ impl JobStatus {
         self.record(&mut errors).await;
     }
 
+    /// An error stays in the store if this gateway gets the same lease back, and goes if another takes it.
+    pub(super) async fn forget_errors(&self) {
+        let mut errors = self.errors.lock().await;
+        let recorded =
+            if errors.recorded == Recorded::Well { Recorded::Well } else { Recorded::Unknown };
+        *errors = Errors { recorded, ..Errors::default() };
+    }
+
+    /// Makes up for failed writes, since a job may have nothing more to report for hours.
+    pub(super) async fn keep_recorded(&self) -> ! {
+        loop {
+            sleep(RECORD_RETRY).await;
+            self.record(&mut *self.errors.lock().await).await;
+        }
+    }
+
     async fn record(&self, errors: &mut Errors) {
         let error = errors.has_panicked.then(|| Panicked.to_string()).or(errors.last.clone());
-        if error != errors.recorded
-            && self.store.set_job_error(self.name.clone(), error.clone()).await.is_ok()
-        {
-            errors.recorded = error;
+        let wanted = error.clone().map_or(Recorded::Well, Recorded::Failed);
+        if errors.recorded != wanted {
+            errors.recorded = Recorded::Unknown;
+            if self.store.set_job_error(self.name.clone(), error).await.is_ok() {
+                errors.recorded = wanted;
+            }
         }
     }
 }

@@ -17,6 +17,8 @@ const RESTART: Backoff =
     Backoff { first: Duration::from_secs(1), longest: Duration::from_secs(30) };
 /// A job that has run this long since a panic counts as recovered.
 const STABLE: Duration = Duration::from_mins(1);
+/// A job that has failed is done again this soon, however long its usual pause is.
+const LONGEST_RETRY: Duration = Duration::from_mins(1);
 
 pub struct Supervisor {
     store: Store,
@@ -43,7 +45,7 @@ impl Supervisor {
         job: impl Fn(JobStatus) -> F + Send + Sync + 'static,
     ) {
         let (name, store, stopping) = (name.to_owned(), self.store.clone(), self.stopping.clone());
-        let takeover = self.takeover;
+        let (takeover, status) = (self.takeover, JobStatus::new(&name, &store));
         self.jobs.spawn(async move {
             loop {
                 let lease = tokio::select! {
@@ -51,12 +53,18 @@ impl Supervisor {
                     lease = store.lease(&name, takeover) => lease,
                     () = stopping.cancelled() => return,
                 };
-                let running = restart_after_panics(JobStatus::new(&name, &store), &job);
+                let running = async {
+                    tokio::select! {
+                        () = restart_after_panics(&status, &job) => {}
+                        never = status.keep_recorded() => never,
+                    }
+                };
                 let lost = OptionFuture::from(lease.as_ref().map(Lease::lost));
                 tokio::select! {
                     () = Lease::scope(lease.clone(), running) => return,
                     Some(()) = lost => warn!("this gateway no longer holds the lease to {name}"),
                 }
+                status.forget_errors().await;
             }
         });
     }
@@ -72,8 +80,8 @@ impl Supervisor {
             let job = job.clone();
             async move {
                 loop {
-                    status.report(job().await).await;
-                    status.rest(pause).await;
+                    let is_done = status.report(job().await).await.is_some();
+                    status.rest(if is_done { pause } else { pause.min(LONGEST_RETRY) }).await;
                 }
             }
         });
@@ -88,7 +96,7 @@ impl Supervisor {
 }
 
 async fn restart_after_panics<F: Future<Output = ()>>(
-    status: JobStatus,
+    status: &JobStatus,
     job: &impl Fn(JobStatus) -> F,
 ) {
     let mut panics = 0;
@@ -140,6 +148,37 @@ mod tests {
         tokio::time::pause();
         sleep(STABLE).await;
         tokio::time::resume();
+        timeout(STABLE, async { while shown().await.is_some() {} }).await.unwrap();
+    }
+
+    #[tokio::test]
+    async fn on_sqlite_a_daily_job_is_soon_tried_again_and_its_error_goes_though_writes_fail() {
+        let (dir, store) = Store::temporary();
+        let (mut supervisor, (runs, mut started)) =
+            (Supervisor::new(&store, Takeover::WhenFree), mpsc::unbounded_channel());
+        let shown = async || store.status().await.unwrap().failed_jobs.remove("try");
+        // The row stands for a write that is committed, though its answer is lost.
+        let beside = rusqlite::Connection::open(dir.path().join("baygate.db")).unwrap();
+        let refuse_writes = "INSERT INTO failed_jobs VALUES ('try', 'no luck');
+            CREATE TRIGGER no_insert BEFORE INSERT ON failed_jobs BEGIN SELECT raise(ABORT, 'no'); END;
+            CREATE TRIGGER no_delete BEFORE DELETE ON failed_jobs BEGIN SELECT raise(ABORT, 'no'); END";
+        beside.execute_batch(refuse_writes).unwrap();
+        supervisor.every("try", Duration::from_hours(24), move || {
+            let (order, ordered) = tokio::sync::oneshot::channel();
+            runs.send(order).unwrap();
+            async { ordered.await.unwrap() }
+        });
+
+        started.recv().await.unwrap().send(Err("no luck")).unwrap();
+        sleep(Duration::from_millis(200)).await;
+        tokio::time::pause();
+        tokio::time::advance(LONGEST_RETRY).await;
+        tokio::time::resume();
+        timeout(2 * LONGEST_RETRY, started.recv()).await.unwrap().unwrap().send(Ok(())).unwrap();
+        sleep(Duration::from_millis(200)).await;
+        assert_eq!(shown().await.as_deref(), Some("no luck"));
+
+        beside.execute_batch("DROP TRIGGER no_delete").unwrap();
         timeout(STABLE, async { while shown().await.is_some() {} }).await.unwrap();
     }
 }
