@@ -105,7 +105,8 @@ impl Postgres {
             session.run("COMMIT", params![]).map(|_| session.has_changed.get())
         })();
         let is_lost = matches!(ended, Err(Error::Unavailable(..)));
-        if ended.is_ok() || (!is_lost && connection.run_script("ROLLBACK", WRITE_TIMEOUT).is_ok()) {
+        let is_open = ended.is_err() && session.opening.take().is_none();
+        if !is_open || (!is_lost && connection.run_script("ROLLBACK", WRITE_TIMEOUT).is_ok()) {
             connection.give_back();
         }
         ended.map_err(|error| (error, is_lost && may_have_committed))
