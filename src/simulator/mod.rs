@@ -188,22 +188,19 @@ impl Ebay {
         }
         let response = match failure {
             Some(status) => http::plain(status, "a simulated failure"),
-            None => {
-                let query = head.uri.query().unwrap_or_default();
-                let mut replacements = self.world().replacements.clone();
-                replacements.retain(|[part, ..]| {
-                    [&call, query, &String::from_utf8_lossy(&body)]
-                        .iter()
-                        .any(|it| it.contains(part))
-                });
-                Self::altered(self.route(&head, body).await, &replacements).await
-            }
+            None => self.altered_answer(&call, &head, body).await,
         };
         let date = (Utc::now() + clock).format("%a, %d %b %Y %H:%M:%S GMT");
         http::with_header(response, "date", &date.to_string())
     }
 
-    async fn altered(response: Response, replacements: &[[&str; 3]]) -> Response {
+    async fn altered_answer(&self, call: &str, head: &Parts, body: Bytes) -> Response {
+        let mut replacements = self.world().replacements.clone();
+        replacements.retain(|[part, ..]| {
+            let query = head.uri.query().unwrap_or_default();
+            [call, query, &String::from_utf8_lossy(&body)].iter().any(|it| it.contains(part))
+        });
+        let response = self.route(head, body).await;
         if replacements.is_empty() {
             return response;
         }
