@@ -107,8 +107,7 @@ impl Cluster {
             assert_eq!(self.sites[0].parcels(order).len(), 1);
         }
         assert!(self.steps().values().all(|ids| ids.len() == 1));
-        until("all to be well", async || self.sites[1].status().await["failed_jobs"] == json!({}))
-            .await;
+        self.sites[1].until_status("failed_jobs", json!({})).await;
     }
 }
 

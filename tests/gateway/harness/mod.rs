@@ -7,6 +7,7 @@ mod certificates;
 mod daemon;
 mod dev;
 mod distance;
+mod failure;
 mod listings;
 mod load;
 mod orders;
@@ -22,6 +23,7 @@ mod stock;
 mod wire;
 
 use std::{
+    fmt::Display,
     path::{Path, PathBuf},
     sync::atomic::{AtomicU32, Ordering::Relaxed},
     time::Duration,
@@ -41,11 +43,22 @@ pub const CHECKOUT: &str = "AuctionCheckoutComplete";
 pub const CONFIRMATION: &str = "ORDER_CONFIRMATION";
 pub const DELETION: &str = "MARKETPLACE_ACCOUNT_DELETION";
 
-/// Waits for a condition. The bound only keeps a failing test from hanging.
-pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+pub async fn until(what: &str, holds: impl AsyncFnMut() -> bool) {
+    until_equal(what, &true, holds).await;
+}
+
+/// Waits for a value. The bound only keeps a failing test from hanging.
+pub async fn until_equal<T: PartialEq + Display>(
+    what: &str,
+    wanted: &T,
+    mut read: impl AsyncFnMut() -> T,
+) {
     let deadline = tokio::time::Instant::now() + Duration::from_secs(90);
-    while !holds().await {
-        assert!(tokio::time::Instant::now() < deadline, "gave up waiting for {what}");
+    while let found = read().await
+        && found != *wanted
+    {
+        let is_in_time = tokio::time::Instant::now() < deadline;
+        assert!(is_in_time, "gave up waiting for {what}: it is {found}, not {wanted}");
         tokio::time::sleep(Duration::from_millis(50)).await;
     }
 }

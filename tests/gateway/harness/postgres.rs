@@ -26,6 +26,7 @@ async fn psql(url: &str, sql: &str) -> String {
 
 impl Postgres {
     pub fn stopped() -> Self {
+        super::failure::remember_panics();
         super::need("postgres");
         // Its user must be able to reach the folder.
         Self { port: free_port(), dir: tempfile::tempdir_in("/var/tmp").unwrap(), daemon: None }
@@ -111,10 +112,8 @@ impl Postgres {
 impl Drop for Postgres {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!(
-                "PostgreSQL's log:\n{}",
-                std::fs::read_to_string(self.dir.path().join("log")).unwrap_or_default()
-            );
+            let log = std::fs::read_to_string(self.dir.path().join("log")).unwrap_or_default();
+            super::failure::show_log("PostgreSQL", &log);
         }
     }
 }

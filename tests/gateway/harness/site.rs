@@ -16,7 +16,10 @@ use tokio::{
     process::{Child, Command},
 };
 
-use super::{Draft, Notice, Queue, Rabbit, Value, draft, free_port, json_lines, text, tool, until};
+use super::{
+    Draft, Notice, Queue, Rabbit, Value, draft, free_port, json_lines, text, tool, until,
+    until_equal,
+};
 
 pub const APP_ID: &str = "Shop-SBX-app";
 pub const DEV_ID: &str = "dev-5ecret";
@@ -66,6 +69,7 @@ pub fn simulator() -> Simulator {
 impl Site {
     /// With its ports set, and nothing else.
     pub fn bare() -> Self {
+        super::failure::remember_panics();
         let (dir, port, admin_port) = (tempfile::tempdir().unwrap(), free_port(), free_port());
         let (ebay, exchange) = (simulator().into(), format!("ebay.{port}"));
         let mut it = Self {
@@ -189,8 +193,7 @@ commerce.verification_token = "{VERIFICATION_TOKEN}"
 
     pub async fn until_status(&self, field: &str, value: impl Into<Value>) {
         let value = value.into();
-        until(&format!("{field} to be {value}"), async || self.status().await[field] == value)
-            .await;
+        until_equal(field, &value, async || self.status().await[field].take()).await;
     }
 
     pub async fn until_logged(&self, part: &str) {
@@ -375,7 +378,7 @@ pub async fn signal(name: &str, pid: &str) {
 impl Drop for Site {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("The gateway's log:\n{}", self.read("log"));
+            super::failure::show_log("The gateway", &self.read("log"));
         } else if cfg!(debug_assertions) {
             // A kill can cut a line short.
             self.read("events")
